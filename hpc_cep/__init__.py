@@ -1,0 +1,1 @@
+"""Power grid expansion planning under uncertainty, over MPI, with a proven gap."""

@@ -1,0 +1,3 @@
+from hpc_cep.cli import main
+
+main()

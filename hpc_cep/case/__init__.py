@@ -1,0 +1,1 @@
+"""The planning problem as data: tables, their schema and their checks."""

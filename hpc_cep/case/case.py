@@ -1,0 +1,111 @@
+"""A checked planning problem."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from hpc_cep.arrays import Floats, Ints
+from hpc_cep.case.formula import Formula
+from hpc_cep.case.schema import TABLES
+from hpc_cep.case.settings import ModelSettings, SolveSettings
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """Every table of the schema, with all its columns. Treat it as read-only.
+
+    A profile is an array of (scenarios, steps), with length 1 on an axis it does not vary along.
+    `notes` say what a reader left out or assumed.
+    """
+
+    tables: Mapping[str, pd.DataFrame]
+    profiles: Mapping[str, Floats]
+    settings: ModelSettings
+    notes: tuple[str, ...] = ()
+    _cache: dict[tuple[str, ...], Any] = field(default_factory=dict, init=False, repr=False)
+
+    def count(self, table: str) -> int:
+        return len(self.tables[table])
+
+    def column(self, table: str, column: str) -> NDArray[Any]:
+        key = ("column", table, column)
+        if key not in self._cache:
+            self._cache[key] = self.tables[table][column].to_numpy()
+        return self._cache[key]
+
+    def names(self, table: str) -> list[str]:
+        """Each row's key, with the parts of a compound key joined by a slash."""
+        parts = [self.column(table, column) for column in TABLES[table].key]
+        return ["/".join(map(str, row)) for row in zip(*parts, strict=True)]
+
+    def positions(self, table: str, column: str) -> Ints:
+        """The row that each cell of a referring column points at."""
+        key = ("positions", table, column)
+        if key not in self._cache:
+            names = pd.Index(self.column(TABLES[table].by_name[column].refers_to, "name"))
+            self._cache[key] = names.get_indexer(self.column(table, column))
+        return self._cache[key]
+
+    def series(self, table: str, column: str, scenario: int, steps: slice = slice(None)) -> Floats:
+        """A series column's values in one scenario, as (steps, rows)."""
+        numbers, formulas, used = self._split(table, column)
+        values = np.tile(numbers, (len(range(self.count("steps"))[steps]), 1))
+        window = {name: self._window(self.profiles[name], scenario, steps) for name in used}
+        for row, formula in formulas:
+            values[:, row] = formula.evaluate(window)
+        return values
+
+    def extremes(self, table: str, column: str) -> tuple[Floats, Floats]:
+        """Each row's least and greatest value over all steps and scenarios."""
+        key = ("extremes", table, column)
+        if key not in self._cache:
+            numbers, formulas, _ = self._split(table, column)
+            least, greatest = numbers.copy(), numbers.copy()
+            for row, formula in formulas:
+                values = formula.evaluate(self.profiles)
+                least[row], greatest[row] = values.min(), values.max()
+            self._cache[key] = least, greatest
+        return self._cache[key]
+
+    def derived(self, compute: Callable[["Case"], T]) -> T:
+        """`compute(case)`, worked out once."""
+        key = ("derived", compute.__module__, compute.__qualname__)
+        if key not in self._cache:
+            self._cache[key] = compute(self)
+        return self._cache[key]
+
+    def periods(self) -> Iterator[slice]:
+        """The runs of steps that storage links."""
+        labels = self.column("steps", "period")
+        edges = [0, *(np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist(), len(labels)]
+        return (slice(start, stop) for start, stop in pairwise(edges))
+
+    def _split(self, table: str, column: str) -> tuple[Floats, list[tuple[int, Formula]], set[str]]:
+        key = ("series", table, column)
+        if key not in self._cache:
+            cells = self.column(table, column)
+            formulas = [(row, cell) for row, cell in enumerate(cells) if isinstance(cell, Formula)]
+            numbers = np.array([0.0 if isinstance(c, Formula) else c for c in cells], dtype=float)
+            used = {name for _, formula in formulas for name in formula.profiles}
+            self._cache[key] = numbers, formulas, used
+        return self._cache[key]
+
+    @staticmethod
+    def _window(profile: Floats, scenario: int, steps: slice) -> Floats:
+        row = profile[scenario if len(profile) > 1 else 0]
+        return row[steps] if len(row) > 1 else row
+
+
+@dataclass(frozen=True)
+class Study:
+    """A case, and how to solve it."""
+
+    case: Case
+    solve: SolveSettings

@@ -1,0 +1,80 @@
+"""One cell, as typed or as read, to the value that its column asks for."""
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from hpc_cep.case import formula
+from hpc_cep.case.schema import Column
+from hpc_cep.errors import suggestion
+
+_FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?|nan)", re.IGNORECASE)
+
+
+def convert(column: Column, cell: Any) -> Any:
+    """The cell's value, or the column's default for a blank. Raises ValueError with the cause."""
+    if isinstance(cell, str):
+        cell = cell.strip()
+    if cell is None or (isinstance(cell, str) and not cell):
+        if column.default is None:
+            raise ValueError("a value is required")
+        return column.default
+    if isinstance(cell, list | dict):
+        raise ValueError("one value is expected here; a series goes under [profiles]")
+    if column.kind == "text":
+        return _text(column, str(cell))
+    if column.kind == "flag":
+        return _flag(cell)
+    if column.kind == "series":
+        if isinstance(cell, str) and not _NUMBER.fullmatch(cell):
+            cell = formula.parse(cell)
+        if isinstance(cell, formula.Formula):
+            return cell
+    value = number(cell)
+    if fault := range_fault(column, value):
+        raise ValueError(fault)
+    return value
+
+
+def number(cell: Any) -> float:
+    """Unlike `float`, this refuses `1_000` and true."""
+    if isinstance(cell, str) and _NUMBER.fullmatch(cell.strip()):
+        return float(cell)
+    if isinstance(cell, int | float | np.number) and not isinstance(cell, bool):
+        return float(cell)
+    raise ValueError(f"'{cell}' is not a number")
+
+
+def range_fault(column: Column, value: float) -> str:
+    """Why `value` does not fit the column, or an empty string."""
+    if math.isnan(value):
+        return "NaN is not a value"
+    if math.isinf(value) and not (column.may_be_infinite and value > 0):
+        return "the value must be finite"
+    if column.positive and value <= 0:
+        return f"{value:g} must be above 0"
+    if value < column.low:
+        return f"{value:g} must be at least {column.low:g}"
+    if value > column.high:
+        return f"{value:g} must be at most {column.high:g}"
+    if column.kind == "integer" and math.isfinite(value) and value != round(value):
+        return f"{value:g} must be a whole number"
+    return ""
+
+
+def _text(column: Column, text: str) -> str:
+    if "\0" in text:
+        raise ValueError("the text holds a NUL character")
+    if column.choices and text not in column.choices:
+        hint = suggestion(text, column.choices)
+        raise ValueError(f"'{text}' is not one of {', '.join(column.choices)}{hint}")
+    return text
+
+
+def _flag(cell: Any) -> bool:
+    if (flag := _FLAGS.get(str(cell).lower())) is None:
+        raise ValueError(f"'{cell}' is neither true nor false")
+    return flag

@@ -1,0 +1,191 @@
+"""What must hold across cells, rows and tables. Each check yields its faults."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpc_cep.arrays import Flags, Floats
+from hpc_cep.case.case import Case
+from hpc_cep.case.cells import range_fault
+from hpc_cep.case.curves import curves
+from hpc_cep.case.formula import Formula
+from hpc_cep.case.schema import EXPANDABLE, TABLES
+from hpc_cep.errors import InputError, refuse, suggestion
+
+Faults = Iterator[str]
+_SUM_TOLERANCE = 1e-6
+# Published curves are rounded, which can dent them by about this share of their cost.
+_CONVEX_TOLERANCE = 1e-5
+
+
+def check(case: Case, source: str) -> None:
+    if not case.count("buses"):
+        raise InputError(f"{source}: the case has no buses")
+    # The second group can only be read once names resolve.
+    for group in (
+        (_unique_keys, _references, _probabilities, _periods),
+        (_series_ranges, _ordered_limits, _branch_ends, _expansion, _storage, _cost_curves,
+         _large_loads, _policies),
+    ):  # fmt: skip
+        refuse([fault for rule in group for fault in rule(case)])
+
+
+def place(case: Case, table: str, row: int, column: str) -> str:
+    return f"{case.column(table, 'origin')[row]}, column {column}"
+
+
+def unit_range(case: Case, table: str) -> tuple[Floats, Floats]:
+    """Least and most that each row may add: in units where it has them, otherwise in MW."""
+    least, most = case.column(table, "min_new_mw"), case.column(table, "max_new_mw")
+    unit = case.column(table, "unit_mw")
+    size = np.where(unit > 0, unit, 1.0)
+    return (
+        np.where(unit > 0, np.ceil(least / size - 1e-9), least),
+        np.where(unit > 0, np.floor(most / size + 1e-9), most),
+    )
+
+
+def _where(case: Case, table: str, column: str, wrong: Flags, cause: str) -> Faults:
+    for row in np.flatnonzero(wrong).tolist():
+        yield f"{place(case, table, row, column)}: {cause}"
+
+
+def _unique_keys(case: Case) -> Faults:
+    for table in TABLES.values():
+        first: dict[str, int] = {}
+        for row, name in enumerate(case.names(table.name)):
+            if first.setdefault(name, row) != row:
+                earlier = case.column(table.name, "origin")[first[name]]
+                here = place(case, table.name, row, table.key[-1])
+                yield f"{here}: '{name}' is already used ({earlier})"
+
+
+def _references(case: Case) -> Faults:
+    for table in TABLES.values():
+        for column in table.columns:
+            if column.refers_to:
+                known, what = set(case.column(column.refers_to, "name")), column.refers_to
+            elif column.kind == "series":
+                known, what = set(case.profiles), "profiles"
+            else:
+                continue
+            hints = 0
+            for row, cell in enumerate(case.column(table.name, column.name)):
+                named = cell.profiles if isinstance(cell, Formula) else {cell}
+                for name in sorted(n for n in named - known if isinstance(n, str)):
+                    hints += 1
+                    hint = suggestion(name, known) if hints <= 30 else ""
+                    here = place(case, table.name, row, column.name)
+                    yield f"{here}: '{name}' is not among the {what}{hint}"
+
+
+def _probabilities(case: Case) -> Faults:
+    total = case.column("scenarios", "probability").sum()
+    if abs(total - 1) > _SUM_TOLERANCE:
+        here = place(case, "scenarios", -1, "probability")
+        yield f"{here}: the probabilities sum to {total:.8g}, not 1"
+
+
+def _periods(case: Case) -> Faults:
+    seen = set()
+    for period in case.periods():
+        label = case.column("steps", "period")[period.start]
+        if label in seen:
+            here = place(case, "steps", period.start, "period")
+            yield f"{here}: the steps of period '{label}' must be consecutive"
+        seen.add(label)
+
+
+def _series_ranges(case: Case) -> Faults:
+    for table in TABLES.values():
+        for column in (c for c in table.columns if c.kind == "series"):
+            least, greatest = case.extremes(table.name, column.name)
+            for row, cell in enumerate(case.column(table.name, column.name)):
+                if isinstance(cell, Formula) and (
+                    fault := range_fault(column, least[row]) or range_fault(column, greatest[row])
+                ):
+                    yield f"{place(case, table.name, row, column.name)}: in '{cell}', {fault}"
+
+
+def _ordered_limits(case: Case) -> Faults:
+    for table, low, high in (
+        ("generators", "min_output", "availability"),
+        ("links", "min_flow", "max_flow"),
+    ):
+        wrong = np.zeros(case.count(table), dtype=bool)
+        for scenario in range(case.count("scenarios")):
+            excess = case.series(table, low, scenario) - case.series(table, high, scenario)
+            wrong |= (excess > 1e-9).any(axis=0)
+        yield from _where(case, table, low, wrong, f"it exceeds {high} in some step")
+
+
+def _branch_ends(case: Case) -> Faults:
+    for table in ("lines", "circuits", "links"):
+        same = case.column(table, "from_bus") == case.column(table, "to_bus")
+        yield from _where(case, table, "to_bus", same, "both ends are the same bus")
+
+
+def _expansion(case: Case) -> Faults:
+    for table, (_, existing) in EXPANDABLE.items():
+        capacity = case.column(table, existing)
+        least, most = case.column(table, "min_new_mw"), case.column(table, "max_new_mw")
+        fewest_units, most_units = unit_range(case, table)
+        for column, wrong, cause in (
+            ("min_new_mw", least > most, "it exceeds max_new_mw"),
+            ("min_new_mw", capacity + least < -1e-9, "it gives up more capacity than exists"),
+            ("unit_mw", (least <= most) & (fewest_units > most_units),
+             "no whole number of units lies between min_new_mw and max_new_mw"),
+            ("max_new_mw", np.isinf(capacity) & ((least != 0) | (most != 0)),
+             f"a line with no {existing} is unlimited and cannot be reinforced"),
+            ("capital_cost", np.isinf(most) & (case.column(table, "capital_cost") < 0),
+             "a negative cost needs a finite max_new_mw"),
+        ):  # fmt: skip
+            yield from _where(case, table, column, wrong, cause)
+
+
+def _storage(case: Case) -> Faults:
+    unused = case.column("storage", "cyclic") & (case.column("storage", "initial_mwh") > 0)
+    yield from _where(case, "storage", "initial_mwh", unused, "it needs cyclic = false")
+    energy = sum(case.column("storage", c) for c in ("duration_hours", "energy_mwh", "max_new_mwh"))
+    empty = (energy == 0) & (case.extremes("storage", "inflow_mw")[1] == 0)
+    cause = "it can hold no energy; give duration_hours, energy_mwh or max_new_mwh"
+    yield from _where(case, "storage", "duration_hours", empty, cause)
+
+
+def _cost_curves(case: Case) -> Faults:
+    for curve in curves(case):
+        name = case.column("generators", "name")[curve.generator]
+        if len(curve.rows) < 2:
+            here = place(case, "cost_curves", curve.rows[0], "generator")
+            yield f"{here}: the curve of '{name}' needs at least two points"
+            continue
+        dent = curve.at(curve.output_mw) - curve.cost
+        if dent.max() > _CONVEX_TOLERANCE * np.abs(curve.cost).max():
+            corner = int(np.diff(curve.slopes).argmin()) + 1
+            here = place(case, "cost_curves", curve.rows[corner], "cost")
+            yield f"{here}: the curve of '{name}' is not convex: its slope falls after this point"
+
+
+def _large_loads(case: Case) -> Faults:
+    count = case.count("large_loads")
+    room = np.bincount(case.positions("sites", "load"), case.column("sites", "max_units"), count)
+    crowded = room < case.column("large_loads", "units")
+    yield from _where(case, "large_loads", "units", crowded, "its sites cannot hold this many")
+    owners = case.positions("tranches", "load")
+    totals = np.bincount(owners, case.column("tranches", "share"), count)
+    for load in np.unique(owners):
+        if abs(totals[load] - 1) > _SUM_TOLERANCE:
+            here = place(case, "tranches", int(np.flatnonzero(owners == load)[-1]), "share")
+            name = case.column("large_loads", "name")[load]
+            yield f"{here}: the shares of '{name}' sum to {totals[load]:.8g}, not 1"
+
+
+def _policies(case: Case) -> Faults:
+    kind = case.column("policies", "kind")
+    least, greatest = case.extremes("policies", "value")
+    outside = (kind == "renewable_share") & ((least < 0) | (greatest > 1))
+    yield from _where(case, "policies", "value", outside, "a share lies between 0 and 1")
+    for scenario in range(case.count("scenarios")):
+        varies = np.ptp(case.series("policies", "value", scenario), axis=0) > 0
+        cause = "a cap or share cannot vary by step"
+        yield from _where(case, "policies", "value", varies & (kind != "co2_price"), cause)

@@ -1,0 +1,83 @@
+"""A case while readers are still adding to it."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hpc_cep.arrays import Floats
+from hpc_cep.case import cells, checks
+from hpc_cep.case.case import Case
+from hpc_cep.case.schema import TABLES, Table
+from hpc_cep.case.settings import ModelSettings
+from hpc_cep.errors import refuse, suggestion
+
+_DTYPES = {"text": object, "series": object, "flag": bool, "number": float, "integer": float}
+
+
+@dataclass
+class Draft:
+    """Rows remember their origin (file and row), so that a later fault can point there.
+
+    Faults gather until `finish` raises them together.
+    """
+
+    source: str
+    rows: dict[str, list[dict[str, Any]]] = field(default_factory=lambda: {t: [] for t in TABLES})
+    profiles: dict[str, Floats] = field(default_factory=dict)
+    settings: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    faults: list[str] = field(default_factory=list)
+
+    def add(self, table: str, origin: str, /, **given: Any) -> None:
+        """Add a row. Cells may be text or values; those left out take their defaults."""
+        row = {"origin": origin}
+        self.rows[table].append(row)
+        for column in TABLES[table].columns:
+            try:
+                row[column.name] = cells.convert(column, given.get(column.name))
+            except ValueError as fault:
+                self.faults.append(f"{origin}, column {column.name}: {fault}")
+
+    def accept_columns(self, table: str, origin: str, names: Iterable[str]) -> bool:
+        """Whether `names` are all known and include every required column."""
+        known, before, names = TABLES[table].by_name, len(self.faults), list(names)
+        for name in names:
+            if name not in known:
+                hint = suggestion(name, known)
+                self.faults.append(f"{origin}, column {name}: {table} has no such column{hint}")
+        for column in known.values():
+            if column.default is None and column.name not in names:
+                self.faults.append(f"{origin}, column {column.name}: the column is missing")
+        return len(self.faults) == before
+
+    def finish(self) -> Case:
+        refuse(self.faults)
+        if not self.rows["steps"]:
+            self.add("steps", self.source, name="1")
+        if not self.rows["scenarios"]:
+            self.add("scenarios", self.source, name="base", probability=1.0)
+        tables = {name: frame(TABLES[name], rows) for name, rows in self.rows.items()}
+        steps = tables["steps"]
+        steps["weight_hours"] = steps["weight_hours"].fillna(steps["hours"])
+        steps["policy_hours"] = steps["policy_hours"].fillna(steps["weight_hours"])
+        settings = ModelSettings(**self.settings)
+        if settings.lost_load_cost is not None:
+            loads = tables["loads"]
+            loads["lost_load_cost"] = loads["lost_load_cost"].fillna(settings.lost_load_cost)
+        case = Case(tables, dict(self.profiles), settings, tuple(dict.fromkeys(self.notes)))
+        checks.check(case, self.source)
+        return case
+
+
+def frame(table: Table, rows: list[dict[str, Any]]) -> pd.DataFrame:
+    """Converted rows as a typed table, with their origins in a last column."""
+    dtypes: Mapping[str, Any] = {c.name: _DTYPES[c.kind] for c in table.columns}
+    return pd.DataFrame(
+        {
+            name: pd.Series(np.array([row[name] for row in rows], dtype=dtype), dtype=dtype)
+            for name, dtype in {**dtypes, "origin": object}.items()
+        }
+    )

@@ -1,0 +1,207 @@
+"""Every input table and column, declared once: type, unit, default, range and meaning."""
+
+from dataclasses import dataclass
+from math import inf, nan
+from typing import Literal
+
+Kind = Literal["text", "number", "integer", "flag", "series"]
+
+
+@dataclass(frozen=True)
+class Column:
+    """A `series` may vary by step and scenario. A default of None makes a column required."""
+
+    name: str
+    kind: Kind
+    meaning: str
+    unit: str = ""
+    default: str | float | bool | None = None
+    low: float = -inf
+    high: float = inf
+    positive: bool = False
+    may_be_infinite: bool = False
+    refers_to: str = ""
+    choices: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    meaning: str
+    columns: tuple[Column, ...]
+    key: tuple[str, ...] = ("name",)
+
+    @property
+    def by_name(self) -> dict[str, Column]:
+        return {column.name: column for column in self.columns}
+
+
+# fmt: off
+_NAME = Column("name", "text", "Unique within the table.")
+_BUS = Column("bus", "text", "Where it connects.", refers_to="buses")
+_CARRIER = Column("carrier", "text", "Fuel or technology, as a label.", default="")
+_ENDS = (
+    Column("from_bus", "text", "Flow away from this end is positive.", refers_to="buses"),
+    Column("to_bus", "text", "The other end.", refers_to="buses"),
+)
+_EXPANSION = (
+    Column("max_new_mw", "number", "Most capacity that may be added.", "MW", 0.0,
+           may_be_infinite=True),
+    Column("min_new_mw", "number", "Least capacity that must be added. Below 0, capacity may be "
+           "given up, and its capital cost is refunded.", "MW", 0.0),
+    Column("unit_mw", "number", "Capacity is added in whole units of this size; 0 for any amount.",
+           "MW", 0.0, low=0),
+    Column("capital_cost", "number", "Cost of added capacity over the time that the steps stand "
+           "for: an annuity, if that is a year.", "$/MW", 0.0),
+)
+_BRANCH = (
+    Column("reactance_pu", "number", "Series reactance on `model.base_mva`.", "p.u."),
+    Column("tap", "number", "Off-nominal turns ratio; it multiplies the reactance.", "", 1.0,
+           positive=True),
+    Column("shift_deg", "number", "Phase shift; a positive shift lowers the flow.", "degrees", 0.0),
+    Column("rating_mw", "number", "Flow limit in either direction.", "MW", inf, low=0,
+           may_be_infinite=True),
+    Column("max_loading", "series", "Share of the rating that may be used.", "", 1.0, low=0),
+)
+
+_TABLES = (
+    Table("steps", "The time steps, in order.", (
+        _NAME,
+        Column("hours", "number", "Length of the step, which storage sees.", "h", 1.0, low=0),
+        Column("weight_hours", "number", "Time that the step stands for in costs. Blank: `hours`.",
+               "h", nan, low=0),
+        Column("policy_hours", "number", "Time that it stands for in emissions, shares and "
+               "service floors. Blank: `weight_hours`.", "h", nan, low=0),
+        Column("period", "text", "Storage links the steps of one period, and never two periods.",
+               default=""),
+    )),
+    Table("scenarios", "The futures that one plan must serve.", (
+        _NAME,
+        Column("probability", "number", "These sum to 1.", high=1, positive=True),
+        Column("shift_days", "integer", "Read every profile this many days later, wrapping at the "
+               "end, to get other weather from one long series.", "days", 0),
+    )),
+    Table("buses", "The nodes of the grid.", (
+        _NAME,
+        Column("area", "text", "A label.", default=""),
+        Column("longitude", "number", "Position, for maps.", "degrees", nan),
+        Column("latitude", "number", "Position, for maps.", "degrees", nan),
+    )),
+    Table("loads", "Demand that is already sited.", (
+        _NAME, _BUS,
+        Column("demand_mw", "series", "Power drawn.", "MW"),
+        Column("lost_load_cost", "number", "Price of not serving it. Blank: "
+               "`model.lost_load_cost`; without either, it must be served.", "$/MWh", nan, low=0),
+    )),
+    Table("generators", "Existing and candidate generators.", (
+        _NAME, _BUS, _CARRIER,
+        Column("capacity_mw", "number", "Existing capacity.", "MW", 0.0, low=0),
+        *_EXPANSION,
+        Column("availability", "series", "Most output, as a share of capacity.", "", 1.0),
+        Column("min_output", "series", "Least output, as a share of capacity.", "", 0.0),
+        Column("marginal_cost", "series", "Cost per unit of output.", "$/MWh", 0.0),
+        Column("quadratic_cost", "series", "Cost per squared output.", "$/MW²h", 0.0, low=0),
+        Column("constant_cost", "number", "Cost of every hour, whatever is built or run.",
+               "$/h", 0.0),
+        Column("co2_t_per_mwh", "series", "Emissions per unit of output.", "t/MWh", 0.0),
+        Column("renewable", "flag", "Whether it counts towards a renewable share.", default=False),
+    )),
+    Table("cost_curves", "Points of convex piecewise-linear costs, which add to a generator's "
+          "other costs. The end segments extend beyond the points.", (
+        Column("generator", "text", "Whose curve this is.", refers_to="generators"),
+        Column("output_mw", "number", "The generator's whole output, added capacity included.",
+               "MW"),
+        Column("cost", "number", "Cost at that output.", "$/h"),
+    ), key=("generator", "output_mw")),
+    Table("storage", "Existing and candidate storage.", (
+        _NAME, _BUS, _CARRIER,
+        Column("capacity_mw", "number", "Existing power.", "MW", 0.0, low=0),
+        *_EXPANSION,
+        Column("duration_hours", "number", "Energy that comes with each MW, existing or added.",
+               "h", 0.0, low=0),
+        Column("energy_mwh", "number", "Existing energy beyond that.", "MWh", 0.0, low=0),
+        Column("max_new_mwh", "number", "Most energy that may be added apart from power.",
+               "MWh", 0.0, low=0, may_be_infinite=True),
+        Column("energy_capital_cost", "number", "Cost of energy added apart from power.",
+               "$/MWh", 0.0),
+        Column("max_charge", "series", "Most power drawn, as a share of power.", "", 1.0, low=0),
+        Column("max_discharge", "series", "Most power given, as a share of power.", "", 1.0, low=0),
+        Column("charge_efficiency", "series", "Energy stored per unit drawn.", "", 1.0,
+               low=0, high=1),
+        Column("discharge_efficiency", "series", "Energy given per unit taken out.", "", 1.0,
+               high=1, positive=True),
+        Column("standing_loss", "series", "Share of the level lost each hour.", "1/h", 0.0,
+               low=0, high=1),
+        Column("inflow_mw", "series", "Natural inflow, which may be spilled.", "MW", 0.0, low=0),
+        Column("marginal_cost", "series", "Cost per unit discharged.", "$/MWh", 0.0),
+        Column("cyclic", "flag", "Whether each period ends at the level where it began.",
+               default=True),
+        Column("initial_mwh", "number", "Level at the start of each period, if not cyclic. It "
+               "suffers no standing loss in the first step.",
+               "MWh", 0.0, low=0),
+        Column("renewable", "flag", "Whether inflow that is not spilled counts as renewable "
+               "generation, after the discharge loss.", default=False),
+    )),
+    Table("lines", "Existing AC lines and transformers. Reinforcement raises the rating and "
+          "leaves the reactance as it is.", (_NAME, *_ENDS, *_BRANCH, *_EXPANSION)),
+    Table("circuits", "Candidate AC circuits, each built or not, with its own reactance.", (
+        _NAME, *_ENDS, *_BRANCH,
+        Column("cost", "number", "Cost of building it, on the same footing as `capital_cost`.",
+               "$"),
+    )),
+    Table("links", "Controllable flows, such as HVDC.", (
+        _NAME, *_ENDS, _CARRIER,
+        Column("capacity_mw", "number", "Existing capacity, at `from_bus`.", "MW", 0.0, low=0),
+        *_EXPANSION,
+        Column("max_flow", "series", "Most flow, as a share of capacity.", "", 1.0),
+        Column("min_flow", "series", "Least flow, as a share of capacity; -1 for a two-way link.",
+               "", 0.0),
+        Column("efficiency", "series", "Power delivered per unit of flow. Give a lossy two-way "
+               "link as two rows.", "", 1.0),
+        Column("marginal_cost", "series", "Cost per unit of flow.", "$/MWh", 0.0),
+    )),
+    Table("large_loads", "Loads that the plan must site, such as data centres.", (
+        _NAME, _CARRIER,
+        Column("unit_mw", "number", "Size of one unit.", "MW", positive=True),
+        Column("units", "integer", "How many units must be placed.", low=0),
+        Column("utilisation", "series", "Demand, as a share of size.", "", 1.0, low=0),
+        Column("co2_t_per_mwh", "number", "Emissions per unit served; below 0 for capture.",
+               "t/MWh", 0.0),
+    )),
+    Table("sites", "Where large loads may go.", (
+        Column("load", "text", "The large load.", refers_to="large_loads"),
+        _BUS,
+        Column("max_units", "integer", "Most units here.", "", inf, low=0, may_be_infinite=True),
+        Column("unit_cost", "number", "Cost of placing one unit here.", "$", 0.0),
+    ), key=("load", "bus")),
+    Table("tranches", "Slices of a large load. A load with none is firm.", (
+        Column("load", "text", "The large load.", refers_to="large_loads"),
+        Column("name", "text", "Unique within the load."),
+        Column("share", "number", "Share of the load; a load's shares sum to 1.",
+               high=1, positive=True),
+        Column("min_service", "number", "Floor on expected energy served, over expected energy "
+               "wanted. 1 is firm.", low=0, high=1),
+        Column("unserved_cost", "number", "Cost per unit not served.", "$/MWh", 0.0, low=0),
+    ), key=("load", "name")),
+    Table("policies", "Limits and prices on the whole system.", (
+        _NAME,
+        Column("kind", "text", "What the value is.",
+               choices=("co2_cap", "co2_price", "renewable_share")),
+        Column("value", "series", "A cap in t, a price in $/t, or the least renewable share of "
+               "all generation. It may vary by scenario, and a price by step too."),
+        Column("scope", "text", "Whether a cap or share holds in each scenario or on average.",
+               default="scenario", choices=("scenario", "expectation")),
+    )),
+)
+# fmt: on
+
+TABLES = {table.name: table for table in _TABLES}
+
+# The tables that take the expansion columns: the kind of their rows in plan.csv, and the
+# column with their existing capacity.
+EXPANDABLE = {
+    "generators": ("generator", "capacity_mw"),
+    "storage": ("storage", "capacity_mw"),
+    "lines": ("line", "rating_mw"),
+    "links": ("link", "capacity_mw"),
+}

@@ -1,0 +1,47 @@
+"""A study's settings: those that define the problem, and those that steer its solution."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+SpokeName = Literal["cut", "lagrangian", "incumbent"]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
+
+
+class ModelSettings(Section):
+    flow: Literal["dc", "transport"] = Field(
+        "dc", description="`transport` keeps line ratings and drops Kirchhoff's voltage law."
+    )
+    base_mva: float = Field(100.0, gt=0, description="Base of the per-unit reactances.")
+    lost_load_cost: float | None = Field(
+        None, ge=0, description="Price of lost load in $/MWh, for loads that give none."
+    )
+    constant_cost: float = Field(0.0, description="Added to the objective, in $.")
+
+
+class SolveSettings(Section):
+    method: Literal["auto", "extensive", "benders", "ph"] = Field(
+        "auto", description="How to solve the study. `--method` overrides it."
+    )
+    gap: float = Field(
+        0.005, ge=0, lt=1, description="Relative gap at which to stop. `--gap` overrides it."
+    )
+    max_iterations: int | None = Field(
+        None, ge=1, description="Stop after this many iterations of one invocation."
+    )
+    block_steps: int = Field(
+        24, ge=1, description="Steps in a block. It changes speed and never the optimum."
+    )
+    solver: Literal["highs", "scip", "gurobi", "cplex", "xpress"] = Field(
+        "highs", description="Solver of masters and of the extensive form."
+    )
+    spokes: list[SpokeName] = Field(
+        ["cut", "lagrangian", "incumbent"], description="The spokes that `ph` uses."
+    )
+    compare_firm: bool = Field(
+        False,
+        description="Also solve with every tranche firm, and report what flexibility saves.",
+    )

@@ -1,0 +1,167 @@
+"""The command line. Heavy imports wait until a command needs them."""
+
+import os
+import sys
+import time
+import traceback
+from math import inf
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from hpc_cep.errors import InputError, RunError, SignalledError
+
+if TYPE_CHECKING:
+    from hpc_cep.parallel.driver import Limits
+    from hpc_cep.parallel.team import Team
+
+_BEGAN = time.monotonic()
+_LAUNCHER_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+_teams: list["Team"] = []
+
+app = typer.Typer(
+    help="Plan a power grid under uncertainty. Run it alone, under mpiexec or under srun.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Input = Annotated[
+    Path,
+    typer.Argument(
+        metavar="INPUT", help="A study (.toml), a PyPSA network (.nc) or an RTS-GMLC folder."
+    ),
+]
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The run directory.")]
+Gap = Annotated[float | None, typer.Option(help="Relative gap to stop at: 0.005 is 0.5%.")]
+TimeLimit = Annotated[
+    float | None, typer.Option(metavar="SECONDS", help="Wall time for this invocation.")
+]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override a study key, or TABLE.ROW.COLUMN."),
+]
+
+
+@app.command()
+def run(
+    path: Input,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new run directory.")],
+    method: Annotated[str | None, typer.Option(help="auto, extensive, benders or ph.")] = None,
+    gap: Gap = None,
+    time_limit: TimeLimit = None,
+    overrides: Overrides = None,
+) -> None:
+    """Find a plan, and prove how close to optimal it is."""
+    team, limits = _team(), _limits(gap, time_limit)
+    from hpc_cep.formats.study import read_study
+    from hpc_cep.run import start
+
+    if method not in (None, "auto", "extensive", "benders", "ph"):
+        raise InputError(f"--method {method}: choose auto, extensive, benders or ph")
+    flags = [f"solve.{k}={v!r}" for k, v in (("method", method), ("gap", gap)) if v is not None]
+    start(team, read_study(path, [*(overrides or []), *flags]), out, limits)
+
+
+@app.command()
+def resume(folder: Folder, gap: Gap = None, time_limit: TimeLimit = None) -> None:
+    """Go on from a run's checkpoint, on any number of ranks."""
+    team, limits = _team(), _limits(gap, time_limit)
+    from hpc_cep.run import resume
+
+    resume(team, folder, limits)
+
+
+@app.command()
+def check(path: Input, overrides: Overrides = None) -> None:
+    """Validate an input, and say how large it is and how to run it."""
+    from hpc_cep.run import check
+
+    print("\n".join(check(path, overrides or [])))
+
+
+@app.command()
+def example(
+    name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None,
+    folder: Annotated[Path | None, typer.Argument(metavar="[DIR]")] = None,
+) -> None:
+    """List the shipped studies, or write one as DIR/study.toml."""
+    from hpc_cep import examples
+
+    if name is None:
+        for each, description in examples.descriptions().items():
+            print(f"{each:12} {description}")
+    elif folder is None:
+        raise InputError(f"say where to write it: hpc-cep example {name} DIR")
+    else:
+        examples.write(name, folder)
+        print(f"Wrote {folder / 'study.toml'}.")
+
+
+@app.command()
+def verify(folder: Folder) -> None:
+    """Audit a result against its case, without the optimisation model."""
+    from hpc_cep.results.audit import audit
+
+    findings = audit(folder)
+    for warning in findings.warnings:
+        print(f"Warning: {warning}")
+    if findings.violations:
+        raise RunError("\n  ".join([f"{folder} fails its audit:", *findings.violations]))
+    print(f"{folder} passes: the plan, its operation and its costs agree with the case.")
+
+
+def main() -> None:
+    """Under a launcher only rank 0 reads the command line, so that nothing is said twice."""
+    for library in ("OMP", "OPENBLAS", "MKL"):
+        os.environ[f"{library}_NUM_THREADS"] = "1"
+    if any(name in os.environ for name in _LAUNCHER_VARIABLES):
+        _team()
+    exit_code = _command()
+    sys.stdout.flush()
+    for team in _teams:
+        team.dismiss(exit_code)
+    sys.exit(exit_code)
+
+
+def _command() -> int:
+    try:
+        app(prog_name="hpc-cep")
+    except SystemExit as stop:
+        return stop.code if isinstance(stop.code, int) else 0
+    except RunError as error:
+        print(error if isinstance(error, SignalledError) else f"error: {error}", file=sys.stderr)
+        return error.exit_code
+    except OSError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except Exception:
+        traceback.print_exc()
+        return 1
+    return 0
+
+
+def _team() -> "Team":
+    """Join the job. On every rank but the first, this serves until the end and then exits."""
+    if not _teams:
+        from hpc_cep.parallel.team import Team
+
+        team = Team()
+        if team.rank > 0:
+            import hpc_cep.parallel.driver  # noqa: F401 (loaded while rank 0 reads the input)
+
+            sys.exit(team.serve())
+        _teams.append(team)
+    return _teams[0]
+
+
+def _limits(gap: float | None, time_limit: float | None) -> "Limits":
+    from hpc_cep.parallel.driver import Limits
+
+    if gap is not None and not 0 <= gap < 1:
+        raise InputError(f"--gap {gap}: give a fraction from 0 to below 1; 0.005 is 0.5%")
+    if time_limit is not None and not time_limit > 0:
+        raise InputError(f"--time-limit {time_limit}: give a number of seconds above 0")
+    return Limits(_BEGAN, _BEGAN + (time_limit or inf), gap)

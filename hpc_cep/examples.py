@@ -1,0 +1,36 @@
+"""The studies that ship with the package."""
+
+import shutil
+import tomllib
+from pathlib import Path
+
+from hpc_cep.errors import InputError, suggestion
+
+
+def folders() -> dict[str, Path]:
+    """They lie inside the package in a wheel, and beside it in a checkout."""
+    here = Path(__file__).parent
+    root = here / "configs" if (here / "configs").is_dir() else here.parent / "configs"
+    return {study.parent.name: study.parent for study in sorted(root.glob("*/study.toml"))}
+
+
+def descriptions() -> dict[str, str]:
+    return {
+        name: tomllib.loads((folder / "study.toml").read_text(encoding="utf-8"))["description"]
+        for name, folder in folders().items()
+    }
+
+
+def write(name: str, target: Path) -> None:
+    known = folders()
+    if name not in known:
+        raise InputError(f"there is no example '{name}'{suggestion(name, known)}")
+    files = sorted(known[name].iterdir())
+    if taken := [target / file.name for file in files if (target / file.name).exists()]:
+        raise InputError(f"{taken[0]}: it already exists; choose another folder")
+    try:
+        target.mkdir(parents=True, exist_ok=True)
+        for file in files:
+            shutil.copyfile(file, target / file.name)
+    except OSError as error:
+        raise InputError(f"{target}: it cannot be written: {error.strerror}") from None

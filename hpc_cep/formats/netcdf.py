@@ -1,0 +1,83 @@
+"""A PyPSA netCDF file as plain arrays, without PyPSA."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from hpc_cep.errors import InputError
+
+_COMPONENTS = (
+    "buses", "carriers", "generators", "global_constraints", "line_types", "lines", "links",
+    "loads", "processes", "shapes", "shunt_impedances", "storage_units", "stores", "sub_networks",
+    "transformer_types", "transformers",
+)  # fmt: skip
+_TIME_UNITS = {"days": "D", "hours": "h", "minutes": "min", "seconds": "s"}
+
+
+@dataclass
+class Component:
+    """`static` values are (scenarios or 1, rows); `series` are (scenarios or 1, steps) by row."""
+
+    names: list[str]
+    static: dict[str, NDArray[Any]] = field(default_factory=dict)
+    series: dict[str, dict[str, NDArray[Any]]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Network:
+    steps: list[str]
+    weightings: dict[str, NDArray[Any]]
+    scenarios: dict[str, float]
+    components: dict[str, Component]
+    other: set[str]
+    """Names of the variables and attributes that belong to none of the above."""
+
+
+def read_netcdf(path: Path) -> Network:
+    try:
+        with h5py.File(path, "r") as file:
+            return _network(file)
+    except (OSError, KeyError, ValueError) as error:
+        raise InputError(f"{path}: this cannot be read as a PyPSA netCDF-4 file: {error}") from None
+
+
+def _network(file: Any) -> Network:
+    unread = set(file)
+
+    def take(name: str) -> NDArray[Any]:
+        unread.discard(name)
+        data = file[name]
+        return data.asstr()[()] if h5py.check_string_dtype(data.dtype) else data[()]
+
+    components = {}
+    for kind in (kind for kind in _COMPONENTS if f"{kind}_i" in file):
+        component = components[kind] = Component([str(name) for name in take(f"{kind}_i")])
+        for name in sorted(n for n in unread if n.startswith(f"{kind}_t_") and f"{n}_i" in file):
+            rows, values = take(f"{name}_i"), take(name)
+            values = values.reshape(len(values), -1, len(rows)).transpose(2, 1, 0)
+            component.series[name[len(kind) + 3 :]] = dict(zip(map(str, rows), values, strict=True))
+        for name in sorted(n for n in unread if n.startswith(f"{kind}_") and "_pw" not in n):
+            component.static[name[len(kind) + 1 :]] = np.atleast_2d(take(name))
+    scenarios = {}
+    if "scenario" in file:
+        scenarios = dict(zip(map(str, take("scenario")), take("scenario_weight"), strict=True))
+    label = "snapshots_snapshot" if "snapshots_snapshot" in file else "snapshots"
+    steps = _step_names(take(label), file[label].attrs.get("units"))
+    weightings = {n[10:]: take(n) for n in sorted(unread) if n.startswith("snapshots_")}
+    other = {name for name in unread - {"snapshots"} if file[name].size} | set(file.attrs)
+    return Network(steps, weightings, scenarios, components, other)
+
+
+def _step_names(values: NDArray[Any], units: Any) -> list[str]:
+    unit, _, start = (units.decode() if isinstance(units, bytes) else units or "").partition(
+        " since "
+    )
+    if unit in _TIME_UNITS:
+        times = pd.Timestamp(start) + pd.to_timedelta(values, unit=_TIME_UNITS[unit])
+        return [str(time) for time in times]
+    return [str(value) for value in values]

@@ -1,0 +1,128 @@
+"""A study's profiles, from CSV files or from the study itself."""
+
+from typing import Any
+
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.case import cells
+from hpc_cep.case.draft import Draft
+from hpc_cep.case.formula import PROFILE_NAME
+from hpc_cep.errors import InputError, refuse, suggestion
+from hpc_cep.formats.text import Sheet, fold
+
+AXES = ("scenario", "step")
+
+
+def add_profile_sheet(draft: Draft, sheet: Sheet) -> None:
+    """Columns `step`, `scenario` or both say where a row belongs; the others are profiles.
+
+    The first file with steps defines them, if nothing else has.
+    """
+    axes = {fold(name): at for at, name in enumerate(sheet.header) if fold(name) in AXES}
+    if not axes:
+        raise InputError(f"{sheet.path}: profiles need a column step, a column scenario, or both")
+    if not sheet.rows:
+        raise InputError(f"{sheet.path}: the file has a header and no rows")
+    if "step" in axes and not draft.rows["steps"]:
+        firsts: dict[str, int] = {}
+        for row, given in enumerate(sheet.rows):
+            firsts.setdefault(given[axes["step"]], row)
+        for name, row in firsts.items():
+            draft.add("steps", sheet.origin(row), name=name)
+        refuse(draft.faults)
+    shape, where = _locate(draft, sheet, axes)
+    columns = [at for at in range(len(sheet.header)) if at not in axes.values()]
+    sheet = sheet.with_decimal_points(columns)
+    for at in columns:
+        values = np.empty(shape)
+        values.flat[where] = read_numbers(sheet, at, draft.faults)
+        _add(draft, sheet.header[at], values, f"{sheet.path}, column {sheet.header[at]}")
+
+
+def read_numbers(sheet: Sheet, at: int, faults: list[str]) -> Floats:
+    """One column as finite numbers; every other cell adds a fault."""
+    values = np.zeros(len(sheet.rows))
+    for row, given in enumerate(sheet.rows):
+        try:
+            values[row] = _finite(given[at])
+        except ValueError as fault:
+            faults.append(f"{sheet.origin(row)}, column {sheet.header[at]}: {fault}")
+    return values
+
+
+def add_inline_profile(draft: Draft, name: str, given: Any) -> None:
+    origin = f"{draft.source}, key profiles.{name}"
+    by_scenario = [given]
+    if isinstance(given, dict):
+        scenarios = _names(draft, "scenario")
+        if set(given) != set(scenarios):
+            raise InputError(f"{origin}: give a value for each scenario: {', '.join(scenarios)}")
+        by_scenario = [given[scenario] for scenario in scenarios]
+    lengths = [len(values) for values in by_scenario if isinstance(values, list)]
+    if lengths and not draft.rows["steps"]:
+        for step in range(lengths[0]):
+            draft.add("steps", origin, name=str(step + 1))
+    steps = max(len(draft.rows["steps"]), 1)
+    if wrong := [length for length in lengths if length != steps]:
+        raise InputError(f"{origin}: {wrong[0]} values are given for {steps} steps")
+    values = np.empty((len(by_scenario), steps if lengths else 1))
+    try:
+        for row, each in enumerate(by_scenario):
+            values[row] = [_finite(v) for v in each] if isinstance(each, list) else _finite(each)
+    except ValueError as fault:
+        raise InputError(f"{origin}: {fault}") from None
+    _add(draft, name, values, origin)
+
+
+def _finite(cell: Any) -> float:
+    if cell == "":
+        raise ValueError("a value is required")
+    value = cells.number(cell)
+    if not np.isfinite(value):
+        raise ValueError(f"'{cell}' is not a finite number")
+    return value
+
+
+def _add(draft: Draft, name: str, values: Floats, origin: str) -> None:
+    if not PROFILE_NAME.fullmatch(name) or name.lower() in ("inf", "infinity", "nan"):
+        draft.faults.append(
+            f"{origin}: a profile's name is letters, digits and underscores, and is no number"
+        )
+    elif name in draft.profiles:
+        draft.faults.append(f"{origin}: the profile '{name}' is already defined")
+    draft.profiles[name] = values
+
+
+def _names(draft: Draft, axis: str) -> list[str]:
+    return [row["name"] for row in draft.rows[axis + "s"]] or ["base"]
+
+
+def _locate(draft: Draft, sheet: Sheet, axes: dict[str, int]) -> tuple[tuple[int, int], list[int]]:
+    """The profiles' shape, and each row's flat position in it. Every position must be given."""
+    names = {axis: _names(draft, axis) if axis in axes else [""] for axis in AXES}
+    index = {axis: {name: at for at, name in enumerate(names[axis])} for axis in AXES}
+    shape = len(names["scenario"]), len(names["step"])
+    rows_at: dict[int, int] = {}
+    faults: list[str] = []
+    for row, given in enumerate(sheet.rows):
+        keys = {axis: given[axes[axis]] if axis in axes else "" for axis in AXES}
+        if axis := next((a for a in AXES if keys[a] not in index[a]), None):
+            hint = suggestion(keys[axis], names[axis]) if len(faults) < 3 else ""
+            cause = f"'{keys[axis]}' is not among the {axis}s{hint}"
+            faults.append(f"{sheet.origin(row)}, column {axis}: {cause}")
+            continue
+        flat = index["scenario"][keys["scenario"]] * shape[1] + index["step"][keys["step"]]
+        if rows_at.setdefault(flat, row) != row:
+            cause = f"it repeats row {sheet.lines[rows_at[flat]]}"
+            faults.append(f"{sheet.origin(row)}, column {next(reversed(axes))}: {cause}")
+    refuse(faults)
+    if missing := shape[0] * shape[1] - len(rows_at):
+        first = divmod(next(f for f in range(shape[0] * shape[1]) if f not in rows_at), shape[1])
+        which = ", ".join(
+            f"{axis} '{names[axis][at]}'"
+            for axis, at in zip(AXES, first, strict=True)
+            if axis in axes
+        )
+        raise InputError(f"{sheet.path}: {missing} of the rows are missing, the first for {which}")
+    return shape, list(rows_at)

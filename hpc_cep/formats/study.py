@@ -1,0 +1,166 @@
+"""Any input, with the user's overrides, to a checked study."""
+
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from hpc_cep.case.case import Study
+from hpc_cep.case.draft import Draft
+from hpc_cep.case.schema import TABLES
+from hpc_cep.errors import InputError, refuse, suggestion
+from hpc_cep.formats import profiles, pypsa, rts_gmlc, study_file
+from hpc_cep.formats.changes import apply_change, cell_change
+from hpc_cep.formats.text import fold, read_sheet, read_text
+from hpc_cep.prepare.days import select_days, stand_for
+
+
+def read_study(path: Path, overrides: Sequence[str] = ()) -> Study:
+    """`overrides` are `KEY=VALUE`: a study key, or a cell as `TABLE.ROW.COLUMN`."""
+    notes: list[str] = []
+    if path.is_dir() and (path / "study.toml").is_file():
+        path = path / "study.toml"
+    if path.suffix.lower() != ".toml":
+        return build_study({"base": path.name or "."}, path, overrides)
+    try:
+        document = tomllib.loads(read_text(path, notes))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: this is not valid TOML: {error}") from None
+    return build_study(document, path, overrides, notes)
+
+
+def build_study(
+    document: dict[str, Any], path: Path, overrides: Sequence[str] = (), notes: Sequence[str] = ()
+) -> Study:
+    """The study that `document` describes. Files that it names are found beside `path`."""
+    document, cell_edits = _override(document, overrides)
+    spec = study_file.validate(document, str(path))
+    draft = Draft(str(path), notes=list(notes))
+    if spec.base is not None:
+        _read_base(draft, path.parent / spec.base)
+    draft.settings |= spec.model.model_dump(exclude_unset=True)
+    for table, given in spec.tables.items():
+        if table != "profiles":
+            _add_table(draft, table, given, path.parent)
+    refuse(draft.faults)
+    for file in _files(draft, "profiles", spec.tables.get("profiles", [])):
+        profiles.add_profile_sheet(
+            draft, read_sheet(path.parent / file, profiles.AXES, draft.notes)
+        )
+    for name, given in spec.profiles.items():
+        profiles.add_inline_profile(draft, name, given)
+    refuse(draft.faults)
+    for number, change in enumerate(spec.changes, start=1):
+        apply_change(draft, change, f"{path}, changes[{number}]")
+    for key, value in cell_edits:
+        apply_change(draft, cell_change(key, value), f"--set {key}")
+    _check_profile_shapes(draft)
+    case = select_days(draft.finish(), spec.time.days, str(path))
+    if spec.time.total_hours is not None:
+        case = stand_for(case, spec.time.total_hours)
+    return Study(case, spec.solve)
+
+
+def _override(
+    document: dict[str, Any], overrides: Sequence[str]
+) -> tuple[dict[str, Any], list[tuple[str, str]]]:
+    """The document with its keys overridden, and the overrides that are for cells."""
+    document, cell_edits = dict(document), []
+    for override in overrides:
+        key, equals, text = (part.strip() for part in override.partition("="))
+        if not equals or not key:
+            raise InputError(f"--set {override}: write KEY=VALUE")
+        *sections, last = key.split(".")
+        if sections and sections[0] in TABLES:
+            cell_edits.append((key, text))
+            continue
+        try:
+            value = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            value = text
+        if key == "base" or (sections == ["tables"] and isinstance(value, str)):
+            value = str(Path(str(value)).expanduser().absolute())
+        if sections[:1] == ["profiles"] and key.split(".")[1] not in document.get("profiles", {}):
+            raise InputError(f"--set {key}: the study has no such entry under [profiles]")
+        # Validated alone first, so that a fault is blamed on the flag and not on the file.
+        alone: Any = value
+        for part in reversed(key.split(".")):
+            alone = {part: alone}
+        study_file.validate(alone, "--set")
+        target = document
+        for section in sections:
+            inner = target.get(section, {})
+            if not isinstance(inner, dict):
+                raise InputError(f"--set {key}: '{section}' has no keys")
+            target[section] = dict(inner)
+            target = target[section]
+        target[last] = value
+    return document, cell_edits
+
+
+def _read_base(draft: Draft, path: Path) -> None:
+    if not path.exists():
+        hint = "; name it with --set base=PATH" if draft.source.endswith(".toml") else ""
+        raise InputError(f"{path}: there is no such file or folder{hint}")
+    if path.is_dir() and (folder := rts_gmlc.source_folder(path)):
+        rts_gmlc.read(folder, draft)
+    elif path.is_file() and path.suffix.lower() == ".nc":
+        pypsa.read(path, draft)
+    elif path.suffix.lower() == ".m":
+        raise InputError(f"{path}: MATPOWER cases are not supported")
+    elif (path / "buses.csv").is_file():
+        raise InputError(f"{path}: PyPSA CSV folders are not supported; export it to netCDF")
+    else:
+        raise InputError(
+            f"{path}: this is not a study (.toml), a PyPSA network (.nc) or an RTS-GMLC folder"
+        )
+    refuse(draft.faults)
+
+
+def _files(draft: Draft, table: str, given: Any) -> list[str]:
+    files = [given] if isinstance(given, str) else given
+    if not isinstance(files, list) or not all(isinstance(file, str) for file in files):
+        rows = "" if table == "profiles" else ", or a list of rows"
+        raise InputError(
+            f"{draft.source}, key tables.{table}: give a CSV file, a list of them{rows}"
+        )
+    return files
+
+
+def _add_table(draft: Draft, table: str, given: Any, folder: Path) -> None:
+    key = f"{draft.source}, key tables.{table}"
+    if table not in TABLES:
+        hint = suggestion(table, [*TABLES, "profiles"])
+        draft.faults.append(f"{key}: there is no such table{hint}")
+    elif table in ("steps", "scenarios") and draft.rows[table]:
+        draft.faults.append(f"{key}: the base already has {table}; edit them under [[changes]]")
+    elif isinstance(given, list) and all(isinstance(row, dict) for row in given):
+        for number, row in enumerate(given, start=1):
+            if draft.accept_columns(table, f"{key}, row {number}", row):
+                draft.add(table, f"{key}, row {number}", **row)
+    else:
+        for file in _files(draft, table, given):
+            try:
+                _add_sheet(draft, table, folder / file)
+            except InputError as error:
+                draft.faults.append(str(error))
+
+
+def _add_sheet(draft: Draft, table: str, path: Path) -> None:
+    known = TABLES[table].by_name
+    sheet = read_sheet(path, known, draft.notes)
+    header = [fold(name) if fold(name) in known else name for name in sheet.header]
+    if draft.accept_columns(table, f"{path}, header row", header):
+        numeric = [at for at, name in enumerate(header) if known[name].kind not in ("text", "flag")]
+        sheet = sheet.with_decimal_points(numeric)
+        for row, given in enumerate(sheet.rows):
+            draft.add(table, sheet.origin(row), **dict(zip(header, given, strict=True)))
+
+
+def _check_profile_shapes(draft: Draft) -> None:
+    sizes = len(draft.rows["scenarios"]), len(draft.rows["steps"])
+    for values in draft.profiles.values():
+        if any(have not in (1, need) for have, need in zip(values.shape, sizes, strict=True)):
+            raise InputError(
+                f"{draft.source}: steps and scenarios that profiles use cannot be removed"
+            )

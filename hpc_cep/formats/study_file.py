@@ -1,0 +1,89 @@
+"""The keys of study.toml."""
+
+from typing import Any
+
+from pydantic import BaseModel, Field, ValidationError
+
+from hpc_cep.case.settings import ModelSettings, Section, SolveSettings
+from hpc_cep.errors import InputError, refuse, suggestion
+
+FORMAT = 1
+
+
+class TimeSettings(Section):
+    days: list[int] | None = Field(
+        None,
+        min_length=1,
+        description="Keep only these days, counted from 1. They follow one another, and stand "
+        "for as much time as the whole series did.",
+    )
+    total_hours: float | None = Field(
+        None, gt=0, description="Scale the steps' weights to this sum; 8760 for a year."
+    )
+
+
+class Change(Section):
+    table: str = Field(description="The table to change.")
+    where: dict[str, Any] = Field(
+        {},
+        description="The rows to change: each column's value, or a list of values. `*` matches "
+        "any text. Without it, all rows.",
+    )
+    set: dict[str, Any] = Field({}, description="New values, by column.")
+    multiply: dict[str, Any] = Field(
+        {}, description="Factors, by column. For a series, a factor may be a profile."
+    )
+    remove: bool = Field(False, description="Remove the rows.")
+
+
+class StudyFile(Section):
+    format: int = Field(FORMAT, description="Version of the study format.")
+    description: str = Field("", description="What the study is about.")
+    base: str | None = Field(
+        None, description="A PyPSA netCDF file or an RTS-GMLC folder that the study adds to."
+    )
+    tables: dict[str, Any] = Field(
+        {}, description="For each table: a CSV file, a list of them, or a list of rows."
+    )
+    profiles: dict[str, Any] = Field(
+        {},
+        description="Profiles given in place: a number, a list with one value to a step, or a "
+        "table of either by scenario.",
+    )
+    changes: list[Change] = Field([], description="Edits, made in order once all rows are read.")
+    model: ModelSettings = ModelSettings.model_validate({})
+    time: TimeSettings = TimeSettings.model_validate({})
+    solve: SolveSettings = SolveSettings.model_validate({})
+
+
+SECTIONS: dict[str, type[BaseModel]] = {
+    "": StudyFile,
+    "model": ModelSettings,
+    "time": TimeSettings,
+    "solve": SolveSettings,
+    "changes": Change,
+}
+
+
+def validate(document: dict[str, Any], source: str) -> StudyFile:
+    version = document.get("format", FORMAT)
+    if isinstance(version, int) and version != FORMAT:
+        raise InputError(
+            f"{source}, key format: this release reads study format {FORMAT}, not {version}"
+        )
+    try:
+        return StudyFile.model_validate(document)
+    except ValidationError as error:
+        refuse([_describe(fault, source) for fault in error.errors()])
+        raise
+
+
+def _describe(fault: Any, source: str) -> str:
+    location = fault["loc"]
+    key = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in location)[1:]
+    if fault["type"] == "extra_forbidden":
+        section = SECTIONS.get(location[0] if len(location) > 1 else "", StudyFile)
+        hint = suggestion(location[-1], section.model_fields)
+        return f"{source}, key {key}: there is no such key{hint}"
+    given = "" if fault["type"] == "missing" else f", not {fault['input']!r}"
+    return f"{source}, key {key}: {fault['msg'][0].lower()}{fault['msg'][1:]}{given}"

@@ -1,0 +1,1 @@
+"""The hubs, which choose plans, and the spokes, which improve bounds."""

@@ -1,0 +1,45 @@
+"""Benders decomposition, stabilised by the level method."""
+
+from hpc_cep.case.settings import SolveSettings
+from hpc_cep.methods.search import PlanSearch, Stage, best_anywhere
+from hpc_cep.parallel.board import State
+from hpc_cep.parallel.roles import Context, Spoke
+from hpc_cep.solve.master import Master
+from hpc_cep.solve.problem import Problem
+
+
+class Benders:
+    def __init__(self, context: Context, state: State) -> None:
+        self._context, self._mark = context, 0
+        self._master = Master(context.problem, context.settings.solver)
+        self._search = PlanSearch(context.problem, self._master, state)
+        self._started = bool(state)
+
+    @staticmethod
+    def spokes(problem: Problem, settings: SolveSettings) -> list[type[Spoke]]:
+        return []
+
+    def state(self) -> State:
+        return self._search.state() if self._started else {}
+
+    def step(self) -> str:
+        """Bound the cost with the cuts so far, choose a point, and have the blocks cut there."""
+        context, board, search = self._context, self._context.board, self._search
+        self._master.add(board.cuts.since(self._mark))
+        self._mark = board.cuts.mark
+        if search.stage is Stage.WAITING:
+            answer, final = best_anywhere(
+                self._master, search.asked, board.best, board.target, context.deadline
+            )
+            board.prove(answer.bound)
+            search.take(answer.point, final)
+        point = search.descent.centre
+        if self._started:
+            point = search.propose(board.upper, board.best, board.target, context.deadline)
+            board.prove(search.lower)
+        if point is not None and not board.closed:
+            search.observe(context.evaluate([point])[0])
+            self._started = self._started or not context.deadline.passed()
+        if search.stage is Stage.EXHAUSTED:
+            return "new points no longer move either bound, within the solvers' tolerances"
+        return ""

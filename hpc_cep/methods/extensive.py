@@ -1,0 +1,68 @@
+"""The whole problem in one solver call."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.case.settings import SolveSettings
+from hpc_cep.errors import InputError, RunError
+from hpc_cep.parallel.board import State
+from hpc_cep.parallel.roles import Context, Spoke
+from hpc_cep.solve.clock import Deadline
+from hpc_cep.solve.extensive import extensive_form
+from hpc_cep.solve.problem import Problem
+from hpc_cep.solve.program import Program, Status
+from hpc_cep.solve.solvers import solve
+
+UNBOUNDED = "the cost has no floor: some candidate with no max_new_mw earns more than it costs"
+# Of the time left, the share that a search over whole numbers may take; its plan needs the rest.
+_SEARCH_SHARE = 0.85
+
+
+class Extensive:
+    def __init__(self, context: Context, state: State) -> None:
+        self._context, self._solved = context, False
+
+    @staticmethod
+    def spokes(problem: Problem, settings: SolveSettings) -> list[type[Spoke]]:
+        return []
+
+    def state(self) -> State:
+        return {}
+
+    def step(self) -> str:
+        if self._solved:
+            return "the solver has finished, and its tolerances allow no smaller gap"
+        context, form = self._context, extensive_form(self._context.problem)
+        program, deadline = form.program, context.deadline
+        if program.is_integer:
+            deadline = deadline.within(_SEARCH_SHARE * deadline.seconds)
+        solution = solve(program, context.settings.solver, deadline, 0.9 * context.board.target)
+        if solution.status is Status.UNBOUNDED:
+            raise InputError(UNBOUNDED)
+        if solution.status is Status.FAILED:
+            raise RunError("the solver failed on the extensive form; try --method benders")
+        self._solved = True
+        context.board.prove(
+            np.inf if solution.status is Status.INFEASIBLE else solution.bound * form.money
+        )
+        if solution.x is not None:
+            x = self._with_exact_units(program, solution.x) if program.is_integer else solution.x
+            context.evaluate([x[: context.problem.width]])
+        if solution.status is Status.STOPPED:
+            context.out_of_time = True
+        return ""
+
+    def _with_exact_units(self, program: Program, x: Floats) -> Floats:
+        """A solver's integers are whole only to a tolerance, through which a big-M row leaks."""
+        whole = np.asarray(program.whole)
+        fixed = replace(
+            program,
+            lower=np.where(whole, x.round(), program.lower),
+            upper=np.where(whole, x.round(), program.upper),
+            whole=None,
+        )
+        deadline: Deadline = self._context.deadline
+        exact = solve(fixed, deadline=deadline.within(deadline.seconds / 2)).x
+        return x if exact is None else exact

@@ -1,0 +1,107 @@
+"""The level method, on one box of plans."""
+
+from dataclasses import dataclass
+from math import inf, isfinite
+
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.errors import InputError
+from hpc_cep.methods.extensive import UNBOUNDED
+from hpc_cep.parallel.roles import Trial
+from hpc_cep.solve.clock import Deadline
+from hpc_cep.solve.master import Answer, Box, Master
+from hpc_cep.solve.problem import Problem
+from hpc_cep.solve.program import Status
+
+_LEVEL = 0.5
+# The trust region grows until it promises this share of what the whole box does.
+_PROMISE = 0.1
+_WIDEST_RADIUS = 1e7
+_VERTEX_EVERY = 5
+_MOST_FUTILE = 100
+
+
+@dataclass
+class Descent:
+    """`centre` is the best feasible point in the box and `value` its cost, once there is one.
+
+    Until then, the level stands `room` above the model's minimum, and rises with each failure.
+    `radius` is in typical steps. `bound` is proven for the box. A step is futile if the gap stays.
+    """
+
+    lower: Floats
+    upper: Floats
+    centre: Floats
+    room: float
+    value: float = inf
+    bound: float = -inf
+    radius: float = 1.0
+    steps: int = 0
+    futile: int = 0
+    least_gap: float = inf
+
+    @property
+    def box(self) -> Box:
+        return Box(self.lower, self.upper)
+
+    @property
+    def stalled(self) -> bool:
+        return self.futile > _MOST_FUTILE
+
+    def within(self, box: Box, centre: Floats) -> "Descent":
+        """A new descent that starts where this one has got to."""
+        return Descent(box.lower, box.upper, centre, self.room)
+
+    def raise_bound(self, master: Master, deadline: Deadline) -> None:
+        self.bound = max(self.bound, master.minimise(self.box, deadline=deadline).bound)
+
+    def propose(
+        self, problem: Problem, master: Master, ceiling: float, deadline: Deadline
+    ) -> Floats | None:
+        """A point inside the level set and the trust region, which might beat `ceiling`."""
+        top = min(self.value, ceiling)
+        self._count_step(top)
+        region, lowest = self._trust_region(problem, master, top, deadline)
+        if lowest.point is None or self.futile % _VERTEX_EVERY == _VERTEX_EVERY - 1:
+            # Interior points never land on an optimum that is a corner of what is feasible.
+            return lowest.point
+        to_top = _LEVEL * (top - lowest.value)
+        self.room = to_top if isfinite(self.value) else min(self.room, to_top)
+        point = master.inside(lowest.value + self.room, region)
+        return lowest.point if point is None else point
+
+    def observe(self, trial: Trial) -> None:
+        if (trial.point < self.lower).any() or (trial.point > self.upper).any():
+            return
+        if trial.feasible and trial.cost < self.value:
+            self.centre, self.value = trial.point, trial.cost
+        elif self.value == inf and isfinite(trial.cost):
+            self.centre, self.room = trial.point, min(2 * self.room, abs(trial.cost) + self.room)
+
+    def _count_step(self, top: float) -> None:
+        self.steps, self.futile = self.steps + 1, self.futile + 1
+        if top - self.bound < 0.999 * self.least_gap:
+            self.least_gap, self.futile = top - self.bound, 0
+
+    def _trust_region(
+        self, problem: Problem, master: Master, top: float, deadline: Deadline
+    ) -> tuple[Box, Answer]:
+        promised = _PROMISE * min(top - self.bound, max(abs(top), problem.money))
+        if not isfinite(self.bound):
+            promised /= 10
+        while True:
+            reach = np.full(problem.width, inf)
+            reach[: problem.plan_size] = self.radius * problem.typical[: problem.plan_size]
+            region = self.box.around(self.centre, reach)
+            lowest = master.minimise(region, deadline=deadline)
+            too_tight = lowest.status is Status.INFEASIBLE or (
+                lowest.point is not None and isfinite(top) and top - lowest.value < promised
+            )
+            everything = (region.lower == self.lower).all() and (region.upper == self.upper).all()
+            if everything or not too_tight or self.radius > _WIDEST_RADIUS:
+                break
+            self.radius *= 2
+        if self.radius > _WIDEST_RADIUS and self.bound == -inf and isfinite(top):
+            raise InputError(UNBOUNDED)
+        return region, lowest

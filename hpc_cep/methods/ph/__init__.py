@@ -1,0 +1,1 @@
+"""Augmented progressive hedging."""

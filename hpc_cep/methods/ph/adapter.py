@@ -1,0 +1,131 @@
+"""mpi-sppy's `PH`, one iteration at a time, on subproblems that we solve ourselves.
+
+mpi-sppy shares out the scenarios, averages their plans and updates the weights. Its Pyomo model
+of a scenario holds the plan. The allowances and the cuts stay in that scenario's `Master`, which
+PIQP solves with no pass through Pyomo.
+"""
+
+import io
+from contextlib import redirect_stdout
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from hpc_cep.arrays import Floats
+from hpc_cep.parallel.team import Host
+from hpc_cep.solve.cuts import Cuts
+from hpc_cep.solve.master import Master
+from hpc_cep.solve.problem import Problem
+
+with redirect_stdout(io.StringIO()):  # it prints a banner
+    from mpisppy.opt.ph import PH
+    from mpisppy.utils.sputils import attach_root_node
+
+
+@dataclass(frozen=True)
+class Subproblem:
+    """One scenario's part in an iteration, over its master's columns, the plan first.
+
+    For the plan, mpi-sppy supplies the proximal centre and adds to the `prices`.
+    """
+
+    cuts: Cuts
+    point: Floats
+    centre: Floats
+    prices: Floats
+    stiffness: Floats
+
+
+@dataclass(frozen=True)
+class Solved:
+    """The new point, its modelled cost, and the weights that it was found with."""
+
+    point: Floats
+    value: float
+    weights: Floats
+    infeasible: bool
+
+
+class _Hedging(PH):
+    masters: dict[str, Master]
+    subproblems: dict[str, Subproblem]
+    solved: dict[str, Solved]
+
+    def _create_solvers(self, presolve: bool = True) -> None:
+        pass
+
+    def solve_one(self, solver_options: Any, name: str, model: Any, **_: Any) -> float:
+        own, master, hedging = self.subproblems[name], self.masters[name], model._mpisppy_model
+        size = model.plan_size
+        weights, mean = (
+            np.array([p.value for p in q.values()])[:size] for q in (hedging.W, hedging.xbars)
+        )
+        centre, prices = np.r_[mean, own.centre[size:]], np.r_[weights, own.prices[size:]]
+        answer = master.nearest(centre, own.stiffness, master.box, prices)
+        if answer.point is None:
+            infeasible = master.minimise(master.box).bound == np.inf
+            self.solved[name] = Solved(own.point, -np.inf, weights, infeasible)
+        else:
+            point = answer.point.clip(master.box.lower, master.box.upper)
+            self.solved[name] = Solved(point, answer.value, weights, False)
+        return 0.0
+
+
+class HedgingService:
+    """The scenarios of one of the first `ranks` ranks. It keeps their cuts and nothing else."""
+
+    def __init__(self, host: Host, ranks: int) -> None:
+        problem: Problem = host.services["problem"]
+        options = {
+            "solver_name": "none", "PHIterLimit": 1, "defaultPHrho": 1.0, "convthresh": -1.0,
+            "verbose": False, "display_progress": False,
+        }  # fmt: skip
+        names = [f"scenario{number}" for number in range(len(problem.probability))]
+        with redirect_stdout(io.StringIO()):
+            self._ph = _Hedging(
+                options, names, _plan_model, mpicomm=host.communicator(ranks),
+                scenario_creator_kwargs={"problem": problem},
+            )  # fmt: skip
+            self._ph.PH_Prep(attach_duals=False, attach_prox=False)
+        self._ph.masters = {
+            n: Master(problem, scenario=_number(n)) for n in self._ph.local_scenarios
+        }
+
+    def scenarios(self) -> list[int]:
+        return [_number(name) for name in self._ph.local_scenarios]
+
+    def iterate(self, subproblems: list[Subproblem]) -> list[Solved]:
+        """x̄ = E[x], w += ρ (x − x̄), and a new point for each scenario. All ranks call at once."""
+        ph = self._ph
+        ph.subproblems, ph.solved = dict(zip(ph.local_scenarios, subproblems, strict=True)), {}
+        for name, model in ph.local_scenarios.items():
+            own, hedging = ph.subproblems[name], model._mpisppy_model
+            ph.masters[name].add(own.cuts)
+            for column in range(model.plan_size):
+                model.plan[column].set_value(float(own.point[column]))
+                hedging.W["ROOT", column] = float(own.prices[column])
+                hedging.rho["ROOT", column] = float(own.stiffness[column])
+        with redirect_stdout(io.StringIO()):
+            ph.iterk_loop()
+        return [ph.solved[name] for name in ph.local_scenarios]
+
+
+def _plan_model(name: str, problem: Problem) -> Any:
+    model = pyo.ConcreteModel()
+    model.plan_size = problem.plan_size
+    # mpi-sppy needs at least one variable to hedge, even where there is nothing to build.
+    model.plan = pyo.Var(range(max(problem.plan_size, 1)), initialize=0.0)
+    model.cost = pyo.Objective(
+        expr=sum(i.cost * model.plan[k] for k, i in enumerate(problem.layout.investments))
+    )
+    model._mpisppy_probability = float(
+        problem.probability[_number(name)] / problem.probability.sum()
+    )
+    attach_root_node(model, model.cost, [model.plan])
+    return model
+
+
+def _number(name: str) -> int:
+    return int(name.removeprefix("scenario"))

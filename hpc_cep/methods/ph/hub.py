@@ -1,0 +1,179 @@
+"""The hedging hub: each scenario plans alone, and prices draw the plans together."""
+
+from dataclasses import asdict, dataclass
+from math import inf
+
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.case.settings import SolveSettings
+from hpc_cep.methods.ph.adapter import HedgingService, Solved, Subproblem
+from hpc_cep.methods.spokes import CutSpoke, IncumbentSpoke, LagrangianSpoke
+from hpc_cep.model.layout import PLAN
+from hpc_cep.parallel.board import State
+from hpc_cep.parallel.pool import Query
+from hpc_cep.parallel.roles import Context, Spoke
+from hpc_cep.parallel.team import Call
+from hpc_cep.solve.problem import Problem
+
+_SPOKES: tuple[type[Spoke], ...] = (CutSpoke, IncumbentSpoke, LagrangianSpoke)
+_CONVERGED = 1e-7
+_MOST_FUTILE = 300
+_IMBALANCE = 4.0
+_RHO_RANGE = 1e3
+_OFFER_EVERY = 10
+
+
+@dataclass
+class Iterate:
+    """x and w by scenario, λ, and a point whose allowances are each scenario's own.
+
+    ρ and β are `scale` times the problem's stiffness. `residual` is in typical steps.
+    """
+
+    plans: Floats
+    weights: Floats
+    prices: Floats
+    point: Floats
+    scale: float = 1.0
+    steps: int = 0
+    cost: float = inf
+    residual: float = inf
+    least_residual: float = inf
+    futile: int = 0
+
+
+class Hedging:
+    def __init__(self, context: Context, state: State) -> None:
+        self._context, self._problem, self._mark = context, context.problem, 0
+        problem, team = context.problem, context.team
+        scenarios = len(problem.probability)
+        self._probability = problem.probability / problem.probability.sum()
+        ranks = range(min(context.pool.ranks, scenarios))
+        team.install(ranks, "hedging", HedgingService, len(ranks))
+        self._owned = team.call([Call(rank, "hedging", "scenarios") for rank in ranks])
+        scenario_of = problem.layout.scenario_of
+        self._columns = [np.flatnonzero(np.isin(scenario_of, [PLAN, s])) for s in range(scenarios)]
+        if state:
+            self.iterate = Iterate(**state)
+        else:
+            start = problem.start()
+            plans = np.tile(start[: problem.plan_size], (scenarios, 1))
+            self.iterate = Iterate(plans, 0 * plans, np.zeros(len(problem.layout.expected)), start)
+
+    @staticmethod
+    def spokes(problem: Problem, settings: SolveSettings) -> list[type[Spoke]]:
+        return [spoke for spoke in _SPOKES if spoke.name in settings.spokes]
+
+    def state(self) -> State:
+        return asdict(self.iterate)
+
+    def step(self) -> str:
+        """One iteration of augmented progressive hedging."""
+        context, now = self._context, self.iterate
+        resting = self._reason_to_rest()
+        context.board.posts["hub_resting"] = bool(resting)
+        if resting:
+            return resting
+        modelled, previous = -inf, self._mean_and_excess()
+        if now.steps:
+            # λ += β E[r] here; mpi-sppy does w += ρ (x − x̄), and solves each scenario.
+            excess, stiffness = self._problem.layout.excess, now.scale * self._problem.stiffness
+            mean_excess = self._probability @ now.point[excess]
+            now.prices = now.prices + stiffness[excess[0]] * mean_excess
+            centre = now.point.copy()
+            centre[excess] -= mean_excess
+            modelled = self._solve_scenarios(centre, stiffness)
+        # Each scenario's blocks are priced at its own point, which refines its subproblem there.
+        costs = context.price([Query(now.point, now.plans)])[0].costs
+        if np.isfinite(costs).all() or now.steps:
+            self._adapt(previous, modelled, costs)
+            self._post()
+        return ""
+
+    def _reason_to_rest(self) -> str:
+        if self._context.board.posts.get("relaxation_solved", False):
+            return "the relaxation is solved, and the spokes can improve neither bound"
+        if self.iterate.residual <= _CONVERGED:
+            return "the scenarios agree, and no spoke can improve a bound"
+        if self.iterate.futile > _MOST_FUTILE:
+            return "the scenarios come no closer, and no spoke can improve a bound"
+        return ""
+
+    def _solve_scenarios(self, centre: Floats, stiffness: Floats) -> float:
+        """Move every scenario to its subproblem's optimum, and return their modelled cost."""
+        problem, now, board = self._problem, self.iterate, self._context.board
+        cuts, self._mark = board.cuts.since(self._mark), board.cuts.mark
+        scenario_of_cut, size = problem.scenario_of_block[cuts.block], problem.plan_size
+        prices = np.zeros(problem.width)
+        prices[problem.layout.excess] = now.prices
+
+        def subproblem(s: int) -> Subproblem:
+            own = self._columns[s]
+            return Subproblem(
+                cuts.take(scenario_of_cut == s), np.r_[now.plans[s], now.point[own[size:]]],
+                centre[own], np.r_[now.weights[s], prices[own[size:]]], stiffness[own],
+            )  # fmt: skip
+
+        answers = self._context.team.call([
+            Call(rank, "hedging", "iterate", ([subproblem(s) for s in scenarios],))
+            for rank, scenarios in enumerate(self._owned)
+        ])  # fmt: skip
+        solved: dict[int, Solved] = {}
+        for scenarios, each in zip(self._owned, answers, strict=True):
+            solved |= zip(scenarios, each, strict=True)
+        for s, answer in solved.items():
+            now.plans[s], now.weights[s] = answer.point[:size], answer.weights
+            now.point[self._columns[s][size:]] = answer.point[size:]
+            if answer.infeasible:
+                board.prove(inf)
+        now.point[:size] = self._probability @ now.plans
+        return float(sum(self._probability[s] * answer.value for s, answer in solved.items()))
+
+    def _mean_and_excess(self) -> Floats:
+        """The hedged part of the iterate, moved onto x_s = x̄ and E[r] = 0."""
+        now = self.iterate
+        excess = now.point[self._problem.layout.excess]
+        mean = np.tile(self._probability @ now.plans, (len(excess), 1))
+        return np.c_[mean, excess - self._probability @ excess]
+
+    def _adapt(self, previous: Floats, modelled: float, costs: Floats) -> None:
+        """Balance the residuals: raise ρ while scenarios disagree, lower it while they drift."""
+        problem, now = self._problem, self.iterate
+        hedged = np.r_[np.arange(problem.plan_size), problem.layout.excess[0]]
+        weight = problem.stiffness[hedged] / (1e4 * problem.money)
+
+        def norm(difference: Floats) -> float:
+            return float(np.sqrt(self._probability @ (difference**2 @ weight)))
+
+        agreed = self._mean_and_excess()
+        disagreement = norm(np.c_[now.plans, now.point[problem.layout.excess]] - agreed)
+        drift = norm(agreed - previous)
+        # Changes shrink as the iterations go on, because hedging converges only once ρ settles.
+        change = 1 + 0.3 / (1 + now.steps / 50) ** 2
+        if disagreement > _IMBALANCE * drift:
+            now.scale = min(now.scale * change, _RHO_RANGE)
+        elif drift > _IMBALANCE * disagreement:
+            now.scale = max(now.scale / change, 1 / _RHO_RANGE)
+        actual = problem.first.objective(now.point) + problem.weight @ costs
+        model_error = abs(actual - modelled) / (1e4 * problem.money)
+        change_in_cost = abs(actual - now.cost) / (1e4 * problem.money)
+        now.residual = float(
+            np.nan_to_num(
+                np.max([disagreement, drift, model_error, change_in_cost]), nan=inf, posinf=inf
+            )
+        )
+        now.steps, now.futile, now.cost = now.steps + 1, now.futile + 1, float(actual)
+        if now.residual < 0.9 * now.least_residual:
+            now.least_residual, now.futile = now.residual, 0
+
+    def _post(self) -> None:
+        context, now = self._context, self.iterate
+        context.board.posts |= {
+            "consensus": now.point.copy(), "weights": now.weights.copy(), "prices": now.prices.copy()
+        }  # fmt: skip
+        resting = bool(self._reason_to_rest())
+        context.board.posts["hub_resting"] = resting
+        alone = IncumbentSpoke.name not in context.settings.spokes
+        if alone and (resting or now.steps % _OFFER_EVERY == 0):
+            context.evaluate([self._problem.nearest_holding(now.point)])

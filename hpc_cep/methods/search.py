@@ -1,0 +1,179 @@
+"""From the relaxation to a whole-numbered plan, and on to better ones."""
+
+from dataclasses import asdict
+from enum import IntEnum
+from math import ceil, inf, isfinite
+
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.methods.level import Descent
+from hpc_cep.parallel.board import State
+from hpc_cep.parallel.roles import Trial
+from hpc_cep.solve.clock import Deadline
+from hpc_cep.solve.master import Answer, Box, Master
+from hpc_cep.solve.problem import Problem
+from hpc_cep.solve.program import Status
+
+_RELAXED_GAP = 0.002
+_DIVE_STEPS = 4
+_DIVE_SHARE = 1 / 3
+_NEARLY_WHOLE = 0.03
+_FIRST_SLICE_SECONDS = 2.0
+_MOST_FRUITLESS = 3
+
+
+class Stage(IntEnum):
+    RELAXED = 0
+    """Descend with whole numbers relaxed. Without any, this is the only stage."""
+    DIVE = 1
+    """Round a few columns, descend a little so that the cuts see it, and round more."""
+    POLISH = 2
+    """Descend with every whole number fixed."""
+    WAITING = 3
+    """Wait for `take` to bring the master's choice among all whole plans."""
+    EXHAUSTED = 4
+
+
+class PlanSearch:
+    """The master's own optimum is a poor plan at first, since no cut has seen what it rounds down.
+
+    So the search dives from the relaxed optimum, and then alternates between the master's choice
+    near the best plan and its choice anywhere. The second is what closes the gap in the end.
+    """
+
+    def __init__(self, problem: Problem, master: Master, state: State) -> None:
+        self._problem, self._master = problem, master
+        self.stage = Stage(state.get("stage", Stage.RELAXED))
+        self.asked = state.get("asked", 0)
+        """How many times the search has waited for a candidate."""
+        self._look_near, self._fruitless = state.get("look_near", False), state.get("fruitless", 0)
+        self.lower = -inf
+        """A proven bound on the whole problem."""
+        if state:
+            self.descent = Descent(**state["descent"])
+        else:
+            box = master.box
+            self.descent = Descent(box.lower, box.upper, problem.start(), 1e3 * problem.money)
+        if self.stage is Stage.EXHAUSTED:  # it is resumed, perhaps with another gap
+            self.stage = Stage.WAITING if problem.whole.any() else Stage.RELAXED
+            self.asked, self._fruitless, self.descent.futile = self.asked + 1, 0, 0
+
+    def state(self) -> State:
+        return {
+            "stage": int(self.stage),
+            "asked": self.asked,
+            "look_near": self._look_near,
+            "fruitless": self._fruitless,
+            "descent": asdict(self.descent),
+        }
+
+    def observe(self, trial: Trial) -> None:
+        self.descent.observe(trial)
+
+    def propose(
+        self, upper: float, best: Floats | None, target: float, deadline: Deadline
+    ) -> Floats | None:
+        """The next point to evaluate, or None if the search is waiting or has no more."""
+        while self.stage < Stage.WAITING and not deadline.passed():
+            descent = self.descent
+            descent.raise_bound(self._master, deadline)
+            if self.stage is Stage.RELAXED:
+                self.lower = descent.bound
+            ceiling = upper if self.stage is Stage.POLISH else inf
+            if not self._finished(ceiling, target):
+                point = descent.propose(self._problem, self._master, ceiling, deadline)
+                if point is not None or deadline.passed():
+                    return point
+            self._advance(upper, best, target, deadline)
+        return None
+
+    def take(self, candidate: Floats | None, final: bool) -> None:
+        """Go on from the master's choice. If it is not `final`, more time might change it."""
+        self._fruitless = self._fruitless + 1 if final else 0
+        if self._fruitless > _MOST_FRUITLESS:
+            self.stage = Stage.EXHAUSTED
+        elif candidate is None:
+            self.asked += 1
+        else:
+            self._polish(candidate)
+
+    def _finished(self, ceiling: float, target: float) -> bool:
+        descent = self.descent
+        top = min(descent.value, ceiling)
+        if descent.stalled or descent.bound == inf:
+            return True
+        if self.stage is Stage.DIVE and descent.steps >= _DIVE_STEPS * (1 if isfinite(top) else 4):
+            return True
+        wanted = target / 2
+        if self._problem.whole.any() and self.stage < Stage.POLISH:
+            wanted = max(wanted, _RELAXED_GAP)
+        resolution = 1e-9 * max(abs(top), 100 * self._problem.money)
+        return isfinite(top) and top - descent.bound <= max(wanted * abs(top), resolution)
+
+    def _advance(
+        self, upper: float, best: Floats | None, target: float, deadline: Deadline
+    ) -> None:
+        descent = self.descent
+        if not self._problem.whole.any() or self.lower == inf:
+            self.stage = Stage.EXHAUSTED
+        elif self.stage < Stage.POLISH and descent.bound < inf:
+            self._dive(deadline)
+        else:
+            if descent.steps and not descent.stalled:
+                self._fruitless = 0
+            self._look_near = not self._look_near
+            if not self._look_near and best is not None:
+                near = self._near(best, target, deadline)
+                if near.point is not None and near.value < upper - target / 2 * abs(upper):
+                    self._polish(near.point)
+                    return
+                self._look_near = True
+            self.stage, self.asked = Stage.WAITING, self.asked + 1
+
+    def _dive(self, deadline: Deadline) -> None:
+        """Round the dearest fractions first, each the way that the model prefers."""
+        problem, descent = self._problem, self.descent
+        lower, upper, centre = descent.lower.copy(), descent.upper.copy(), descent.centre
+        free = np.flatnonzero(problem.whole & (lower < upper))
+        fraction = abs(centre - centre.round())
+        loose = free[fraction[free] > _NEARLY_WHOLE]
+        stake = fraction * np.maximum(abs(problem.cost), 1e-9 * problem.money)
+        chosen = loose[np.argsort(-stake[loose])][: ceil(_DIVE_SHARE * len(loose))]
+        for column in chosen:
+            values = {}
+            for whole in (np.ceil(centre[column]), np.floor(centre[column])):
+                lower[column] = upper[column] = whole
+                values[whole] = self._master.minimise(Box(lower, upper), deadline=deadline).value
+            lower[column] = upper[column] = min(values, key=values.__getitem__)
+        if len(chosen) in (0, len(free)):
+            self._polish(centre.clip(lower, upper))
+        else:
+            self.stage, self.descent = Stage.DIVE, descent.within(Box(lower, upper), centre)
+
+    def _near(self, best: Floats, target: float, deadline: Deadline) -> Answer:
+        problem = self._problem
+        reach = np.full(problem.width, inf)
+        reach[: problem.plan_size] = problem.typical[: problem.plan_size] / 2
+        box = self._master.box.around(best, np.where(problem.whole, 1.0, reach))
+        return self._master.minimise_whole(
+            box, target / 4, deadline.within(_slice(self.asked)), best
+        )
+
+    def _polish(self, point: Floats) -> None:
+        box, whole = self._master.box, self._problem.whole
+        fixed = Box(*(np.where(whole, point.round(), side) for side in (box.lower, box.upper)))
+        self.stage, self.descent = Stage.POLISH, self.descent.within(fixed, point)
+
+
+def best_anywhere(
+    master: Master, asked: int, best: Floats | None, target: float, deadline: Deadline
+) -> tuple[Answer, bool]:
+    """The master's choice among all whole plans with its bound, and whether that is final."""
+    answer = master.minimise_whole(master.box, target / 4, deadline.within(_slice(asked)), best)
+    return answer, answer.status is not Status.STOPPED
+
+
+def _slice(asked: int) -> float:
+    """Seconds for one search over whole numbers: little while the cuts are still changing."""
+    return _FIRST_SLICE_SECONDS * 1.25 ** min(asked, 40)

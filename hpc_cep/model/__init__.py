@@ -1,0 +1,1 @@
+"""The equations, in Pyomo, one file to a feature."""

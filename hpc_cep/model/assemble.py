@@ -1,0 +1,144 @@
+"""The features put together: a point's own rows, one block, or one whole scenario."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from hpc_cep.case.case import Case
+from hpc_cep.model.circuits import CircuitPhysics, Circuits
+from hpc_cep.model.feature import Account, BlockData, Builder, Links
+from hpc_cep.model.generators import Generators
+from hpc_cep.model.large_loads import LargeLoads
+from hpc_cep.model.layout import PLAN, Layout
+from hpc_cep.model.links import ControllableLinks
+from hpc_cep.model.loads import Loads
+from hpc_cep.model.network import Network
+from hpc_cep.model.policies import Policies
+from hpc_cep.model.storage import Storage
+
+FEATURES = (
+    Loads(),
+    Generators(),
+    Storage(),
+    ControllableLinks(),
+    LargeLoads(),
+    Circuits(),
+    Network(),
+    CircuitPhysics(),
+    Policies(),
+)
+
+
+def lay_out(case: Case, block_steps: int) -> Layout:
+    return Layout(
+        case,
+        block_steps,
+        [investment for feature in FEATURES for investment in feature.investments(case)],
+        [state for feature in FEATURES for state in feature.states(case)],
+        [limit for feature in FEATURES for limit in feature.limits(case)],
+    )
+
+
+def block_data(layout: Layout, block: int) -> BlockData:
+    data = BlockData(layout, block)
+    for feature in FEATURES:
+        feature.fill(data)
+    return data
+
+
+def block_model(data: BlockData) -> Builder:
+    """A block's equations with its inputs as variables, so that they serve any block alike."""
+    m = pyo.ConcreteModel()
+    for name, values in data.inputs.items():
+        m.add_component(name, pyo.Var(*map(range, values.constant.shape)))
+    return _add_equations(m, data)
+
+
+def point_model(layout: Layout, scenarios: Iterable[int]) -> tuple[Any, Links]:
+    """The plan and these scenarios' allowances, with the rows among them.
+
+    `limit[k, s]` holds the kth limit in scenario s. `expectation[k]` makes the excesses over the
+    kth of `layout.expected` average to zero.
+    """
+    m, scenarios = pyo.ConcreteModel(), list(scenarios)
+    m.point = pyo.Var(np.flatnonzero(np.isin(layout.scenario_of, [PLAN, *scenarios])).tolist())
+    for column, investment in enumerate(layout.investments):
+        m.point[column].domain = pyo.Integers if investment.whole else pyo.Reals
+        m.point[column].bounds = investment.lower, investment.upper
+    for columns in layout.state_after.values():
+        for column in columns.ravel().tolist():
+            if column in m.point:
+                m.point[column].setlb(0)
+    m.links = pyo.ConstraintList()
+    links = Links(layout, m.point, m.links, scenarios)
+    for feature in FEATURES:
+        feature.link(links)
+    _limits(m, layout, scenarios)
+    m.investment = pyo.Expression(
+        expr=sum(i.cost * m.point[column] for column, i in enumerate(layout.investments))
+    )
+    return m, links
+
+
+def scenario_model(case: Case, scenario: int) -> tuple[Any, Layout]:
+    """One scenario as an ordinary Pyomo model, uncut and uncompiled, with its own objective."""
+    layout = lay_out(case, case.count("steps"))
+    m, links = point_model(layout, [scenario])
+    blocks = [block for block, span in enumerate(layout.spans) if span.scenario == scenario]
+    m.operation = pyo.Block(blocks)
+    cost = case.settings.constant_cost
+    for block in blocks:
+        data, part = block_data(layout, block), m.operation[block]
+        for name, affine in data.inputs.items():
+            values = dict(zip(np.ndindex(affine.constant.shape), links.values(affine), strict=True))
+            steps, rows = map(range, affine.constant.shape)
+            part.add_component(name, pyo.Expression(steps, rows, initialize=values))
+        _add_equations(part, data)
+        cost += _total(part, data.costs) + sum(data.constant_costs.values())
+        for tally, share in zip(layout.tallies, layout.shares[block].tolist(), strict=True):
+            m.links.add(
+                _total(part, [a for a in data.tallies if a.name == tally]) <= m.point[share]
+            )
+    m.cost = pyo.Objective(expr=m.investment + cost)
+    return m, layout
+
+
+def _add_equations(m: Any, data: BlockData) -> Builder:
+    builder = Builder(m, data)
+    for feature in FEATURES:
+        feature.equations(builder)
+    return builder
+
+
+def _limits(m: Any, layout: Layout, scenarios: list[int]) -> None:
+    """Σ shares ≤ bound + excess, and E[excess] = 0."""
+    scenario_of = np.array([span.scenario for span in layout.spans])
+    excess_of = {limit.name: k for k, limit in enumerate(layout.expected)}
+    probability = layout.case.column("scenarios", "probability").tolist()
+
+    def limit(_: Any, k: int, s: int) -> Any:
+        own = layout.limits[k]
+        shares = layout.shares[scenario_of == s, layout.tallies.index(own.tally)].tolist()
+        excess = m.point[int(layout.excess[s, excess_of[own.name]])] if own.in_expectation else 0
+        return sum(m.point[share] for share in shares) - excess <= float(own.bound[s])
+
+    def expectation(_: Any, k: int) -> Any:
+        return sum(probability[s] * m.point[int(layout.excess[s, k])] for s in scenarios) == 0
+
+    m.limit = pyo.Constraint(range(len(layout.limits)), scenarios, rule=limit)
+    m.expectation = pyo.Constraint(range(len(layout.expected)), rule=expectation)
+
+
+def _total(m: Any, accounts: list[Account]) -> Any:
+    terms = []
+    for account in accounts:
+        variable = m.component(account.variable)
+        if len(variable):
+            shape = [len(axis) for axis in variable.index_set().subsets()]
+            values = np.broadcast_to(account.coefficients, shape)
+            for t, i in np.argwhere(values).tolist():
+                term = variable[t, i] ** 2 if account.squared else variable[t, i]
+                terms.append(float(values[t, i]) * term)
+    return pyo.quicksum(terms)

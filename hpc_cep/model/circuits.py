@@ -1,0 +1,77 @@
+"""Candidate circuits: Kirchhoff's voltage law holds on those that are built."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hpc_cep.case.case import Case
+from hpc_cep.model import topology
+from hpc_cep.model.feature import BlockData, Builder, Feature, Links, Role
+from hpc_cep.model.layout import Investment
+from hpc_cep.model.network import angle_drop
+
+
+class Circuits(Feature):
+    def investments(self, case: Case) -> Iterator[Investment]:
+        if case.count("circuits"):
+            most_mw, _ = case.derived(topology.circuit_bounds)
+            for row, circuit in enumerate(case.tables["circuits"].itertuples()):
+                yield Investment("circuit", row, circuit.name, circuit.from_bus, "circuit", 1.0,
+                                 0.0, 1.0, True, circuit.cost, most_mw[row] or 1.0)  # fmt: skip
+
+    def link(self, links: Links) -> None:
+        """Identical circuits are built in the order listed, which spares the search their swaps."""
+        table = links.layout.case.tables["circuits"].drop(columns=["name", "origin"])
+        built = links.values(links.layout.added("circuit", len(table)))
+        previous: dict[tuple[Any, ...], int] = {}
+        for row, key in enumerate(table.itertuples(index=False, name=None)):
+            if key in previous:
+                links.rows.add(built[row] <= built[previous[key]])
+            previous[key] = row
+
+    def fill(self, data: BlockData) -> None:
+        if count := data.case.count("circuits"):
+            most_mw, _ = data.case.derived(topology.circuit_bounds)
+            rating, built = (
+                data.case.column("circuits", "rating_mw"),
+                data.layout.added("circuit", count),
+            )
+            usable = rating * np.where(
+                np.isinf(rating), 1.0, data.series("circuits", "max_loading")
+            )
+            data.input("circuit_ceiling", built * np.minimum(usable, most_mw))
+            data.input("unbuilt", built * -np.ones((1, count)) + 1.0)
+
+    def equations(self, b: Builder) -> None:
+        m, circuits = b.m, range(b.case.count("circuits"))
+        flow = b.variable("circuit_flow", len(circuits))
+        b.rows("most_circuit_flow", "circuits", circuits,
+               lambda t, c: flow[t, c] <= m.circuit_ceiling[t, c])  # fmt: skip
+        b.rows("least_circuit_flow", "circuits", circuits,
+               lambda t, c: flow[t, c] >= -m.circuit_ceiling[t, c])  # fmt: skip
+        starts, stops = topology.ends(b.case, "circuits")
+        b.inject(starts, lambda t, c: -flow[t, c])
+        b.inject(stops, lambda t, c: flow[t, c])
+
+
+class CircuitPhysics(Feature):
+    """|angle drop − reactance · flow| ≤ M · unbuilt. It comes after the network's angles."""
+
+    def equations(self, b: Builder) -> None:
+        m, circuits = b.m, range(b.case.count("circuits"))
+        if not circuits or b.case.settings.flow != "dc":
+            return
+        x = topology.reactance(b.case, "circuits")
+        to_mw = (1 / np.where(x == 0, 1.0, abs(x))).tolist()
+        big_m = b.case.derived(topology.circuit_bounds)[1].tolist()
+        drop, x = angle_drop(b, "circuits"), x.tolist()
+
+        def within(sign: int) -> Any:
+            return lambda t, c: (
+                to_mw[c] * sign * (drop(t, c) - x[c] * m.circuit_flow[t, c])
+                <= to_mw[c] * big_m[c] * m.unbuilt[0, c]
+            )
+
+        b.rows("circuit_angle_above", "circuits", circuits, within(1), Role.LAZY)
+        b.rows("circuit_angle_below", "circuits", circuits, within(-1), Role.LAZY)

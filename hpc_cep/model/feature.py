@@ -1,0 +1,190 @@
+"""What a feature of the model provides, and what it is given to work with."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from enum import IntEnum
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from hpc_cep.arrays import Floats
+from hpc_cep.case.case import Case
+from hpc_cep.case.checks import unit_range
+from hpc_cep.case.schema import EXPANDABLE
+from hpc_cep.model.affine import Affine
+from hpc_cep.model.layout import Investment, Layout, Limit, State
+
+EMISSIONS = "emissions"
+
+
+class Role(IntEnum):
+    """How a block treats a family of rows. The extensive form holds them all as they are."""
+
+    HARD = 0
+    """Can always be met. With one operating variable, it becomes a bound."""
+    ELASTIC = 1
+    """Some points cannot meet it, so it gets priced slack."""
+    LAZY = 2
+    """Elastic, and left out until it is violated."""
+    DEFINING = 3
+    """Determines the derived variables, which are then substituted away."""
+
+
+@dataclass(frozen=True)
+class Account:
+    """`Σ coefficients * variable`, or `* variable²`, added to the part or tally `name`."""
+
+    name: str
+    variable: str
+    coefficients: Floats
+    squared: bool = False
+
+
+class BlockData:
+    """The numbers of one block, which each feature fills in.
+
+    Blocks with equal `coefficients` share one compiled shape. All else that varies must be an
+    input, a cost or a tally.
+    """
+
+    def __init__(self, layout: Layout, block: int) -> None:
+        self.layout, self.case, self.block = layout, layout.case, block
+        self.span = layout.spans[block]
+        self.hours, self.weight, self.policy_weight = (
+            self.case.column("steps", column)[self.span.steps, None]
+            for column in ("hours", "weight_hours", "policy_hours")
+        )
+        self.steps = len(self.hours)
+        self.inputs: dict[str, Affine] = {}
+        self.coefficients: dict[str, Any] = {}
+        self.costs: list[Account] = []
+        self.tallies: list[Account] = []
+        self.constant_costs: dict[str, float] = {}
+        self.emitters: dict[str, Floats] = {}
+        """Tonnes of CO2 per MWh, by variable or input."""
+
+    def series(self, table: str, column: str) -> Floats:
+        return self.case.series(table, column, self.span.scenario, self.span.steps)
+
+    def input(self, name: str, values: Affine | Floats) -> None:
+        self.inputs[name] = Affine.of(values)
+
+    def cost(self, part: str, variable: str, per_hour: Any, squared: bool = False) -> None:
+        self.costs.append(Account(part, variable, self.weight * per_hour, squared))
+
+    def tally(self, name: str, variable: str, per_hour: Any) -> None:
+        self.tallies.append(Account(name, variable, self.policy_weight * per_hour))
+
+
+class Builder:
+    """A block's Pyomo model `m` while the features add to it. Its inputs are already there."""
+
+    def __init__(self, m: Any, data: BlockData) -> None:
+        self.m, self.case, self.coefficients = m, data.case, data.coefficients
+        self.steps = range(data.steps)
+        self.variables: dict[str, tuple[int, int]] = {}
+        self.derived: list[str] = []
+        self.families: dict[str, tuple[Role, str]] = {}
+        self.injections: list[list[list[Any]]] = [
+            [[] for _ in range(self.case.count("buses"))] for _ in self.steps
+        ]
+
+    def variable(self, name: str, count: int, lower: Any = None, derived: bool = False) -> Any:
+        """A variable by step and row. `lower` is one bound or one for each row; -inf is none."""
+        floors = np.broadcast_to(-np.inf if lower is None else lower, count).tolist()
+        self.m.add_component(
+            name, pyo.Var(self.steps, range(count), bounds=lambda _, t, i: (floors[i], None))
+        )
+        self.variables[name] = len(self.steps), count
+        if derived:
+            self.derived.append(name)
+        return self.m.component(name)
+
+    def rows(
+        self,
+        name: str,
+        table: str,
+        members: Iterable[int],
+        rule: Callable[[int, int], Any],
+        role: Role = Role.HARD,
+        steps: Iterable[int] | None = None,
+    ) -> None:
+        """A family of constraints: `rule(step, member)` for these rows of `table`."""
+        index = list(product(self.steps if steps is None else steps, map(int, members)))
+        if index:
+            self.m.add_component(name, pyo.Constraint(index, rule=lambda _, t, i: rule(t, i)))
+            self.families[name] = role, table
+
+    def inject(
+        self, buses: Any, power: Callable[[int, int], Any], members: Iterable[int] | None = None
+    ) -> None:
+        """Add `power(step, member)` to the balance of each member's bus."""
+        for i in range(len(buses)) if members is None else map(int, members):
+            for t in self.steps:
+                self.injections[t][buses[i]].append(power(t, i))
+
+
+@dataclass(frozen=True)
+class Links:
+    """The Pyomo model of a point, to which features add the rows that no block sees."""
+
+    layout: Layout
+    point: Any
+    rows: Any
+    scenarios: list[int] = field(default_factory=list)
+
+    def values(self, affine: Affine) -> list[Any]:
+        """Each entry, in flat order, as a number or a Pyomo expression."""
+        values = affine.constant.ravel().tolist()
+        for at, column, factor in zip(*(a.tolist() for a in affine.entries()), strict=True):
+            values[at] = values[at] + factor * self.point[column]
+        return values
+
+
+class Feature:
+    """One kind of asset or rule. Override what it needs."""
+
+    def investments(self, case: Case) -> Iterable[Investment]:
+        return ()
+
+    def states(self, case: Case) -> Iterable[State]:
+        return ()
+
+    def limits(self, case: Case) -> Iterable[Limit]:
+        return ()
+
+    def link(self, links: Links) -> None:
+        """Add rows on the plan and the allowances alone."""
+
+    def fill(self, data: BlockData) -> None:
+        """Give a block its inputs, coefficients, costs and tallies."""
+
+    def equations(self, b: Builder) -> None:
+        """Add variables, constraints and injections to a block."""
+
+
+def expansions(case: Case, table: str) -> Iterator[Investment]:
+    """The investments that a table's expansion columns describe."""
+    least, most = unit_range(case, table)
+    unit, cost = case.column(table, "unit_mw"), case.column(table, "capital_cost")
+    bus = case.column(table, "bus" if "bus" in case.tables[table] else "from_bus")
+    for row in np.flatnonzero((least != 0) | (most != 0)).tolist():
+        size = float(unit[row]) or 1.0
+        yield Investment(
+            EXPANDABLE[table][0], row, case.column(table, "name")[row], bus[row], "MW", size,
+            least[row], most[row], bool(unit[row]), cost[row] * size, size,
+        )  # fmt: skip
+
+
+def capacity(layout: Layout, table: str) -> Affine:
+    """Each row's existing and added MW. An unlimited line counts as zero, and has no limit row."""
+    kind, existing = EXPANDABLE[table]
+    existing_mw = np.nan_to_num(layout.case.column(table, existing), posinf=0.0)
+    return layout.added(kind, len(existing_mw)) + existing_mw
+
+
+def ever_nonzero(case: Case, table: str, column: str) -> Any:
+    least, greatest = case.extremes(table, column)
+    return (least != 0) | (greatest != 0)

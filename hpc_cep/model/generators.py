@@ -1,0 +1,62 @@
+"""Generators, with linear, quadratic and piecewise-linear costs."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from hpc_cep.case.case import Case
+from hpc_cep.case.curves import curves
+from hpc_cep.model.feature import (
+    BlockData,
+    Builder,
+    Feature,
+    capacity,
+    ever_nonzero,
+    expansions,
+)
+from hpc_cep.model.layout import Investment
+
+
+class Generators(Feature):
+    def investments(self, case: Case) -> Iterable[Investment]:
+        return expansions(case, "generators")
+
+    def fill(self, data: BlockData) -> None:
+        size = capacity(data.layout, "generators")
+        data.input("available", size * data.series("generators", "availability"))
+        if ever_nonzero(data.case, "generators", "min_output").any():
+            data.input("must_run", size * data.series("generators", "min_output"))
+        data.cost("generation", "output", data.series("generators", "marginal_cost"))
+        data.cost("generation", "output", data.series("generators", "quadratic_cost"), squared=True)
+        data.cost("generation", "curve_cost", 1.0)
+        hourly = data.case.column("generators", "constant_cost").sum()
+        data.constant_costs["generation"] = hourly * data.weight.sum()
+        data.emitters["output"] = data.series("generators", "co2_t_per_mwh")
+
+    def equations(self, b: Builder) -> None:
+        m, buses = b.m, b.case.positions("generators", "bus")
+        floored = ever_nonzero(b.case, "generators", "min_output")
+        p = b.variable("output", len(buses), lower=np.where(floored, -np.inf, 0))
+        b.rows("most_output", "generators", range(len(buses)),
+               lambda t, g: p[t, g] <= m.available[t, g])  # fmt: skip
+        b.rows("least_output", "generators", np.flatnonzero(floored),
+               lambda t, g: p[t, g] >= m.must_run[t, g])  # fmt: skip
+        b.inject(buses, lambda t, g: p[t, g])
+        _cost_curves(b)
+
+
+def _cost_curves(b: Builder) -> None:
+    """cost ≥ slope · output + intercept, for every segment of a convex curve."""
+    all_curves = list(curves(b.case))
+    segments = {
+        int(row): (number, curve.generator, float(slope), float(intercept))
+        for number, curve in enumerate(all_curves)
+        for row, slope, intercept in zip(curve.rows, curve.slopes, curve.intercepts, strict=False)
+    }
+    cost = b.variable("curve_cost", len(all_curves))
+
+    def above_segment(t: int, row: int) -> object:
+        curve, generator, slope, intercept = segments[row]
+        return cost[t, curve] >= slope * b.m.output[t, generator] + intercept
+
+    b.rows("above_segment", "cost_curves", segments, above_segment)

@@ -1,0 +1,155 @@
+"""How a case is cut into blocks, and where each decision sits in a point.
+
+A point is one vector: the plan, then each scenario's allowances. Those are the state at the end
+of each block, each block's share of each tally, and the scenario's excess over each limit that
+holds in expectation.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.case.case import Case
+from hpc_cep.model.affine import NO_COLUMN, Affine
+
+PLAN = -1
+"""The scenario of a column that all scenarios share."""
+
+
+@dataclass(frozen=True)
+class Investment:
+    """One column of the plan. A value of 1 builds `size` of `unit`, and costs `cost`."""
+
+    kind: str
+    row: int
+    name: str
+    bus: str
+    unit: str
+    size: float
+    lower: float
+    upper: float
+    whole: bool
+    cost: float
+    size_mw: float
+    """The power that a value of 1 stands for, by which columns of all kinds are compared."""
+
+
+@dataclass(frozen=True)
+class State:
+    """Quantities, never negative, that pass from each block of a period to the next."""
+
+    kind: str
+    names: list[str]
+    cyclic: Flags
+    size_mw: Floats
+
+
+@dataclass(frozen=True)
+class Limit:
+    """A tally, summed over a scenario's blocks, stays within `bound`: always or on average."""
+
+    name: str
+    tally: str
+    bound: Floats
+    in_expectation: bool
+    unit: str
+    per_mwh: float
+    """Roughly what 1 MWh adds to the tally."""
+
+
+@dataclass(frozen=True)
+class Span:
+    """The steps of one block, and whether it opens or closes its period."""
+
+    scenario: int
+    steps: slice
+    first: bool
+    last: bool
+
+
+class Layout:
+    def __init__(
+        self,
+        case: Case,
+        block_steps: int,
+        investments: list[Investment],
+        states: list[State],
+        limits: list[Limit],
+    ) -> None:
+        self.case, self.investments, self.states, self.limits = case, investments, states, limits
+        self.tallies = list(dict.fromkeys(limit.tally for limit in limits))
+        self.expected = [limit for limit in limits if limit.in_expectation]
+        self.spans = [
+            Span(scenario, steps, steps.start == period.start, steps.stop == period.stop)
+            for scenario in range(case.count("scenarios"))
+            for period in case.periods()
+            for steps in _cut(period, block_steps)
+        ]
+        self._added = _by_kind(investments)
+        self._scenario_of = [PLAN] * len(investments)
+        self._size_mw = [investment.size_mw for investment in investments]
+        self.state_after = {state.kind: self._state_columns(state) for state in states}
+        self.state_before = {state.kind: self._previous(state) for state in states}
+        policy_hours = case.column("steps", "policy_hours")
+        per_mwh = {limit.tally: limit.per_mwh for limit in limits}
+        rates = np.array([per_mwh[tally] for tally in self.tallies])
+        self.shares = np.array(
+            [self._new(s.scenario, rates * policy_hours[s.steps].sum()) for s in self.spans]
+        )
+        rates = np.array([limit.per_mwh for limit in self.expected])
+        self.excess = np.array(
+            [self._new(s, rates * policy_hours.sum()) for s in range(case.count("scenarios"))]
+        )
+        self.scenario_of, self.size_mw = np.array(self._scenario_of, int), np.array(self._size_mw)
+        self.width = len(self.scenario_of)
+
+    def added(self, kind: str, count: int) -> Affine:
+        """What the plan adds to each of a table's `count` rows, in the investment's unit."""
+        columns, sizes = np.full(count, NO_COLUMN), np.zeros(count)
+        if kind in self._added:
+            rows, own_columns, own_sizes = self._added[kind]
+            columns[rows], sizes[rows] = own_columns, own_sizes
+        return Affine.columns(columns, sizes)
+
+    def describe(self, block: int) -> str:
+        span, steps = self.spans[block], self.case.column("steps", "name")
+        scenario = self.case.column("scenarios", "name")[span.scenario]
+        return f"scenario '{scenario}', steps '{steps[span.steps][0]}' to '{steps[span.steps][-1]}'"
+
+    def _new(self, scenario: int, per_mw: Floats) -> Ints:
+        """New allowance columns, of which 1 MW of operation uses about `per_mw`."""
+        start = len(self._scenario_of)
+        self._scenario_of += [scenario] * len(per_mw)
+        self._size_mw += (1 / np.where(per_mw > 0, per_mw, 1.0)).tolist()
+        return np.arange(start, start + len(per_mw), dtype=int)
+
+    def _state_columns(self, state: State) -> Ints:
+        """None where a period ends free, or where one block closes the cycle by itself."""
+        columns = np.full((len(self.spans), len(state.names)), NO_COLUMN)
+        for block, span in enumerate(self.spans):
+            needed = (state.cyclic & (not span.first)) | (not span.last)
+            columns[block, needed] = self._new(span.scenario, 1 / state.size_mw[needed])
+        return columns
+
+    def _previous(self, state: State) -> Ints:
+        after = self.state_after[state.kind]
+        before = np.roll(after, 1, axis=0)
+        firsts = [block for block, span in enumerate(self.spans) if span.first]
+        before[firsts] = after[[block for block, span in enumerate(self.spans) if span.last]]
+        return before
+
+
+def _cut(period: slice, block_steps: int) -> list[slice]:
+    edges = [*range(period.start, period.stop, block_steps), period.stop]
+    return [slice(start, stop) for start, stop in pairwise(edges)]
+
+
+def _by_kind(investments: list[Investment]) -> dict[str, tuple[Ints, Ints, Floats]]:
+    found = {}
+    for kind in {investment.kind for investment in investments}:
+        own = [(i.row, column, i.size) for column, i in enumerate(investments) if i.kind == kind]
+        rows, columns, sizes = map(np.array, zip(*own, strict=True))
+        found[kind] = rows, columns, sizes
+    return found

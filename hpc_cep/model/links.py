@@ -1,0 +1,28 @@
+"""Controllable flows between two buses."""
+
+from collections.abc import Iterable
+
+from hpc_cep.case.case import Case
+from hpc_cep.model.feature import BlockData, Builder, Feature, capacity, expansions
+from hpc_cep.model.layout import Investment
+
+
+class ControllableLinks(Feature):
+    def investments(self, case: Case) -> Iterable[Investment]:
+        return expansions(case, "links")
+
+    def fill(self, data: BlockData) -> None:
+        size = capacity(data.layout, "links")
+        data.input("link_ceiling", size * data.series("links", "max_flow"))
+        data.input("link_floor", size * data.series("links", "min_flow"))
+        data.coefficients["link_efficiency"] = data.series("links", "efficiency")
+        data.cost("links", "link_flow", data.series("links", "marginal_cost"))
+
+    def equations(self, b: Builder) -> None:
+        m, links = b.m, range(b.case.count("links"))
+        efficiency = b.coefficients["link_efficiency"].tolist()
+        flow = b.variable("link_flow", len(links))
+        b.rows("most_link_flow", "links", links, lambda t, k: flow[t, k] <= m.link_ceiling[t, k])
+        b.rows("least_link_flow", "links", links, lambda t, k: flow[t, k] >= m.link_floor[t, k])
+        b.inject(b.case.positions("links", "from_bus"), lambda t, k: -flow[t, k])
+        b.inject(b.case.positions("links", "to_bus"), lambda t, k: efficiency[t][k] * flow[t, k])

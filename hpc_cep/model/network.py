@@ -1,0 +1,84 @@
+"""Lines, and the balance of every bus. It comes after the features that inject power."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from hpc_cep.case.case import Case
+from hpc_cep.model import topology
+from hpc_cep.model.feature import BlockData, Builder, Feature, Role, capacity, expansions
+from hpc_cep.model.layout import Investment
+
+
+class Network(Feature):
+    def investments(self, case: Case) -> Iterable[Investment]:
+        return expansions(case, "lines")
+
+    def fill(self, data: BlockData) -> None:
+        rating = capacity(data.layout, "lines")
+        data.input("line_ceiling", rating * data.series("lines", "max_loading"))
+
+    def equations(self, b: Builder) -> None:
+        dc = b.case.settings.flow == "dc"
+        flow = b.variable("line_flow", b.case.count("lines"), derived=dc)
+        starts, stops = topology.ends(b.case, "lines")
+        b.inject(starts, lambda t, k: -flow[t, k])
+        b.inject(stops, lambda t, k: flow[t, k])
+        _ratings(b, Role.LAZY if dc else Role.HARD)
+        if dc:
+            # Each island's other buses and its lines determine its angles and flows.
+            first = topology.is_first(topology.islands(b.case, "lines"))
+            b.variable("angle", len(first), derived=True)
+            b.variable("island_angle", len(first))
+            _voltage_law(b)
+            _balance(b, "island_balance", np.flatnonzero(first), Role.ELASTIC)
+            _balance(b, "balance", np.flatnonzero(~first), Role.DEFINING)
+        else:
+            _balance(b, "balance", range(b.case.count("buses")), Role.ELASTIC)
+
+
+def angle_drop(b: Builder, table: str) -> Callable[[int, int], Any]:
+    """θ_from − θ_to − shift, for each branch of `table`.
+
+    An angle is measured from its island's first bus. Islands that a candidate may join turn
+    against one another, with one of them held at zero.
+    """
+    island = topology.islands(b.case, "lines").tolist()
+    held = topology.is_first(topology.islands(b.case, "lines", "circuits"))
+    starts, stops = (end.tolist() for end in topology.ends(b.case, table))
+    shift = topology.shift(b.case, table).tolist()
+
+    def angle(t: int, bus: int, across_islands: bool) -> Any:
+        own = 0.0 if island[bus] == bus else b.m.angle[t, bus]
+        if across_islands and not held[island[bus]]:
+            return own + b.m.island_angle[t, island[bus]]
+        return own
+
+    def drop(t: int, k: int) -> Any:
+        across = island[starts[k]] != island[stops[k]]
+        return angle(t, starts[k], across) - angle(t, stops[k], across) - shift[k]
+
+    return drop
+
+
+def _voltage_law(b: Builder) -> None:
+    """reactance · tap · flow = θ_from − θ_to − shift"""
+    x, drop = topology.reactance(b.case, "lines").tolist(), angle_drop(b, "lines")
+    b.rows("voltage_law", "lines", range(len(x)),
+           lambda t, k: x[k] * b.m.line_flow[t, k] == drop(t, k), Role.DEFINING)  # fmt: skip
+
+
+def _ratings(b: Builder, role: Role) -> None:
+    m, rated = b.m, np.flatnonzero(np.isfinite(b.case.column("lines", "rating_mw")))
+    b.rows("forward_rating", "lines", rated,
+           lambda t, k: m.line_flow[t, k] <= m.line_ceiling[t, k], role)  # fmt: skip
+    b.rows("backward_rating", "lines", rated,
+           lambda t, k: m.line_flow[t, k] >= -m.line_ceiling[t, k], role)  # fmt: skip
+
+
+def _balance(b: Builder, name: str, buses: Iterable[int], role: Role) -> None:
+    """What enters a bus leaves it. A bus with nothing attached has no row."""
+    used = [bus for bus in buses if b.injections[0][bus]]
+    b.rows(name, "buses", used, lambda t, n: pyo.quicksum(b.injections[t][n]) == 0, role)

@@ -1,0 +1,147 @@
+"""Islands of the AC grid, and how far apart the angles of two buses can be.
+
+Angles are in radians times the base power, so that `reactance * flow` in MW is an angle.
+"""
+
+import numpy as np
+from scipy.sparse import csgraph, csr_array
+
+from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.case.case import Case
+from hpc_cep.case.schema import EXPANDABLE
+from hpc_cep.errors import InputError
+
+
+def ends(case: Case, table: str) -> tuple[Ints, Ints]:
+    return case.positions(table, "from_bus"), case.positions(table, "to_bus")
+
+
+def reactance(case: Case, table: str) -> Floats:
+    return case.column(table, "reactance_pu") * case.column(table, "tap")
+
+
+def shift(case: Case, table: str) -> Floats:
+    return np.radians(case.column(table, "shift_deg")) * case.settings.base_mva
+
+
+def islands(case: Case, *tables: str) -> Ints:
+    """Label each bus with the first bus that these branches connect it to."""
+    starts, stops = (np.concatenate(e) for e in zip(*(ends(case, t) for t in tables), strict=True))
+    count = case.count("buses")
+    graph = csr_array((np.ones(len(starts)), (starts, stops)), shape=(count, count))
+    labels = csgraph.connected_components(graph, directed=False)[1]
+    return np.unique(labels, return_index=True)[1][labels]
+
+
+def is_first(labels: Ints) -> Flags:
+    return labels == np.arange(len(labels))
+
+
+def circuit_bounds(case: Case) -> tuple[Floats, Floats]:
+    """For each candidate: the most MW it can carry, and the widest angle across it if unbuilt.
+
+    Both are proven, so they never cut off a feasible operation.
+    """
+    limits = _flow_limits(case)
+    widest = np.zeros(case.count("circuits"))
+    if case.settings.flow == "dc":
+        line_spans, circuit_spans = (_spans(case, t, limits[t]) for t in ("lines", "circuits"))
+        widest = _widest_angles(case, line_spans, circuit_spans) + abs(shift(case, "circuits"))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            limits["circuits"] = np.fmin(
+                limits["circuits"], widest / abs(reactance(case, "circuits"))
+            )
+    for row in np.flatnonzero(~np.isfinite(widest + limits["circuits"])):
+        raise InputError(
+            f"{case.column('circuits', 'origin')[row]}, column rating_mw: nothing bounds the flow "
+            f"on or around '{case.column('circuits', 'name')[row]}'; give it and the lines between "
+            "its ends a rating"
+        )
+    return limits["circuits"], widest
+
+
+def _spans(case: Case, table: str, limit_mw: Floats) -> Floats:
+    x = abs(reactance(case, table))
+    return x * np.where(x > 0, limit_mw, 0.0) + abs(shift(case, table))
+
+
+def _widest_angles(case: Case, line_spans: Floats, circuit_spans: Floats) -> Floats:
+    """Within an island, the shortest path of existing lines.
+
+    Between islands no path is certain. But each connected part of the built grid may be turned so
+    that its lowest angle is zero, and a path within a part crosses each island once.
+    """
+    starts, stops = ends(case, "circuits")
+    terminals, at = np.unique(np.r_[starts, stops], return_inverse=True)
+    distance = csgraph.dijkstra(_graph(case, line_spans), directed=False, indices=terminals)
+    distance = distance[:, terminals]
+    widest = distance[at[: len(starts)], at[len(starts) :]]
+    island, group = islands(case, "lines"), islands(case, "lines", "circuits")
+    joining = island[starts] != island[stops]
+    for label in np.unique(group[starts[joining]]):
+        bridges = joining & (group[starts] == label)
+        landings = np.isin(terminals, np.r_[starts[bridges], stops[bridges]])
+        members = np.unique(island[terminals[landings]])
+        total = np.sort(circuit_spans[bridges])[::-1][: len(members) - 1].sum()
+        for member in members:
+            own = landings & (island[terminals] == member)
+            total += distance[np.ix_(own, own)].max()
+        widest[bridges] = total
+    return widest
+
+
+def _graph(case: Case, spans: Floats) -> csr_array:
+    """The tightest of each set of parallel lines. A span of zero must stay an edge."""
+    tightest: dict[tuple[int, int], float] = {}
+    for start, stop, span in zip(*ends(case, "lines"), spans, strict=True):
+        if span < tightest.get((start, stop), np.inf):
+            tightest[start, stop] = span + 1e-12
+    pairs, count = np.array(list(tightest), dtype=np.int32).reshape(-1, 2), case.count("buses")
+    return csr_array((np.array(list(tightest.values())), tuple(pairs.T)), shape=(count, count))
+
+
+def _flow_limits(case: Case) -> dict[str, Floats]:
+    """Each branch's rating, or for an unrated one all the power that could reach it.
+
+    Unrated branches of positive reactance carry no loop flow of their own. So none carries more
+    than all injections together, with each shifter and each other branch counted as one.
+    """
+    rated = {}
+    for table in ("lines", "circuits"):
+        rating = case.column(table, "rating_mw")
+        if table == "lines":
+            rating = rating + case.column(table, "max_new_mw")
+        loading = case.extremes(table, "max_loading")[1]
+        rated[table] = rating * np.where(np.isfinite(rating), loading, 1.0)
+    total = _most_injection(case)
+    if case.settings.flow == "dc":
+        for table, limit in rated.items():
+            x, angle = reactance(case, table), abs(shift(case, table))
+            plain = (x > 0) | ((x == 0) & (angle == 0))
+            total += limit[~plain].sum() + 2 * (angle[x > 0] / x[x > 0]).sum()
+    return {table: np.where(np.isfinite(limit), limit, total) for table, limit in rated.items()}
+
+
+def _most_injection(case: Case) -> float:
+    def size(table: str, share: Floats) -> float:
+        most = case.column(table, EXPANDABLE[table][1]) + case.column(table, "max_new_mw")
+        return float(most[share > 0] @ share[share > 0])
+
+    least_demand, most_demand = case.extremes("loads", "demand_mw")
+    placed = case.column("large_loads", "unit_mw") * case.column("large_loads", "units")
+    through = np.maximum(
+        case.extremes("links", "max_flow")[1], -case.extremes("links", "min_flow")[0]
+    )
+    gain = np.abs(case.extremes("links", "efficiency")).max(axis=0)
+    supply = (
+        size("generators", case.extremes("generators", "availability")[1])
+        + size("storage", case.extremes("storage", "max_discharge")[1])
+        - least_demand.clip(max=0).sum()
+    )
+    withdrawal = (
+        most_demand.clip(min=0).sum()
+        + placed @ case.extremes("large_loads", "utilisation")[1]
+        + size("storage", case.extremes("storage", "max_charge")[1])
+        + size("generators", -case.extremes("generators", "min_output")[0])
+    )
+    return float(min(supply, withdrawal)) + size("links", through * (1 + gain))

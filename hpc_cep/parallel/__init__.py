@@ -1,0 +1,1 @@
+"""Ranks, the block pool, the hub-and-spoke driver and its checkpoint."""

@@ -1,0 +1,68 @@
+"""What a run knows. With the states of the hub and the spokes, this is the checkpoint."""
+
+from dataclasses import dataclass, field
+from math import inf, isfinite
+from typing import Any
+
+from hpc_cep.arrays import Floats
+from hpc_cep.errors import RunError
+from hpc_cep.solve.cuts import CutLog
+
+State = dict[str, Any]
+"""Numbers, arrays and nested states, by name."""
+
+# Bounds come from floating-point solves, and agree no more closely than this.
+_RESOLUTION = 1e-8
+_CROSSING = 1e-6
+
+
+@dataclass
+class Board:
+    """`upper` is the cost of `best`. `posts` are what the hub and spokes leave for one another.
+
+    `money` is a fair unit of cost, which gives a scale when the objective is near zero.
+    """
+
+    cuts: CutLog
+    money: float
+    target: float
+    lower: float = -inf
+    upper: float = inf
+    best: Floats | None = None
+    iteration: int = 0
+    seconds: float = 0.0
+    history: list[tuple[int, float, float, float]] = field(default_factory=list)
+    posts: State = field(default_factory=dict)
+    states: dict[str, State] = field(default_factory=dict)
+
+    @property
+    def gap(self) -> float | None:
+        return relative_gap(self.lower, self.upper, self.money)
+
+    @property
+    def closed(self) -> bool:
+        gap = self.gap
+        return gap is not None and gap <= max(self.target, _RESOLUTION)
+
+    def prove(self, bound: float) -> None:
+        self.lower = self._uncrossed(max(self.lower, bound), self.upper)
+
+    def offer(self, point: Floats, cost: float) -> None:
+        if cost < self.upper:
+            self.lower, self.upper, self.best = self._uncrossed(self.lower, cost), cost, point
+
+    def _uncrossed(self, lower: float, upper: float) -> float:
+        if lower - upper > _CROSSING * max(abs(upper), 100 * self.money):
+            raise RunError(
+                f"the lower bound {lower:.10g} is above the cost {upper:.10g} of a plan, so a solve "
+                "went wrong; extreme numbers in the input are the usual cause"
+            )
+        return min(lower, upper)
+
+
+def relative_gap(lower: float, upper: float, money: float) -> float | None:
+    if not (isfinite(lower) and isfinite(upper)):
+        return None
+    if abs(upper) <= _CROSSING * money and upper - lower <= _CROSSING * money:
+        return 0.0
+    return (upper - lower) / abs(upper) if upper else None

@@ -1,0 +1,127 @@
+"""The board in HDF5. It knows blocks and scenarios, and nothing of ranks."""
+
+import logging
+import zlib
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from scipy import sparse
+
+from hpc_cep.errors import InputError, RunError
+from hpc_cep.files import replacing
+from hpc_cep.parallel.board import Board, State
+from hpc_cep.solve.cuts import CutLog, Cuts
+from hpc_cep.solve.problem import Problem
+
+log = logging.getLogger(__name__)
+FORMAT = 1
+CURRENT, PREVIOUS = "checkpoint.h5", "checkpoint.previous.h5"
+_NUMBERS = ("target", "lower", "upper", "iteration", "seconds")
+
+
+def save(folder: Path, board: Board, problem: Problem) -> None:
+    cuts = board.cuts.since(0)
+    content: State = {name: getattr(board, name) for name in _NUMBERS} | {
+        "layout": _fingerprint(problem),
+        "history": np.array(board.history, dtype=float).reshape(-1, 4),
+        "cuts": {
+            "block": cuts.block, "intercept": cuts.intercept, "wall": cuts.wall,
+            "slope": cuts.slope.data, "column": cuts.slope.indices, "start": cuts.slope.indptr,
+        },
+        "posts": board.posts,
+        "states": board.states,
+    }  # fmt: skip
+    if board.best is not None:
+        content["best"] = board.best
+    with replacing(folder / CURRENT, folder / PREVIOUS) as scratch, h5py.File(scratch, "w") as file:
+        file.attrs["format"], file.attrs["checksum"] = FORMAT, _checksum(content)
+        _write(file, content)
+
+
+def load(folder: Path, problem: Problem) -> Board | None:
+    """The newest checkpoint that is whole, or None if the run never wrote one."""
+    found = [folder / name for name in (CURRENT, PREVIOUS) if (folder / name).exists()]
+    for path in found:
+        try:
+            board = _board(_read_file(path), path, problem)
+        except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
+            log.warning("%s is damaged (%s).", path, error)
+            continue
+        if path.name == PREVIOUS:
+            log.warning("Going on from the checkpoint before it, %s.", path)
+            # Left in place, the damaged file would displace the good one at the next save.
+            (folder / CURRENT).unlink(missing_ok=True)
+        return board
+    if found:
+        raise RunError(f"{folder}: every checkpoint is damaged; remove them to start again")
+    return None
+
+
+def _read_file(path: Path) -> State:
+    with h5py.File(path, "r") as file:
+        if file.attrs["format"] > FORMAT:
+            raise InputError(
+                f"{path}: it has format {file.attrs['format']}, and this release reads up to "
+                f"{FORMAT}; resume it with a newer hpc-cep"
+            )
+        content = _read(file)
+        if _checksum(content) != file.attrs["checksum"]:
+            raise ValueError("its checksum does not match")
+    return content
+
+
+def _board(content: State, path: Path, problem: Problem) -> Board:
+    if content["layout"] != _fingerprint(problem):
+        raise InputError(f"{path}: it belongs to another case than the one beside it")
+    saved, cuts = content["cuts"], CutLog(problem.width)
+    size = len(saved["block"]), problem.width
+    slope = sparse.csr_array((saved["slope"], saved["column"], saved["start"]), shape=size)
+    cuts.add(Cuts(saved["block"], saved["intercept"], slope, saved["wall"]))
+    return Board(
+        cuts,
+        problem.money,
+        best=content.get("best"),
+        history=[(int(row[0]), *row[1:]) for row in content["history"].tolist()],
+        posts=content["posts"],
+        states=content["states"],
+        **{name: content[name] for name in _NUMBERS},
+    )
+
+
+def _fingerprint(problem: Problem) -> int:
+    """Changes if a column or a block comes to mean something else."""
+    layout = problem.layout
+    plan = [(i.kind, i.name, i.bus) for i in layout.investments]
+    spans = [(span.scenario, span.steps.start) for span in layout.spans]
+    return zlib.crc32(repr((plan, spans, layout.tallies, layout.width)).encode())
+
+
+def _write(group: Any, state: State) -> None:
+    for name, value in state.items():
+        if isinstance(value, dict):
+            _write(group.create_group(name), value)
+        else:
+            group[name] = value
+
+
+def _read(group: Any) -> State:
+    return {
+        name: _read(item)
+        if isinstance(item, h5py.Group)
+        else item[()]
+        if item.shape
+        else item[()].item()
+        for name, item in group.items()
+    }
+
+
+def _checksum(state: State, running: int = 0) -> int:
+    for name, value in sorted(state.items()):
+        running = zlib.crc32(name.encode(), running)
+        if isinstance(value, dict):
+            running = _checksum(value, running)
+        else:
+            running = zlib.crc32(np.asarray(value).tobytes(), running)
+    return running

@@ -1,0 +1,135 @@
+"""The hub-and-spoke loop, which every method runs in."""
+
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from enum import Enum
+from math import inf
+from pathlib import Path
+
+from hpc_cep.case.case import Case, Study
+from hpc_cep.parallel import checkpoint
+from hpc_cep.parallel.board import Board
+from hpc_cep.parallel.pool import BlockPool
+from hpc_cep.parallel.roles import Context, Hub
+from hpc_cep.parallel.spokes import Spokes, share_out
+from hpc_cep.parallel.team import Host, Team
+from hpc_cep.solve.clock import Deadline
+from hpc_cep.solve.cuts import CutLog
+from hpc_cep.solve.problem import Problem
+
+log = logging.getLogger(__name__)
+# Checkpoints are at least this far apart, and take at most this share of the time.
+_CHECKPOINT_SECONDS = 1.0
+_CHECKPOINT_SHARE = 0.015
+
+
+class Ending(Enum):
+    CLOSED = "optimal"
+    STALLED = "stalled"
+    LIMIT = "stopped"
+    SIGNAL = "signalled"
+    INFEASIBLE = "infeasible"
+
+
+@dataclass(frozen=True)
+class Limits:
+    """This invocation began at `began` and must end by `ends`, on the monotonic clock."""
+
+    began: float
+    ends: float = inf
+    gap: float | None = None
+
+
+class Driver:
+    """Runs a hub and its spokes on a study, from the folder's checkpoint if there is one."""
+
+    def __init__(
+        self, team: Team, study: Study, kind: type[Hub], folder: Path, limits: Limits
+    ) -> None:
+        self._folder, self._limits = folder, limits
+        team.everywhere("clear")
+        team.install(range(team.size), "problem", _problem, study.case, study.solve.block_steps)
+        problem = team.host.services["problem"]
+        saved = checkpoint.load(folder, problem)
+        spokes = kind.spokes(problem, study.solve)
+        hub_ranks, own_ranks = share_out(team.size, problem.blocks, len(spokes))
+        pool = BlockPool(team, hub_ranks, problem, folder)
+        self.board = saved or Board(CutLog(problem.width), problem.money, study.solve.gap)
+        if saved is None:
+            self.board.cuts.add(pool.floors)
+        else:
+            log.info("Resuming after iteration %d.", saved.iteration)
+        if limits.gap is not None:
+            self.board.target = limits.gap
+        self._earlier_seconds, self._next_save = self.board.seconds, 0.0
+        deadline = Deadline(limits.ends, team.host.cancelled)
+        self.context = Context(problem, study.solve, self.board, team, pool, deadline)
+        self._hub = kind(self.context, self.board.states.get("hub", {}))
+        self._spokes = Spokes(self.context, spokes, own_ranks)
+        log.info("%d blocks on %d of %d ranks.", problem.blocks, hub_ranks, team.size)
+        if spokes:
+            log.info("Spokes: %s.", self._spokes.describe())
+
+    def run(self, on_iteration: Callable[[Board], None]) -> Ending:
+        board, most = self.board, self.context.settings.max_iterations
+        last = board.iteration + (most or inf)
+        while (ending := self._ending(last)) is None:
+            before = board.cuts.mark, board.lower, board.upper
+            idle = self._hub.step()
+            spokes_busy = self._ending(inf) is None and self._spokes.exchange(wait=bool(idle))
+            if not idle or before != (board.cuts.mark, board.lower, board.upper):
+                self._record(on_iteration)
+            if idle and not spokes_busy and self._ending(inf) is None:
+                log.info("Stalled: %s.", idle)
+                ending = Ending.STALLED
+                break
+        before = board.cuts.mark, board.lower, board.upper
+        self._spokes.stop()
+        if before != (board.cuts.mark, board.lower, board.upper):
+            self._record(on_iteration)
+        self._save()
+        return Ending.CLOSED if board.closed else ending
+
+    def seconds(self) -> float:
+        """Wall time of the run, over all its invocations."""
+        return self._earlier_seconds + time.monotonic() - self._limits.began
+
+    def _ending(self, last_iteration: float) -> Ending | None:
+        context = self.context
+        # Writing the results prices the best point once more.
+        reserve = 0.3 + 2 * context.pool.round_seconds
+        context.deadline = replace(context.deadline, at=self._limits.ends - reserve)
+        if self.board.closed:
+            return Ending.CLOSED
+        if self.board.lower == inf:
+            return Ending.INFEASIBLE
+        if context.team.host.signalled:
+            return Ending.SIGNAL
+        if (
+            context.out_of_time
+            or context.deadline.passed()
+            or self.board.iteration >= last_iteration
+        ):
+            return Ending.LIMIT
+        return None
+
+    def _record(self, on_iteration: Callable[[Board], None]) -> None:
+        board = self.board
+        board.iteration, board.seconds = board.iteration + 1, self.seconds()
+        board.history.append((board.iteration, board.seconds, board.lower, board.upper))
+        if time.monotonic() >= self._next_save:
+            self._save()
+        on_iteration(board)
+
+    def _save(self) -> None:
+        began = time.monotonic()
+        self.board.seconds, self.board.states["hub"] = self.seconds(), self._hub.state()
+        checkpoint.save(self._folder, self.board, self.context.problem)
+        took = time.monotonic() - began
+        self._next_save = time.monotonic() + max(_CHECKPOINT_SECONDS, took / _CHECKPOINT_SHARE)
+
+
+def _problem(_: Host, case: Case, block_steps: int) -> Problem:
+    return Problem(case, block_steps)

@@ -1,0 +1,109 @@
+"""What a method gives the driver: a hub, and perhaps spokes. And what they get in return."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from math import inf
+from typing import ClassVar, Protocol
+
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.case.settings import SolveSettings
+from hpc_cep.parallel.board import Board, State
+from hpc_cep.parallel.pool import BlockPool, Priced, Query
+from hpc_cep.parallel.team import Team
+from hpc_cep.solve.clock import Deadline
+from hpc_cep.solve.cuts import Cuts
+from hpc_cep.solve.problem import Problem
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A point that the blocks have priced. If `feasible`, it needs no slack and meets every row."""
+
+    point: Floats
+    cost: float
+    feasible: bool
+
+
+@dataclass
+class Context:
+    """The hub's view of a run."""
+
+    problem: Problem
+    settings: SolveSettings
+    board: Board
+    team: Team
+    pool: BlockPool
+    deadline: Deadline
+    out_of_time: bool = False
+    """Set by a hub that can make no use of what time is left."""
+
+    def price(self, queries: Sequence[Query]) -> list[Priced]:
+        """Have the blocks price these, and keep their cuts."""
+        results = self.pool.evaluate(queries, self.deadline)
+        for priced in results:
+            self.board.cuts.add(priced.cuts)
+        return results
+
+    def evaluate(self, points: Sequence[Floats]) -> list[Trial]:
+        """Price whole points. This is the only way in which a plan becomes the best."""
+        problem, trials = self.problem, []
+        points = [problem.tidy(point) for point in points]
+        for point, priced in zip(points, self.price([Query(p) for p in points]), strict=True):
+            cost = problem.first.objective(point) + float(np.dot(problem.weight, priced.costs))
+            trials.append(Trial(point, cost, priced.feasible and problem.holds(point)))
+            if trials[-1].feasible and problem.is_whole(point):
+                self.board.offer(point, cost)
+        return trials
+
+
+@dataclass(frozen=True)
+class News:
+    """The board as a spoke sees it, with the cuts and its own trials since it last looked."""
+
+    cuts: Cuts
+    trials: list[Trial]
+    lower: float
+    upper: float
+    best: Floats | None
+    target: float
+    iteration: int
+    posts: State
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A proven bound, points to evaluate, and posts. `busy` if it would go on without news."""
+
+    lower: float = -inf
+    points: list[Floats] = field(default_factory=list)
+    posts: State = field(default_factory=dict)
+    busy: bool = False
+
+
+class Spoke(Protocol):
+    """It may run on any rank. An empty `state` is a fresh start."""
+
+    name: ClassVar[str]
+
+    def __init__(self, problem: Problem, settings: SolveSettings, state: State) -> None: ...
+
+    def work(self, news: News, deadline: Deadline) -> Finding: ...
+
+    def state(self) -> State: ...
+
+
+class Hub(Protocol):
+    """It runs on the leader. An empty `state` is a fresh start."""
+
+    def __init__(self, context: Context, state: State) -> None: ...
+
+    @staticmethod
+    def spokes(problem: Problem, settings: SolveSettings) -> list[type[Spoke]]:
+        """The spokes to run, those that gain most from a rank of their own first."""
+
+    def step(self) -> str:
+        """Do one iteration. If there is none to do, say why."""
+
+    def state(self) -> State: ...

@@ -1,0 +1,114 @@
+"""Running spokes: between hub steps on the hub's ranks, or at their own pace on their own."""
+
+from dataclasses import dataclass, field
+
+from hpc_cep.case.settings import SolveSettings
+from hpc_cep.parallel.board import State
+from hpc_cep.parallel.roles import Context, Finding, News, Spoke, Trial
+from hpc_cep.parallel.team import Call, Host
+
+_FEWEST_RANKS_TO_SPARE = 4
+
+
+def share_out(ranks: int, blocks: int, spokes: int) -> tuple[int, int]:
+    """How many ranks serve the hub, and how many spokes get one to themselves."""
+    spare = (ranks - 1) // 2 if ranks >= _FEWEST_RANKS_TO_SPARE else 0
+    own = min(spokes, max(spare, ranks - blocks))
+    return min(ranks - own, blocks), own
+
+
+class SpokeService:
+    def __init__(
+        self, host: Host, kind: type[Spoke], settings: SolveSettings, state: State
+    ) -> None:
+        self._host, self._spoke = host, kind(host.services["problem"], settings, state)
+
+    def work(self, news: News, seconds: float) -> tuple[Finding, State]:
+        return self._spoke.work(news, self._host.deadline(seconds)), self._spoke.state()
+
+
+@dataclass
+class _Seat:
+    name: str
+    rank: int
+    alone: bool
+    mark: int = 0
+    trials: list[Trial] = field(default_factory=list)
+    seen: object = None
+    busy: bool = True
+    working: bool = False
+
+
+class Spokes:
+    def __init__(self, context: Context, kinds: list[type[Spoke]], own_ranks: int) -> None:
+        self._context, self._seats, self._posts = context, [], 0
+        hub_ranks, calls = context.pool.ranks, []
+        for number, kind in enumerate(kinds):
+            alone = number < own_ranks
+            rank = hub_ranks + number if alone else (number + 1) % hub_ranks
+            self._seats.append(_Seat(kind.name, rank, alone))
+            state = context.board.states.get(kind.name, {})
+            arguments = kind.name, SpokeService, kind, context.settings, state
+            calls.append(Call(rank, "host", "install", arguments))
+        context.team.call(calls)
+
+    def describe(self) -> str:
+        return ", ".join(
+            f"{seat.name} ({f'on rank {seat.rank}' if seat.alone else 'between hub steps'})"
+            for seat in self._seats
+        )
+
+    def exchange(self, wait: bool) -> bool:
+        """Take in what the spokes found, and send them news. False once none has more to do.
+
+        A spoke on its own rank is waited for only if `wait`, which is for a hub with no work.
+        """
+        team = self._context.team
+        inline = [seat for seat in self._seats if not seat.alone and self._has_work(seat)]
+        answers = list(zip(inline, team.call([self._call(seat) for seat in inline]), strict=True))
+        working = [seat for seat in self._seats if seat.working]
+        if wait and working and not inline:
+            team.wait_for_any([seat.rank for seat in working], self._context.deadline)
+        answers += [(s, team.finish(s.rank)[0]) for s in working if team.is_done(s.rank)]
+        self._absorb(answers, evaluate=True)
+        for seat in self._seats:
+            if seat.alone and not seat.working and self._has_work(seat):
+                team.start([self._call(seat)])
+                seat.working = True
+        return any(seat.working or self._has_work(seat) for seat in self._seats)
+
+    def stop(self) -> None:
+        """Call off the spokes that are at work, and keep the bounds they have reached."""
+        team, working = self._context.team, [seat for seat in self._seats if seat.working]
+        for seat in working:
+            team.cancel(seat.rank)
+        self._absorb([(seat, team.finish(seat.rank)[0]) for seat in working], evaluate=False)
+
+    def _version(self) -> object:
+        return self._context.board.cuts.mark, self._posts
+
+    def _has_work(self, seat: _Seat) -> bool:
+        return not self._context.board.closed and (seat.busy or seat.seen != self._version())
+
+    def _call(self, seat: _Seat) -> Call:
+        board = self._context.board
+        news = News(
+            board.cuts.since(seat.mark), seat.trials, board.lower, board.upper, board.best,
+            board.target, board.iteration, dict(board.posts),
+        )  # fmt: skip
+        seat.mark, seat.trials, seat.seen = board.cuts.mark, [], self._version()
+        return Call(seat.rank, seat.name, "work", (news, self._context.deadline.seconds))
+
+    def _absorb(self, answers: list[tuple[_Seat, tuple[Finding, State]]], evaluate: bool) -> None:
+        board = self._context.board
+        for seat, (finding, state) in answers:
+            seat.working, seat.busy = False, finding.busy or bool(finding.points)
+            board.states[seat.name] = state
+            board.prove(finding.lower)
+            board.posts |= finding.posts
+            self._posts += bool(finding.posts)
+        proposed = [(seat, point) for seat, (finding, _) in answers for point in finding.points]
+        if evaluate and proposed and not board.closed:
+            trials = self._context.evaluate([point for _, point in proposed])
+            for (seat, _), trial in zip(proposed, trials, strict=True):
+                seat.trials.append(trial)

@@ -1,0 +1,1 @@
+"""Steps that turn one case into another."""

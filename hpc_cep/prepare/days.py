@@ -1,0 +1,60 @@
+"""Keep some days of a long series, and give each scenario its own weather."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hpc_cep.case.case import Case
+from hpc_cep.errors import InputError
+
+
+def select_days(case: Case, days: list[int] | None, source: str) -> Case:
+    """The case on `days` (counted from 1), with each scenario's `shift_days` applied.
+
+    The kept days follow one another, and stand for as much time as all the steps did.
+    """
+    shifts = case.column("scenarios", "shift_days").astype(int)
+    if days is None and not shifts.any():
+        return case
+    total, per_day = case.count("steps"), _steps_per_day(case, source)
+    kept = np.arange(total)
+    if days is not None:
+        if beyond := [day for day in days if not 1 <= day <= total // per_day]:
+            raise InputError(
+                f"{source}, key time.days: the series has days 1 to {total // per_day}, "
+                f"and no day {beyond[0]}"
+            )
+        if len(set(days)) < len(days):
+            raise InputError(f"{source}, key time.days: a day is listed twice")
+        kept = ((np.array(days)[:, None] - 1) * per_day + np.arange(per_day)).ravel()
+    read = (kept + (shifts[:, None] if shifts.any() else np.zeros((1, 1), int)) * per_day) % total
+    profiles = {
+        name: np.take_along_axis(values, read, axis=1) if values.shape[1] > 1 else values
+        for name, values in case.profiles.items()
+    }
+    steps = case.tables["steps"].iloc[kept].reset_index(drop=True)
+    for column in ("weight_hours", "policy_hours"):
+        if steps[column].sum() > 0:
+            steps[column] *= case.column("steps", column).sum() / steps[column].sum()
+    scenarios = case.tables["scenarios"].assign(shift_days=0.0)
+    tables = {**case.tables, "steps": steps, "scenarios": scenarios}
+    return replace(case, tables=tables, profiles=profiles)
+
+
+def stand_for(case: Case, total_hours: float) -> Case:
+    """The case with its weights scaled to add up to `total_hours`."""
+    steps = case.tables["steps"].copy()
+    for column in ("weight_hours", "policy_hours"):
+        if steps[column].sum() > 0:
+            steps[column] *= total_hours / steps[column].sum()
+    return replace(case, tables={**case.tables, "steps": steps})
+
+
+def _steps_per_day(case: Case, source: str) -> int:
+    hours = case.column("steps", "hours")
+    per_day = round(24 / hours[0]) if hours[0] > 0 else 0
+    if not per_day or not np.allclose(hours, 24 / per_day):
+        raise InputError(
+            f"{source}: time.days and shift_days need steps of one length that divides a day"
+        )
+    return per_day

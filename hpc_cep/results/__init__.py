@@ -1,0 +1,1 @@
+"""What a run writes, and the audit that checks it."""

@@ -1,0 +1,92 @@
+"""Check a result against its case by plain arithmetic, with no optimisation model or solver."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.case.case import Case
+from hpc_cep.errors import InputError, RunError
+from hpc_cep.formats.stored import read_stored
+from hpc_cep.results import names
+from hpc_cep.results.audit.operation import Operated, operation_faults, storage_warnings
+from hpc_cep.results.audit.plan import read_plan
+from hpc_cep.results.audit.totals import Totals, limit_faults, scenario_totals
+
+_RELATIVE = 1e-6
+
+
+@dataclass(frozen=True)
+class Audit:
+    violations: list[str]
+    warnings: list[str]
+
+
+def audit(folder: Path) -> Audit:
+    if not (folder / names.CASE).is_file():
+        raise InputError(f"{folder}: this is not a run directory: it has no {names.CASE}")
+    case, summary = read_stored(folder / names.CASE).case, _read_summary(folder)
+    plan, violations = read_plan(case, folder / names.PLAN)
+    warnings, totals = [], []
+    for scenario, operation in enumerate(_operations(case, folder / names.OPERATION)):
+        operated = Operated(case, scenario, plan, operation)
+        violations += operation_faults(operated)
+        warnings += storage_warnings(operated)
+        totals.append(scenario_totals(operated))
+    violations += limit_faults(case, totals)
+    violations += _summary_faults(case, summary, plan.cost, totals)
+    return Audit(violations, warnings[:1])
+
+
+def _read_summary(folder: Path) -> dict[str, Any]:
+    try:
+        summary = json.loads((folder / names.SUMMARY).read_text(encoding="utf-8"))
+        has_plan = summary["objective"] is not None
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise RunError(f"{folder}: there is no result to verify ({error})") from None
+    if not has_plan:
+        raise RunError(f"{folder}: the run has no plan to verify")
+    return dict(summary)
+
+
+def _operations(case: Case, path: Path) -> Iterator[dict[str, Floats]]:
+    try:
+        with h5py.File(path, "r") as file:
+            for scenario in range(case.count("scenarios")):
+                yield {dataset: file[dataset][scenario] for dataset in names.DATASETS}
+    except (OSError, KeyError, IndexError) as error:
+        raise RunError(f"{path}: it cannot be read ({error})") from None
+
+
+def _summary_faults(
+    case: Case, summary: dict[str, Any], investment: float, totals: list[Totals]
+) -> Iterator[str]:
+    probability = case.column("scenarios", "probability")
+    costs = {"investment": investment, "constant": case.settings.constant_cost}
+    for part in totals[0].costs:
+        costs[part] = probability @ [each.costs[part] for each in totals]
+    claimed = summary.get("costs") or {}
+    emissions = probability @ np.array([each.emissions_t for each in totals])
+    scale = sum(map(abs, costs.values()))
+    for what, said, found, size in (
+        *(
+            (f"costs.{p}", claimed.get(p, 0.0), costs.get(p, 0.0), scale)
+            for p in {*costs, *claimed}
+        ),
+        ("objective", summary["objective"], sum(costs.values()), scale),
+        ("emissions_t", summary.get("emissions_t") or 0.0, emissions, abs(emissions)),
+    ):
+        if not abs(said - found) <= _RELATIVE * (1 + size):
+            yield f"{names.SUMMARY}: {what} is {said:.10g}, but the plan gives {found:.10g}"
+    lower, upper, gap = summary.get("lower_bound"), summary["objective"], summary.get("gap")
+    if lower is not None and lower > upper:
+        yield f"{names.SUMMARY}: lower_bound is above objective"
+    if gap is not None and (
+        lower is None or abs(gap * abs(upper) - (upper - lower)) > _RELATIVE * (1 + scale)
+    ):
+        yield f"{names.SUMMARY}: gap does not follow from the bounds"

@@ -1,0 +1,176 @@
+"""One scenario's operation, checked against the physics and the plan."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.case.case import Case
+from hpc_cep.case.tranches import flexible_slices
+from hpc_cep.results.audit.plan import Plan
+
+TOLERANCE_MW = 1e-4
+Faults = Iterator[str]
+
+
+@dataclass(frozen=True)
+class Operated:
+    case: Case
+    scenario: int
+    plan: Plan
+    datasets: dict[str, Floats]
+
+    def series(self, table: str, column: str) -> Floats:
+        return self.case.series(table, column, self.scenario)
+
+    def site_demand(self) -> Floats:
+        use = self.series("large_loads", "utilisation")[:, self.case.positions("sites", "load")]
+        return use * self.plan.built["large_load"]
+
+    def beyond(self, what: str, names: Any, excess: Floats) -> Faults:
+        """The worst entry of (steps, rows) that is above the tolerance, and how many there are."""
+        excess = np.nan_to_num(excess, nan=np.inf)
+        if count := int((excess > TOLERANCE_MW).sum()):
+            step, row = np.unravel_index(excess.argmax(), excess.shape)
+            others = f", and in {count - 1} other places" if count > 1 else ""
+            yield f"{what} by {excess[step, row]:.6g} at '{names[row]}' {self.when(int(step))}{others}"
+
+    def outside(self, dataset: str, least: Any, most: Any, names: Any = None) -> Faults:
+        values = self.datasets[dataset]
+        names = self.case.names(dataset.split("/")[0]) if names is None else names
+        excess = np.maximum(least - values, values - most)
+        yield from self.beyond(f"{dataset} is outside its limits", names, excess)
+
+    def when(self, step: int) -> str:
+        scenario = self.case.column("scenarios", "name")[self.scenario]
+        return f"in step '{self.case.column('steps', 'name')[step]}' of scenario '{scenario}'"
+
+
+def operation_faults(o: Operated) -> Faults:
+    for rule in (_limits, _branch_limits, _storage, _balance, _voltage_law):
+        yield from rule(o)
+
+
+def storage_warnings(o: Operated) -> Faults:
+    """A linear model may burn energy in a store's losses, which few real stores can do."""
+    lossy = (
+        o.series("storage", "charge_efficiency") * o.series("storage", "discharge_efficiency") < 1
+    )
+    both = np.minimum(o.datasets["storage/charge_mw"], o.datasets["storage/discharge_mw"]) * lossy
+    if both.max(initial=0) > 100 * TOLERANCE_MW:
+        step, row = np.unravel_index(both.argmax(), both.shape)
+        yield (
+            f"Storage '{o.case.names('storage')[row]}' charges and discharges at once, by "
+            f"{both[step, row]:.4g} MW {o.when(int(step))}: it burns surplus energy in its losses."
+        )
+
+
+def _limits(o: Operated) -> Faults:
+    case = o.case
+    for dataset, table, least, most in (
+        ("generators/output_mw", "generators", "min_output", "availability"),
+        ("links/flow_mw", "links", "min_flow", "max_flow"),
+    ):
+        size = o.plan.capacity_mw(case, table)
+        yield from o.outside(dataset, size * o.series(table, least), size * o.series(table, most))
+    priced = ~np.isnan(case.column("loads", "lost_load_cost"))
+    yield from o.outside("loads/lost_mw", 0, priced * o.series("loads", "demand_mw").clip(min=0))
+    sites, tranches = flexible_slices(case)
+    wanted = o.site_demand()[:, sites] * case.column("tranches", "share")[tranches]
+    names = np.array(case.names("tranches"), dtype=object)[tranches]
+    yield from o.outside("tranches/unserved_mw", 0, wanted, names)
+
+
+def _branch_limits(o: Operated) -> Faults:
+    built = o.plan.built["circuit"] > 0.5
+    for table, rating in (
+        ("lines", o.plan.capacity_mw(o.case, "lines")),
+        ("circuits", np.where(built, o.case.column("circuits", "rating_mw"), 0.0)),
+    ):
+        most = rating * np.where(np.isinf(rating), 1.0, o.series(table, "max_loading"))
+        yield from o.outside(f"{table}/flow_mw", -most, most)
+
+
+def _storage(o: Operated) -> Faults:
+    case, power = o.case, o.plan.capacity_mw(o.case, "storage")
+    energy = power * case.column("storage", "duration_hours") + case.column("storage", "energy_mwh")
+    charge, discharge, level, spill = (
+        o.datasets[f"storage/{name}"]
+        for name in ("charge_mw", "discharge_mw", "level_mwh", "spill_mw")
+    )
+    inflow, hours = o.series("storage", "inflow_mw"), case.column("steps", "hours")[:, None]
+    yield from o.outside("storage/charge_mw", 0, power * o.series("storage", "max_charge"))
+    yield from o.outside("storage/discharge_mw", 0, power * o.series("storage", "max_discharge"))
+    yield from o.outside("storage/level_mwh", 0, energy + o.plan.built["storage_energy"])
+    yield from o.outside("storage/spill_mw", 0, inflow)
+    carried = (1 - o.series("storage", "standing_loss")) ** hours
+    cyclic, initial = case.column("storage", "cyclic"), case.column("storage", "initial_mwh")
+    for period in case.periods():
+        carried[period] *= np.roll(level[period], 1, axis=0)
+        carried[period.start] = np.where(cyclic, carried[period.start], initial)
+    gained = charge * o.series("storage", "charge_efficiency") + inflow - spill
+    gained -= discharge / o.series("storage", "discharge_efficiency")
+    error = abs(level - carried - hours * gained)
+    yield from o.beyond("the storage balance is out", case.names("storage"), error)
+
+
+def _balance(o: Operated) -> Faults:
+    case, d = o.case, o.datasets
+    net = np.zeros((case.count("buses"), case.count("steps")))
+    site_buses = case.positions("sites", "bus")
+    for buses, power in (
+        (case.positions("generators", "bus"), d["generators/output_mw"]),
+        (case.positions("loads", "bus"), d["loads/lost_mw"] - o.series("loads", "demand_mw")),
+        (case.positions("storage", "bus"), d["storage/discharge_mw"] - d["storage/charge_mw"]),
+        (site_buses, -o.site_demand()),
+        (site_buses[flexible_slices(case)[0]], d["tranches/unserved_mw"]),
+    ):
+        np.add.at(net, buses, power.T)
+    for table in ("lines", "circuits", "links"):
+        flow = d[f"{table}/flow_mw"]
+        delivered = flow * o.series("links", "efficiency") if table == "links" else flow
+        np.add.at(net, case.positions(table, "from_bus"), -flow.T)
+        np.add.at(net, case.positions(table, "to_bus"), delivered.T)
+    yield from o.beyond("the power balance is out", case.names("buses"), abs(net.T))
+
+
+def _voltage_law(o: Operated) -> Faults:
+    """Set the angles along a spanning forest, and see whether the other branches agree."""
+    case = o.case
+    if case.settings.flow != "dc":
+        return
+    live = np.r_[np.ones(case.count("lines"), bool), o.plan.built["circuit"] > 0.5]
+
+    def both(values: Any) -> Any:
+        return np.concatenate([values("lines"), values("circuits")], axis=-1)[..., live]
+
+    start, stop = (both(lambda t, e=end: case.positions(t, e)) for end in ("from_bus", "to_bus"))
+    x = both(lambda t: case.column(t, "reactance_pu") * case.column(t, "tap"))
+    shift = np.radians(both(lambda t: case.column(t, "shift_deg"))) * case.settings.base_mva
+    drop = x * both(lambda t: o.datasets[f"{t}/flow_mw"]) + shift
+    angle = np.zeros((case.count("steps"), case.count("buses")))
+    for known, new, branch in _forest(case.count("buses"), start.tolist(), stop.tolist()):
+        angle[:, new] = angle[:, known] + drop[:, branch] * (1 if new == start[branch] else -1)
+    # As MW on a branch of 0.1 p.u. or more, since rounding on a short branch means little.
+    error = abs(angle[:, start] - angle[:, stop] - drop) / np.maximum(abs(x), 0.1)
+    names = both(lambda t: case.column(t, "name"))
+    yield from o.beyond("Kirchhoff's voltage law is out", names, error)
+
+
+def _forest(buses: int, starts: list[int], stops: list[int]) -> Iterator[tuple[int, int, int]]:
+    """Each bus after the first of its island, with a bus before it and the branch between them."""
+    neighbours: list[list[tuple[int, int]]] = [[] for _ in range(buses)]
+    for branch, (start, stop) in enumerate(zip(starts, stops, strict=True)):
+        neighbours[start].append((stop, branch))
+        neighbours[stop].append((start, branch))
+    seen = [False] * buses
+    for root in range(buses):
+        queue, seen[root] = [] if seen[root] else [root], True
+        for bus in queue:
+            for other, branch in neighbours[bus]:
+                if not seen[other]:
+                    seen[other] = True
+                    queue.append(other)
+                    yield bus, other, branch

@@ -1,0 +1,63 @@
+"""A case and a result in a few lines of plain text."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from hpc_cep.methods.choice import operating_size
+from hpc_cep.results.progress import money
+from hpc_cep.solve.problem import Problem
+
+# Measured on RTS-GMLC: the interpreter with its libraries, and a resident block for its size.
+_BASE_MB, _KB_PER_DECISION = 280, 1.0
+_TABLES = ("buses", "lines", "circuits", "links", "generators", "storage", "loads", "large_loads")
+
+
+def case_lines(problem: Problem) -> Iterator[str]:
+    case = problem.case
+    counts = (f"{t.replace('_', ' ')} {case.count(t):,}" for t in _TABLES if case.count(t))
+    yield f"Grid: {', '.join(counts)}."
+    yield (
+        f"Time: scenarios {case.count('scenarios'):,}, steps {case.count('steps'):,}, standing "
+        f"for {case.column('steps', 'weight_hours').sum():,.6g} hours."
+    )
+    yield (
+        f"Decisions: investments {problem.plan_size:,} ({int(problem.whole.sum()):,} in whole "
+        f"units), operating about {operating_size(problem):,}, blocks {problem.blocks:,}."
+    )
+
+
+def rank_lines(problem: Problem, method: str, spokes: int) -> Iterator[str]:
+    blocks_mb = _KB_PER_DECISION * operating_size(problem) / 1024
+    if method == "extensive":
+        yield f"Ranks: 1, with about {_BASE_MB + 8 * blocks_mb:,.0f} MB (an estimate)."
+        return
+    most = problem.blocks + spokes
+    yield f"Ranks: up to {most:,} can be used. Estimated memory per rank:"
+    for ranks in sorted({1, min(2, most), max(problem.blocks // 8, 1), most}):
+        yield f"  {ranks:6,} ranks  {_BASE_MB + blocks_mb / min(ranks, problem.blocks):8,.0f} MB"
+
+
+def result_lines(summary: dict[str, Any]) -> Iterator[str]:
+    gap = "unknown" if summary["gap"] is None else f"{summary['gap']:.3%}"
+    yield (
+        f"{summary['status'].capitalize()}: cost {money(summary['objective'])}, lower bound "
+        f"{money(summary['lower_bound'])}, gap {gap}, after {summary['seconds']:.1f} s."
+    )
+    for part, cost in summary["costs"].items():
+        yield f"  {part.replace('_', ' '):20}{money(cost):>18}"
+    for tranche in summary.get("tranches", []):
+        yield (
+            f"  {tranche['load']}/{tranche['tranche']}: expected service "
+            f"{tranche['expected_service']:.2%}, floor {tranche['min_service']:.2%}"
+        )
+
+
+def saving_line(firm: dict[str, Any]) -> str:
+    if firm["status"] == "infeasible":
+        return "With every tranche firm, no plan exists."
+    if firm["saving"] is None:
+        return "The study with every tranche firm has no plan yet; resume the run to go on."
+    return (
+        f"Flexible tranches save {money(firm['saving'])} over firm load: proven to lie between "
+        f"{money(firm['saving_at_least'])} and {money(firm['saving_at_most'])}."
+    )

@@ -1,0 +1,100 @@
+"""Say what an infeasible case cannot meet, by finding the least that would have to give."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from hpc_cep.arrays import Flags, Floats
+from hpc_cep.model.feature import Role
+from hpc_cep.solve.block import slack_columns
+from hpc_cep.solve.clock import Deadline
+from hpc_cep.solve.extensive import Extensive, extensive_form
+from hpc_cep.solve.problem import Problem
+from hpc_cep.solve.solvers import solve
+
+_MOST_SHOWN = 10
+_MOST_SECONDS = 120.0
+_NOTICEABLE = 1e-6
+# A bus that is short says more than a line that is overloaded, so other slack costs more.
+_BUS_PRICE, _OTHER_PRICE = 1.0, 1e3
+
+
+def explain(problem: Problem, deadline: Deadline) -> str:
+    """First the grid is tried without its policies and floors. If it passes, they are the cause."""
+    deadline, form = deadline.within(_MOST_SECONDS), extensive_form(problem)
+    faults = _grid_faults(problem, form, deadline) or _limit_faults(problem, form, deadline)
+    if not faults:
+        return "the case is infeasible, and the search for the place did not finish"
+    if len(faults) > _MOST_SHOWN:
+        faults[_MOST_SHOWN:] = [f"and {len(faults) - _MOST_SHOWN} more"]
+    return "\n  ".join(["the case is infeasible. With the plan that comes closest:", *faults])
+
+
+def _grid_faults(problem: Problem, form: Extensive, deadline: Deadline) -> list[str]:
+    case, price = problem.case, np.zeros(len(form.program.row_lower))
+    for instance, start in zip(form.instances, form.row_starts, strict=True):
+        shape = instance.shape
+        is_bus = np.array([table == "buses" for _, table in shape.families.values()])[shape.family]
+        others = np.where(np.isin(shape.role, (Role.ELASTIC, Role.LAZY)), _OTHER_PRICE, 0.0)
+        price[start : start + len(others)] = np.where(is_bus, _BUS_PRICE, others)
+    dropped = np.isin(np.arange(len(price)), problem.limit_rows)
+    slack, faults = _least_slack(form, price, dropped, deadline), []
+    for row in sorted(np.flatnonzero(abs(slack) > _NOTICEABLE), key=lambda r: -abs(slack[r])):
+        block = int(np.searchsorted(form.row_starts, row, side="right")) - 1
+        shape, span, own = (
+            form.instances[block].shape,
+            problem.layout.spans[block],
+            row - form.row_starts[block],
+        )
+        family, (_, table) = list(shape.families.items())[shape.family[own]]
+        name, amount = case.column(table, "name")[shape.member[own]], abs(slack[row])
+        if table == "buses":
+            what = (
+                f"bus '{name}' is short by" if slack[row] > 0 else f"bus '{name}' has a surplus of"
+            )
+            what += f" {amount:.6g} MW"
+        else:
+            what = f"{table} '{name}' misses its {family.replace('_', ' ')} by {amount:.6g}"
+        step = case.column("steps", "name")[span.steps][shape.step[own]]
+        faults.append(f"{what} in step '{step}'{_in_scenario(problem, span.scenario)}")
+    return faults
+
+
+def _limit_faults(problem: Problem, form: Extensive, deadline: Deadline) -> list[str]:
+    price = np.zeros(len(form.program.row_lower))
+    for limit, rows in zip(problem.layout.limits, problem.limit_rows, strict=True):
+        price[rows] = problem.probability / limit.per_mwh
+    slack, faults = -_least_slack(form, price, price < 0, deadline), []
+    for limit, rows in zip(problem.layout.limits, problem.limit_rows, strict=True):
+        misses = {_in_scenario(problem, s): slack[row] for s, row in enumerate(rows)}
+        if limit.in_expectation:
+            misses = {" in expectation": problem.probability @ slack[rows]}
+        faults += [
+            f"{limit.name} is missed by {amount:.6g} {limit.unit}{where}"
+            for where, amount in misses.items()
+            if amount > _NOTICEABLE
+        ]
+    return faults
+
+
+def _least_slack(form: Extensive, price: Floats, dropped: Flags, deadline: Deadline) -> Floats:
+    """What must be added to each row that has a price, with all other costs set aside."""
+    program = form.program
+    lower = np.where(dropped, -np.inf, program.row_lower)
+    upper = np.where(dropped, np.inf, program.row_upper)
+    slacks = slack_columns(price > 0, lower, upper)
+    count = slacks.shape[1]
+    elastic = replace(
+        program, cost=np.r_[0 * program.cost, price @ abs(slacks)], quadratic=None, offset=0.0,
+        matrix=sparse.hstack([program.matrix, slacks], "csr"), row_lower=lower, row_upper=upper,
+        lower=np.r_[program.lower, np.zeros(count)], upper=np.r_[program.upper, np.full(count, np.inf)],
+        whole=np.r_[program.whole, np.zeros(count, bool)],
+    )  # fmt: skip
+    x = solve(elastic, deadline=deadline, gap=0.01).x
+    return np.zeros(len(price)) if x is None else slacks @ x[len(program.cost) :]
+
+
+def _in_scenario(problem: Problem, scenario: int) -> str:
+    several = problem.case.count("scenarios") > 1
+    return f" of scenario '{problem.case.column('scenarios', 'name')[scenario]}'" if several else ""

@@ -1,0 +1,26 @@
+"""The files of a run directory, and the datasets of its operating results."""
+
+CASE = "case.h5"
+LOG = "run.log"
+OPERATION = "operation.h5"
+PLAN = "plan.csv"
+PROGRESS = "progress.csv"
+SERVICE = "service.csv"
+SUMMARY = "summary.json"
+FIRM = "firm"
+
+FORMAT = 1
+
+# The model's variable behind each dataset. All are (scenarios, steps, rows of the group).
+DATASETS = {
+    "generators/output_mw": "output",
+    "loads/lost_mw": "lost_load",
+    "storage/charge_mw": "charge",
+    "storage/discharge_mw": "discharge",
+    "storage/level_mwh": "level",
+    "storage/spill_mw": "spill",
+    "lines/flow_mw": "line_flow",
+    "circuits/flow_mw": "circuit_flow",
+    "links/flow_mw": "link_flow",
+    "tranches/unserved_mw": "unserved",
+}

@@ -1,0 +1,100 @@
+"""A run's progress: a live line on a terminal, plain lines elsewhere, run.log and progress.csv."""
+
+import logging
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from math import isfinite
+from pathlib import Path
+
+from rich.console import Console
+from rich.live import Live
+from rich.spinner import Spinner
+from rich.text import Text
+
+from hpc_cep.files import replacing
+from hpc_cep.parallel.board import Board
+from hpc_cep.results import names
+
+_PLAIN_EVERY_SECONDS = 2.0
+log = logging.getLogger("hpc_cep")
+
+
+class Progress(logging.Handler):
+    def __init__(self, folder: Path, console: Console, spinner: Spinner | None) -> None:
+        super().__init__(logging.INFO)
+        self._path, self._console, self._spinner = folder / names.PROGRESS, console, spinner
+        self._next_plain = 0.0
+
+    def begin(self, board: Board) -> None:
+        """Rows after the checkpoint are dropped, since that work will be done again."""
+        with replacing(self._path) as scratch:
+            rows = "".join(map(_row, board.history))
+            scratch.write_text("iteration,seconds,lower_bound,objective\n" + rows, encoding="utf-8")
+
+    def iteration(self, board: Board) -> None:
+        with self._path.open("a", encoding="utf-8") as file:
+            file.write(_row(board.history[-1]))
+        gap = "-" if board.gap is None else f"{board.gap:.3%}"
+        line = (
+            f"iteration {board.iteration:4}  {board.seconds:7.1f} s  lower bound "
+            f"{money(board.lower):>15}  best plan {money(board.upper):>15}  gap {gap}"
+        )
+        log.debug("%s", line)
+        if self._spinner is not None:
+            self._spinner.update(text=Text(line))
+        elif time.monotonic() >= self._next_plain:
+            self._next_plain = time.monotonic() + _PLAIN_EVERY_SECONDS
+            self._console.out(line)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        # Errors are printed by whoever catches them; here they only go to the log file.
+        if record.levelno < logging.ERROR:
+            warning = "Warning: " if record.levelno == logging.WARNING else ""
+            self._console.out(warning + record.getMessage())
+
+
+@contextmanager
+def reporting(folder: Path) -> Iterator[Progress]:
+    console = Console(file=sys.stdout, highlight=False)
+    spinner = Spinner("dots", "starting") if console.is_terminal else None
+    progress, file = (
+        Progress(folder, console, spinner),
+        logging.FileHandler(folder / names.LOG, encoding="utf-8"),
+    )
+    file.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    live = Live(
+        spinner, console=console, transient=True, redirect_stdout=False, redirect_stderr=False
+    )
+    level, propagate = log.level, log.propagate
+    log.setLevel(logging.DEBUG)
+    log.propagate = False
+    log.addHandler(progress)
+    log.addHandler(file)
+    if spinner is not None:
+        live.start()
+    try:
+        yield progress
+    except Exception as error:
+        log.error("error: %s", error)
+        raise
+    finally:
+        live.stop()
+        log.removeHandler(progress)
+        log.removeHandler(file)
+        log.setLevel(level)
+        log.propagate = propagate
+        file.close()
+
+
+def money(value: float | None) -> str:
+    if value is None or not isfinite(value):
+        return "-"
+    return f"{value:,.0f}" if abs(value) >= 1e5 else f"{value:,.6g}"
+
+
+def _row(entry: tuple[int, float, float, float]) -> str:
+    iteration, seconds, *bounds = entry
+    cells = (repr(float(bound)) if isfinite(bound) else "" for bound in bounds)
+    return f"{iteration},{seconds:.3f},{','.join(cells)}\n"

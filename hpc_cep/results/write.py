@@ -1,0 +1,114 @@
+"""The best plan, its operation and its summary, as files."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from math import isfinite
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.case.case import Case
+from hpc_cep.case.tranches import flexible_slices, wanted_mwh
+from hpc_cep.files import replacing
+from hpc_cep.formats.text import write_csv
+from hpc_cep.parallel.pool import Operation
+from hpc_cep.results import names
+from hpc_cep.solve.problem import Problem
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Expected costs by part and emissions, and each tranche's service."""
+
+    costs: dict[str, float]
+    emissions_t: float
+    tranches: list[dict[str, Any]]
+
+
+def write_plan(
+    folder: Path, problem: Problem, point: Floats, operations: Iterable[Operation]
+) -> Totals:
+    """Write plan.csv, operation.h5 and, where there are tranches, service.csv."""
+    case, layout = problem.case, problem.layout
+    costs: dict[str, float] = defaultdict(float, investment=float(problem.cost @ point))
+    if case.settings.constant_cost:
+        costs["constant"] = case.settings.constant_cost
+    emissions, unserved = 0.0, np.zeros((case.count("scenarios"), case.count("tranches")))
+    with replacing(folder / names.OPERATION) as scratch, h5py.File(scratch, "w") as file:
+        _lay_out(file, case)
+        for operation in operations:
+            span, weight = layout.spans[operation.block], float(problem.weight[operation.block])
+            for dataset, variable in names.DATASETS.items():
+                if operation.variables[variable].size:
+                    file[dataset][span.scenario, span.steps] = operation.variables[variable]
+            for part, cost in operation.cost_parts.items():
+                costs[part] += weight * cost
+            emissions += weight * operation.emissions_t
+            mwh = case.column("steps", "policy_hours")[span.steps] @ operation.variables["unserved"]
+            np.add.at(unserved[span.scenario], flexible_slices(case)[1], mwh)
+    rows = [
+        (i.kind, i.name, i.bus, "", value * i.size, i.unit, value * i.cost + 0.0,
+         int(value) if i.whole else "")
+        for i, value in zip(layout.investments, point.tolist(), strict=False)
+    ]  # fmt: skip
+    header = "kind", "name", "bus", "year", "built", "unit", "cost", "units"
+    write_csv(folder / names.PLAN, header, rows)
+    return Totals(
+        {k: float(v) for k, v in costs.items()}, emissions, _service(folder, case, unserved)
+    )
+
+
+def write_summary(folder: Path, summary: dict[str, Any]) -> None:
+    with replacing(folder / names.SUMMARY) as scratch:
+        scratch.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def finite(value: float | None) -> float | None:
+    return float(value) if value is not None and isfinite(value) else None
+
+
+def _lay_out(file: Any, case: Case) -> None:
+    def text(values: Iterable[str]) -> Any:
+        return np.array(list(values), dtype=h5py.string_dtype())
+
+    file.attrs["format"] = names.FORMAT
+    file["scenarios"], file["steps"] = text(case.names("scenarios")), text(case.names("steps"))
+    for dataset in names.DATASETS:
+        table = dataset.split("/")[0]
+        rows = case.names(table)
+        if table == "tranches":
+            buses = case.column("sites", "bus")
+            rows = [f"{rows[t]}/{buses[s]}" for s, t in zip(*flexible_slices(case), strict=True)]
+        if table not in file:
+            file[f"{table}/names"] = text(rows)
+        file.create_dataset(
+            dataset, (case.count("scenarios"), case.count("steps"), len(rows)), "f8"
+        )
+
+
+def _service(folder: Path, case: Case, unserved: Floats) -> list[dict[str, Any]]:
+    wanted, probability = wanted_mwh(case), case.column("scenarios", "probability")
+    summary, rows = [], []
+
+    def share(lost: float, energy: float) -> float:
+        return float(1 - lost / energy) if energy else 1.0
+
+    for k, tranche in enumerate(case.tables["tranches"].itertuples()):
+        expected = share(probability @ unserved[:, k], probability @ wanted[:, k])
+        summary.append({"load": tranche.load, "tranche": tranche.name,
+                        "min_service": tranche.min_service, "expected_service": expected})  # fmt: skip
+        for s, scenario in enumerate(case.names("scenarios")):
+            rows.append((
+                tranche.load, tranche.name, scenario, wanted[s, k], wanted[s, k] - unserved[s, k],
+                share(unserved[s, k], wanted[s, k]), expected, tranche.min_service,
+            ))  # fmt: skip
+    if rows:
+        header = ("load", "tranche", "scenario", "wanted_mwh", "served_mwh", "service",
+                  "expected_service", "min_service")  # fmt: skip
+        write_csv(folder / names.SERVICE, header, rows)
+    return summary

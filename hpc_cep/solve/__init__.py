@@ -1,0 +1,1 @@
+"""The model as matrices, and the solvers that work on them."""

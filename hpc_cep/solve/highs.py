@@ -1,0 +1,94 @@
+"""Linear and mixed-integer programs, through highspy."""
+
+from typing import Any
+
+import highspy
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.solve.clock import Deadline
+from hpc_cep.solve.program import Program, Solution, Status, certify
+
+_Model = highspy.HighsModelStatus
+_STATUS = {
+    _Model.kOptimal: Status.OPTIMAL,
+    _Model.kInfeasible: Status.INFEASIBLE,
+    _Model.kUnbounded: Status.UNBOUNDED,
+    _Model.kTimeLimit: Status.STOPPED,
+    _Model.kInterrupt: Status.STOPPED,
+    _Model.kSolutionLimit: Status.STOPPED,
+}
+# Beyond this many rows, an interior-point method beats simplex on an extensive form.
+_INTERIOR_ROWS = 20_000
+
+
+class _Quiet(highspy.Highs):
+    def enableCallbacks(self) -> None:
+        # The constructor calls this, and it prints a banner unless output is already off.
+        configure(self, output_flag=False)
+        super().enableCallbacks()
+
+
+def load(program: Program, **options: Any) -> Any:
+    highs = _Quiet()
+    configure(highs, threads=1, **options)
+    matrix, columns = program.matrix, len(program.cost)
+    whole = np.zeros(columns, bool) if program.whole is None else program.whole
+    status = highs.passModel(
+        columns, matrix.shape[0], matrix.nnz, int(highspy.MatrixFormat.kRowwise),
+        int(highspy.ObjSense.kMinimize), program.offset, program.cost, program.lower,
+        program.upper, program.row_lower, program.row_upper, matrix.indptr.astype(np.int32),
+        matrix.indices.astype(np.int32), matrix.data, whole.astype(np.int32),
+    )  # fmt: skip
+    require(status, "the model")
+    return highs
+
+
+def configure(highs: Any, **options: Any) -> None:
+    for name, value in options.items():
+        require(highs.setOptionValue(name, value), f"the option {name}={value}")
+
+
+def require(status: Any, what: str) -> None:
+    """HiGHS reports a refusal in a return code, and goes on as if nothing had been asked."""
+    if status == highspy.HighsStatus.kError:
+        raise ArithmeticError(f"HiGHS refused {what}; look for extreme numbers in the input")
+
+
+def run(highs: Any, program: Program, deadline: Deadline) -> Solution:
+    """Solve the loaded `program`, from the last basis if there is one."""
+    if not len(program.cost):
+        holds = (program.row_lower <= 1e-9).all() and (program.row_upper >= -1e-9).all()
+        empty = certify(program, np.empty(0), np.zeros(len(program.row_lower)))
+        return empty if holds else Solution(Status.INFEASIBLE)
+    # The limit is on the instance's total time, over all its runs.
+    configure(highs, time_limit=highs.getRunTime() + deadline.seconds)
+    highs.run()
+    status = _STATUS.get(highs.getModelStatus(), Status.FAILED)
+    if program.is_integer and status in (Status.OPTIMAL, Status.STOPPED):
+        info = highs.getInfo()
+        found = info.primal_solution_status == highspy.kSolutionStatusFeasible
+        x = np.array(highs.getSolution().col_value) if found else None
+        searched = status is Status.OPTIMAL or info.simplex_iteration_count > 0
+        return Solution(status, x, info.mip_dual_bound if searched else -np.inf)
+    if status is not Status.OPTIMAL:
+        return Solution(status)
+    values = highs.getSolution()
+    return certify(program, np.array(values.col_value), np.array(values.row_dual))
+
+
+def solve(program: Program, deadline: Deadline, gap: float, start: Floats | None) -> Solution:
+    """One solve from scratch. Only a run without presolve may declare it infeasible."""
+    options: dict[str, Any] = {"mip_rel_gap": gap, "mip_abs_gap": 1e-9}
+    if program.matrix.shape[0] > _INTERIOR_ROWS:
+        options["mip_lp_solver" if program.is_integer else "solver"] = "hipo"
+    for retry in ({}, {"presolve": "off", "solver": "choose"}):
+        highs = load(program, **(options | retry))
+        if start is not None:
+            highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
+        for event in (highs.cbMipInterrupt, highs.cbIpmInterrupt, highs.cbSimplexInterrupt):
+            event.subscribe(lambda e: e.interrupt() if deadline.cancelled() else None)
+        solution = run(highs, program, deadline)
+        if solution.status in (Status.OPTIMAL, Status.STOPPED):
+            break
+    return solution

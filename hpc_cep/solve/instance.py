@@ -1,0 +1,85 @@
+"""One block's own numbers on its shape."""
+
+import numpy as np
+from scipy import sparse
+
+from hpc_cep.arrays import Floats
+from hpc_cep.model.feature import EMISSIONS, Account, BlockData
+from hpc_cep.solve.shape import Shape
+
+
+class Instance:
+    """`inputs = constant + map @ point[columns]`, with costs and tallies over the shape's columns.
+
+    The block's shares of the tallies are the last inputs, after the shape's own. A tally row says
+    `tally − share ≤ 0`, scaled so that its slack is in MW like any other.
+    """
+
+    def __init__(self, data: BlockData, shape: Shape) -> None:
+        self.shape, self.block = shape, data.block
+        layout, shares = data.layout, data.layout.shares[data.block]
+        self.size = shape.matrix.shape[1] + len(shares)
+        inputs = [
+            (shape.columns[name][0].start - shape.width, a) for name, a in data.inputs.items()
+        ]
+        self.constant = np.concatenate([*(a.constant.ravel() for _, a in inputs), 0.0 * shares])
+        share_rows = len(self.constant) - len(shares) + np.arange(len(shares))
+        entries = [(share_rows, shares, np.ones(len(shares)))]
+        for start, affine in inputs:
+            rows, columns, values = affine.entries()
+            entries.append((start + rows, columns, values))
+        rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
+        self.columns, local = np.unique(columns, return_inverse=True)
+        self.map = sparse.csr_array(
+            (values, (rows, local)), shape=(len(self.constant), len(self.columns))
+        )
+
+        self._costs = [account for account in data.costs if account.coefficients.any()]
+        self._constant_costs = data.constant_costs
+        self.constant_cost = sum(data.constant_costs.values())
+        self.cost = self._vector([a for a in self._costs if not a.squared])
+        self.quadratic = self._vector([a for a in self._costs if a.squared])[: shape.width]
+        self._emissions = [account for account in data.tallies if account.name == EMISSIONS]
+        tallies = np.zeros((len(shares), self.size))
+        for row, name in enumerate(layout.tallies):
+            tallies[row] = self._vector([a for a in data.tallies if a.name == name])
+            largest = abs(tallies[row]).max() or 1.0
+            tallies[row, shape.width + share_rows[row]] = -1.0
+            tallies[row] /= largest
+        self.tally_rows = sparse.csr_array(tallies)
+
+        # Columns that no point can move from zero, such as solar output at night, are left out.
+        lower, upper, own = shape.lower, shape.upper, slice(len(self.constant) - len(shares))
+        moves = (abs(lower.on_inputs) + abs(upper.on_inputs)) @ np.diff(self.map.indptr)[own] > 0
+        zero = (lower.at(self.constant[own]) == 0) & (upper.at(self.constant[own]) == 0)
+        self.live = shape.used & (moves | ~zero)
+
+    def inputs(self, local_point: Floats) -> Floats:
+        return self.constant + self.map @ local_point
+
+    def widen(self, rows: sparse.csr_array) -> sparse.csr_array:
+        """Rows over the shape's last columns, with empty ones added for the shares."""
+        extra = self.size - self.shape.matrix.shape[1]
+        size = rows.shape[0], rows.shape[1] + extra
+        return sparse.csr_array((rows.data, rows.indices, rows.indptr), shape=size)
+
+    def cost_parts(self, values: Floats) -> dict[str, float]:
+        parts = dict(self._constant_costs)
+        for account in self._costs:
+            parts[account.name] = parts.get(account.name, 0.0) + self._total(account, values)
+        return parts
+
+    def emissions_t(self, values: Floats) -> float:
+        return sum(self._total(account, values) for account in self._emissions)
+
+    def _total(self, account: Account, values: Floats) -> float:
+        at, size = self.shape.columns[account.variable]
+        own = values[at].reshape(size)
+        return float((account.coefficients * (own**2 if account.squared else own)).sum())
+
+    def _vector(self, accounts: list[Account]) -> Floats:
+        vector = np.zeros(self.size)
+        for account in accounts:
+            at, size = self.shape.columns[account.variable]
+            vector[at] += np.broadcast_to(account.coefficients, size).ravel()
+        return vector

@@ -1,0 +1,177 @@
+"""A case ready to solve: its blocks, and the rows and costs on a point that no block sees."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from hpc_cep.arrays import Floats, Ints
+from hpc_cep.case.case import Case
+from hpc_cep.model.assemble import block_data, lay_out, point_model
+from hpc_cep.solve import interior
+from hpc_cep.solve.block import Block
+from hpc_cep.solve.clock import NO_DEADLINE
+from hpc_cep.solve.compiler import compile_rows
+from hpc_cep.solve.instance import Instance
+from hpc_cep.solve.program import Program
+from hpc_cep.solve.reduction import Reduction
+from hpc_cep.solve.shape import Shape, shape_key
+
+# A point's rows hold if they are met to this share of their columns' typical size.
+_ROW_TOLERANCE = 1e-8
+_WHOLE_TOLERANCE = 1e-6
+
+
+class Problem:
+    """Minimise `first.objective(point) + Σ weight · block cost`.
+
+    `typical` is a fair step in each column, and `money` a fair unit of cost. They scale the
+    masters and size the first steps, and no bound depends on them.
+    """
+
+    def __init__(self, case: Case, block_steps: int) -> None:
+        self.case, self.layout = case, lay_out(case, block_steps)
+        layout = self.layout
+        self.width, self.plan_size = layout.width, len(layout.investments)
+        self.blocks = len(layout.spans)
+        self.probability = case.column("scenarios", "probability")
+        self.scenario_of_block = np.array([span.scenario for span in layout.spans])
+        self.weight = self.probability[self.scenario_of_block]
+        self.whole = np.zeros(self.width, dtype=bool)
+        self.whole[: self.plan_size] = [investment.whole for investment in layout.investments]
+        self.cost = np.zeros(self.width)
+        self.cost[: self.plan_size] = [investment.cost for investment in layout.investments]
+        self.peak_mw = _peak_mw(case)
+        self.typical = self.peak_mw / (2 + case.count("buses") ** 0.75) / layout.size_mw
+        self.money = self._typical_cost() / 1e4
+        self._shapes: dict[tuple[object, ...], Shape] = {}
+        self._reductions: dict[int, Reduction] = {}
+
+    @cached_property
+    def _compiled(self) -> tuple[Program, Ints, Ints]:
+        model, _ = point_model(self.layout, range(len(self.probability)))
+        rows = compile_rows(model, list(model.point.values()))
+        program = Program(
+            self.cost, rows.matrix, rows.row_lower, rows.row_upper, rows.lower, rows.upper,
+            whole=self.whole, offset=self.case.settings.constant_cost,
+        )  # fmt: skip
+        limit_rows, expectation_rows = (
+            np.flatnonzero([c.parent_component() is family for c in rows.constraints])
+            for family in (model.limit, model.expectation)
+        )
+        return program, limit_rows.reshape(-1, len(self.probability)), expectation_rows
+
+    @property
+    def first(self) -> Program:
+        """The point's own bounds, rows and cost."""
+        return self._compiled[0]
+
+    @property
+    def limit_rows(self) -> Ints:
+        """The row of `first` for each limit and scenario."""
+        return self._compiled[1]
+
+    @property
+    def expectation_rows(self) -> Ints:
+        """The rows of `first` that join scenarios, one for each of `layout.expected`."""
+        return self._compiled[2]
+
+    @cached_property
+    def stiffness(self) -> Floats:
+        """A fair proximal weight on each column: a typical step doubles what the column costs.
+
+        Allowances inside a scenario need only enough to keep them from swinging.
+        """
+        layout = self.layout
+        worth = 1e4 * self.money / self.peak_mw * layout.size_mw
+        share = np.full(self.width, 0.1 * len(self.probability) / self.blocks)
+        share[layout.excess] = 1.0
+        plan = slice(self.plan_size)
+        share[plan] = np.maximum(abs(self.cost) / worth, 0.02)[plan]
+        return share * worth / self.typical
+
+    def instance(self, block: int) -> Instance:
+        data = block_data(self.layout, block)
+        key = shape_key(data)
+        if key not in self._shapes:
+            self._shapes[key] = Shape(data)
+        return Instance(data, self._shapes[key])
+
+    def block(self, block: int) -> Block:
+        instance = self.instance(block)
+        if id(instance.shape) not in self._reductions:
+            self._reductions[id(instance.shape)] = Reduction(instance.shape)
+        return Block(instance, self._reductions[id(instance.shape)])
+
+    def tidy(self, point: Floats) -> Floats:
+        """`point` without a solver's rounding error. Do this before it is evaluated, not after."""
+        first, nearest = self.first, point.round()
+        point = np.where(self.whole & (abs(point - nearest) < _WHOLE_TOLERANCE), nearest, point)
+        point = point.clip(first.lower, first.upper)
+        rows, columns, factors = self._ceilings
+        over = (first.matrix[rows] @ point - first.row_upper[rows]).clip(min=0)
+        np.subtract.at(point, columns, over / factors)
+        return point.clip(first.lower, first.upper) + 0.0
+
+    def holds(self, point: Floats) -> bool:
+        """Whether `point` meets its own bounds and rows, whole numbers aside."""
+        first = self.first
+        activity = first.matrix @ point
+        over = np.maximum(first.row_lower - activity, activity - first.row_upper)
+        within = (point >= first.lower).all() and (point <= first.upper).all()
+        return bool(within and (over <= _ROW_TOLERANCE * (abs(first.matrix) @ self.typical)).all())
+
+    def is_whole(self, point: Floats) -> bool:
+        return bool((point[self.whole] == point[self.whole].round()).all())
+
+    def start(self) -> Floats:
+        """A first point: some of everything, and each limit shared out by time."""
+        first, layout = self.first, self.layout
+        point = np.zeros(self.width)
+        plan = slice(self.plan_size)
+        point[plan] = np.maximum(first.lower, 0)[plan] + self.typical[plan] / 2
+        hours = self.case.column("steps", "policy_hours")
+        fraction = np.array([hours[span.steps].sum() for span in layout.spans]) / (hours.sum() or 1)
+        for limit in layout.limits:
+            shares = layout.shares[:, layout.tallies.index(limit.tally)]
+            point[shares] = fraction * limit.bound[self.scenario_of_block]
+        return self.nearest_holding(point)
+
+    def nearest_holding(self, point: Floats) -> Floats:
+        """The nearest point that meets its own bounds and rows, whole numbers aside."""
+        point, first = self.tidy(point), self.first
+        if self.holds(point):
+            return point
+        scale = self.typical
+        matrix = sparse.csr_array(first.matrix @ sparse.diags_array(scale))
+        size = abs(matrix).max(axis=1).toarray()
+        program = Program(
+            -2 * point / scale, sparse.csr_array(sparse.diags_array(1 / size) @ matrix),
+            first.row_lower / size, first.row_upper / size, first.lower / scale,
+            first.upper / scale, np.ones(self.width),
+        )  # fmt: skip
+        x = interior.solve(program, NO_DEADLINE, proof=False).x
+        return point if x is None else self.tidy(x * scale)
+
+    @cached_property
+    def _ceilings(self) -> tuple[Ints, Ints, Floats]:
+        """The rows that cap one allowance by the plan, with its column and coefficient."""
+        own = sparse.csr_array(self.first.matrix[:, self.plan_size :])
+        rows = np.flatnonzero((np.diff(own.indptr) == 1) & np.isinf(self.first.row_lower))
+        return rows, self.plan_size + own.indices[own.indptr[rows]], own.data[own.indptr[rows]]
+
+    def _typical_cost(self) -> float:
+        def middle(values: Floats) -> float:
+            return float(np.median(abs(values[values != 0]))) if values.any() else 0.0
+
+        case = self.case
+        running = middle(case.extremes("generators", "marginal_cost")[1])
+        running *= case.column("steps", "weight_hours").sum() / 2
+        building = middle(self.cost / self.layout.size_mw) / 4
+        return self.peak_mw * (running + building) or 1e4
+
+
+def _peak_mw(case: Case) -> float:
+    placed = case.column("large_loads", "unit_mw") @ case.column("large_loads", "units")
+    demand = abs(case.extremes("loads", "demand_mw")[1]).sum() + placed
+    return float(demand or case.column("generators", "capacity_mw").sum() or 1.0)

@@ -1,0 +1,90 @@
+"""An optimisation problem as matrices, and the one result type that every solver returns."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from hpc_cep.arrays import Flags, Floats
+
+# A multiplier on an infinite bound proves nothing, unless it is no more than rounding error.
+_DUAL_NOISE = 1e-6
+
+
+@dataclass
+class Program:
+    """Minimise `offset + cost·x + Σ quadratic·x²` within row and column bounds."""
+
+    cost: Floats
+    matrix: csr_array
+    row_lower: Floats
+    row_upper: Floats
+    lower: Floats
+    upper: Floats
+    quadratic: Floats | None = None
+    whole: Flags | None = None
+    offset: float = 0.0
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.quadratic is not None and bool(self.quadratic.any())
+
+    @property
+    def is_integer(self) -> bool:
+        return self.whole is not None and bool(self.whole.any())
+
+    def objective(self, x: Floats) -> float:
+        squares = 0.0 if self.quadratic is None else self.quadratic @ x**2
+        return float(self.offset + self.cost @ x + squares)
+
+
+class Status(Enum):
+    OPTIMAL = "optimal"
+    STOPPED = "stopped"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    FAILED = "failed"
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`x` is present only if it is feasible. `bound` is proven, and -inf without a proof.
+
+    A dual is the objective's slope in the bound: positive on a lower bound, negative on an upper.
+    """
+
+    status: Status
+    x: Floats | None = None
+    bound: float = -np.inf
+    row_dual: Floats | None = None
+    column_dual: Floats | None = None
+
+
+def certify(program: Program, x: Floats, row_dual: Floats) -> Solution:
+    """The solution of a continuous program, with the bound that its row duals prove.
+
+    The bound is the Lagrangian's minimum over the column bounds. That is valid for any duals, so
+    it rests on no claim of the solver's.
+    """
+    row_bound = np.where(row_dual > 0, program.row_lower, program.row_upper)
+    row_dual = np.where(np.isfinite(row_bound), row_dual, 0.0)
+    slope = program.cost - row_dual @ program.matrix
+    best = np.where(slope > 0, program.lower, program.upper)
+    squares = 0.0
+    if program.quadratic is not None:
+        curved = program.quadratic > 0
+        free = -slope[curved] / (2 * program.quadratic[curved])
+        best[curved] = free.clip(program.lower[curved], program.upper[curved])
+        squares = float(program.quadratic[curved] @ best[curved] ** 2)
+    open_ended = ~np.isfinite(best)
+    noise = _DUAL_NOISE * (1 + abs(program.cost[open_ended]))
+    if (abs(slope[open_ended]) > noise).any():
+        return Solution(Status.OPTIMAL, x)
+    best[open_ended] = x[open_ended]
+    bound = (
+        program.offset + row_dual @ np.where(row_dual != 0, row_bound, 0) + slope @ best + squares
+    )
+    if program.quadratic is not None:
+        slope = slope + 2 * program.quadratic * best
+    return Solution(Status.OPTIMAL, x, float(bound), row_dual, np.where(open_ended, 0.0, slope))

@@ -1,0 +1,96 @@
+"""A block's equations as matrices over operating and input columns, shared by like blocks."""
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+from scipy import sparse
+
+from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.model.assemble import block_model
+from hpc_cep.model.feature import BlockData, Role
+from hpc_cep.solve.compiler import Compiled, compile_rows
+
+
+@dataclass(frozen=True)
+class Bound:
+    """One side of the operating columns' bounds: `constant + on_inputs @ inputs`."""
+
+    constant: Floats
+    on_inputs: sparse.csr_array
+
+    def at(self, inputs: Floats) -> Floats:
+        return self.constant + self.on_inputs @ inputs
+
+
+class Shape:
+    """Rows `row_lower ≤ matrix @ (operation, inputs) ≤ row_upper`, and the operation's bounds.
+
+    A row's family, step and member (a row of the family's table) say what it stands for.
+    """
+
+    def __init__(self, data: BlockData) -> None:
+        builder = block_model(data)
+        sizes = builder.variables | {name: a.constant.shape for name, a in data.inputs.items()}
+        ends = np.cumsum([prod(size) for size in sizes.values()]).tolist()
+        self.columns = {
+            name: (slice(end - prod(size), end), size)
+            for (name, size), end in zip(sizes.items(), ends, strict=True)
+        }
+        self.variables, self.steps = list(builder.variables), data.steps
+        self.width = self.columns[self.variables[-1]][0].stop
+        compiled = compile_rows(
+            builder.m, [v for name in sizes for v in builder.m.component(name).values()]
+        )
+        self.families = builder.families
+        number = {id(builder.m.component(name)): at for at, name in enumerate(self.families)}
+        labels = [(number[id(c.parent_component())], *c.index()) for c in compiled.constraints]
+        family, step, member = np.array(labels, dtype=int).reshape(-1, 3).T
+        role = np.array([role for role, _ in self.families.values()], dtype=int)[family]
+
+        self.lower, self.upper, rows = _split_bounds(compiled, self.width, role == Role.HARD)
+        self.matrix = compiled.matrix[rows]
+        self.row_lower, self.row_upper = compiled.row_lower[rows], compiled.row_upper[rows]
+        self.family, self.step, self.member = family[rows], step[rows], member[rows]
+        self.role = role[rows]
+        self.used = np.bincount(compiled.matrix.indices, minlength=self.width)[: self.width] > 0
+        self.derived = np.zeros(self.width, dtype=bool)
+        for name in builder.derived:
+            self.derived[self.columns[name][0]] = True
+
+    def arrays(self, operation: Floats) -> dict[str, Floats]:
+        """The operating variables by name, as (steps, rows)."""
+        own = {name: self.columns[name] for name in self.variables}
+        return {name: operation[at].reshape(size) for name, (at, size) in own.items()}
+
+
+def shape_key(data: BlockData) -> tuple[object, ...]:
+    return data.steps, *(np.asarray(v).tobytes() for v in data.coefficients.values())
+
+
+def _split_bounds(compiled: Compiled, width: int, eligible: Flags) -> tuple[Bound, Bound, Flags]:
+    """Turn rows with one operating variable into its bounds, and say which rows remain."""
+    operating, inputs = compiled.matrix[:, :width], compiled.matrix[:, width:]
+    one_sided = np.isinf(compiled.row_lower) | np.isinf(compiled.row_upper)
+    rows = np.flatnonzero(eligible & one_sided & (np.diff(operating.indptr) == 1))
+    columns, factor = (
+        operating.indices[operating.indptr[rows]],
+        operating.data[operating.indptr[rows]],
+    )
+    from_above = np.isfinite(compiled.row_upper[rows])
+    rhs = np.where(from_above, compiled.row_upper[rows], compiled.row_lower[rows])
+    remaining = np.ones(len(eligible), dtype=bool)
+
+    def side(constant: Floats, candidates: Flags) -> Bound:
+        free: Ints = np.flatnonzero(candidates & np.isinf(constant[columns]))
+        chosen = free[np.unique(columns[free], return_index=True)[1]]
+        remaining[rows[chosen]] = False
+        constant[columns[chosen]] = rhs[chosen] / factor[chosen]
+        pick = sparse.csr_array(
+            (-1 / factor[chosen], (columns[chosen], rows[chosen])), shape=(width, len(eligible))
+        )
+        return Bound(constant, pick @ inputs)
+
+    is_upper = from_above == (factor > 0)
+    lower = side(compiled.lower[:width].copy(), ~is_upper)
+    return lower, side(compiled.upper[:width].copy(), is_upper), remaining

@@ -1,0 +1,91 @@
+"""Which solver gets which program, and a program that stays in its solver between solves."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hpc_cep.arrays import Flags, Floats
+from hpc_cep.solve import highs, interior, named
+from hpc_cep.solve.clock import NO_DEADLINE, Deadline
+from hpc_cep.solve.program import Program, Solution, Status
+
+
+def solve(
+    program: Program,
+    solver: str = "highs",
+    deadline: Deadline = NO_DEADLINE,
+    gap: float = 0.0,
+    start: Floats | None = None,
+) -> Solution:
+    """With the default, quadratic programs go to PIQP, or to SCIP if they have integers too."""
+    if solver != "highs" and len(program.cost):
+        return named.solve(program, solver, deadline, gap)
+    if not program.is_quadratic:
+        return highs.solve(program, deadline, gap, start)
+    if program.is_integer:
+        return named.solve(program, "scip", deadline, gap)
+    return interior.solve(program, deadline)
+
+
+class Resident:
+    """A continuous program that is edited and solved again. An LP restarts from its last basis."""
+
+    def __init__(self, program: Program, solver: str = "highs") -> None:
+        self.program, self._solver = replace(program), solver
+        self._highs: Any = None
+
+    def set_cost(self, cost: Floats, quadratic: Floats | None = None) -> None:
+        changed = np.flatnonzero(cost != self.program.cost).astype(np.int32)
+        self.program.cost, self.program.quadratic = cost, quadratic
+        self._edit("changeColsCost", len(changed), changed, cost[changed])
+
+    def set_bounds(self, lower: Floats, upper: Floats) -> None:
+        program = self.program
+        at = np.flatnonzero((lower != program.lower) | (upper != program.upper)).astype(np.int32)
+        program.lower, program.upper = lower, upper
+        self._edit("changeColsBounds", len(at), at, lower[at], upper[at])
+
+    def set_row_bounds(self, lower: Floats, upper: Floats) -> None:
+        program = self.program
+        at = np.flatnonzero((lower != program.row_lower) | (upper != program.row_upper))
+        program.row_lower, program.row_upper = lower, upper
+        self._edit("changeRowsBounds", len(at), at.astype(np.int32), lower[at], upper[at])
+
+    def add_rows(self, rows: sparse.csr_array, lower: Floats, upper: Floats) -> None:
+        program = self.program
+        program.matrix = sparse.vstack([program.matrix, rows], format="csr")
+        program.row_lower = np.concatenate([program.row_lower, lower])
+        program.row_upper = np.concatenate([program.row_upper, upper])
+        starts, columns = rows.indptr[:-1].astype(np.int32), rows.indices.astype(np.int32)
+        self._edit("addRows", len(lower), lower, upper, rows.nnz, starts, columns, rows.data)
+
+    def keep_rows(self, kept: Flags) -> None:
+        program, gone = self.program, np.flatnonzero(~kept).astype(np.int32)
+        program.matrix = program.matrix[kept]
+        program.row_lower, program.row_upper = program.row_lower[kept], program.row_upper[kept]
+        self._edit("deleteRows", len(gone), gone)
+
+    def solve(self, deadline: Deadline = NO_DEADLINE) -> Solution:
+        if self.program.is_quadratic or self._solver != "highs":
+            return solve(self.program, self._solver, deadline)
+        if self._highs is None:
+            self._highs = highs.load(self.program, presolve="off")
+        solution = highs.run(self._highs, self.program, deadline)
+        if solution.status is Status.STOPPED or solution.row_dual is not None:
+            return solution
+        # A warm solve now and then ends without an answer, so only a cold one is believed.
+        self._highs.clearSolver()
+        solution = highs.run(self._highs, self.program, deadline)
+        if solution.status is Status.FAILED or solution.x is not None and solution.row_dual is None:
+            return solve(self.program, deadline=deadline)
+        return solution
+
+    def dump(self, path: str) -> None:
+        """Write the linear part as an MPS file."""
+        highs.load(self.program).writeModel(path)
+
+    def _edit(self, method: str, count: int, *arguments: Any) -> None:
+        if count and self._highs is not None:
+            highs.require(getattr(self._highs, method)(count, *arguments), "a change to the model")
