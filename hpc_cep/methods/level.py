@@ -17,6 +17,7 @@ from hpc_cep.solve.program import Status
 _LEVEL = 0.5
 # The trust region grows until it promises this share of what the whole box does.
 _PROMISE = 0.1
+_HINT_RADIUS, _HINT_TOP = 0.15, 0.1
 _WIDEST_RADIUS = 1e7
 _VERTEX_EVERY = 5
 _MOST_FUTILE = 100
@@ -57,12 +58,26 @@ class Descent:
         self.bound = max(self.bound, master.minimise(self.box, deadline=deadline).bound)
 
     def propose(
-        self, problem: Problem, master: Master, ceiling: float, deadline: Deadline
+        self,
+        problem: Problem,
+        master: Master,
+        ceiling: float,
+        deadline: Deadline,
+        hint: Floats | None = None,
     ) -> Floats | None:
-        """A point inside the level set and the trust region, which might beat `ceiling`."""
+        """A point inside the level set that might beat `ceiling`: near `hint`, or else the centre."""
         top = min(self.value, ceiling)
         self._count_step(top)
-        region, lowest = self._trust_region(problem, master, top, deadline)
+        lowest = None
+        if hint is not None:
+            region = self._around(problem, hint, _HINT_RADIUS)
+            lowest = master.minimise(region, deadline=deadline)
+            if lowest.value < top - self._promise(problem, top):
+                top = min(top, lowest.value + _HINT_TOP * max(abs(lowest.value), problem.money))
+            else:
+                lowest = None
+        if lowest is None:
+            region, lowest = self._trust_region(problem, master, top, deadline)
         if lowest.point is None or self.futile % _VERTEX_EVERY == _VERTEX_EVERY - 1:
             # Interior points never land on an optimum that is a corner of what is feasible.
             return lowest.point
@@ -84,19 +99,24 @@ class Descent:
         if top - self.bound < 0.999 * self.least_gap:
             self.least_gap, self.futile = top - self.bound, 0
 
+    def _promise(self, problem: Problem, top: float) -> float:
+        """How far below `top` a region must reach to be worth a step."""
+        size = max(abs(top), problem.money) if isfinite(top) else 0.0
+        return _PROMISE * min(top - self.bound, size if isfinite(self.bound) else size / 10)
+
+    def _around(self, problem: Problem, centre: Floats, radius: float) -> Box:
+        reach = np.full(problem.width, inf)
+        reach[: problem.plan_size] = radius * problem.typical[: problem.plan_size]
+        return self.box.around(centre, reach)
+
     def _trust_region(
         self, problem: Problem, master: Master, top: float, deadline: Deadline
     ) -> tuple[Box, Answer]:
-        promised = _PROMISE * min(top - self.bound, max(abs(top), problem.money))
-        if not isfinite(self.bound):
-            promised /= 10
         while True:
-            reach = np.full(problem.width, inf)
-            reach[: problem.plan_size] = self.radius * problem.typical[: problem.plan_size]
-            region = self.box.around(self.centre, reach)
+            region = self._around(problem, self.centre, self.radius)
             lowest = master.minimise(region, deadline=deadline)
             too_tight = lowest.status is Status.INFEASIBLE or (
-                lowest.point is not None and isfinite(top) and top - lowest.value < promised
+                lowest.point is not None and lowest.value > top - self._promise(problem, top)
             )
             everything = (region.lower == self.lower).all() and (region.upper == self.upper).all()
             if everything or not too_tight or self.radius > _WIDEST_RADIUS:

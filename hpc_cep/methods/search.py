@@ -16,6 +16,7 @@ from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.program import Status
 
 _RELAXED_GAP = 0.002
+_ROUNDING_SPACING = 10
 _DIVE_STEPS = 4
 _DIVE_SHARE = 1 / 3
 _NEARLY_WHOLE = 0.03
@@ -48,6 +49,7 @@ class PlanSearch:
         self.asked = state.get("asked", 0)
         """How many times the search has waited for a candidate."""
         self._look_near, self._fruitless = state.get("look_near", False), state.get("fruitless", 0)
+        self._round_below = state.get("round_below", inf)
         self.lower = -inf
         """A proven bound on the whole problem."""
         if state:
@@ -65,6 +67,7 @@ class PlanSearch:
             "asked": self.asked,
             "look_near": self._look_near,
             "fruitless": self._fruitless,
+            "round_below": self._round_below,
             "descent": asdict(self.descent),
         }
 
@@ -72,20 +75,31 @@ class PlanSearch:
         self.descent.observe(trial)
 
     def propose(
-        self, upper: float, best: Floats | None, target: float, deadline: Deadline
+        self,
+        upper: float,
+        best: Floats | None,
+        target: float,
+        deadline: Deadline,
+        hint: Floats | None = None,
     ) -> Floats | None:
-        """The next point to evaluate, or None if the search is waiting or has no more."""
+        """The next point to evaluate, or None if the search is waiting or has no more.
+
+        While the search is relaxed, the point lies close to `hint` if that is promising.
+        """
         while self.stage < Stage.WAITING and not deadline.passed():
             descent = self.descent
             descent.raise_bound(self._master, deadline)
             if self.stage is Stage.RELAXED:
                 self.lower = descent.bound
+            if self._wants_rounding():
+                return self._problem.rounded(descent.centre)
             ceiling = upper if self.stage is Stage.POLISH else inf
             if not self._finished(ceiling, target):
-                point = descent.propose(self._problem, self._master, ceiling, deadline)
+                point = descent.propose(self._problem, self._master, ceiling, deadline, hint)
                 if point is not None or deadline.passed():
                     return point
             self._advance(upper, best, target, deadline)
+            hint = None
         return None
 
     def take(self, candidate: Floats | None, final: bool) -> None:
@@ -97,6 +111,16 @@ class PlanSearch:
             self.asked += 1
         else:
             self._polish(candidate)
+
+    def _wants_rounding(self) -> bool:
+        """A crude whole plan now and then, so that a run that is stopped early has one."""
+        descent = self.descent
+        due = self.stage is Stage.RELAXED and descent.value - descent.bound < self._round_below
+        if due and self._problem.whole.any():
+            gap = descent.value - descent.bound
+            self._round_below = gap / _ROUNDING_SPACING if gap > 0 else -inf
+            return True
+        return False
 
     def _finished(self, ceiling: float, target: float) -> bool:
         descent = self.descent

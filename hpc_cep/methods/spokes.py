@@ -4,7 +4,6 @@ They read these posts. From the hub: `consensus`, a point that the scenarios rou
 `weights`, a price on each scenario's plan; `prices`, one on each expectation row.
 """
 
-from dataclasses import asdict, dataclass
 from math import inf
 
 import numpy as np
@@ -15,22 +14,11 @@ from hpc_cep.methods.search import PlanSearch, Stage, best_anywhere
 from hpc_cep.parallel.board import State
 from hpc_cep.parallel.roles import Finding, News
 from hpc_cep.solve.clock import Deadline
-from hpc_cep.solve.master import Box, Master
+from hpc_cep.solve.master import Master
 from hpc_cep.solve.problem import Problem
 
 _LONGEST_PAUSE = 16
-
-
-@dataclass
-class _Pace:
-    """Work that does not pay is tried again after a pause that doubles."""
-
-    next: int = 0
-    pause: int = 1
-
-    def note(self, iteration: int, paid: bool) -> None:
-        self.pause = 1 if paid else min(2 * self.pause, _LONGEST_PAUSE)
-        self.next = iteration + self.pause
+_REPAIR_EVERY = 3
 
 
 class CutSpoke:
@@ -62,23 +50,26 @@ class LagrangianSpoke:
     name = "lagrangian"
 
     def __init__(self, problem: Problem, settings: SolveSettings, state: State) -> None:
-        self._problem, self._pace = problem, _Pace(**state)
+        self._problem = problem
+        self._next, self._pause = state.get("next", 0), state.get("pause", 1)
         self._masters = [
             Master(problem, settings.solver, s) for s in range(len(problem.probability))
         ]
 
     def state(self) -> State:
-        return asdict(self._pace)
+        return {"next": self._next, "pause": self._pause}
 
     def work(self, news: News, deadline: Deadline) -> Finding:
         scenario_of_cut = self._problem.scenario_of_block[news.cuts.block]
         for scenario, master in enumerate(self._masters):
             master.add(news.cuts.take(scenario_of_cut == scenario))
-        due = news.iteration >= self._pace.next or news.posts.get("hub_resting", False)
+        due = news.iteration >= self._next or news.posts.get("hub_resting", False)
         if "weights" not in news.posts or not due or news.posts.get("relaxation_solved", False):
             return Finding()
         bound = self._bound(news.posts["weights"], news.posts["prices"], deadline)
-        self._pace.note(news.iteration, bound > news.lower)
+        # While another spoke's bound is the better, this one is tried less and less often.
+        self._pause = 1 if bound > news.lower else min(2 * self._pause, _LONGEST_PAUSE)
+        self._next = news.iteration + self._pause
         return Finding(bound)
 
     def _bound(self, weights: Floats, prices: Floats, deadline: Deadline) -> float:
@@ -100,45 +91,31 @@ class LagrangianSpoke:
 
 
 class IncumbentSpoke:
-    """Tries the consensus plan as it is, and in between repairs and rounds it by a plan search."""
+    """Repairs the consensus into a point that can be operated, then rounds it and searches on."""
 
     name = "incumbent"
 
     def __init__(self, problem: Problem, settings: SolveSettings, state: State) -> None:
-        self._problem, self._master = problem, Master(problem, settings.solver)
+        self._master = Master(problem, settings.solver)
         self._search = PlanSearch(problem, self._master, state.get("search", {}))
-        self._pace, self._tried_consensus = _Pace(**state.get("pace", {})), False
+        self._next = state.get("next", 0)
 
     def state(self) -> State:
-        return {"search": self._search.state(), "pace": asdict(self._pace)}
+        return {"search": self._search.state(), "next": self._next}
 
     def work(self, news: News, deadline: Deadline) -> Finding:
-        search, before = self._search, self._search.descent.value
+        search, posts = self._search, news.posts
         self._master.add(news.cuts)
         for trial in news.trials:
             search.observe(trial)
-        if self._tried_consensus:
-            self._pace.note(news.iteration, search.descent.value < before)
-        if "consensus" not in news.posts:
+        hedging = search.stage is Stage.RELAXED and not posts.get("hub_resting", False)
+        if "consensus" not in posts or (hedging and news.iteration < self._next):
             return Finding()
-        point = None
-        if search.stage is Stage.RELAXED and news.iteration >= self._pace.next:
-            point = self._operable(news.posts["consensus"])
-            self._pace.next = news.iteration + self._pace.pause
-        self._tried_consensus = point is not None
-        if point is None:
-            answer = news.posts.get("answer", {})
-            if search.stage is Stage.WAITING and answer.get("to") == search.asked:
-                search.take(answer.get("candidate"), answer["final"])
-            point = search.propose(news.upper, news.best, news.target, deadline)
-        posts = {"asked": search.asked, "relaxation_solved": search.stage is not Stage.RELAXED}
-        changed = {name: value for name, value in posts.items() if news.posts.get(name) != value}
+        self._next, answer = news.iteration + _REPAIR_EVERY, posts.get("answer", {})
+        if search.stage is Stage.WAITING and answer.get("to") == search.asked:
+            search.take(answer.get("candidate"), answer["final"])
+        hint = posts["consensus"] if hedging else None
+        point = search.propose(news.upper, news.best, news.target, deadline, hint)
+        own = {"asked": search.asked, "relaxation_solved": search.stage is not Stage.RELAXED}
+        changed = {name: value for name, value in own.items() if posts.get(name) != value}
         return Finding(search.lower, [] if point is None else [point], changed)
-
-    def _operable(self, consensus: Floats) -> Floats | None:
-        """The consensus plan, with allowances near the scenarios' own that meet the coupling rows."""
-        problem, box = self._problem, self._master.box
-        consensus = consensus.clip(box.lower, box.upper)
-        plan = np.arange(problem.width) < problem.plan_size
-        fixed = Box(np.where(plan, consensus, box.lower), np.where(plan, consensus, box.upper))
-        return self._master.nearest(consensus, problem.stiffness, fixed).point

@@ -82,10 +82,11 @@ def point_model(layout: Layout, scenarios: Iterable[int]) -> tuple[Any, Links]:
     return m, links
 
 
-def scenario_model(case: Case, scenario: int) -> tuple[Any, Layout]:
+def scenario_model(case: Case, scenario: int) -> Any:
     """One scenario as an ordinary Pyomo model, uncut and uncompiled, with its own objective."""
     layout = lay_out(case, case.count("steps"))
     m, links = point_model(layout, [scenario])
+    m.expectation.deactivate()  # these rows need the other scenarios
     blocks = [block for block, span in enumerate(layout.spans) if span.scenario == scenario]
     m.operation = pyo.Block(blocks)
     cost = case.settings.constant_cost
@@ -102,7 +103,10 @@ def scenario_model(case: Case, scenario: int) -> tuple[Any, Layout]:
                 _total(part, [a for a in data.tallies if a.name == tally]) <= m.point[share]
             )
     m.cost = pyo.Objective(expr=m.investment + cost)
-    return m, layout
+    m.plan = pyo.Reference(
+        {(i.kind, i.name, i.bus): m.point[column] for column, i in enumerate(layout.investments)}
+    )
+    return m
 
 
 def _add_equations(m: Any, data: BlockData) -> Builder:

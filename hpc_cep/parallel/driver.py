@@ -87,6 +87,8 @@ class Driver:
                 break
         before = board.cuts.mark, board.lower, board.upper
         self._spokes.stop()
+        if ending is not Ending.SIGNAL and self.context.deadline.seconds > self._reserve():
+            self.context.trim()
         if before != (board.cuts.mark, board.lower, board.upper):
             self._record(on_iteration)
         self._save()
@@ -96,11 +98,13 @@ class Driver:
         """Wall time of the run, over all its invocations."""
         return self._earlier_seconds + time.monotonic() - self._limits.began
 
+    def _reserve(self) -> float:
+        """Seconds for writing the results, which prices the best point once more, and for exit."""
+        return 1.0 + 2 * self.context.pool.round_seconds
+
     def _ending(self, last_iteration: float) -> Ending | None:
         context = self.context
-        # Writing the results prices the best point once more.
-        reserve = 0.3 + 2 * context.pool.round_seconds
-        context.deadline = replace(context.deadline, at=self._limits.ends - reserve)
+        context.deadline = replace(context.deadline, at=self._limits.ends - self._reserve())
         if self.board.closed:
             return Ending.CLOSED
         if self.board.lower == inf:

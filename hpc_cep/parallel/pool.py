@@ -79,20 +79,28 @@ class BlockService:
             results.append((outcome, time.process_time() - began))
         return results
 
+    def spare(self, number: int, point: Floats) -> Floats:
+        block = self._operated(number, point)
+        return block.instance.spare(block.operation())
+
     def operate(self, number: int, point: Floats) -> Operation:
-        block = self._block(number)
-        block.evaluate(point)
-        # The point has passed once already; another basis may round a little differently.
-        if block.slack_mw > 10 * TOLERANCE_MW:
-            where = self._problem.layout.describe(number)
-            raise RunError(f"the best plan could not be operated again in {where}")
-        instance, values = block.instance, block.operation
+        block = self._operated(number, point)
+        instance, values = block.instance, block.operation()
         return Operation(
             number,
             instance.shape.arrays(values),
             instance.cost_parts(values),
             instance.emissions_t(values),
         )
+
+    def _operated(self, number: int, point: Floats) -> Block:
+        block = self._block(number)
+        block.evaluate(point)
+        # The point has passed once already; another basis may round a little differently.
+        if block.slack_mw > 10 * TOLERANCE_MW:
+            where = self._problem.layout.describe(number)
+            raise RunError(f"the best plan could not be operated again in {where}")
+        return block
 
     def _block(self, block: int) -> Block:
         if block not in self._blocks:
@@ -152,6 +160,17 @@ class BlockPool:
                 for rank, blocks in enumerate(owned)
                 for block in blocks[start : start + _BLOCKS_PER_GATHER]
             ])  # fmt: skip
+
+    def spare(self, point: Floats) -> Floats:
+        """How far each column could fall, with every block operated as it is at `point`."""
+        calls = [
+            Call(int(rank), "blocks", "spare", (block, self._local(Query(point), block)))
+            for block, rank in enumerate(self._owner)
+        ]
+        spare = np.full(len(point), np.inf)
+        for columns, own in zip(self._columns, self._team.call(calls), strict=True):
+            spare[columns] = np.minimum(spare[columns], own)
+        return spare
 
     def _owned(self, rank: int) -> list[int]:
         return [int(block) for block in np.flatnonzero(self._owner == rank)]

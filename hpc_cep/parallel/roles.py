@@ -57,6 +57,19 @@ class Context:
                 self.board.offer(point, cost)
         return trials
 
+    def trim(self) -> None:
+        """Try the best plan without the capacity that it never uses.
+
+        Trial points lie inside the feasible set, so they build a little of everything.
+        """
+        problem, best = self.problem, self.board.best
+        if best is None or not (bought := (problem.cost > 0) & (best > problem.first.lower)).any():
+            return
+        fall = np.minimum(self.pool.spare(best), best - problem.first.lower)
+        fall = np.where(bought, np.where(problem.whole, np.floor(fall), fall), 0.0)
+        if problem.cost @ fall > 1e-6 * problem.money:
+            self.evaluate([best - fall])
+
 
 @dataclass(frozen=True)
 class News:

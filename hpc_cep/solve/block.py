@@ -8,6 +8,7 @@ from scipy import sparse
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.model.feature import Role
 from hpc_cep.solve.clock import NO_DEADLINE, Deadline
+from hpc_cep.solve.columns import Columns
 from hpc_cep.solve.cuts import Cut
 from hpc_cep.solve.instance import Instance
 from hpc_cep.solve.program import Program, Solution, Status, certify
@@ -40,10 +41,8 @@ class Block:
     def __init__(self, instance: Instance, reduction: Reduction) -> None:
         self.instance, self._reduction = instance, reduction
         shape = instance.shape
-        self._live = np.setdiff1d(np.flatnonzero(instance.live), reduction.derived)
-        self._bounds_on_inputs = [
-            instance.widen(side.on_inputs[self._live]) for side in (shape.lower, shape.upper)
-        ]
+        self._columns = Columns(instance, reduction.derived)
+        self._live = self._columns.leaders
         rows, lower, upper = reduction.standing_rows
         tallies = instance.tally_rows.shape[0]
         rows = sparse.vstack([instance.widen(rows), instance.tally_rows], format="csr")
@@ -64,16 +63,15 @@ class Block:
         self._lazy, self._idle = np.empty(0, int), np.empty(0, int)
 
         cost, quadratic = instance.cost[self._live], instance.quadratic[self._live]
-        marginal = abs(cost) + 2 * quadratic * np.nan_to_num(
-            self._bounds(instance.constant)[1][: len(cost)], posinf=0
-        )
+        largest = np.nan_to_num(self._columns.bounds(instance.constant)[1], posinf=0)
+        marginal = abs(cost) + 2 * quadratic * largest
         self._money = float(np.median(marginal[marginal > 0])) if marginal.any() else 1.0
         self._price = 2 * max(marginal.max(initial=0) / self._money, 1.0)
         self._cost = cost / self._money
         self._quadratic = np.r_[quadratic / self._money, np.zeros(self._slacks)]
-        self._values = np.empty(0)
-        self.operation, self.slack_mw = np.empty(0), np.inf
-        """The last point's cheapest operation, with its inputs, and the slack that it used."""
+        self._values = self._cheapest = np.empty(0)
+        self.slack_mw = np.inf
+        """The slack in the last point's cheapest operation."""
 
     def evaluate(self, point: Floats, deadline: Deadline = NO_DEADLINE) -> Outcome:
         """Price `point`, given over the instance's columns.
@@ -91,7 +89,7 @@ class Block:
                 return Outcome(priced.status)
             cuts = self._cuts(priced, point, inputs, wall=False)
             slack = priced.x[len(self._live) :].sum()
-            self.operation, self.slack_mw = self._values, slack
+            self._cheapest, self.slack_mw = self._values, slack
             cost = sum(self.instance.cost_parts(self._values).values())
             if slack <= TOLERANCE_MW:
                 return Outcome(priced.status, cost, True, cuts)
@@ -106,6 +104,10 @@ class Block:
                 break
             self._price *= 10
         return Outcome(Status.OPTIMAL, cost, False, cuts)
+
+    def operation(self) -> Floats:
+        """The last point's cheapest operation and its inputs, over the instance's columns."""
+        return self._columns.share_out(self._cheapest)
 
     def floors(self, point: Floats) -> list[Cut]:
         """The cuts that column bounds alone prove: one below the cost, one below each tally."""
@@ -125,15 +127,7 @@ class Block:
         self._solver.dump(path)
 
     def _bounds(self, inputs: Floats) -> tuple[Floats, Floats]:
-        shape = self.instance.shape
-        lower, upper = (
-            side.constant[self._live] + on_inputs @ inputs
-            for side, on_inputs in zip(
-                (shape.lower, shape.upper), self._bounds_on_inputs, strict=True
-            )
-        )
-        # Rounding can leave the two sides of a capacity of zero crossed.
-        upper = np.maximum(lower, upper)
+        lower, upper = self._columns.bounds(inputs)
         return np.r_[lower, np.zeros(self._slacks)], np.r_[upper, np.full(self._slacks, np.inf)]
 
     def _move_to(self, inputs: Floats) -> None:
@@ -197,7 +191,7 @@ class Block:
         if solution.row_dual is None or solution.column_dual is None:
             return []
         instance, dual = self.instance, solution.column_dual[: len(self._live)]
-        on_lower, on_upper = self._bounds_on_inputs
+        on_lower, on_upper = self._columns.on_inputs
         slope = dual.clip(min=0) @ on_lower + dual.clip(max=0) @ on_upper
         slope -= solution.row_dual @ self._on_inputs
         value = solution.bound

@@ -63,6 +63,25 @@ class Instance:
         size = rows.shape[0], rows.shape[1] + extra
         return sparse.csr_array((rows.data, rows.indices, rows.indptr), shape=size)
 
+    def spare(self, values: Floats) -> Floats:
+        """How far each of `columns` could fall, all at once, with this operation still feasible."""
+        shape, own = self.shape, values[: self.shape.matrix.shape[1]]
+        operation, inputs = own[: shape.width], own[shape.width :]
+        activity, on_inputs = shape.matrix @ own, shape.matrix[:, shape.width :]
+        # Each constraint as `room + change @ (rise in inputs) ≥ 0`.
+        room = np.r_[
+            shape.row_upper - activity, activity - shape.row_lower,
+            shape.upper.at(inputs) - operation, operation - shape.lower.at(inputs),
+        ]  # fmt: skip
+        change = sparse.vstack(
+            [-on_inputs, on_inputs, shape.upper.on_inputs, -shape.lower.on_inputs], format="csr"
+        )
+        used = (self.widen(change) @ self.map).tocoo()
+        row, column, rate = (part[used.data > 0] for part in (used.row, used.col, used.data))
+        spare = np.full(len(self.columns), np.inf)
+        np.minimum.at(spare, column, room[row].clip(min=0) / rate / np.bincount(row)[row])
+        return spare
+
     def cost_parts(self, values: Floats) -> dict[str, float]:
         parts = dict(self._constant_costs)
         for account in self._costs:

@@ -16,10 +16,12 @@ from hpc_cep.solve.instance import Instance
 from hpc_cep.solve.program import Program
 from hpc_cep.solve.reduction import Reduction
 from hpc_cep.solve.shape import Shape, shape_key
+from hpc_cep.solve.solvers import solve
 
 # A point's rows hold if they are met to this share of their columns' typical size.
 _ROW_TOLERANCE = 1e-8
 _WHOLE_TOLERANCE = 1e-6
+_ROUND_UP_FROM = 0.25
 
 
 class Problem:
@@ -80,11 +82,11 @@ class Problem:
     def stiffness(self) -> Floats:
         """A fair proximal weight on each column: a typical step doubles what the column costs.
 
-        Allowances inside a scenario need only enough to keep them from swinging.
+        An allowance inside a scenario counts for its block's part of the time.
         """
         layout = self.layout
         worth = 1e4 * self.money / self.peak_mw * layout.size_mw
-        share = np.full(self.width, 0.1 * len(self.probability) / self.blocks)
+        share = np.full(self.width, 2 * len(self.probability) / self.blocks)
         share[layout.excess] = 1.0
         plan = slice(self.plan_size)
         share[plan] = np.maximum(abs(self.cost) / worth, 0.02)[plan]
@@ -137,21 +139,39 @@ class Problem:
             point[shares] = fraction * limit.bound[self.scenario_of_block]
         return self.nearest_holding(point)
 
-    def nearest_holding(self, point: Floats) -> Floats:
+    def nearest_holding(self, point: Floats, keep_units: bool = False) -> Floats:
         """The nearest point that meets its own bounds and rows, whole numbers aside."""
-        point, first = self.tidy(point), self.first
+        point, first, scale = self.tidy(point), self.first, self.typical
         if self.holds(point):
             return point
-        scale = self.typical
         matrix = sparse.csr_array(first.matrix @ sparse.diags_array(scale))
         size = abs(matrix).max(axis=1).toarray()
+        lower, upper = (
+            np.where(self.whole & keep_units, point, b) for b in (first.lower, first.upper)
+        )
         program = Program(
             -2 * point / scale, sparse.csr_array(sparse.diags_array(1 / size) @ matrix),
-            first.row_lower / size, first.row_upper / size, first.lower / scale,
-            first.upper / scale, np.ones(self.width),
+            first.row_lower / size, first.row_upper / size, lower / scale, upper / scale,
+            np.ones(self.width),
         )  # fmt: skip
         x = interior.solve(program, NO_DEADLINE, proof=False).x
         return point if x is None else self.tidy(x * scale)
+
+    def rounded(self, point: Floats) -> Floats:
+        """A whole point close by that meets its own rows. Too little costs more than too much."""
+        first, plan, whole = self.first, slice(self.plan_size), self.whole[: self.plan_size]
+        rows = np.diff(sparse.csr_array(first.matrix[:, self.plan_size :]).indptr) == 0
+        lower, upper = (
+            np.where(whole, way(point[plan]), point[plan]) for way in (np.floor, np.ceil)
+        )
+        program = Program(
+            whole * (_ROUND_UP_FROM - point[plan] % 1), first.matrix[rows][:, plan],
+            first.row_lower[rows], first.row_upper[rows], lower, upper, whole=whole,
+        )  # fmt: skip
+        x = solve(program).x
+        return self.nearest_holding(
+            np.r_[point[plan] if x is None else x, point[self.plan_size :]], True
+        )
 
     @cached_property
     def _ceilings(self) -> tuple[Ints, Ints, Floats]:

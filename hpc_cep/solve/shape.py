@@ -1,6 +1,7 @@
 """A block's equations as matrices over operating and input columns, shared by like blocks."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from math import prod
 
 import numpy as np
@@ -54,6 +55,8 @@ class Shape:
         self.family, self.step, self.member = family[rows], step[rows], member[rows]
         self.role = role[rows]
         self.used = np.bincount(compiled.matrix.indices, minlength=self.width)[: self.width] > 0
+        self.pattern = _patterns(sparse.csc_array(self.matrix[:, : self.width]))
+        """Operating columns with the same entries have the same pattern."""
         self.derived = np.zeros(self.width, dtype=bool)
         for name in builder.derived:
             self.derived[self.columns[name][0]] = True
@@ -66,6 +69,14 @@ class Shape:
 
 def shape_key(data: BlockData) -> tuple[object, ...]:
     return data.steps, *(np.asarray(v).tobytes() for v in data.coefficients.values())
+
+
+def _patterns(matrix: sparse.csc_array) -> Ints:
+    matrix.sort_indices()
+    seen: dict[tuple[bytes, bytes], int] = {}
+    entries = (slice(*ends) for ends in pairwise(matrix.indptr.tolist()))
+    keys = ((matrix.indices[own].tobytes(), matrix.data[own].tobytes()) for own in entries)
+    return np.array([seen.setdefault(key, len(seen)) for key in keys], dtype=int)
 
 
 def _split_bounds(compiled: Compiled, width: int, eligible: Flags) -> tuple[Bound, Bound, Flags]:

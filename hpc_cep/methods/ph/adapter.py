@@ -59,8 +59,10 @@ class _Hedging(PH):
     def solve_one(self, solver_options: Any, name: str, model: Any, **_: Any) -> float:
         own, master, hedging = self.subproblems[name], self.masters[name], model._mpisppy_model
         size = model.plan_size
+        # mpi-sppy's parameters are indexed by an unordered set.
         weights, mean = (
-            np.array([p.value for p in q.values()])[:size] for q in (hedging.W, hedging.xbars)
+            np.array([parameter["ROOT", column].value for column in range(size)])
+            for parameter in (hedging.W, hedging.xbars)
         )
         centre, prices = np.r_[mean, own.centre[size:]], np.r_[weights, own.prices[size:]]
         answer = master.nearest(centre, own.stiffness, master.box, prices)

@@ -1,7 +1,7 @@
 """The hedging hub: each scenario plans alone, and prices draw the plans together."""
 
 from dataclasses import asdict, dataclass
-from math import inf
+from math import inf, isfinite, sqrt
 
 import numpy as np
 
@@ -19,7 +19,8 @@ from hpc_cep.solve.problem import Problem
 _SPOKES: tuple[type[Spoke], ...] = (CutSpoke, IncumbentSpoke, LagrangianSpoke)
 _CONVERGED = 1e-7
 _MOST_FUTILE = 300
-_IMBALANCE = 4.0
+_IMBALANCE = 3.0
+_TRUSTED_ERROR = 30.0
 _RHO_RANGE = 1e3
 _OFFER_EVERY = 10
 
@@ -35,7 +36,7 @@ class Iterate:
     weights: Floats
     prices: Floats
     point: Floats
-    scale: float = 1.0
+    scale: float = 1.5
     steps: int = 0
     cost: float = inf
     residual: float = inf
@@ -78,7 +79,9 @@ class Hedging:
         modelled, previous = -inf, self._mean_and_excess()
         if now.steps:
             # λ += β E[r] here; mpi-sppy does w += ρ (x − x̄), and solves each scenario.
-            excess, stiffness = self._problem.layout.excess, now.scale * self._problem.stiffness
+            excess, stiffness = self._problem.layout.excess, self._problem.stiffness.copy()
+            stiffness[: self._problem.plan_size] *= now.scale
+            stiffness[excess] *= now.scale
             mean_excess = self._probability @ now.point[excess]
             now.prices = now.prices + stiffness[excess[0]] * mean_excess
             centre = now.point.copy()
@@ -138,32 +141,30 @@ class Hedging:
         return np.c_[mean, excess - self._probability @ excess]
 
     def _adapt(self, previous: Floats, modelled: float, costs: Floats) -> None:
-        """Balance the residuals: raise ρ while scenarios disagree, lower it while they drift."""
-        problem, now = self._problem, self.iterate
+        """Raise ρ while the scenarios disagree, and lower it while they drift together.
+
+        ρ also keeps a subproblem near its cuts, so it is not lowered while they are far out.
+        """
+        problem, now, size = self._problem, self.iterate, 1e4 * self._problem.money
         hedged = np.r_[np.arange(problem.plan_size), problem.layout.excess[0]]
-        weight = problem.stiffness[hedged] / (1e4 * problem.money)
 
         def norm(difference: Floats) -> float:
-            return float(np.sqrt(self._probability @ (difference**2 @ weight)))
+            return sqrt(self._probability @ (difference**2 @ problem.stiffness[hedged]) / size)
 
         agreed = self._mean_and_excess()
         disagreement = norm(np.c_[now.plans, now.point[problem.layout.excess]] - agreed)
         drift = norm(agreed - previous)
+        cost = problem.first.objective(now.point) + float(problem.weight @ costs)
+        error = abs(cost - modelled) / size
         # Changes shrink as the iterations go on, because hedging converges only once ρ settles.
-        change = 1 + 0.3 / (1 + now.steps / 50) ** 2
+        change = 1 + 0.2 / (1 + now.steps / 100) ** 2
         if disagreement > _IMBALANCE * drift:
             now.scale = min(now.scale * change, _RHO_RANGE)
-        elif drift > _IMBALANCE * disagreement:
+        elif drift > disagreement and error < _TRUSTED_ERROR * now.scale * drift**2:
             now.scale = max(now.scale / change, 1 / _RHO_RANGE)
-        actual = problem.first.objective(now.point) + problem.weight @ costs
-        model_error = abs(actual - modelled) / (1e4 * problem.money)
-        change_in_cost = abs(actual - now.cost) / (1e4 * problem.money)
-        now.residual = float(
-            np.nan_to_num(
-                np.max([disagreement, drift, model_error, change_in_cost]), nan=inf, posinf=inf
-            )
-        )
-        now.steps, now.futile, now.cost = now.steps + 1, now.futile + 1, float(actual)
+        moved = abs(cost - now.cost) / size if isfinite(cost) else inf
+        now.residual = max(disagreement, drift, error, moved)
+        now.steps, now.futile, now.cost = now.steps + 1, now.futile + 1, cost
         if now.residual < 0.9 * now.least_residual:
             now.least_residual, now.futile = now.residual, 0
 

@@ -63,7 +63,8 @@ def storage_warnings(o: Operated) -> Faults:
         step, row = np.unravel_index(both.argmax(), both.shape)
         yield (
             f"Storage '{o.case.names('storage')[row]}' charges and discharges at once, by "
-            f"{both[step, row]:.4g} MW {o.when(int(step))}: it burns surplus energy in its losses."
+            f"{both[step, row]:.4g} MW {o.when(int(step))}, which burns energy in its "
+            "losses. A small marginal_cost stops this, unless surplus power is worth less than nothing."
         )
 
 

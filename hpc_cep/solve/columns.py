@@ -1,0 +1,59 @@
+"""A block's columns as its solver sees them: those that only differ in their bounds are one."""
+
+import numpy as np
+from scipy import sparse
+
+from hpc_cep.arrays import Floats, Ints
+from hpc_cep.solve.instance import Instance
+
+
+class Columns:
+    """Like units at one bus, for example, or all its free wind and sun.
+
+    Each group is solved for as its `leader`, within the sum of its members' bounds.
+    """
+
+    def __init__(self, instance: Instance, derived: Ints) -> None:
+        shape = instance.shape
+        self._members = np.setdiff1d(np.flatnonzero(instance.live), derived)
+        own = self._members
+        boxed = np.isfinite(shape.lower.constant[own]) & np.isfinite(shape.upper.constant[own])
+        alone = ~boxed | (instance.quadratic[own] != 0)
+        traits = np.c_[
+            np.where(alone, -1 - own, shape.pattern[own]),
+            instance.cost[own],
+            instance.tally_rows[:, own].toarray().T,
+        ]
+        _, first, self._group = np.unique(traits, axis=0, return_index=True, return_inverse=True)
+        # Groups keep the order of their leaders, so that the columns of a step stay together.
+        self._group = np.argsort(np.argsort(first))[self._group.ravel()]
+        self.leaders = own[np.sort(first)]
+        total = sparse.csr_array(
+            (np.ones(len(own)), (self._group, own)), shape=(len(first), shape.width)
+        )
+        self._sides = shape.lower, shape.upper
+        self._constants = [total @ side.constant for side in self._sides]
+        self.on_inputs = [instance.widen(total @ side.on_inputs) for side in self._sides]
+        """How the groups' lower and upper bounds move with the inputs."""
+
+    def __len__(self) -> int:
+        return len(self.leaders)
+
+    def bounds(self, inputs: Floats) -> tuple[Floats, Floats]:
+        lower, upper = (
+            c + m @ inputs for c, m in zip(self._constants, self.on_inputs, strict=True)
+        )
+        # Rounding can leave the two sides of a capacity of zero crossed.
+        return lower, np.maximum(lower, upper)
+
+    def share_out(self, values: Floats) -> Floats:
+        """Spread each leader's value over its group, in proportion to the members' ranges."""
+        width, count = self._sides[0].on_inputs.shape
+        shared = np.bincount(self._group)[self._group] > 1
+        members, group = self._members[shared], self._group[shared]
+        lower, upper = (side.at(values[width : width + count])[members] for side in self._sides)
+        above = values[self.leaders[group]] - np.bincount(group, lower)[group]
+        room = np.bincount(group, upper - lower)[group]
+        values = values.copy()
+        values[members] = lower + (upper - lower) * above / np.where(room > 0, room, 1.0)
+        return values
