@@ -151,7 +151,8 @@ def _solve(team: Team, study: Study, folder: Path, limits: Limits, opening: list
 
 def _write_results(driver: Driver, ending: Ending, folder: Path) -> Summary:
     board, context = driver.board, driver.context
-    objective, outcome = inf, {"costs": {}, "emissions_t": None}
+    objective = inf
+    outcome: Summary = {"costs": {}, "emissions_t": None}
     if board.best is not None:
         totals = write_plan(folder, context.problem, board.best, context.pool.operate(board.best))
         objective = sum(totals.costs.values())

@@ -49,7 +49,8 @@ Cell = float | Formula
 
 
 def parse(text: str) -> Cell:
-    terms, position = [], 0
+    terms: list[tuple[float, tuple[str, ...]]] = []
+    position = 0
     while position < len(text) or not terms:
         match = _TERM.match(text, position)
         if match is None or (terms and not match[1]):

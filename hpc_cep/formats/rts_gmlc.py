@@ -62,8 +62,14 @@ def read(folder: Path, draft: Draft) -> None:
     pointers = _series(folder, draft)
     _buses_and_loads(list(_rows(folder / "bus.csv", "Bus ID", draft)), pointers, draft)
     for row in _rows(folder / "branch.csv", "UID", draft):
-        draft.add("lines", row.origin, **_ends(row), reactance_pu=row.number("X"),
-                  tap=row.number("Tr Ratio") or 1.0, rating_mw=row.number("Cont Rating"))  # fmt: skip
+        draft.add(
+            "lines",
+            row.origin,
+            **_ends(row),
+            reactance_pu=row.number("X"),
+            tap=row.number("Tr Ratio") or 1.0,
+            rating_mw=row.number("Cont Rating"),
+        )
     for row in _rows(folder / "dc_branch.csv", "UID", draft):
         draft.add("links", row.origin, **_ends(row), carrier="DC",
                   capacity_mw=row.number("MW Load"), min_flow=-1.0)  # fmt: skip

@@ -1,5 +1,6 @@
 """Benders decomposition, stabilised by the level method."""
 
+from hpc_cep.arrays import Floats
 from hpc_cep.case.settings import SolveSettings
 from hpc_cep.methods.search import PlanSearch, Stage, best_anywhere
 from hpc_cep.parallel.board import State
@@ -33,7 +34,7 @@ class Benders:
             )
             board.prove(answer.bound)
             search.take(answer.point, final)
-        point = search.descent.centre
+        point: Floats | None = search.descent.centre
         if self._started:
             point = search.propose(board.upper, board.best, board.target, context.deadline)
             board.prove(search.lower)

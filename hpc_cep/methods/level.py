@@ -18,9 +18,11 @@ _LEVEL = 0.5
 # The trust region grows until it promises this share of what the whole box does.
 _PROMISE = 0.1
 _HINT_RADIUS, _HINT_TOP = 0.15, 0.1
-_WIDEST_RADIUS = 1e7
+_WIDEST_RADIUS = 1e6
+_STREAK = 3
 _VERTEX_EVERY = 5
 _MOST_FUTILE = 100
+_FELT = 1e-6
 
 
 @dataclass
@@ -38,6 +40,8 @@ class Descent:
     value: float = inf
     bound: float = -inf
     radius: float = 1.0
+    level: float = -inf
+    streak: int = 0
     steps: int = 0
     futile: int = 0
     least_gap: float = inf
@@ -55,7 +59,10 @@ class Descent:
         return Descent(box.lower, box.upper, centre, self.room)
 
     def raise_bound(self, master: Master, deadline: Deadline) -> None:
-        self.bound = max(self.bound, master.minimise(self.box, deadline=deadline).bound)
+        bound = master.minimise(self.box, deadline=deadline).bound
+        if self.value == inf and isfinite(bound) and bound - self.bound > _FELT * abs(bound):
+            self.futile = 0
+        self.bound = max(self.bound, bound)
 
     def propose(
         self,
@@ -65,7 +72,7 @@ class Descent:
         deadline: Deadline,
         hint: Floats | None = None,
     ) -> Floats | None:
-        """A point inside the level set that might beat `ceiling`: near `hint`, or else the centre."""
+        """A point inside the level set that might beat `ceiling`: near `hint` or the centre."""
         top = min(self.value, ceiling)
         self._count_step(top)
         lowest = None
@@ -83,14 +90,22 @@ class Descent:
             return lowest.point
         to_top = _LEVEL * (top - lowest.value)
         self.room = to_top if isfinite(self.value) else min(self.room, to_top)
-        point = master.inside(lowest.value + self.room, region)
+        self.level = lowest.value + self.room
+        point = master.inside(self.level, region)
         return lowest.point if point is None else point
 
     def observe(self, trial: Trial) -> None:
         if (trial.point < self.lower).any() or (trial.point > self.upper).any():
             return
+        # Steps that keep the model's promise earn a wider region; one that fails gives some back.
+        self.streak = self.streak + 1 if trial.feasible and trial.cost <= self.level else 0
+        if self.streak >= _STREAK:
+            self.radius = min(2 * self.radius, 2 * _WIDEST_RADIUS)
+        elif not trial.cost < self.value:
+            self.radius = max(self.radius / 2, 1.0)
         if trial.feasible and trial.cost < self.value:
             self.centre, self.value = trial.point, trial.cost
+            self.futile = self.futile if isfinite(self.bound) else 0
         elif self.value == inf and isfinite(trial.cost):
             self.centre, self.room = trial.point, min(2 * self.room, abs(trial.cost) + self.room)
 
@@ -112,16 +127,19 @@ class Descent:
     def _trust_region(
         self, problem: Problem, master: Master, top: float, deadline: Deadline
     ) -> tuple[Box, Answer]:
+        if self.bound == -inf and self.value < inf:
+            travelled = abs(self.centre / problem.typical)[: problem.plan_size].max(initial=0)
+            if travelled > _WIDEST_RADIUS:
+                raise InputError(UNBOUNDED)
+        before = inf
         while True:
             region = self._around(problem, self.centre, self.radius)
             lowest = master.minimise(region, deadline=deadline)
+            # The model is convex, so once a wider region gains nothing, none will.
             too_tight = lowest.status is Status.INFEASIBLE or (
-                lowest.point is not None and lowest.value > top - self._promise(problem, top)
+                top - self._promise(problem, top) < lowest.value < before
             )
             everything = (region.lower == self.lower).all() and (region.upper == self.upper).all()
             if everything or not too_tight or self.radius > _WIDEST_RADIUS:
-                break
-            self.radius *= 2
-        if self.radius > _WIDEST_RADIUS and self.bound == -inf and isfinite(top):
-            raise InputError(UNBOUNDED)
-        return region, lowest
+                return region, lowest
+            self.radius, before = 2 * self.radius, lowest.value

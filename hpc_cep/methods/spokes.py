@@ -5,6 +5,7 @@ They read these posts. From the hub: `consensus`, a point that the scenarios rou
 """
 
 from math import inf
+from typing import ClassVar
 
 import numpy as np
 
@@ -24,7 +25,7 @@ _REPAIR_EVERY = 3
 class CutSpoke:
     """Minimises the master over all cuts: relaxed, or whole when the incumbent spoke asks."""
 
-    name = "cut"
+    name: ClassVar[str] = "cut"
 
     def __init__(self, problem: Problem, settings: SolveSettings, state: State) -> None:
         self._master = Master(problem, settings.solver)
@@ -47,7 +48,7 @@ class CutSpoke:
 class LagrangianSpoke:
     """E[min (scenario's cut model + w·plan + λ·excess)], with no master over all scenarios."""
 
-    name = "lagrangian"
+    name: ClassVar[str] = "lagrangian"
 
     def __init__(self, problem: Problem, settings: SolveSettings, state: State) -> None:
         self._problem = problem
@@ -93,7 +94,7 @@ class LagrangianSpoke:
 class IncumbentSpoke:
     """Repairs the consensus into a point that can be operated, then rounds it and searches on."""
 
-    name = "incumbent"
+    name: ClassVar[str] = "incumbent"
 
     def __init__(self, problem: Problem, settings: SolveSettings, state: State) -> None:
         self._master = Master(problem, settings.solver)

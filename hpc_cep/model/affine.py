@@ -51,5 +51,5 @@ class Affine:
             columns, values = (np.broadcast_to(a, self.constant.shape).ravel() for a in term)
             used = np.flatnonzero(values)
             found.append((used, columns[used], values[used]))
-        positions, columns, values = map(np.concatenate, zip(*found, strict=True))
-        return positions, columns, values
+        positions, all_columns, all_values = map(np.concatenate, zip(*found, strict=True))
+        return positions, all_columns, all_values

@@ -114,5 +114,11 @@ def _level_balance(b: Builder, fed: Any) -> None:
     units = range(len(fed))
     b.rows("opening_level", "storage", units, balance, Role.ELASTIC, steps=[0])
     b.rows("level_balance", "storage", units, balance, steps=b.steps[1:])
-    b.rows("closing_level", "storage", np.flatnonzero(c["hands_on"]),
-           lambda t, s: m.level[t, s] == m.final_level[0, s], Role.ELASTIC, steps=[last])  # fmt: skip
+    b.rows(
+        "closing_level",
+        "storage",
+        np.flatnonzero(c["hands_on"]),
+        lambda t, s: m.level[t, s] == m.final_level[0, s],
+        Role.ELASTIC,
+        steps=[last],
+    )

@@ -54,8 +54,8 @@ class Board:
     def _uncrossed(self, lower: float, upper: float) -> float:
         if lower - upper > _CROSSING * max(abs(upper), 100 * self.money):
             raise RunError(
-                f"the lower bound {lower:.10g} is above the cost {upper:.10g} of a plan, so a solve "
-                "went wrong; extreme numbers in the input are the usual cause"
+                f"the lower bound {lower:.10g} is above the cost {upper:.10g} of a plan, so a "
+                "solve went wrong; extreme numbers in the input are the usual cause"
             )
         return min(lower, upper)
 

@@ -83,7 +83,7 @@ def _board(content: State, path: Path, problem: Problem) -> Board:
         cuts,
         problem.money,
         best=content.get("best"),
-        history=[(int(row[0]), *row[1:]) for row in content["history"].tolist()],
+        history=[(int(n), at, low, up) for n, at, low, up in content["history"].tolist()],
         posts=content["posts"],
         states=content["states"],
         **{name: content[name] for name in _NUMBERS},

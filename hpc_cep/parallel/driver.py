@@ -3,12 +3,14 @@
 import logging
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import Enum
 from math import inf
 from pathlib import Path
 
 from hpc_cep.case.case import Case, Study
+from hpc_cep.errors import RunError
 from hpc_cep.parallel import checkpoint
 from hpc_cep.parallel.board import Board
 from hpc_cep.parallel.pool import BlockPool
@@ -88,7 +90,8 @@ class Driver:
         before = board.cuts.mark, board.lower, board.upper
         self._spokes.stop()
         if ending is not Ending.SIGNAL and self.context.deadline.seconds > self._reserve():
-            self.context.trim()
+            with suppress(RunError):  # the plan is good as it is, and must still be saved
+                self.context.trim()
         if before != (board.cuts.mark, board.lower, board.upper):
             self._record(on_iteration)
         self._save()

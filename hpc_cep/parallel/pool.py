@@ -113,7 +113,7 @@ class BlockPool:
 
     def __init__(self, team: Team, ranks: int, problem: Problem, folder: Path) -> None:
         self._team, self._problem, self._folder, self.ranks = team, problem, folder, ranks
-        self._owner = np.arange(problem.blocks) % ranks
+        self._owner: Ints = np.arange(problem.blocks) % ranks
         self._seconds, self._rounds = np.zeros(problem.blocks), 0
         self.round_seconds = 0.0
         """About how long it takes to price one point."""
@@ -132,10 +132,17 @@ class BlockPool:
     def evaluate(self, queries: Sequence[Query], deadline: Deadline) -> list[Priced]:
         owned = [self._owned(rank) for rank in range(self.ranks)]
         calls = [
-            Call(rank, "blocks", "evaluate",
-                 ([(b, self._local(query, b)) for query in queries for b in blocks], deadline.seconds))
+            Call(
+                rank,
+                "blocks",
+                "evaluate",
+                (
+                    [(b, self._local(query, b)) for query in queries for b in blocks],
+                    deadline.seconds,
+                ),
+            )
             for rank, blocks in enumerate(owned)
-        ]  # fmt: skip
+        ]
         began = time.monotonic()
         outcomes: list[dict[int, Outcome]] = [{} for _ in queries]
         for blocks, answers in zip(owned, self._team.call(calls), strict=True):
@@ -212,7 +219,7 @@ class BlockPool:
 
 
 def balanced(owner: Ints, seconds: Floats, ranks: int) -> Ints:
-    """Move blocks from the busiest rank to the idlest. A move costs a cold start, so few are made."""
+    """Move blocks from the busiest rank to the idlest. Few, as each costs a cold start."""
     owner, load = owner.copy(), np.bincount(owner, seconds, ranks)
     for _ in range(len(owner)):
         busiest, idlest = int(load.argmax()), int(load.argmin())

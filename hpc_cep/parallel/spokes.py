@@ -1,6 +1,6 @@
 """Running spokes: between hub steps on the hub's ranks, or at their own pace on their own."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 
 from hpc_cep.case.settings import SolveSettings
 from hpc_cep.parallel.board import State
@@ -46,8 +46,9 @@ class Spokes:
         for number, kind in enumerate(kinds):
             alone = number < own_ranks
             rank = hub_ranks + number if alone else (number + 1) % hub_ranks
-            self._seats.append(_Seat(kind.name, rank, alone))
-            state = context.board.states.get(kind.name, {})
+            saved = context.board.states.get(kind.name, {})
+            state, trials = saved.get("own", {}), saved.get("trials", {}).values()
+            self._seats.append(_Seat(kind.name, rank, alone, trials=[Trial(**t) for t in trials]))
             arguments = kind.name, SpokeService, kind, context.settings, state
             calls.append(Call(rank, "host", "install", arguments))
         context.team.call(calls)
@@ -103,7 +104,7 @@ class Spokes:
         board = self._context.board
         for seat, (finding, state) in answers:
             seat.working, seat.busy = False, finding.busy or bool(finding.points)
-            board.states[seat.name] = state
+            board.states[seat.name] = {"own": state, "trials": {}}
             board.prove(finding.lower)
             board.posts |= finding.posts
             self._posts += bool(finding.posts)
@@ -112,3 +113,4 @@ class Spokes:
             trials = self._context.evaluate([point for _, point in proposed])
             for (seat, _), trial in zip(proposed, trials, strict=True):
                 seat.trials.append(trial)
+                board.states[seat.name]["trials"][str(len(seat.trials))] = asdict(trial)

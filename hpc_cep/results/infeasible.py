@@ -86,11 +86,17 @@ def _least_slack(form: Extensive, price: Floats, dropped: Flags, deadline: Deadl
     slacks = slack_columns(price > 0, lower, upper)
     count = slacks.shape[1]
     elastic = replace(
-        program, cost=np.r_[0 * program.cost, price @ abs(slacks)], quadratic=None, offset=0.0,
-        matrix=sparse.hstack([program.matrix, slacks], "csr"), row_lower=lower, row_upper=upper,
-        lower=np.r_[program.lower, np.zeros(count)], upper=np.r_[program.upper, np.full(count, np.inf)],
+        program,
+        cost=np.r_[0 * program.cost, price @ abs(slacks)],
+        quadratic=None,
+        offset=0.0,
+        matrix=sparse.hstack([program.matrix, slacks], "csr"),
+        row_lower=lower,
+        row_upper=upper,
+        lower=np.r_[program.lower, np.zeros(count)],
+        upper=np.r_[program.upper, np.full(count, np.inf)],
         whole=np.r_[program.whole, np.zeros(count, bool)],
-    )  # fmt: skip
+    )
     x = solve(elastic, deadline=deadline, gap=0.01).x
     return np.zeros(len(price)) if x is None else slacks @ x[len(program.cost) :]
 

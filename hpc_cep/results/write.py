@@ -100,8 +100,14 @@ def _service(folder: Path, case: Case, unserved: Floats) -> list[dict[str, Any]]
 
     for k, tranche in enumerate(case.tables["tranches"].itertuples()):
         expected = share(probability @ unserved[:, k], probability @ wanted[:, k])
-        summary.append({"load": tranche.load, "tranche": tranche.name,
-                        "min_service": tranche.min_service, "expected_service": expected})  # fmt: skip
+        summary.append(
+            {
+                "load": tranche.load,
+                "tranche": tranche.name,
+                "min_service": tranche.min_service,
+                "expected_service": expected,
+            }
+        )
         for s, scenario in enumerate(case.names("scenarios")):
             rows.append((
                 tranche.load, tranche.name, scenario, wanted[s, k], wanted[s, k] - unserved[s, k],

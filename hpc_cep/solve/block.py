@@ -197,7 +197,7 @@ class Block:
         value = solution.bound
         if not wall:
             input_cost = instance.cost[instance.shape.width :]
-            value = self._money * value + input_cost @ inputs + instance.constant_cost
+            value = self._money * value + float(input_cost @ inputs) + instance.constant_cost
             slope = self._money * slope + input_cost
         slope = slope @ instance.map
         # What is left of terms that cancel is rounding error, and would only fill the master.

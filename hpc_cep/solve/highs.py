@@ -14,6 +14,7 @@ _STATUS = {
     _Model.kOptimal: Status.OPTIMAL,
     _Model.kInfeasible: Status.INFEASIBLE,
     _Model.kUnbounded: Status.UNBOUNDED,
+    _Model.kUnboundedOrInfeasible: Status.UNBOUNDED,
     _Model.kTimeLimit: Status.STOPPED,
     _Model.kInterrupt: Status.STOPPED,
     _Model.kSolutionLimit: Status.STOPPED,

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from hpc_cep.arrays import Floats
+from hpc_cep.arrays import Floats, Ints
 from hpc_cep.model.feature import EMISSIONS, Account, BlockData
 from hpc_cep.solve.shape import Shape
 
@@ -24,7 +24,7 @@ class Instance:
         ]
         self.constant = np.concatenate([*(a.constant.ravel() for _, a in inputs), 0.0 * shares])
         share_rows = len(self.constant) - len(shares) + np.arange(len(shares))
-        entries = [(share_rows, shares, np.ones(len(shares)))]
+        entries: list[tuple[Ints, Ints, Floats]] = [(share_rows, shares, np.ones(len(shares)))]
         for start, affine in inputs:
             rows, columns, values = affine.entries()
             entries.append((start + rows, columns, values))

@@ -61,7 +61,7 @@ def _by_clarabel(program: Program, deadline: Deadline) -> Solution:
     ).solve()  # fmt: skip
     outcome = str(result.status)
     if outcome == "Solved" or (outcome == "AlmostSolved" and result.r_prim < 1e-8):
-        dual = np.bincount(order, -sign * np.array(result.z), len(lower))
+        dual = np.bincount(order, -sign * np.array(result.z), len(lower)).astype(float)
         return _certified(program, np.array(result.x), dual[: len(program.row_lower)])
     known = {
         "PrimalInfeasible": Status.INFEASIBLE,

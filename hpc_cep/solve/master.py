@@ -15,6 +15,7 @@ from hpc_cep.solve.program import Program, Solution, Status
 from hpc_cep.solve.solvers import Resident, solve
 
 _VIOLATION = 1e-7
+_STEEPEST = 1e3
 _IDLE_SOLVES = 10
 
 
@@ -78,7 +79,7 @@ class Master:
         )  # fmt: skip
         self._cuts = sparse.csr_array((0, len(self._base.cost)))
         self._floor, self._group = np.empty(0), np.empty(0, int)
-        self._age = np.empty(0, int)
+        self._age, self._shrink = np.empty(0, int), np.empty(0)
         self._lp, self._in_lp = Resident(self._base, solver), np.empty(0, int)
 
     def add(self, cuts: Cuts) -> None:
@@ -92,8 +93,11 @@ class Master:
             shape=(len(cuts), len(self._base.cost)),
         )
         rows = cost_column - sparse.diags_array(1 / unit) @ cuts.slope @ self._scaled
-        self._cuts = sparse.vstack([self._cuts, rows], format="csr")
-        self._floor = np.r_[self._floor, cuts.intercept / unit]
+        # A cut from a point that sheds load is very steep, and would swamp the solver's tolerances.
+        shrink = 1 / np.maximum(abs(rows).max(axis=1).toarray() / _STEEPEST, 1.0)
+        self._cuts = sparse.vstack([self._cuts, sparse.diags_array(shrink) @ rows], format="csr")
+        self._floor = np.r_[self._floor, shrink * cuts.intercept / unit]
+        self._shrink = np.r_[self._shrink, shrink]
         self._group = np.r_[self._group, 2 * block + cuts.wall]
         self._age = np.r_[self._age, np.zeros(len(cuts), int)]
 
@@ -108,7 +112,7 @@ class Master:
         if (~kept).sum() > 0.2 * len(kept):
             lp.keep_rows(np.r_[np.ones(own_rows, bool), kept])
             self._in_lp = self._in_lp[kept]
-        wanted = np.setdiff1d(np.flatnonzero(self._age == 0), self._in_lp)
+        wanted: Ints = np.setdiff1d(np.flatnonzero(self._age == 0), self._in_lp)
         while True:
             lp.add_rows(self._cuts[wanted], self._floor[wanted], np.full(len(wanted), np.inf))
             self._in_lp = np.r_[self._in_lp, wanted]
@@ -135,7 +139,7 @@ class Master:
     def nearest(
         self, centre: Floats, stiffness: Floats, box: Box, extra_cost: Floats | None = None
     ) -> Answer:
-        """Minimise the modelled cost plus `½ Σ stiffness · (point − centre)²`. It bounds nothing."""
+        """Minimise the modelled cost plus `½ Σ stiffness · (point − centre)²`."""
         curvature = stiffness * self._scale**2 / self._money
         cost = self._cost(extra_cost)
         cost[: len(centre)] -= curvature * centre / self._scale
@@ -163,15 +167,11 @@ class Master:
         x = interior.by_piqp(program, eps_abs=1e-8, eps_rel=1e-11, check_duality_gap=False).x
         return None if x is None else x[: len(self.columns)] * self._scale
 
-    def value(self, point: Floats) -> float:
-        """The modelled cost of `point`, walls aside."""
-        return self._base.objective(self._lift(point)) * self._money
-
     def _lift(self, point: Floats) -> Floats:
         """`point` scaled, with each block's cost at its highest cut."""
         x = np.r_[point / self._scale, np.zeros(len(self.blocks))]
         highest = np.full(2 * len(self.blocks), -np.inf)
-        np.maximum.at(highest, self._group, self._floor - self._cuts @ x)
+        np.maximum.at(highest, self._group, (self._floor - self._cuts @ x) / self._shrink)
         x[len(point) :] = highest[::2]
         return x
 
@@ -193,10 +193,13 @@ class Master:
     def _program(self, cuts: Ints, box: Box) -> Program:
         base = self._base
         return Program(
-            base.cost, sparse.vstack([base.matrix, self._cuts[cuts]], format="csr"),
-            np.r_[base.row_lower, self._floor[cuts]], np.r_[base.row_upper, np.full(len(cuts), np.inf)],
-            *self._bounds(box), offset=base.offset,
-        )  # fmt: skip
+            base.cost,
+            sparse.vstack([base.matrix, self._cuts[cuts]], format="csr"),
+            np.r_[base.row_lower, self._floor[cuts]],
+            np.r_[base.row_upper, np.full(len(cuts), np.inf)],
+            *self._bounds(box),
+            offset=base.offset,
+        )
 
     def _cost(self, extra: Floats | None) -> Floats:
         cost = self._base.cost.copy()

@@ -26,6 +26,7 @@ _STATUS = {
     Ended.optimal: Status.OPTIMAL,
     Ended.infeasible: Status.INFEASIBLE,
     Ended.unbounded: Status.UNBOUNDED,
+    Ended.infeasibleOrUnbounded: Status.UNBOUNDED,
     Ended.maxTimeLimit: Status.STOPPED,
 }
 
@@ -76,7 +77,7 @@ def _model(program: Program) -> Any:
     lower, upper = program.lower.tolist(), program.upper.tolist()
     m.x = pyo.Var(range(len(lower)), bounds=lambda _, j: (lower[j], upper[j]))
     x = list(m.x.values())
-    for column in np.flatnonzero(program.whole if program.is_integer else []):
+    for column in np.flatnonzero([] if program.whole is None else program.whole):
         x[column].domain = pyo.Integers
 
     def linear(coefficients: Any, columns: Any) -> Any:

@@ -86,7 +86,7 @@ class Problem:
         """
         layout = self.layout
         worth = 1e4 * self.money / self.peak_mw * layout.size_mw
-        share = np.full(self.width, 2 * len(self.probability) / self.blocks)
+        share = np.full(self.width, 1.5 * len(self.probability) / self.blocks)
         share[layout.excess] = 1.0
         plan = slice(self.plan_size)
         share[plan] = np.maximum(abs(self.cost) / worth, 0.02)[plan]

@@ -11,6 +11,8 @@ from hpc_cep.solve import highs, interior, named
 from hpc_cep.solve.clock import NO_DEADLINE, Deadline
 from hpc_cep.solve.program import Program, Solution, Status
 
+_PIVOTS_PER_ROW = 20
+
 
 def solve(
     program: Program,
@@ -20,6 +22,19 @@ def solve(
     start: Floats | None = None,
 ) -> Solution:
     """With the default, quadratic programs go to PIQP, or to SCIP if they have integers too."""
+    solution = _dispatch(program, solver, deadline, gap, start)
+    if solution.status is not Status.UNBOUNDED:
+        return solution
+    # Solvers often cannot tell unbounded from infeasible. With no cost, they can.
+    costless = replace(program, cost=0 * program.cost, quadratic=None)
+    status = _dispatch(costless, solver, deadline, gap, None).status
+    meaning = {Status.OPTIMAL: Status.UNBOUNDED, Status.UNBOUNDED: Status.INFEASIBLE}
+    return Solution(meaning.get(status, status))
+
+
+def _dispatch(
+    program: Program, solver: str, deadline: Deadline, gap: float, start: Floats | None
+) -> Solution:
     if solver != "highs" and len(program.cost):
         return named.solve(program, solver, deadline, gap)
     if not program.is_quadratic:
@@ -72,13 +87,18 @@ class Resident:
             return solve(self.program, self._solver, deadline)
         if self._highs is None:
             self._highs = highs.load(self.program, presolve="off")
+        # The simplex method can cycle on near-parallel cuts.
+        pivots = 1000 + _PIVOTS_PER_ROW * len(self.program.row_lower) + len(self.program.cost)
+        highs.configure(self._highs, simplex_iteration_limit=pivots)
         solution = highs.run(self._highs, self.program, deadline)
         if solution.status is Status.STOPPED or solution.row_dual is not None:
             return solution
         # A warm solve now and then ends without an answer, so only a cold one is believed.
         self._highs.clearSolver()
         solution = highs.run(self._highs, self.program, deadline)
-        if solution.status is Status.FAILED or solution.x is not None and solution.row_dual is None:
+        if solution.status is Status.FAILED or (
+            solution.x is not None and solution.row_dual is None
+        ):
             return solve(self.program, deadline=deadline)
         return solution
 

@@ -8,6 +8,7 @@ import numpy as np
 from hpc_cep.arrays import Floats
 from hpc_cep.case.settings import SolveSettings
 from hpc_cep.methods.ph.adapter import HedgingService, Solved, Subproblem
+from hpc_cep.methods.ph.orbit import Orbit
 from hpc_cep.methods.spokes import CutSpoke, IncumbentSpoke, LagrangianSpoke
 from hpc_cep.model.layout import PLAN
 from hpc_cep.parallel.board import State
@@ -17,8 +18,9 @@ from hpc_cep.parallel.team import Call
 from hpc_cep.solve.problem import Problem
 
 _SPOKES: tuple[type[Spoke], ...] = (CutSpoke, IncumbentSpoke, LagrangianSpoke)
-_CONVERGED = 1e-7
-_MOST_FUTILE = 300
+_CONVERGED = 1e-6
+_EXACT = 1e-2
+_MOST_FUTILE = 600
 _IMBALANCE = 3.0
 _TRUSTED_ERROR = 30.0
 _RHO_RANGE = 1e3
@@ -55,8 +57,9 @@ class Hedging:
         self._owned = team.call([Call(rank, "hedging", "scenarios") for rank in ranks])
         scenario_of = problem.layout.scenario_of
         self._columns = [np.flatnonzero(np.isin(scenario_of, [PLAN, s])) for s in range(scenarios)]
+        self._orbit = Orbit(**state["orbit"]) if "orbit" in state else None
         if state:
-            self.iterate = Iterate(**state)
+            self.iterate = Iterate(**state["iterate"])
         else:
             start = problem.start()
             plans = np.tile(start[: problem.plan_size], (scenarios, 1))
@@ -67,7 +70,8 @@ class Hedging:
         return [spoke for spoke in _SPOKES if spoke.name in settings.spokes]
 
     def state(self) -> State:
-        return asdict(self.iterate)
+        orbit = {} if self._orbit is None else {"orbit": asdict(self._orbit)}
+        return {"iterate": asdict(self.iterate), **orbit}
 
     def step(self) -> str:
         """One iteration of augmented progressive hedging."""
@@ -79,9 +83,7 @@ class Hedging:
         modelled, previous = -inf, self._mean_and_excess()
         if now.steps:
             # λ += β E[r] here; mpi-sppy does w += ρ (x − x̄), and solves each scenario.
-            excess, stiffness = self._problem.layout.excess, self._problem.stiffness.copy()
-            stiffness[: self._problem.plan_size] *= now.scale
-            stiffness[excess] *= now.scale
+            excess, stiffness = self._problem.layout.excess, now.scale * self._problem.stiffness
             mean_excess = self._probability @ now.point[excess]
             now.prices = now.prices + stiffness[excess[0]] * mean_excess
             centre = now.point.copy()
@@ -92,6 +94,7 @@ class Hedging:
         if np.isfinite(costs).all() or now.steps:
             self._adapt(previous, modelled, costs)
             self._post()
+            self._leave_orbit(abs(now.cost - modelled))
         return ""
 
     def _reason_to_rest(self) -> str:
@@ -157,10 +160,10 @@ class Hedging:
         cost = problem.first.objective(now.point) + float(problem.weight @ costs)
         error = abs(cost - modelled) / size
         # Changes shrink as the iterations go on, because hedging converges only once ρ settles.
-        change = 1 + 0.2 / (1 + now.steps / 100) ** 2
+        change = 1 + 0.2 / (1 + now.steps / 300) ** 1.5
         if disagreement > _IMBALANCE * drift:
             now.scale = min(now.scale * change, _RHO_RANGE)
-        elif drift > disagreement and error < _TRUSTED_ERROR * now.scale * drift**2:
+        elif drift > 2 * disagreement and error < _TRUSTED_ERROR * now.scale * drift**2:
             now.scale = max(now.scale / change, 1 / _RHO_RANGE)
         moved = abs(cost - now.cost) / size if isfinite(cost) else inf
         now.residual = max(disagreement, drift, error, moved)
@@ -168,11 +171,37 @@ class Hedging:
         if now.residual < 0.9 * now.least_residual:
             now.least_residual, now.futile = now.residual, 0
 
+    def _leave_orbit(self, model_error: float) -> None:
+        """Once the cuts are exact, iterates that go round in a loop restart from their mean."""
+        problem, now = self._problem, self.iterate
+        if not model_error < _EXACT * problem.money or self._reason_to_rest():
+            self._orbit = None
+            return
+        parts = now.plans, now.weights, now.prices, now.point
+        iterate = np.concatenate([part.ravel() for part in parts])
+        if self._orbit is None or self._orbit.stale:
+            self._orbit = Orbit.at(iterate)
+            return
+        primal = problem.stiffness**-0.5
+        dual, plan = now.scale / primal, slice(problem.plan_size)
+        scales = primal[plan], dual[plan], dual[problem.layout.excess[0]], primal
+        scale = [
+            np.broadcast_to(s, part.shape).ravel() for s, part in zip(scales, parts, strict=True)
+        ]
+        if (mean := self._orbit.follow(iterate, np.concatenate(scale))) is not None:
+            for part, own in zip(
+                parts, np.split(mean, np.cumsum([p.size for p in parts])), strict=False
+            ):
+                part[...] = own.reshape(part.shape)
+            self._orbit = None
+
     def _post(self) -> None:
         context, now = self._context, self.iterate
         context.board.posts |= {
-            "consensus": now.point.copy(), "weights": now.weights.copy(), "prices": now.prices.copy()
-        }  # fmt: skip
+            "consensus": now.point.copy(),
+            "weights": now.weights.copy(),
+            "prices": now.prices.copy(),
+        }
         resting = bool(self._reason_to_rest())
         context.board.posts["hub_resting"] = resting
         alone = IncumbentSpoke.name not in context.settings.spokes

@@ -32,7 +32,8 @@ def audit(folder: Path) -> Audit:
         raise InputError(f"{folder}: this is not a run directory: it has no {names.CASE}")
     case, summary = read_stored(folder / names.CASE).case, _read_summary(folder)
     plan, violations = read_plan(case, folder / names.PLAN)
-    warnings, totals = [], []
+    warnings: list[str] = []
+    totals = []
     for scenario, operation in enumerate(_operations(case, folder / names.OPERATION)):
         operated = Operated(case, scenario, plan, operation)
         violations += operation_faults(operated)

@@ -35,7 +35,8 @@ class Operated:
         if count := int((excess > TOLERANCE_MW).sum()):
             step, row = np.unravel_index(excess.argmax(), excess.shape)
             others = f", and in {count - 1} other places" if count > 1 else ""
-            yield f"{what} by {excess[step, row]:.6g} at '{names[row]}' {self.when(int(step))}{others}"
+            where = f"at '{names[row]}' {self.when(int(step))}"
+            yield f"{what} by {excess[step, row]:.6g} {where}{others}"
 
     def outside(self, dataset: str, least: Any, most: Any, names: Any = None) -> Faults:
         values = self.datasets[dataset]
@@ -64,7 +65,7 @@ def storage_warnings(o: Operated) -> Faults:
         yield (
             f"Storage '{o.case.names('storage')[row]}' charges and discharges at once, by "
             f"{both[step, row]:.4g} MW {o.when(int(step))}, which burns energy in its "
-            "losses. A small marginal_cost stops this, unless surplus power is worth less than nothing."
+            "losses. A small marginal_cost stops this, unless prices are negative."
         )
 
 

@@ -42,7 +42,7 @@ class _Allowed:
 
 def read_plan(case: Case, path: Path) -> tuple[Plan, list[str]]:
     allowed = dict(_allowed(case))
-    built = {kind: np.zeros(len(rules.keys)) for kind, rules in allowed.items()}
+    built: dict[str, Floats] = {kind: np.zeros(len(rules.keys)) for kind, rules in allowed.items()}
     row_of = {(k, *key): row for k, rules in allowed.items() for row, key in enumerate(rules.keys)}
     faults = []
     for origin, kind, name, bus, amount, cost in _rows(path):

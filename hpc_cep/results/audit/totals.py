@@ -52,7 +52,7 @@ def scenario_totals(o: Operated) -> Totals:
         float(hours @ emitted),
         float(generated.sum()),
         float(generated @ renewable),
-        np.bincount(tranches, hours @ unserved, case.count("tranches")),
+        np.bincount(tranches, hours @ unserved, case.count("tranches")).astype(float),
     )
 
 

@@ -1,0 +1,33 @@
+import os
+from itertools import count
+from pathlib import Path
+
+import pytest
+from support import solve_study
+
+os.environ["PYPSA_GENERAL__ALLOW_NETWORK_REQUESTS"] = "false"
+
+
+@pytest.fixture
+def solve(tmp_path):
+    """Solve a study document in this process. Every run also passes through the audit."""
+    numbers = count()
+    return lambda document, method="extensive", **settings: solve_study(
+        document, tmp_path / f"run{next(numbers)}", method, **settings
+    )
+
+
+@pytest.fixture(params=["extensive", "benders", "ph"])
+def method(request):
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def data():
+    default = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("HPC_CEP_TEST_DATA", default))
+    if not folder.is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(
+            f"the public test data is not at {folder}; set HPC_CEP_TEST_DATA"
+        )
+    return folder

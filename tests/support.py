@@ -1,0 +1,116 @@
+"""Small studies written in place, and ways to run them."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import pandas as pd
+import tomli_w
+
+from hpc_cep.formats.study import build_study
+from hpc_cep.parallel.driver import Limits
+from hpc_cep.parallel.team import Team
+from hpc_cep.run import start
+from hpc_cep.solve.problem import Problem
+
+ROOT = Path(__file__).parents[1]
+BIN = Path(sys.executable).parent
+QUICKSTART = ROOT / "configs" / "quickstart" / "study.toml"
+
+
+def study(buses="a", profiles=None, model=None, **tables):
+    """Rows that need a name and have none are named after their table."""
+    tables["buses"] = [{"name": str(name)} for name in buses]
+    for table, rows in tables.items():
+        if table not in ("sites", "cost_curves"):
+            tables[table] = [{"name": f"{table}{k}", **row} for k, row in enumerate(rows)]
+    return {"tables": tables, "profiles": profiles or {}, "model": model or {}}
+
+
+def unit(bus, capacity_mw, marginal_cost=0, **more):
+    return {"bus": bus, "capacity_mw": capacity_mw, "marginal_cost": marginal_cost, **more}
+
+
+def load(bus, demand_mw, **more):
+    return {"bus": bus, "demand_mw": demand_mw, **more}
+
+
+def branch(start, stop, reactance_pu=0.1, **more):
+    return {"from_bus": str(start), "to_bus": str(stop), "reactance_pu": reactance_pu, **more}
+
+
+def problem_of(document, block_steps=24):
+    return Problem(build_study(document, Path("study.toml")).case, block_steps)
+
+
+@dataclass
+class Result:
+    folder: Path
+
+    @property
+    def summary(self):
+        return json.loads((self.folder / "summary.json").read_text())
+
+    @property
+    def objective(self):
+        return self.summary["objective"]
+
+    @property
+    def built(self):
+        plan = pd.read_csv(self.folder / "plan.csv")
+        return dict(zip(plan["name"], plan["built"], strict=True))
+
+    @property
+    def progress(self):
+        return pd.read_csv(self.folder / "progress.csv")
+
+    @property
+    def log(self):
+        return (self.folder / "run.log").read_text()
+
+    def operation(self, dataset):
+        with h5py.File(self.folder / "operation.h5") as file:
+            return file[dataset][()]
+
+    def assert_brackets(self, optimum, gap):
+        """At every iteration, and in the end to within `gap`."""
+        rounding, progress, summary = 1e-7 * (abs(optimum) + 1), self.progress, self.summary
+        assert not (progress.lower_bound > optimum + rounding).any()
+        assert not (progress.objective < optimum - rounding).any()
+        assert not (progress.lower_bound.diff() < -rounding).any()
+        assert not (progress.objective.diff() > rounding).any()
+        assert summary["status"] == "optimal"
+        assert summary["lower_bound"] - rounding <= optimum <= summary["objective"] + rounding
+        assert summary["gap"] <= gap + 1e-8
+
+
+def solve_study(document, folder, method="extensive", seconds=120, **settings):
+    document = {**document, "solve": {"method": method, "gap": 1e-7, **settings}}
+    checked, now = build_study(document, folder / "study.toml"), time.monotonic()
+    start(Team(), checked, folder, Limits(now, now + seconds))
+    return Result(folder)
+
+
+def write_study(document, folder):
+    folder.mkdir(exist_ok=True)
+    (folder / "study.toml").write_text(tomli_w.dumps(document))
+    return folder / "study.toml"
+
+
+def command(*arguments, ranks=None, program=("-m", "hpc_cep")):
+    launcher = [] if ranks is None else [BIN / "mpiexec", "-n", ranks]
+    return [str(word) for word in (*launcher, sys.executable, *program, *arguments)]
+
+
+def cli(*arguments, timeout=200, cwd=None, **how):
+    # MPICH's launcher ends its own ranks at this limit, so a hang leaves no process behind.
+    env = {**os.environ, "MPIEXEC_TIMEOUT": str(timeout)}
+    return subprocess.run(
+        command(*arguments, **how), capture_output=True, text=True, timeout=timeout + 10, env=env,
+        stdin=subprocess.DEVNULL, cwd=cwd,
+    )  # fmt: skip

@@ -1,0 +1,113 @@
+"""The commands as a user types them, alone and under real mpiexec."""
+
+import json
+import tomllib
+from functools import cache
+
+import pyomo.environ as pyo
+import pytest
+from random_cases import optimum_by_scip, random_study, whole_model
+from support import QUICKSTART, Result, cli, load, study, unit, write_study
+
+MIXED = 7  # a seed with whole units, storage, three scenarios and an expectation row
+
+
+@cache
+def mixed_optimum():
+    return optimum_by_scip(random_study(MIXED))
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3, 5])
+@pytest.mark.parametrize("method", ["benders", "ph"])
+def test_any_number_of_ranks(tmp_path, method, ranks):
+    path, out = write_study(random_study(MIXED), tmp_path), tmp_path / "run"
+    done = cli("run", path, "--out", out, "--method", method, "--gap", 0.001,
+               "--set", "solve.block_steps=2", ranks=ranks, cwd=tmp_path)  # fmt: skip
+    assert (done.returncode, done.stderr) == (0, "")
+    assert done.stdout.count("Optimal:") == 1
+    assert ("cut (on rank 3)" in done.stdout) == (method == "ph" and ranks == 5)
+    assert Result(out).summary["ranks"] == ranks
+    Result(out).assert_brackets(mixed_optimum(), 0.001)
+    assert {file.name for file in tmp_path.iterdir()} == {"study.toml", "run"}
+
+
+def test_more_ranks_than_blocks(tmp_path, method):
+    new = unit("a", 0, 2, max_new_mw=9, unit_mw=3, capital_cost=10)
+    path = write_study(study(generators=[new], loads=[load("a", 5)]), tmp_path)
+    done = cli("run", path, "--out", tmp_path / "run", "--method", method, ranks=5)
+    assert done.returncode == 0, done.stderr
+    Result(tmp_path / "run").assert_brackets(70, 0.005)
+
+
+def test_quickstart_from_example_to_verify(tmp_path):
+    assert "quickstart" in cli("example").stdout
+    assert cli("example", "quickstart", tmp_path).returncode == 0
+    assert cli("example", "quickstart", tmp_path).returncode == 2
+    checked = cli("check", tmp_path / "study.toml").stdout
+    assert "blocks 12" in checked
+    assert "`auto` would pick benders" in checked
+    out = tmp_path / "run"
+    assert cli("run", tmp_path / "study.toml", "--out", out, ranks=2).returncode == 0
+    model = whole_model(tomllib.loads(QUICKSTART.read_text()), QUICKSTART)
+    pyo.SolverFactory("appsi_highs").solve(model, options={"mip_rel_gap": 1e-8, "threads": 1})
+    Result(out).assert_brackets(pyo.value(model.cost), 0.01)
+    assert Result(out).summary["firm"]["saving_at_least"] > 0
+    assert cli("verify", out).returncode == 0
+
+    before = (out / "summary.json").read_text()
+    again = cli("run", tmp_path / "study.toml", "--out", out)
+    assert (again.returncode, (out / "summary.json").read_text()) == (2, before)
+    (out / "summary.json").write_text(json.dumps(json.loads(before) | {"objective": 1.0}))
+    assert cli("verify", out).returncode == 1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--set", "loads.city.bus=nowhere"], "column bus: 'nowhere' is not among the buses"),
+        (["--method", "mcts"], "--method mcts: choose"),
+        (["--gap", "5"], "0.005 is 0.5%"),
+        (["--fast"], "No such option"),
+    ],
+)
+def test_bad_input_is_said_once_and_writes_nothing(tmp_path, arguments, message):
+    done = cli("run", QUICKSTART, "--out", tmp_path / "run", *arguments, ranks=3)
+    assert (done.returncode, done.stdout, done.stderr.count(message)) == (2, "", 1)
+    assert "Traceback" not in done.stderr
+    assert not (tmp_path / "run").exists()
+
+
+def test_an_infeasible_case_exits_3(tmp_path):
+    path = write_study(study(generators=[unit("a", 4)], loads=[load("a", 5)]), tmp_path)
+    done = cli("run", path, "--out", tmp_path / "run", "--method", "ph", ranks=2)
+    assert (done.returncode, done.stderr.count("bus 'a' is short by 1 MW")) == (3, 1)
+    assert Result(tmp_path / "run").summary["status"] == "infeasible"
+
+
+FAULTY = """
+import os
+from hpc_cep import cli
+from {module} import {owner}
+
+def fail(*_):
+    raise ZeroDivisionError("planted")
+
+if os.environ["PMI_RANK"] == "{rank}":
+    {owner}.{function} = fail
+cli.main()
+"""
+
+
+@pytest.mark.parametrize(
+    ("rank", "module", "owner", "function"),
+    [
+        (1, "hpc_cep.solve.block", "Block", "evaluate"),
+        (0, "hpc_cep.solve.block", "Block", "evaluate"),
+        # This one leaves rank 0 waiting inside mpi-sppy's own collective.
+        (1, "hpc_cep.methods.ph.adapter", "HedgingService", "iterate"),
+    ],
+)
+def test_a_fault_on_one_rank_ends_the_job(tmp_path, rank, module, owner, function):
+    program = "-c", FAULTY.format(rank=rank, module=module, owner=owner, function=function)
+    done = cli("run", QUICKSTART, "--out", tmp_path / "run", ranks=2, program=program, timeout=90)
+    assert (done.returncode, done.stderr.count("ZeroDivisionError: planted")) == (1, 1)

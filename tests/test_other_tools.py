@@ -1,0 +1,160 @@
+"""PyPSA, RTS-GMLC, stock mpi-sppy and solvers named through Pyomo."""
+
+import re
+from importlib.util import find_spec
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+from random_cases import optimum_by_scip, random_study
+from support import ROOT, cli, write_study
+
+from hpc_cep.errors import InfeasibleError, InputError
+from hpc_cep.formats.study import read_study
+
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+
+
+def pypsa_network(seed):
+    import pypsa
+
+    rng, n = np.random.default_rng(seed), pypsa.Network()
+    n.set_snapshots(pd.date_range("2030-01-01", periods=6, freq="h"))
+    for weighting in ("objective", "stores", "generators"):
+        n.snapshot_weightings[weighting] = rng.uniform(0.5, 3, 6)
+    n.add("Carrier", "gas", co2_emissions=0.2)
+    n.add("Bus", list("abc"), v_nom=[220, 380, 220])
+    n.add("Line", ["ab", "bc", "ca"], bus0=list("abc"), bus1=list("bca"), x=rng.uniform(10, 50, 3),
+          s_nom=[30, 25, 10], s_nom_extendable=[True, True, False], s_nom_min=[30, 5, 0],
+          s_nom_mod=[0, 20 * (seed % 2), 0], s_max_pu=0.8, capital_cost=40)  # fmt: skip
+    n.add("Link", "dc", bus0="a", bus1="c", p_nom=8, p_min_pu=-1, efficiency=0.95)
+    for bus in "abc":
+        n.add("Load", bus, bus=bus, p_set=rng.uniform(20, 70, 6))
+        n.add(
+            "Generator",
+            f"{bus} gas",
+            bus=bus,
+            carrier="gas",
+            p_nom=40,
+            p_nom_extendable=True,
+            efficiency=rng.uniform(0.3, 0.6),
+            marginal_cost=rng.uniform(20, 60),
+            capital_cost=90,
+        )
+    n.add("Generator", "wind", bus="a", p_nom_extendable=True, p_max_pu=rng.uniform(0.1, 1, 6),
+          capital_cost=500)  # fmt: skip
+    n.add("StorageUnit", "store", bus="b", p_nom_extendable=True, max_hours=3, capital_cost=30,
+          efficiency_store=0.9, standing_loss=0.02, inflow=rng.uniform(0, 4, 6),
+          cyclic_state_of_charge=seed < 2, state_of_charge_initial=9)  # fmt: skip
+    n.add("GlobalConstraint", "co2", sense="<=", constant=[250, 250, 400, 250][seed])
+    if seed % 3 == 0:
+        n.set_scenarios({"dear": 0.3, "cheap": 0.7})
+        n.generators.loc[("dear", "a gas"), "marginal_cost"] = 99
+        n.loads_t.p_set[("dear", "b")] *= 1.3
+    return n
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_we_agree_with_pypsa(solve, tmp_path, seed):
+    n = pypsa_network(seed)
+    n.export_to_netcdf(tmp_path / "n.nc")
+    n.optimize(solver_name="highs", include_objective_constant=True,
+               solver_options={"mip_rel_gap": 0, "threads": 1})  # fmt: skip
+    for method in ("extensive", "benders"):
+        result = solve({"base": str(tmp_path / "n.nc")}, method, block_steps=2, gap=1e-6)
+        result.assert_brackets(n.objective, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("component", "attributes", "message"),
+    [
+        ("Generator", {"bus": "a", "committable": True}, "generators 'odd', column committable"),
+        ("Generator", {"bus": "a", "p_set": [1.0] * 6}, "generators 'odd', column p_set"),
+        ("Link", {"bus0": "a", "bus1": "b", "bus2": "c"}, "links 'odd', column bus2"),
+        ("Store", {"bus": "a"}, "stores are not supported"),
+        ("GlobalConstraint", {"type": "operational_limit"}, "'operational_limit' is not supported"),
+    ],
+)
+def test_what_we_do_not_model_is_refused(tmp_path, component, attributes, message):
+    n = pypsa_network(1)
+    n.add(component, "odd", **attributes)
+    n.export_to_netcdf(tmp_path / "n.nc")
+    with pytest.raises(InputError, match=message):
+        read_study(tmp_path / "n.nc")
+
+
+def test_rts_gmlc_as_published(data):
+    case = read_study(data / "rts-gmlc").case
+    counts = [case.count(table) for table in ("steps", "buses", "lines", "links", "storage")]
+    assert counts == [8784, 73, 120, 1, 2]
+    series = data / "rts-gmlc/RTS_Data/timeseries_data_files"
+    demand = pd.read_csv(series / "Load/DAY_AHEAD_regional_Load.csv")[["1", "2", "3"]]
+    assert case.series("loads", "demand_mw", 0).sum(axis=1) == approx(demand.sum(axis=1).to_numpy())
+    generators = case.tables["generators"].set_index("name")
+    hydro = pd.read_csv(series / "Hydro/DAY_AHEAD_hydro.csv")["122_HYDRO_1"].to_numpy()
+    available = case.series("generators", "availability", 0) * generators.capacity_mw.to_numpy()
+    assert available[:, generators.index.get_loc("122_HYDRO_1")] == approx(hydro)
+    heat_rate = 0.4 * 13.114 + 0.2 * (9.456 + 9.476 + 10.352)
+    assert generators.marginal_cost["101_CT_1"] == approx(heat_rate * 10.3494)
+    assert generators.co2_t_per_mwh["101_CT_1"] == approx(heat_rate * 160 / 2204.62, rel=1e-5)
+
+
+def test_the_rts_study_is_valid_and_says_where_its_data_goes(data):
+    path = ROOT / "configs/rts-large-loads/study.toml"
+    case = read_study(path, [f"base={data / 'rts-gmlc'}"]).case
+    assert (case.count("scenarios"), case.count("steps")) == (4, 168)
+    with pytest.raises(InputError, match="name it with --set base=PATH"):
+        read_study(path)
+
+
+def stock(tmp_path, document, *arguments, ranks=None):
+    return cli(
+        "--module-name",
+        "hpc_cep.scenario_creator",
+        "--study",
+        write_study(document, tmp_path),
+        *arguments,
+        ranks=ranks,
+        cwd=tmp_path,
+        program=("-m", "mpi4py", "-m", "mpisppy.generic_cylinders"),
+    )
+
+
+def test_stock_mpi_sppy_brackets_our_optimum(solve, tmp_path):
+    case = random_study(4, whole=False)
+    optimum = solve(case).objective
+    whole = stock(tmp_path, case, "--EF", "--EF-solver-name", "appsi_highs")
+    assert float(re.search(r"EF objective: (\S+)", whole.stdout)[1]) == approx(optimum)
+    done = stock(
+        tmp_path, case, "--solver-name", "appsi_highs", "--linearize-proximal-terms",
+        "--max-solver-threads", 1, "--default-rho", 300, "--max-iterations", 30, "--lagrangian",
+        "--xhatshuffle", "--rel-gap", 0.01, ranks=3,
+    )  # fmt: skip
+    assert done.returncode == 0, done.stderr
+    lower, upper = map(float, re.findall(r"(-?[\d.]+) +(-?[\d.]+) +[\d.]+% ", done.stdout)[-1])
+    assert lower - 1 <= optimum <= upper + 1
+
+
+def test_stock_mpi_sppy_is_refused_expectation_rows(tmp_path):
+    done = stock(tmp_path, random_study(7), "--EF", "--EF-solver-name", "appsi_highs")
+    assert done.returncode != 0
+    assert "cannot enforce rows that hold in expectation: " in done.stderr
+    assert "policy 'policies0'" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("solver", "package"),
+    [("scip", "pyscipopt"), ("gurobi", "gurobipy"), ("cplex", "cplex"), ("xpress", "xpress")],
+)
+@pytest.mark.parametrize("seed", [2, 9, 11])
+def test_a_named_solver(solve, method, solver, package, seed):
+    case = random_study(seed)
+    if find_spec(package) is None:
+        with pytest.raises(InputError, match=f"pip install {package}"):
+            solve(case, method, solver=solver)
+    elif (optimum := optimum_by_scip(case)) is None:
+        with pytest.raises(InfeasibleError):
+            solve(case, method, solver=solver)
+    else:
+        solve(case, method, solver=solver, gap=0.001).assert_brackets(optimum, 0.001)
