@@ -1,5 +1,6 @@
 """The command line. Heavy imports wait until a command needs them."""
 
+import io
 import os
 import sys
 import time
@@ -31,7 +32,8 @@ app = typer.Typer(
 Input = Annotated[
     Path,
     typer.Argument(
-        metavar="INPUT", help="A study (.toml), a PyPSA network (.nc) or an RTS-GMLC folder."
+        metavar="INPUT",
+        help="A study (.toml), a MATPOWER case (.m), a PyPSA network or an RTS-GMLC folder.",
     ),
 ]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The run directory.")]
@@ -101,6 +103,31 @@ def example(
 
 
 @app.command()
+def convert(
+    path: Input, folder: Annotated[Path, typer.Argument(metavar="DIR")], overrides: Overrides = None
+) -> None:
+    """Write any input as an editable study: DIR/study.toml and CSV tables."""
+    from hpc_cep.formats.study import read_study
+    from hpc_cep.formats.study_writer import write_study
+
+    write_study(read_study(path, overrides or []), folder)
+    print(f"Wrote {folder / 'study.toml'}.")
+
+
+@app.command()
+def export(
+    folder: Folder,
+    target: Annotated[Path, typer.Argument(metavar="FILE", help="A new .nc or .m file.")],
+) -> None:
+    """Write a result as a PyPSA network (.nc) or a MATPOWER case (.m)."""
+    from hpc_cep.results.export import export
+
+    for note in export(folder, target):
+        print(f"Note: {note}")
+    print(f"Wrote {target}.")
+
+
+@app.command()
 def verify(folder: Folder) -> None:
     """Audit a result against its case, without the optimisation model."""
     from hpc_cep.results.audit import audit
@@ -117,6 +144,8 @@ def main() -> None:
     """Under a launcher only rank 0 reads the command line, so that nothing is said twice."""
     for library in ("OMP", "OPENBLAS", "MKL"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not end a run in an ASCII locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     if any(name in os.environ for name in _LAUNCHER_VARIABLES):
         _team()
     exit_code = _command()

@@ -49,5 +49,7 @@ def refuse(faults: list[str]) -> None:
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The tail of a message about a name that is not among `known`."""
     by_folded = {name.casefold(): name for name in known}
-    close = get_close_matches(word.casefold(), by_folded, n=1)
+    # A spreadsheet turns 001 into 1.
+    unpadded = [folded for folded in by_folded if folded.lstrip("0") == word.lstrip("0")]
+    close = unpadded or get_close_matches(word.casefold(), by_folded, n=1)
     return f"; did you mean '{by_folded[close[0]]}'?" if close else ""

@@ -133,9 +133,8 @@ def _solve(team: Team, study: Study, folder: Path, limits: Limits, opening: list
             raise SignalledError(f"stopped by a signal; go on with `hpc-cep resume {folder}`")
         summary = _write_results(driver, ending, folder)
         if ending is Ending.INFEASIBLE:
-            raise InfeasibleError(
-                infeasible.explain(driver.context.problem, driver.context.deadline)
-            )
+            context, cuts = driver.context, driver.board.cuts.since(0)
+            raise InfeasibleError(infeasible.explain(context.problem, cuts, context.deadline))
         if summary["objective"] is None:
             cause = "it stalled" if ending is Ending.STALLED else "the limit was reached"
             raise NoPlanError(f"{cause} with no plan yet; the checkpoint in {folder} is kept")

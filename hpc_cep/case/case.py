@@ -1,7 +1,7 @@
 """A checked planning problem."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from hpc_cep.arrays import Floats, Ints
+from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case.formula import Formula
 from hpc_cep.case.schema import TABLES
 from hpc_cep.case.settings import ModelSettings, SolveSettings
@@ -63,16 +63,22 @@ class Case:
         return values
 
     def extremes(self, table: str, column: str) -> tuple[Floats, Floats]:
-        """Each row's least and greatest value over all steps and scenarios."""
+        """Each row's least and greatest value over all steps and scenarios, gaps aside."""
         key = ("extremes", table, column)
         if key not in self._cache:
             numbers, formulas, _ = self._split(table, column)
             least, greatest = numbers.copy(), numbers.copy()
             for row, formula in formulas:
                 values = formula.evaluate(self.profiles)
-                least[row], greatest[row] = values.min(), values.max()
+                least[row], greatest[row] = (
+                    np.fmin.reduce(values, None),
+                    np.fmax.reduce(values, None),
+                )
             self._cache[key] = least, greatest
         return self._cache[key]
+
+    def with_rows(self, table: str, kept: Flags) -> "Case":
+        return replace(self, tables={**self.tables, table: self.tables[table][kept]})
 
     def derived(self, compute: Callable[["Case"], T]) -> T:
         """`compute(case)`, worked out once."""
@@ -86,6 +92,11 @@ class Case:
         labels = self.column("steps", "period")
         edges = [0, *(np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist(), len(labels)]
         return (slice(start, stop) for start, stop in pairwise(edges))
+
+    def calendar(self) -> list[int]:
+        """For each row of the calendar, the number of its period."""
+        number = {self.column("steps", "period")[p.start]: k for k, p in enumerate(self.periods())}
+        return [number[label] for label in self.column("calendar", "period")]
 
     def _split(self, table: str, column: str) -> tuple[Floats, list[tuple[int, Formula]], set[str]]:
         key = ("series", table, column)

@@ -27,13 +27,15 @@ def convert(column: Column, cell: Any) -> Any:
     if column.kind == "text":
         return _text(column, str(cell))
     if column.kind == "flag":
-        return _flag(cell)
+        return flag(cell)
     if column.kind == "series":
         if isinstance(cell, str) and not _NUMBER.fullmatch(cell):
             cell = formula.parse(cell)
         if isinstance(cell, formula.Formula):
             return cell
     value = number(cell)
+    if math.isnan(value) and column.may_have_gaps and not isinstance(cell, str):
+        return value
     if fault := range_fault(column, value):
         raise ValueError(fault)
     return value
@@ -74,7 +76,7 @@ def _text(column: Column, text: str) -> str:
     return text
 
 
-def _flag(cell: Any) -> bool:
-    if (flag := _FLAGS.get(str(cell).lower())) is None:
+def flag(cell: Any) -> bool:
+    if (value := _FLAGS.get(str(cell).lower())) is None:
         raise ValueError(f"'{cell}' is neither true nor false")
-    return flag
+    return value

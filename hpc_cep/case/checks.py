@@ -13,6 +13,11 @@ from hpc_cep.case.schema import EXPANDABLE, TABLES
 from hpc_cep.errors import InputError, refuse, suggestion
 
 Faults = Iterator[str]
+_QUANTITY_OF = {
+    "output": ["generators"],
+    "drawdown": ["storage", "stores"],
+    "capacity": [*EXPANDABLE],
+}
 _SUM_TOLERANCE = 1e-6
 # Published curves are rounded, which can dent them by about this share of their cost.
 _CONVEX_TOLERANCE = 1e-5
@@ -25,7 +30,7 @@ def check(case: Case, source: str) -> None:
     for group in (
         (_unique_keys, _references, _probabilities, _periods),
         (_series_ranges, _ordered_limits, _branch_ends, _expansion, _storage, _cost_curves,
-         _large_loads, _policies),
+         _large_loads, _policies, _angles, _limits),
     ):  # fmt: skip
         refuse([fault for rule in group for fault in rule(case)])
 
@@ -34,10 +39,14 @@ def place(case: Case, table: str, row: int, column: str) -> str:
     return f"{case.column(table, 'origin')[row]}, column {column}"
 
 
+def expansion(case: Case, table: str) -> list[Floats]:
+    """Each row's least and most added capacity, and its unit size."""
+    return [case.column(table, EXPANDABLE[table].column(s)) for s in ("min_new", "max_new", "unit")]
+
+
 def unit_range(case: Case, table: str) -> tuple[Floats, Floats]:
     """Least and most that each row may add: in units where it has them, otherwise in MW."""
-    least, most = case.column(table, "min_new_mw"), case.column(table, "max_new_mw")
-    unit = case.column(table, "unit_mw")
+    least, most, unit = expansion(case, table)
     size = np.where(unit > 0, unit, 1.0)
     return (
         np.where(unit > 0, np.ceil(least / size - 1e-9), least),
@@ -94,16 +103,27 @@ def _periods(case: Case) -> Faults:
             here = place(case, "steps", period.start, "period")
             yield f"{here}: the steps of period '{label}' must be consecutive"
         seen.add(label)
+    used = case.column("calendar", "period")
+    unknown = np.array([label not in seen for label in used], dtype=bool)
+    yield from _where(case, "calendar", "period", unknown, "no step has this period")
+    if len(used) and (unused := sorted(seen - set(used))):
+        yield f"{place(case, 'calendar', -1, 'period')}: period '{unused[0]}' is never used"
 
 
 def _series_ranges(case: Case) -> Faults:
+    gapped = {name for name, values in case.profiles.items() if np.isnan(values).any()}
     for table in TABLES.values():
         for column in (c for c in table.columns if c.kind == "series"):
             least, greatest = case.extremes(table.name, column.name)
             for row, cell in enumerate(case.column(table.name, column.name)):
-                if isinstance(cell, Formula) and (
-                    fault := range_fault(column, least[row]) or range_fault(column, greatest[row])
-                ):
+                if not isinstance(cell, Formula):
+                    continue
+                fault = range_fault(column, least[row]) or range_fault(column, greatest[row])
+                if column.may_have_gaps and np.isnan(least[row]):
+                    fault = ""
+                elif not column.may_have_gaps and cell.profiles & gapped:
+                    fault = "a profile has gaps"
+                if fault:
                     yield f"{place(case, table.name, row, column.name)}: in '{cell}', {fault}"
 
 
@@ -111,6 +131,8 @@ def _ordered_limits(case: Case) -> Faults:
     for table, low, high in (
         ("generators", "min_output", "availability"),
         ("links", "min_flow", "max_flow"),
+        ("stores", "min_level", "max_level"),
+        ("limits", "at_least", "at_most"),
     ):
         wrong = np.zeros(case.count(table), dtype=bool)
         for scenario in range(case.count("scenarios")):
@@ -126,26 +148,41 @@ def _branch_ends(case: Case) -> Faults:
 
 
 def _expansion(case: Case) -> Faults:
-    for table, (_, existing) in EXPANDABLE.items():
-        capacity = case.column(table, existing)
-        least, most = case.column(table, "min_new_mw"), case.column(table, "max_new_mw")
+    for table, own in EXPANDABLE.items():
+        capacity, (least, most, _) = case.column(table, own.existing), expansion(case, table)
         fewest_units, most_units = unit_range(case, table)
+        low, high = own.column("min_new"), own.column("max_new")
         for column, wrong, cause in (
-            ("min_new_mw", least > most, "it exceeds max_new_mw"),
-            ("min_new_mw", capacity + least < -1e-9, "it gives up more capacity than exists"),
-            ("unit_mw", (least <= most) & (fewest_units > most_units),
-             "no whole number of units lies between min_new_mw and max_new_mw"),
-            ("max_new_mw", np.isinf(capacity) & ((least != 0) | (most != 0)),
-             f"a line with no {existing} is unlimited and cannot be reinforced"),
-            ("capital_cost", np.isinf(most) & (case.column(table, "capital_cost") < 0),
-             "a negative cost needs a finite max_new_mw"),
+            (low, least > most, f"it exceeds {high}"),
+            (low, capacity + least < -1e-9, "it gives up more capacity than exists"),
+            (own.column("unit"), (least <= most) & (fewest_units > most_units),
+             f"no whole number of units lies between {low} and {high}"),
+            (high, np.isinf(capacity) & ((least != 0) | (most != 0)),
+             f"a line with no {own.existing} is unlimited and cannot be reinforced"),
         ):  # fmt: skip
             yield from _where(case, table, column, wrong, cause)
 
 
+def _angles(case: Case) -> Faults:
+    for table in ("lines", "circuits"):
+        least, most, shift = (
+            case.column(table, f"{c}_deg") for c in ("min_angle", "max_angle", "shift")
+        )
+        yield from _where(case, table, "min_angle_deg", least > most, "it exceeds max_angle_deg")
+        # A circuit's limits scale with whether it is built, so they must admit no flow at all.
+        pinned = (case.column(table, "reactance_pu") == 0) | (table == "circuits")
+        outside = pinned & ((shift < least) | (shift > most))
+        yield from _where(case, table, "shift_deg", outside, "it lies outside the angle limits")
+
+
 def _storage(case: Case) -> Faults:
-    unused = case.column("storage", "cyclic") & (case.column("storage", "initial_mwh") > 0)
-    yield from _where(case, "storage", "initial_mwh", unused, "it needs cyclic = false")
+    for table in ("storage", "stores"):
+        unused = case.column(table, "cyclic") & (case.column(table, "initial_mwh") != 0)
+        yield from _where(case, table, "initial_mwh", unused, "it needs cyclic = false")
+        for column in ("level_cost", "set_level_mwh") if case.count("calendar") else ():
+            values = np.abs(case.extremes(table, column)).max(axis=0)
+            given = values > 0 if column == "level_cost" else ~np.isnan(values)
+            yield from _where(case, table, column, given, "it cannot be combined with a calendar")
     energy = sum(case.column("storage", c) for c in ("duration_hours", "energy_mwh", "max_new_mwh"))
     empty = (energy == 0) & (case.extremes("storage", "inflow_mw")[1] == 0)
     cause = "it can hold no energy; give duration_hours, energy_mwh or max_new_mwh"
@@ -189,3 +226,44 @@ def _policies(case: Case) -> Faults:
         varies = np.ptp(case.series("policies", "value", scenario), axis=0) > 0
         cause = "a cap or share cannot vary by step"
         yield from _where(case, "policies", "value", varies & (kind != "co2_price"), cause)
+
+
+def _limits(case: Case) -> Faults:
+    known = {table: {n: row for row, n in enumerate(case.names(table))} for table in EXPANDABLE}
+    least, greatest = case.extremes("limit_terms", "factor")
+    of_capacity: dict[str, bool] = {}
+    for row, term in enumerate(case.tables["limit_terms"].itertuples()):
+        column, cause = "quantity", ""
+        if term.name not in known[term.table]:
+            column, cause = "name", f"'{term.name}' is not among the {term.table}"
+        elif term.table not in _QUANTITY_OF[term.quantity]:
+            cause = f"{term.table} have no {term.quantity}"
+        elif term.quantity == "drawdown" and case.count("calendar"):
+            cause = "drawdown cannot be combined with a calendar"
+        elif (
+            term.quantity == "drawdown"
+            and case.column(term.table, "cyclic")[known[term.table][term.name]]
+        ):
+            cause = f"'{term.name}' is cyclic, so it has no drawdown"
+        elif term.quantity == "capacity" and np.isinf(
+            case.column(term.table, EXPANDABLE[term.table].existing)[known[term.table][term.name]]
+        ):
+            cause = f"'{term.name}' has no rating"
+        elif of_capacity.setdefault(term.limit, term.quantity == "capacity") != (
+            term.quantity == "capacity"
+        ):
+            cause = f"'{term.limit}' mixes energies and capacities"
+        elif term.quantity != "output" and least[row] != greatest[row]:
+            column, cause = "factor", "it may vary only for output"
+        if cause:
+            yield f"{place(case, 'limit_terms', row, column)}: {cause}"
+    empty = np.array([name not in of_capacity for name in case.names("limits")], dtype=bool)
+    yield from _where(case, "limits", "name", empty, "it has no terms")
+    for column in ("at_least", "at_most"):
+        values = np.array(
+            [case.series("limits", column, s) for s in range(case.count("scenarios"))]
+        )
+        varies = (np.ptp(values, axis=1) > 0).any(axis=0) | np.ptp(
+            np.isnan(values) * 1, axis=(0, 1)
+        ).astype(bool)
+        yield from _where(case, "limits", column, varies, "it cannot vary by step, or have gaps")

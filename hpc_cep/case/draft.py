@@ -10,10 +10,11 @@ import pandas as pd
 from hpc_cep.arrays import Floats
 from hpc_cep.case import cells, checks
 from hpc_cep.case.case import Case
-from hpc_cep.case.schema import TABLES, Table
+from hpc_cep.case.schema import MOST_ROWS, MOST_SCENARIO_STEPS, TABLES, Table
 from hpc_cep.case.settings import ModelSettings
-from hpc_cep.errors import refuse, suggestion
+from hpc_cep.errors import InputError, refuse, suggestion
 
+_REMARKS = ("note", "notes", "comment", "comments", "remarks")
 _DTYPES = {"text": object, "series": object, "flag": bool, "number": float, "integer": float}
 
 
@@ -35,6 +36,8 @@ class Draft:
         """Add a row. Cells may be text or values; those left out take their defaults."""
         row = {"origin": origin}
         self.rows[table].append(row)
+        if len(self.rows[table]) > MOST_ROWS:
+            raise InputError(f"{origin}: {table} has more than the limit of {MOST_ROWS:,} rows")
         for column in TABLES[table].columns:
             try:
                 row[column.name] = cells.convert(column, given.get(column.name))
@@ -45,7 +48,7 @@ class Draft:
         """Whether `names` are all known and include every required column."""
         known, before, names = TABLES[table].by_name, len(self.faults), list(names)
         for name in names:
-            if name not in known:
+            if name not in known and name.lower() not in _REMARKS:
                 hint = suggestion(name, known)
                 self.faults.append(f"{origin}, column {name}: {table} has no such column{hint}")
         for column in known.values():
@@ -59,6 +62,10 @@ class Draft:
             self.add("steps", self.source, name="1")
         if not self.rows["scenarios"]:
             self.add("scenarios", self.source, name="base", probability=1.0)
+        if len(self.rows["steps"]) * len(self.rows["scenarios"]) > MOST_SCENARIO_STEPS:
+            raise InputError(
+                f"{self.source}: scenarios times steps exceed the limit of {MOST_SCENARIO_STEPS:,}"
+            )
         tables = {name: frame(TABLES[name], rows) for name, rows in self.rows.items()}
         steps = tables["steps"]
         steps["weight_hours"] = steps["weight_hours"].fillna(steps["hours"])

@@ -66,6 +66,10 @@ def parse(text: str) -> Cell:
     return _simplest(terms)
 
 
+def add(left: Cell, right: Cell) -> Cell:
+    return _simplest([*_terms(left), *_terms(right)])
+
+
 def multiply(left: Cell, right: Cell) -> Cell:
     return _simplest([(a * b, x + y) for a, x in _terms(left) for b, y in _terms(right)])
 

@@ -1,8 +1,14 @@
 """Every input table and column, declared once: type, unit, default, range and meaning."""
 
-from dataclasses import dataclass
-from math import inf, nan
+from dataclasses import dataclass, replace
+from math import inf, isnan, nan
 from typing import Literal
+
+# Limits on size, far above real use, so that a wrong file is refused before it fills the memory.
+MOST_TEXT_BYTES = 2 * 10**9
+MOST_VALUES = 10**9
+MOST_ROWS = 5 * 10**6
+MOST_SCENARIO_STEPS = 10**8
 
 Kind = Literal["text", "number", "integer", "flag", "series"]
 
@@ -22,6 +28,11 @@ class Column:
     may_be_infinite: bool = False
     refers_to: str = ""
     choices: tuple[str, ...] = ()
+
+    @property
+    def may_have_gaps(self) -> bool:
+        """Whether it is a series that applies only in the steps where it has a value."""
+        return self.kind == "series" and isinstance(self.default, float) and isnan(self.default)
 
 
 @dataclass(frozen=True)
@@ -62,6 +73,23 @@ _BRANCH = (
     Column("rating_mw", "number", "Flow limit in either direction.", "MW", inf, low=0,
            may_be_infinite=True),
     Column("max_loading", "series", "Share of the rating that may be used.", "", 1.0, low=0),
+    Column("min_angle_deg", "number", "Least angle from one end to the other, in DC flow.",
+           "degrees", nan),
+    Column("max_angle_deg", "number", "Greatest angle.", "degrees", nan),
+)
+_RAMPS = (
+    Column("ramp_up", "series", "Most rise from the step before, as a share of capacity. The "
+           "first step of a period is free.", "", nan, low=0),
+    Column("ramp_down", "series", "Most fall from the step before.", "", nan, low=0),
+)
+_SET_POWER = Column("set_mw", "series", "Fixes the power given.", "MW", nan)
+_LEVELS = (
+    Column("standing_loss", "series", "Share of the level lost each hour.", "1/h", 0.0,
+           low=0, high=1),
+    Column("level_cost", "series", "Cost of holding energy.", "$/MWh·h", 0.0),
+    Column("set_level_mwh", "series", "Fixes the level at the end of a step.", "MWh", nan),
+    Column("cyclic", "flag", "Whether each period ends at the level where it began.",
+           default=True),
 )
 
 _TABLES = (
@@ -72,8 +100,13 @@ _TABLES = (
                "h", nan, low=0),
         Column("policy_hours", "number", "Time that it stands for in emissions, shares and "
                "service floors. Blank: `weight_hours`.", "h", nan, low=0),
-        Column("period", "text", "Storage links the steps of one period, and never two periods.",
-               default=""),
+        Column("period", "text", "Storage links the steps of one period. Only a calendar links "
+               "periods.", default=""),
+    )),
+    Table("calendar", "The real sequence of time, if periods stand for parts of it. Storage then "
+          "carries energy along this sequence, and `cyclic` applies to the whole of it.", (
+        _NAME,
+        Column("period", "text", "The period of `steps` that stands for this part."),
     )),
     Table("scenarios", "The futures that one plan must serve.", (
         _NAME,
@@ -84,6 +117,7 @@ _TABLES = (
     Table("buses", "The nodes of the grid.", (
         _NAME,
         Column("area", "text", "A label.", default=""),
+        Column("voltage_kv", "number", "Nominal voltage, for exports.", "kV", nan, positive=True),
         Column("longitude", "number", "Position, for maps.", "degrees", nan),
         Column("latitude", "number", "Position, for maps.", "degrees", nan),
     )),
@@ -105,6 +139,8 @@ _TABLES = (
                "$/h", 0.0),
         Column("co2_t_per_mwh", "series", "Emissions per unit of output.", "t/MWh", 0.0),
         Column("renewable", "flag", "Whether it counts towards a renewable share.", default=False),
+        Column("injection", "number", "Power that reaches the bus per unit of output.", "", 1.0),
+        *_RAMPS, _SET_POWER,
     )),
     Table("cost_curves", "Points of convex piecewise-linear costs, which add to a generator's "
           "other costs. The end segments extend beyond the points.", (
@@ -130,20 +166,36 @@ _TABLES = (
                low=0, high=1),
         Column("discharge_efficiency", "series", "Energy given per unit taken out.", "", 1.0,
                high=1, positive=True),
-        Column("standing_loss", "series", "Share of the level lost each hour.", "1/h", 0.0,
-               low=0, high=1),
         Column("inflow_mw", "series", "Natural inflow, which may be spilled.", "MW", 0.0, low=0),
         Column("marginal_cost", "series", "Cost per unit discharged.", "$/MWh", 0.0),
-        Column("cyclic", "flag", "Whether each period ends at the level where it began.",
-               default=True),
+        Column("quadratic_cost", "series", "Cost per squared discharge.", "$/MW²h", 0.0, low=0),
+        Column("spill_cost", "series", "Cost per unit spilled.", "$/MWh", 0.0),
+        _SET_POWER,
+        Column("set_charge_mw", "series", "Fixes the power drawn.", "MW", nan),
+        Column("set_discharge_mw", "series", "Fixes the discharge.", "MW", nan),
+        *_LEVELS,
         Column("initial_mwh", "number", "Level at the start of each period, if not cyclic. It "
                "suffers no standing loss in the first step.",
                "MWh", 0.0, low=0),
         Column("renewable", "flag", "Whether inflow that is not spilled counts as renewable "
                "generation, after the discharge loss.", default=False),
     )),
+    Table("stores", "Energy held at a bus, with no limit on power and no conversion loss.", (
+        _NAME, _BUS, _CARRIER,
+        Column("capacity_mwh", "number", "Existing capacity.", "MWh", 0.0, low=0),
+        *(replace(c, name=c.name.replace("_mw", "_mwh"), unit=c.unit + "h") for c in _EXPANSION),
+        Column("max_level", "series", "Highest level, as a share of capacity.", "", 1.0),
+        Column("min_level", "series", "Lowest level, as a share of capacity.", "", 0.0),
+        Column("marginal_cost", "series", "Cost per unit given; a unit taken earns it.",
+               "$/MWh", 0.0),
+        _SET_POWER, *_LEVELS,
+        Column("initial_mwh", "number", "As for storage.", "MWh", 0.0),
+    )),
     Table("lines", "Existing AC lines and transformers. Reinforcement raises the rating and "
-          "leaves the reactance as it is.", (_NAME, *_ENDS, *_BRANCH, *_EXPANSION)),
+          "leaves the reactance as it is.", (
+        _NAME, *_ENDS, *_BRANCH, *_EXPANSION,
+        Column("transformer", "flag", "A label, for exports.", default=False),
+    )),
     Table("circuits", "Candidate AC circuits, each built or not, with its own reactance.", (
         _NAME, *_ENDS, *_BRANCH,
         Column("cost", "number", "Cost of building it, on the same footing as `capital_cost`.",
@@ -159,7 +211,14 @@ _TABLES = (
         Column("efficiency", "series", "Power delivered per unit of flow. Give a lossy two-way "
                "link as two rows.", "", 1.0),
         Column("marginal_cost", "series", "Cost per unit of flow.", "$/MWh", 0.0),
+        Column("quadratic_cost", "series", "Cost per squared flow.", "$/MW²h", 0.0, low=0),
+        *_RAMPS, replace(_SET_POWER, meaning="Fixes the flow."),
     )),
+    Table("link_outputs", "Further buses that a link delivers to, or draws from.", (
+        Column("link", "text", "The link.", refers_to="links"),
+        _BUS,
+        Column("efficiency", "series", "Power delivered here per unit of flow.", "", 1.0),
+    ), key=("link", "bus")),
     Table("large_loads", "Loads that the plan must site, such as data centres.", (
         _NAME, _CARRIER,
         Column("unit_mw", "number", "Size of one unit.", "MW", positive=True),
@@ -192,16 +251,44 @@ _TABLES = (
         Column("scope", "text", "Whether a cap or share holds in each scenario or on average.",
                default="scenario", choices=("scenario", "expectation")),
     )),
+    Table("limits", "Bounds on a sum of your own, which hold in each scenario.", (
+        _NAME,
+        Column("at_least", "series", "Its floor. It may vary by scenario.", "", nan),
+        Column("at_most", "series", "Its ceiling.", "", nan),
+    )),
+    Table("limit_terms", "The terms of those sums. One sum is of energies, or of capacities.", (
+        Column("limit", "text", "The limit.", refers_to="limits"),
+        Column("quantity", "text", "`output`: a generator's MWh over all steps. `drawdown`: the "
+               "initial less the final level, if not cyclic. `capacity`: existing and added.",
+               choices=("output", "drawdown", "capacity")),
+        Column("table", "text", "The asset's table.",
+               choices=("generators", "storage", "stores", "lines", "links")),
+        Column("name", "text", "The asset."),
+        Column("factor", "series", "Multiplies the quantity. It may vary only for `output`.",
+               "", 1.0),
+    ), key=("limit", "quantity", "table", "name")),
 )
 # fmt: on
 
 TABLES = {table.name: table for table in _TABLES}
 
-# The tables that take the expansion columns: the kind of their rows in plan.csv, and the
-# column with their existing capacity.
+
+@dataclass(frozen=True)
+class Expandable:
+    """A table with the expansion columns: the `kind` of its rows in plan.csv, and their unit."""
+
+    kind: str
+    existing: str
+    unit: str = "MW"
+
+    def column(self, stem: str) -> str:
+        return f"{stem}_{self.unit.lower()}"
+
+
 EXPANDABLE = {
-    "generators": ("generator", "capacity_mw"),
-    "storage": ("storage", "capacity_mw"),
-    "lines": ("line", "rating_mw"),
-    "links": ("link", "capacity_mw"),
+    "generators": Expandable("generator", "capacity_mw"),
+    "storage": Expandable("storage", "capacity_mw"),
+    "stores": Expandable("store", "capacity_mwh", "MWh"),
+    "lines": Expandable("line", "rating_mw"),
+    "links": Expandable("link", "capacity_mw"),
 }

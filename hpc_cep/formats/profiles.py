@@ -10,8 +10,10 @@ from hpc_cep.case.draft import Draft
 from hpc_cep.case.formula import PROFILE_NAME
 from hpc_cep.errors import InputError, refuse, suggestion
 from hpc_cep.formats.text import Sheet, fold
+from hpc_cep.formats.times import same_times
 
 AXES = ("scenario", "step")
+GAP = "none"
 
 
 def add_profile_sheet(draft: Draft, sheet: Sheet) -> None:
@@ -76,6 +78,8 @@ def add_inline_profile(draft: Draft, name: str, given: Any) -> None:
 
 
 def _finite(cell: Any) -> float:
+    if isinstance(cell, str) and cell.lower() == GAP:
+        return np.nan
     if cell == "":
         raise ValueError("a value is required")
     value = cells.number(cell)
@@ -103,6 +107,10 @@ def _locate(draft: Draft, sheet: Sheet, axes: dict[str, int]) -> tuple[tuple[int
     names = {axis: _names(draft, axis) if axis in axes else [""] for axis in AXES}
     index = {axis: {name: at for at, name in enumerate(names[axis])} for axis in AXES}
     shape = len(names["scenario"]), len(names["step"])
+    if "step" in axes:
+        index["step"] |= same_times(
+            {given[axes["step"]] for given in sheet.rows}, index["step"], sheet.path
+        )
     rows_at: dict[int, int] = {}
     faults: list[str] = []
     for row, given in enumerate(sheet.rows):

@@ -67,4 +67,8 @@ def _values(group: Any, column: Column, count: int) -> list[Any]:
     if column.kind not in ("text", "series"):
         return list(group[column.name][()])
     texts = list(group[column.name].asstr()[()])
-    return texts if column.kind == "text" else [formula.parse(text) for text in texts]
+    return (
+        texts
+        if column.kind == "text"
+        else [np.nan if t == "nan" else formula.parse(t) for t in texts]
+    )

@@ -9,10 +9,13 @@ from hpc_cep.case.case import Study
 from hpc_cep.case.draft import Draft
 from hpc_cep.case.schema import TABLES
 from hpc_cep.errors import InputError, refuse, suggestion
-from hpc_cep.formats import profiles, pypsa, rts_gmlc, study_file
+from hpc_cep.formats import profiles, rts_gmlc, study_file
 from hpc_cep.formats.changes import apply_change, cell_change
+from hpc_cep.formats.matpower.read import read as read_matpower
+from hpc_cep.formats.pypsa.read import read as read_pypsa
 from hpc_cep.formats.text import fold, read_sheet, read_text
 from hpc_cep.prepare.days import select_days, stand_for
+from hpc_cep.prepare.periods import representative
 
 
 def read_study(path: Path, overrides: Sequence[str] = ()) -> Study:
@@ -56,6 +59,8 @@ def build_study(
         apply_change(draft, cell_change(key, value), f"--set {key}")
     _check_profile_shapes(draft)
     case = select_days(draft.finish(), spec.time.days, str(path))
+    if spec.time.representative is not None:
+        case = representative(case, spec.time.representative, spec.time.period_days, str(path))
     if spec.time.total_hours is not None:
         case = stand_for(case, spec.time.total_hours)
     return Study(case, spec.solve)
@@ -104,15 +109,14 @@ def _read_base(draft: Draft, path: Path) -> None:
         raise InputError(f"{path}: there is no such file or folder{hint}")
     if path.is_dir() and (folder := rts_gmlc.source_folder(path)):
         rts_gmlc.read(folder, draft)
-    elif path.is_file() and path.suffix.lower() == ".nc":
-        pypsa.read(path, draft)
+    elif path.suffix.lower() == ".nc" or (path / "buses.csv").is_file():
+        read_pypsa(path, draft)
     elif path.suffix.lower() == ".m":
-        raise InputError(f"{path}: MATPOWER cases are not supported")
-    elif (path / "buses.csv").is_file():
-        raise InputError(f"{path}: PyPSA CSV folders are not supported; export it to netCDF")
+        read_matpower(path, draft)
     else:
         raise InputError(
-            f"{path}: this is not a study (.toml), a PyPSA network (.nc) or an RTS-GMLC folder"
+            f"{path}: this is not a study (.toml), a MATPOWER case (.m), a PyPSA network (.nc or "
+            "CSV folder) or an RTS-GMLC folder"
         )
     refuse(draft.faults)
 
@@ -151,7 +155,11 @@ def _add_sheet(draft: Draft, table: str, path: Path) -> None:
     sheet = read_sheet(path, known, draft.notes)
     header = [fold(name) if fold(name) in known else name for name in sheet.header]
     if draft.accept_columns(table, f"{path}, header row", header):
-        numeric = [at for at, name in enumerate(header) if known[name].kind not in ("text", "flag")]
+        numeric = [
+            at
+            for at, name in enumerate(header)
+            if name in known and known[name].kind not in ("text", "flag")
+        ]
         sheet = sheet.with_decimal_points(numeric)
         for row, given in enumerate(sheet.rows):
             draft.add(table, sheet.origin(row), **dict(zip(header, given, strict=True)))

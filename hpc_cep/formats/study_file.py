@@ -17,6 +17,12 @@ class TimeSettings(Section):
         description="Keep only these days, counted from 1. They follow one another, and stand "
         "for as much time as the whole series did.",
     )
+    representative: int | None = Field(
+        None,
+        description="Keep this many representative periods, peaks among them, and link storage "
+        "along the real sequence.",
+    )
+    period_days: int = Field(1, ge=1, description="Days in a representative period; 7 for weeks.")
     total_hours: float | None = Field(
         None, gt=0, description="Scale the steps' weights to this sum; 8760 for a year."
     )
@@ -40,7 +46,7 @@ class StudyFile(Section):
     format: int = Field(FORMAT, description="Version of the study format.")
     description: str = Field("", description="What the study is about.")
     base: str | None = Field(
-        None, description="A PyPSA netCDF file or an RTS-GMLC folder that the study adds to."
+        None, description="A MATPOWER, PyPSA or RTS-GMLC input that the study adds to."
     )
     tables: dict[str, Any] = Field(
         {}, description="For each table: a CSV file, a list of them, or a list of rows."

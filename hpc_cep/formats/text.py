@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from hpc_cep.case.schema import MOST_TEXT_BYTES
 from hpc_cep.errors import InputError, refuse
 from hpc_cep.files import replacing
 
@@ -27,13 +28,17 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 def read_text(path: Path, notes: list[str]) -> str:
     try:
+        if path.stat().st_size > MOST_TEXT_BYTES:
+            raise InputError(f"{path}: it is larger than the limit of {MOST_TEXT_BYTES:,} bytes")
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:200]:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    for attempt in (encoding, "cp1252") if encoding == "utf-8" else (encoding,):
+    # Western text has few accents in a row; other scripts, and damaged UTF-8, are not guessed at.
+    western = encoding == "utf-8" and not re.search(rb"[\x80-\xff]{3}|\xc3[\x80-\xbf]", data)
+    for attempt in (encoding, "cp1252") if western else (encoding,):
         try:
             text = data.decode(attempt)
         except UnicodeDecodeError:
@@ -89,10 +94,16 @@ class Sheet:
         return Sheet(self.path, self.header, rows, self.lines, self.delimiter)
 
 
-def read_sheet(path: Path, expected: Collection[str], notes: list[str]) -> Sheet:
-    """Read a table whose header is the early line with the most `expected` (folded) names."""
+def read_sheet(
+    path: Path, expected: Collection[str], notes: list[str], index: str = "", numbered: bool = False
+) -> Sheet:
+    """Read a table whose header is the early line with the most `expected` (folded) names.
+
+    `index` names a first column that has no header, as pandas writes it. If the expected names may
+    be `numbered`, data could pass for them, so the first line with any is the header.
+    """
     lines = read_text(path, notes).split("\n")
-    start, delimiter = _find_header(lines, expected)
+    start, delimiter = _find_header(lines, expected, numbered)
     reader = csv.reader(io.StringIO("\n".join(lines[start:])), delimiter=delimiter,
                         skipinitialspace=True, strict=False)  # fmt: skip
     records = []
@@ -106,11 +117,12 @@ def read_sheet(path: Path, expected: Collection[str], notes: list[str]) -> Sheet
     if not records:
         raise InputError(f"{path}: the file is empty")
     (header_line, header), *body = records
+    header[0] = header[0] or index
     named = [position for position, name in enumerate(header) if name]
     unnamed = sorted(set(range(len(header))) - set(named))
     faults, seen = [], set()
     for name in (header[position] for position in named):
-        key = fold(name) if fold(name) in expected else name
+        key = fold(name) if fold(name) in expected and not numbered else name
         if key in seen:
             faults.append(f"{path}, row {header_line}, column {name}: the column appears twice")
         seen.add(key)
@@ -139,11 +151,13 @@ def _unguard(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _needs_guard(cell) else cell
 
 
-def _find_header(lines: list[str], expected: Collection[str]) -> tuple[int, str]:
+def _find_header(lines: list[str], expected: Collection[str], first: bool) -> tuple[int, str]:
     best, most = (0, ","), 0
     for number, line in enumerate(lines[:_HEADER_WITHIN]):
         for delimiter in _DELIMITERS:
             names = {fold(cell.strip().strip('"')) for cell in line.split(delimiter)}
             if (found := sum(name in expected for name in names)) > most:
                 best, most = (number, delimiter), found
+        if most and first:
+            break
     return best

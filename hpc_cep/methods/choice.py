@@ -31,7 +31,11 @@ def operating_size(problem: Problem) -> int:
     """Roughly how many operating decisions the extensive form has."""
     count = problem.case.count
     per_step = sum(count(t) for t in ("generators", "lines", "links", "circuits", "sites", "buses"))
-    return (per_step + 3 * count("storage")) * count("steps") * count("scenarios")
+    return (
+        (per_step + 3 * count("storage") + 2 * count("stores"))
+        * count("steps")
+        * count("scenarios")
+    )
 
 
 def choose(problem: Problem, settings: SolveSettings) -> tuple[str, str]:

@@ -12,22 +12,30 @@ from hpc_cep.model.feature import Account, BlockData, Builder, Links
 from hpc_cep.model.generators import Generators
 from hpc_cep.model.large_loads import LargeLoads
 from hpc_cep.model.layout import PLAN, Layout
+from hpc_cep.model.limits import Limits
 from hpc_cep.model.links import ControllableLinks
 from hpc_cep.model.loads import Loads
 from hpc_cep.model.network import Network
 from hpc_cep.model.policies import Policies
+from hpc_cep.model.ramps import Ramps
+from hpc_cep.model.set_points import SetPoints
 from hpc_cep.model.storage import Storage
+from hpc_cep.model.stores import Stores
 
 FEATURES = (
     Loads(),
     Generators(),
     Storage(),
+    Stores(),
     ControllableLinks(),
+    Ramps(),
+    SetPoints(),
     LargeLoads(),
     Circuits(),
     Network(),
     CircuitPhysics(),
     Policies(),
+    Limits(),
 )
 
 
@@ -67,10 +75,6 @@ def point_model(layout: Layout, scenarios: Iterable[int]) -> tuple[Any, Links]:
     for column, investment in enumerate(layout.investments):
         m.point[column].domain = pyo.Integers if investment.whole else pyo.Reals
         m.point[column].bounds = investment.lower, investment.upper
-    for columns in layout.state_after.values():
-        for column in columns.ravel().tolist():
-            if column in m.point:
-                m.point[column].setlb(0)
     m.links = pyo.ConstraintList()
     links = Links(layout, m.point, m.links, scenarios)
     for feature in FEATURES:

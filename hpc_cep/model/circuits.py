@@ -40,7 +40,10 @@ class Circuits(Feature):
             usable = rating * np.where(
                 np.isinf(rating), 1.0, data.series("circuits", "max_loading")
             )
-            data.input("circuit_ceiling", built * np.minimum(usable, most_mw))
+            usable = np.minimum(usable, most_mw)
+            least, most = topology.flows_within_angles(data.case, "circuits")
+            data.input("circuit_ceiling", built * np.minimum(usable, most))
+            data.input("circuit_floor", built * np.maximum(-usable, least))
             data.input("unbuilt", built * -np.ones((1, count)) + 1.0)
 
     def equations(self, b: Builder) -> None:
@@ -49,7 +52,7 @@ class Circuits(Feature):
         b.rows("most_circuit_flow", "circuits", circuits,
                lambda t, c: flow[t, c] <= m.circuit_ceiling[t, c])  # fmt: skip
         b.rows("least_circuit_flow", "circuits", circuits,
-               lambda t, c: flow[t, c] >= -m.circuit_ceiling[t, c])  # fmt: skip
+               lambda t, c: flow[t, c] >= m.circuit_floor[t, c])  # fmt: skip
         starts, stops = topology.ends(b.case, "circuits")
         b.inject(starts, lambda t, c: -flow[t, c])
         b.inject(stops, lambda t, c: flow[t, c])

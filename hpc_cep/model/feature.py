@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from hpc_cep.arrays import Floats
+from hpc_cep.arrays import Floats, Ints
 from hpc_cep.case.case import Case
-from hpc_cep.case.checks import unit_range
+from hpc_cep.case.checks import expansion, unit_range
 from hpc_cep.case.schema import EXPANDABLE
-from hpc_cep.model.affine import Affine
+from hpc_cep.model.affine import NO_COLUMN, Affine
 from hpc_cep.model.layout import Investment, Layout, Limit, State
 
 EMISSIONS = "emissions"
+TYPICAL_HOURS = 4.0
+"""Energy is compared with power at this duration. It steers the search and never the optimum."""
 
 
 class Role(IntEnum):
@@ -110,9 +112,15 @@ class Builder:
         rule: Callable[[int, int], Any],
         role: Role = Role.HARD,
         steps: Iterable[int] | None = None,
+        where: Any = None,
     ) -> None:
-        """A family of constraints: `rule(step, member)` for these rows of `table`."""
+        """A family of constraints: `rule(step, member)` for these rows of `table`.
+
+        `where`, by step and member, leaves some out. It must come from the block's coefficients.
+        """
         index = list(product(self.steps if steps is None else steps, map(int, members)))
+        if where is not None:
+            index = [at for at in index if where[at]]
         if index:
             self.m.add_component(name, pyo.Constraint(index, rule=lambda _, t, i: rule(t, i)))
             self.families[name] = role, table
@@ -142,6 +150,23 @@ class Links:
             values[at] = values[at] + factor * self.point[column]
         return values
 
+    def keep_between(self, columns: Ints, least: Affine, most: Affine) -> None:
+        """Bound these allowances: by a bound where the plan plays no part, and else by a row."""
+        for column, low, high in zip(
+            columns.tolist(), self.values(least), self.values(most), strict=True
+        ):
+            if column == NO_COLUMN:
+                continue
+            allowance = self.point[column]
+            if isinstance(low, float):
+                allowance.setlb(low)
+            else:
+                self.rows.add(allowance >= low)
+            if isinstance(high, float):
+                allowance.setub(high)
+            else:
+                self.rows.add(allowance <= high)
+
 
 class Feature:
     """One kind of asset or rule. Override what it needs."""
@@ -168,23 +193,29 @@ class Feature:
 def expansions(case: Case, table: str) -> Iterator[Investment]:
     """The investments that a table's expansion columns describe."""
     least, most = unit_range(case, table)
-    unit, cost = case.column(table, "unit_mw"), case.column(table, "capital_cost")
+    own, unit = EXPANDABLE[table], expansion(case, table)[2]
+    cost, names = case.column(table, "capital_cost"), case.column(table, "name")
     bus = case.column(table, "bus" if "bus" in case.tables[table] else "from_bus")
     for row in np.flatnonzero((least != 0) | (most != 0)).tolist():
         size = float(unit[row]) or 1.0
         yield Investment(
-            EXPANDABLE[table][0], row, case.column(table, "name")[row], bus[row], "MW", size,
-            least[row], most[row], bool(unit[row]), cost[row] * size, size,
+            own.kind, row, names[row], bus[row], own.unit, size, least[row], most[row],
+            bool(unit[row]), cost[row] * size, size if own.unit == "MW" else size / TYPICAL_HOURS,
         )  # fmt: skip
 
 
 def capacity(layout: Layout, table: str) -> Affine:
     """Each row's existing and added MW. An unlimited line counts as zero, and has no limit row."""
-    kind, existing = EXPANDABLE[table]
-    existing_mw = np.nan_to_num(layout.case.column(table, existing), posinf=0.0)
+    own = EXPANDABLE[table]
+    kind, existing_mw = own.kind, np.nan_to_num(layout.case.column(table, own.existing), posinf=0.0)
     return layout.added(kind, len(existing_mw)) + existing_mw
 
 
 def ever_nonzero(case: Case, table: str, column: str) -> Any:
     least, greatest = case.extremes(table, column)
     return (least != 0) | (greatest != 0)
+
+
+def ever_given(case: Case, table: str, column: str) -> Any:
+    """For a series that may have gaps, the rows that have a value in some step."""
+    return ~np.isnan(case.extremes(table, column)[0])

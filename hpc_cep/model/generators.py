@@ -41,7 +41,8 @@ class Generators(Feature):
                lambda t, g: p[t, g] <= m.available[t, g])  # fmt: skip
         b.rows("least_output", "generators", np.flatnonzero(floored),
                lambda t, g: p[t, g] >= m.must_run[t, g])  # fmt: skip
-        b.inject(buses, lambda t, g: p[t, g])
+        injection = b.case.column("generators", "injection").tolist()
+        b.inject(buses, lambda t, g: injection[g] * p[t, g])
         _cost_curves(b)
 
 

@@ -38,12 +38,16 @@ class Investment:
 
 @dataclass(frozen=True)
 class State:
-    """Quantities, never negative, that pass from each block of a period to the next."""
+    """Quantities that pass from each block of a period to the next, for the rows that are `held`.
+
+    A `level` is energy, which also passes from period to period along the case's calendar.
+    """
 
     kind: str
-    names: list[str]
+    held: Flags
     cyclic: Flags
     size_mw: Floats
+    level: bool = False
 
 
 @dataclass(frozen=True)
@@ -64,9 +68,23 @@ class Span:
     """The steps of one block, and whether it opens or closes its period."""
 
     scenario: int
+    period: int
     steps: slice
     first: bool
     last: bool
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Columns by scenario, period or date, and row, for levels along a calendar of periods.
+
+    A period is operated once, from `opening`. A date that it stands for begins at `real`, which
+    is at most `headroom` above that. The last entry of `real` is the level at the very end.
+    """
+
+    opening: Ints
+    headroom: Ints
+    real: Ints
 
 
 class Layout:
@@ -82,9 +100,9 @@ class Layout:
         self.tallies = list(dict.fromkeys(limit.tally for limit in limits))
         self.expected = [limit for limit in limits if limit.in_expectation]
         self.spans = [
-            Span(scenario, steps, steps.start == period.start, steps.stop == period.stop)
+            Span(scenario, number, steps, steps.start == period.start, steps.stop == period.stop)
             for scenario in range(case.count("scenarios"))
-            for period in case.periods()
+            for number, period in enumerate(case.periods())
             for steps in _cut(period, block_steps)
         ]
         self._added = _by_kind(investments)
@@ -92,6 +110,9 @@ class Layout:
         self._size_mw = [investment.size_mw for investment in investments]
         self.state_after = {state.kind: self._state_columns(state) for state in states}
         self.state_before = {state.kind: self._previous(state) for state in states}
+        self.calendars = {
+            state.kind: self._calendar(state) for state in states if self._follows_calendar(state)
+        }
         policy_hours = case.column("steps", "policy_hours")
         per_mwh = {limit.tally: limit.per_mwh for limit in limits}
         rates = np.array([per_mwh[tally] for tally in self.tallies])
@@ -127,11 +148,30 @@ class Layout:
 
     def _state_columns(self, state: State) -> Ints:
         """None where a period ends free, or where one block closes the cycle by itself."""
-        columns = np.full((len(self.spans), len(state.names)), NO_COLUMN)
+        columns = np.full((len(self.spans), len(state.held)), NO_COLUMN)
         for block, span in enumerate(self.spans):
             needed = (state.cyclic & (not span.first)) | (not span.last)
+            needed = state.held & (needed | self._follows_calendar(state))
             columns[block, needed] = self._new(span.scenario, 1 / state.size_mw[needed])
         return columns
+
+    def _follows_calendar(self, state: State) -> bool:
+        return state.level and self.case.count("calendar") > 0
+
+    def _calendar(self, state: State) -> Calendar:
+        """Each period opens at a level of its own, and not where the one before it closed."""
+        periods = len(list(self.case.periods()))
+
+        def columns(count: int) -> Ints:
+            scenarios = range(self.case.count("scenarios"))
+            return np.array(
+                [[self._new(s, 1 / state.size_mw) for _ in range(count)] for s in scenarios]
+            )
+
+        opening = columns(periods)
+        firsts = [block for block, span in enumerate(self.spans) if span.first]
+        self.state_before[state.kind][firsts] = opening.reshape(len(firsts), len(state.held))
+        return Calendar(opening, columns(periods), columns(self.case.count("calendar") + 1))
 
     def _previous(self, state: State) -> Ints:
         after = self.state_after[state.kind]

@@ -16,7 +16,9 @@ class ControllableLinks(Feature):
         data.input("link_ceiling", size * data.series("links", "max_flow"))
         data.input("link_floor", size * data.series("links", "min_flow"))
         data.coefficients["link_efficiency"] = data.series("links", "efficiency")
+        data.coefficients["further_efficiency"] = data.series("link_outputs", "efficiency")
         data.cost("links", "link_flow", data.series("links", "marginal_cost"))
+        data.cost("links", "link_flow", data.series("links", "quadratic_cost"), squared=True)
 
     def equations(self, b: Builder) -> None:
         m, links = b.m, range(b.case.count("links"))
@@ -26,3 +28,10 @@ class ControllableLinks(Feature):
         b.rows("least_link_flow", "links", links, lambda t, k: flow[t, k] >= m.link_floor[t, k])
         b.inject(b.case.positions("links", "from_bus"), lambda t, k: -flow[t, k])
         b.inject(b.case.positions("links", "to_bus"), lambda t, k: efficiency[t][k] * flow[t, k])
+        further, link = (
+            b.coefficients["further_efficiency"].tolist(),
+            b.case.positions("link_outputs", "link").tolist(),
+        )
+        b.inject(
+            b.case.positions("link_outputs", "bus"), lambda t, k: further[t][k] * flow[t, link[k]]
+        )

@@ -33,6 +33,7 @@ class Network(Feature):
             b.variable("angle", len(first), derived=True)
             b.variable("island_angle", len(first))
             _voltage_law(b)
+            _angle_limits(b)
             _balance(b, "island_balance", np.flatnonzero(first), Role.ELASTIC)
             _balance(b, "balance", np.flatnonzero(~first), Role.DEFINING)
         else:
@@ -68,6 +69,18 @@ def _voltage_law(b: Builder) -> None:
     x, drop = topology.reactance(b.case, "lines").tolist(), angle_drop(b, "lines")
     b.rows("voltage_law", "lines", range(len(x)),
            lambda t, k: x[k] * b.m.line_flow[t, k] == drop(t, k), Role.DEFINING)  # fmt: skip
+
+
+def _angle_limits(b: Builder) -> None:
+    """As limits on flow, and only where the rating does not already imply them."""
+    case, flow = b.case, b.m.line_flow
+    least, most = topology.flows_within_angles(case, "lines")
+    rating = case.column("lines", "rating_mw") + case.column("lines", "max_new_mw")
+    rating = rating * np.where(np.isinf(rating), 1.0, case.extremes("lines", "max_loading")[1])
+    b.rows("greatest_angle", "lines", np.flatnonzero(most < rating),
+           lambda t, k: flow[t, k] <= float(most[k]), Role.LAZY)  # fmt: skip
+    b.rows("least_angle", "lines", np.flatnonzero(least > -rating),
+           lambda t, k: flow[t, k] >= float(least[k]), Role.LAZY)  # fmt: skip
 
 
 def _ratings(b: Builder, role: Role) -> None:

@@ -24,6 +24,20 @@ def shift(case: Case, table: str) -> Floats:
     return np.radians(case.column(table, "shift_deg")) * case.settings.base_mva
 
 
+def flows_within_angles(case: Case, table: str) -> tuple[Floats, Floats]:
+    """The least and most MW that each branch's angle limits allow."""
+    x, unlimited = reactance(case, table), np.full(case.count(table), np.inf)
+    if case.settings.flow != "dc":
+        return -unlimited, unlimited
+    at_least, at_most = (
+        (np.radians(case.column(table, column)) * case.settings.base_mva - shift(case, table))
+        / np.where(x == 0, np.nan, x)
+        for column in ("min_angle_deg", "max_angle_deg")
+    )
+    least, most = np.where(x > 0, at_least, at_most), np.where(x > 0, at_most, at_least)
+    return np.fmax(least, -unlimited), np.fmin(most, unlimited)
+
+
 def islands(case: Case, *tables: str) -> Ints:
     """Label each bus with the first bus that these branches connect it to."""
     starts, stops = (np.concatenate(e) for e in zip(*(ends(case, t) for t in tables), strict=True))
@@ -113,6 +127,9 @@ def _flow_limits(case: Case) -> dict[str, Floats]:
             rating = rating + case.column(table, "max_new_mw")
         loading = case.extremes(table, "max_loading")[1]
         rated[table] = rating * np.where(np.isfinite(rating), loading, 1.0)
+        rated[table] = np.minimum(
+            rated[table], np.abs(flows_within_angles(case, table)).max(axis=0)
+        )
     total = _most_injection(case)
     if case.settings.flow == "dc":
         for table, limit in rated.items():
@@ -123,8 +140,11 @@ def _flow_limits(case: Case) -> dict[str, Floats]:
 
 
 def _most_injection(case: Case) -> float:
+    if case.count("stores"):
+        return np.inf
+
     def size(table: str, share: Floats) -> float:
-        most = case.column(table, EXPANDABLE[table][1]) + case.column(table, "max_new_mw")
+        most = case.column(table, EXPANDABLE[table].existing) + case.column(table, "max_new_mw")
         return float(most[share > 0] @ share[share > 0])
 
     least_demand, most_demand = case.extremes("loads", "demand_mw")
@@ -133,8 +153,18 @@ def _most_injection(case: Case) -> float:
         case.extremes("links", "max_flow")[1], -case.extremes("links", "min_flow")[0]
     )
     gain = np.abs(case.extremes("links", "efficiency")).max(axis=0)
+    np.add.at(
+        gain,
+        case.positions("link_outputs", "link"),
+        np.abs(case.extremes("link_outputs", "efficiency")).max(axis=0),
+    )
+    ends_of_range = (
+        case.extremes("generators", "min_output")[0],
+        case.extremes("generators", "availability")[1],
+    )
+    injected = np.array(ends_of_range) * case.column("generators", "injection")
     supply = (
-        size("generators", case.extremes("generators", "availability")[1])
+        size("generators", injected.max(axis=0))
         + size("storage", case.extremes("storage", "max_discharge")[1])
         - least_demand.clip(max=0).sum()
     )
@@ -142,6 +172,6 @@ def _most_injection(case: Case) -> float:
         most_demand.clip(min=0).sum()
         + placed @ case.extremes("large_loads", "utilisation")[1]
         + size("storage", case.extremes("storage", "max_charge")[1])
-        + size("generators", -case.extremes("generators", "min_output")[0])
+        + size("generators", -injected.min(axis=0))
     )
     return float(min(supply, withdrawal)) + size("links", through * (1 + gain))

@@ -16,7 +16,9 @@ def select_days(case: Case, days: list[int] | None, source: str) -> Case:
     shifts = case.column("scenarios", "shift_days").astype(int)
     if days is None and not shifts.any():
         return case
-    total, per_day = case.count("steps"), _steps_per_day(case, source)
+    if case.count("calendar"):
+        raise InputError(f"{source}: time.days and shift_days cannot be combined with a calendar")
+    total, per_day = case.count("steps"), steps_per_day(case, source)
     kept = np.arange(total)
     if days is not None:
         if beyond := [day for day in days if not 1 <= day <= total // per_day]:
@@ -50,11 +52,9 @@ def stand_for(case: Case, total_hours: float) -> Case:
     return replace(case, tables={**case.tables, "steps": steps})
 
 
-def _steps_per_day(case: Case, source: str) -> int:
+def steps_per_day(case: Case, source: str) -> int:
     hours = case.column("steps", "hours")
     per_day = round(24 / hours[0]) if hours[0] > 0 else 0
     if not per_day or not np.allclose(hours, 24 / per_day):
-        raise InputError(
-            f"{source}: time.days and shift_days need steps of one length that divides a day"
-        )
+        raise InputError(f"{source}: choosing days needs steps of one length that divides a day")
     return per_day

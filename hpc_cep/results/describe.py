@@ -9,7 +9,17 @@ from hpc_cep.solve.problem import Problem
 
 # Measured on RTS-GMLC: the interpreter with its libraries, and a resident block for its size.
 _BASE_MB, _KB_PER_DECISION = 280, 1.0
-_TABLES = ("buses", "lines", "circuits", "links", "generators", "storage", "loads", "large_loads")
+_TABLES = (
+    "buses",
+    "lines",
+    "circuits",
+    "links",
+    "generators",
+    "storage",
+    "stores",
+    "loads",
+    "large_loads",
+)
 
 
 def case_lines(problem: Problem) -> Iterator[str]:

@@ -9,23 +9,40 @@ from hpc_cep.arrays import Flags, Floats
 from hpc_cep.model.feature import Role
 from hpc_cep.solve.block import slack_columns
 from hpc_cep.solve.clock import Deadline
+from hpc_cep.solve.cuts import Cuts
 from hpc_cep.solve.extensive import Extensive, extensive_form
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.solvers import solve
 
 _MOST_SHOWN = 10
+_SUSPECTS = 12
 _MOST_SECONDS = 120.0
 _NOTICEABLE = 1e-6
 # A bus that is short says more than a line that is overloaded, so other slack costs more.
 _BUS_PRICE, _OTHER_PRICE = 1.0, 1e3
 
 
-def explain(problem: Problem, deadline: Deadline) -> str:
-    """First the grid is tried without its policies and floors. If it passes, they are the cause."""
-    deadline, form = deadline.within(_MOST_SECONDS), extensive_form(problem)
-    faults = _grid_faults(problem, form, deadline) or _limit_faults(problem, form, deadline)
+def explain(problem: Problem, cuts: Cuts, deadline: Deadline) -> str:
+    """First the grid is tried without its policies and floors. If it passes, they are the cause.
+
+    A large case begins with the few blocks that most often needed slack.
+    """
+    deadline, faults = deadline.within(_MOST_SECONDS), []
+    if problem.blocks > 2 * _SUSPECTS:
+        walls = np.bincount(cuts.block[cuts.wall], minlength=problem.blocks)
+        suspects = np.sort(np.argsort(-walls, kind="stable")[:_SUSPECTS]).tolist()
+        faults = _grid_faults(problem, extensive_form(problem, suspects), deadline)
+        if faults:
+            faults.insert(
+                0, f"(in {_SUSPECTS} of the {problem.blocks} blocks; others may fail too)"
+            )
     if not faults:
-        return "the case is infeasible, and the search for the place did not finish"
+        form = extensive_form(problem)
+        faults = _grid_faults(problem, form, deadline) or _limit_faults(problem, form, deadline)
+    if not faults:
+        if deadline.passed():
+            return "the case is infeasible, and the search for the place did not finish"
+        return "the case is infeasible: no plan meets its limits on capacity and on levels"
     if len(faults) > _MOST_SHOWN:
         faults[_MOST_SHOWN:] = [f"and {len(faults) - _MOST_SHOWN} more"]
     return "\n  ".join(["the case is infeasible. With the plan that comes closest:", *faults])
@@ -44,7 +61,7 @@ def _grid_faults(problem: Problem, form: Extensive, deadline: Deadline) -> list[
         block = int(np.searchsorted(form.row_starts, row, side="right")) - 1
         shape, span, own = (
             form.instances[block].shape,
-            problem.layout.spans[block],
+            problem.layout.spans[form.instances[block].block],
             row - form.row_starts[block],
         )
         family, (_, table) = list(shape.families.items())[shape.family[own]]
@@ -55,7 +72,8 @@ def _grid_faults(problem: Problem, form: Extensive, deadline: Deadline) -> list[
             )
             what += f" {amount:.6g} MW"
         else:
-            what = f"{table} '{name}' misses its {family.replace('_', ' ')} by {amount:.6g}"
+            rule = family.removeprefix(f"{table}_").replace("_", " ")
+            what = f"{table} '{name}' misses its {rule} by {amount:.6g}"
         step = case.column("steps", "name")[span.steps][shape.step[own]]
         faults.append(f"{what} in step '{step}'{_in_scenario(problem, span.scenario)}")
     return faults
@@ -71,7 +89,7 @@ def _limit_faults(problem: Problem, form: Extensive, deadline: Deadline) -> list
         if limit.in_expectation:
             misses = {" in expectation": problem.probability @ slack[rows]}
         faults += [
-            f"{limit.name} is missed by {amount:.6g} {limit.unit}{where}"
+            f"{limit.name} is missed by {amount:.6g} {limit.unit}".rstrip() + where
             for where, amount in misses.items()
             if amount > _NOTICEABLE
         ]

@@ -17,10 +17,15 @@ DATASETS = {
     "loads/lost_mw": "lost_load",
     "storage/charge_mw": "charge",
     "storage/discharge_mw": "discharge",
-    "storage/level_mwh": "level",
+    "storage/level_mwh": "storage_level",
+    "stores/output_mw": "store_output",
+    "stores/level_mwh": "stores_level",
     "storage/spill_mw": "spill",
     "lines/flow_mw": "line_flow",
     "circuits/flow_mw": "circuit_flow",
     "links/flow_mw": "link_flow",
     "tranches/unserved_mw": "unserved",
 }
+
+# With a calendar: the level at the start of each of its rows and at the end, in place of steps.
+CALENDAR_DATASETS = {f"{table}/calendar_mwh": table for table in ("storage", "stores")}

@@ -41,6 +41,9 @@ def write_plan(
     emissions, unserved = 0.0, np.zeros((case.count("scenarios"), case.count("tranches")))
     with replacing(folder / names.OPERATION) as scratch, h5py.File(scratch, "w") as file:
         _lay_out(file, case)
+        for dataset, table in names.CALENDAR_DATASETS.items():
+            if table in layout.calendars:
+                file[dataset] = point[layout.calendars[table].real]
         for operation in operations:
             span, weight = layout.spans[operation.block], float(problem.weight[operation.block])
             for dataset, variable in names.DATASETS.items():

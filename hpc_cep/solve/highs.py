@@ -19,8 +19,8 @@ _STATUS = {
     _Model.kInterrupt: Status.STOPPED,
     _Model.kSolutionLimit: Status.STOPPED,
 }
-# Beyond this many rows, an interior-point method beats simplex on an extensive form.
-_INTERIOR_ROWS = 20_000
+# On an extensive form, the fastest algorithm from this many rows on. On failure, the next one.
+_ALGORITHMS = {"hipo": 100_000, "ipx": 20_000, "choose": 0}
 
 
 class _Quiet(highspy.Highs):
@@ -80,11 +80,13 @@ def run(highs: Any, program: Program, deadline: Deadline) -> Solution:
 
 def solve(program: Program, deadline: Deadline, gap: float, start: Floats | None) -> Solution:
     """One solve from scratch. Only a run without presolve may declare it infeasible."""
-    options: dict[str, Any] = {"mip_rel_gap": gap, "mip_abs_gap": 1e-9}
-    if program.matrix.shape[0] > _INTERIOR_ROWS:
-        options["mip_lp_solver" if program.is_integer else "solver"] = "hipo"
-    for retry in ({}, {"presolve": "off", "solver": "choose"}):
-        highs = load(program, **(options | retry))
+    option = "mip_lp_solver" if program.is_integer else "solver"
+    suited = [name for name, rows in _ALGORITHMS.items() if program.matrix.shape[0] >= rows]
+    solution = Solution(Status.FAILED)
+    for attempt in (*({option: name} for name in suited), {"presolve": "off"}):
+        if option in attempt and solution.status is not Status.FAILED:
+            continue
+        highs = load(program, mip_rel_gap=gap, mip_abs_gap=1e-9, **attempt)
         if start is not None:
             highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
         for event in (highs.cbMipInterrupt, highs.cbIpmInterrupt, highs.cbSimplexInterrupt):

@@ -14,9 +14,10 @@ from hpc_cep.case.case import Case
 from hpc_cep.errors import InputError, RunError
 from hpc_cep.formats.stored import read_stored
 from hpc_cep.results import names
+from hpc_cep.results.audit.levels import level_faults
 from hpc_cep.results.audit.operation import Operated, operation_faults, storage_warnings
 from hpc_cep.results.audit.plan import read_plan
-from hpc_cep.results.audit.totals import Totals, limit_faults, scenario_totals
+from hpc_cep.results.audit.totals import Totals, limit_faults, scenario_totals, sum_faults
 
 _RELATIVE = 1e-6
 
@@ -27,16 +28,21 @@ class Audit:
     warnings: list[str]
 
 
-def audit(folder: Path) -> Audit:
+def read_result(folder: Path) -> tuple[Case, dict[str, Any]]:
+    """The case and the summary of a run that has a plan."""
     if not (folder / names.CASE).is_file():
         raise InputError(f"{folder}: this is not a run directory: it has no {names.CASE}")
-    case, summary = read_stored(folder / names.CASE).case, _read_summary(folder)
+    return read_stored(folder / names.CASE).case, _read_summary(folder)
+
+
+def audit(folder: Path) -> Audit:
+    case, summary = read_result(folder)
     plan, violations = read_plan(case, folder / names.PLAN)
     warnings: list[str] = []
     totals = []
-    for scenario, operation in enumerate(_operations(case, folder / names.OPERATION)):
+    for scenario, operation in enumerate(read_operations(case, folder / names.OPERATION)):
         operated = Operated(case, scenario, plan, operation)
-        violations += operation_faults(operated)
+        violations += [*operation_faults(operated), *level_faults(operated), *sum_faults(operated)]
         warnings += storage_warnings(operated)
         totals.append(scenario_totals(operated))
     violations += limit_faults(case, totals)
@@ -49,17 +55,18 @@ def _read_summary(folder: Path) -> dict[str, Any]:
         summary = json.loads((folder / names.SUMMARY).read_text(encoding="utf-8"))
         has_plan = summary["objective"] is not None
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise RunError(f"{folder}: there is no result to verify ({error})") from None
+        raise RunError(f"{folder}: there is no result ({error})") from None
     if not has_plan:
-        raise RunError(f"{folder}: the run has no plan to verify")
+        raise RunError(f"{folder}: the run has no plan")
     return dict(summary)
 
 
-def _operations(case: Case, path: Path) -> Iterator[dict[str, Floats]]:
+def read_operations(case: Case, path: Path) -> Iterator[dict[str, Floats]]:
+    datasets = [*names.DATASETS, *(names.CALENDAR_DATASETS if case.count("calendar") else ())]
     try:
         with h5py.File(path, "r") as file:
             for scenario in range(case.count("scenarios")):
-                yield {dataset: file[dataset][scenario] for dataset in names.DATASETS}
+                yield {dataset: file[dataset][scenario] for dataset in datasets}
     except (OSError, KeyError, IndexError) as error:
         raise RunError(f"{path}: it cannot be read ({error})") from None
 

@@ -50,7 +50,7 @@ class Operated:
 
 
 def operation_faults(o: Operated) -> Faults:
-    for rule in (_limits, _branch_limits, _storage, _balance, _voltage_law):
+    for rule in (_limits, _branch_limits, _storage, _ramps, _set_points, _balance, _voltage_law):
         yield from rule(o)
 
 
@@ -75,7 +75,7 @@ def _limits(o: Operated) -> Faults:
         ("generators/output_mw", "generators", "min_output", "availability"),
         ("links/flow_mw", "links", "min_flow", "max_flow"),
     ):
-        size = o.plan.capacity_mw(case, table)
+        size = o.plan.capacity(case, table)
         yield from o.outside(dataset, size * o.series(table, least), size * o.series(table, most))
     priced = ~np.isnan(case.column("loads", "lost_load_cost"))
     yield from o.outside("loads/lost_mw", 0, priced * o.series("loads", "demand_mw").clip(min=0))
@@ -88,7 +88,7 @@ def _limits(o: Operated) -> Faults:
 def _branch_limits(o: Operated) -> Faults:
     built = o.plan.built["circuit"] > 0.5
     for table, rating in (
-        ("lines", o.plan.capacity_mw(o.case, "lines")),
+        ("lines", o.plan.capacity(o.case, "lines")),
         ("circuits", np.where(built, o.case.column("circuits", "rating_mw"), 0.0)),
     ):
         most = rating * np.where(np.isinf(rating), 1.0, o.series(table, "max_loading"))
@@ -96,26 +96,37 @@ def _branch_limits(o: Operated) -> Faults:
 
 
 def _storage(o: Operated) -> Faults:
-    case, power = o.case, o.plan.capacity_mw(o.case, "storage")
-    energy = power * case.column("storage", "duration_hours") + case.column("storage", "energy_mwh")
-    charge, discharge, level, spill = (
-        o.datasets[f"storage/{name}"]
-        for name in ("charge_mw", "discharge_mw", "level_mwh", "spill_mw")
-    )
-    inflow, hours = o.series("storage", "inflow_mw"), case.column("steps", "hours")[:, None]
+    power = o.plan.capacity(o.case, "storage")
     yield from o.outside("storage/charge_mw", 0, power * o.series("storage", "max_charge"))
     yield from o.outside("storage/discharge_mw", 0, power * o.series("storage", "max_discharge"))
-    yield from o.outside("storage/level_mwh", 0, energy + o.plan.built["storage_energy"])
-    yield from o.outside("storage/spill_mw", 0, inflow)
-    carried = (1 - o.series("storage", "standing_loss")) ** hours
-    cyclic, initial = case.column("storage", "cyclic"), case.column("storage", "initial_mwh")
-    for period in case.periods():
-        carried[period] *= np.roll(level[period], 1, axis=0)
-        carried[period.start] = np.where(cyclic, carried[period.start], initial)
-    gained = charge * o.series("storage", "charge_efficiency") + inflow - spill
-    gained -= discharge / o.series("storage", "discharge_efficiency")
-    error = abs(level - carried - hours * gained)
-    yield from o.beyond("the storage balance is out", case.names("storage"), error)
+    yield from o.outside("storage/spill_mw", 0, o.series("storage", "inflow_mw"))
+
+
+def _ramps(o: Operated) -> Faults:
+    for dataset in ("generators/output_mw", "links/flow_mw"):
+        table = dataset.split("/")[0]
+        rise, size = np.diff(o.datasets[dataset], axis=0, prepend=0), o.plan.capacity(o.case, table)
+        rise[[period.start for period in o.case.periods()]] = 0
+        excess = np.fmax(
+            rise - size * o.series(table, "ramp_up"), -rise - size * o.series(table, "ramp_down")
+        )
+        yield from o.beyond("a ramp limit is exceeded", o.case.names(table), np.fmax(excess, 0))
+
+
+def _set_points(o: Operated) -> Faults:
+    d = o.datasets
+    for table, column, values in (
+        ("generators", "set_mw", d["generators/output_mw"]),
+        ("links", "set_mw", d["links/flow_mw"]),
+        ("storage", "set_mw", d["storage/discharge_mw"] - d["storage/charge_mw"]),
+        ("storage", "set_charge_mw", d["storage/charge_mw"]),
+        ("storage", "set_discharge_mw", d["storage/discharge_mw"]),
+        ("storage", "set_level_mwh", d["storage/level_mwh"]),
+        ("stores", "set_mw", d["stores/output_mw"]),
+        ("stores", "set_level_mwh", d["stores/level_mwh"]),
+    ):
+        error = np.fmax(abs(values - o.series(table, column)), 0)
+        yield from o.beyond(f"{column} is missed", o.case.names(table), error)
 
 
 def _balance(o: Operated) -> Faults:
@@ -123,7 +134,16 @@ def _balance(o: Operated) -> Faults:
     net = np.zeros((case.count("buses"), case.count("steps")))
     site_buses = case.positions("sites", "bus")
     for buses, power in (
-        (case.positions("generators", "bus"), d["generators/output_mw"]),
+        (
+            case.positions("generators", "bus"),
+            d["generators/output_mw"] * case.column("generators", "injection"),
+        ),
+        (case.positions("stores", "bus"), d["stores/output_mw"]),
+        (
+            case.positions("link_outputs", "bus"),
+            d["links/flow_mw"][:, case.positions("link_outputs", "link")]
+            * o.series("link_outputs", "efficiency"),
+        ),
         (case.positions("loads", "bus"), d["loads/lost_mw"] - o.series("loads", "demand_mw")),
         (case.positions("storage", "bus"), d["storage/discharge_mw"] - d["storage/charge_mw"]),
         (site_buses, -o.site_demand()),
@@ -159,6 +179,12 @@ def _voltage_law(o: Operated) -> Faults:
     error = abs(angle[:, start] - angle[:, stop] - drop) / np.maximum(abs(x), 0.1)
     names = both(lambda t: case.column(t, "name"))
     yield from o.beyond("Kirchhoff's voltage law is out", names, error)
+    least, most = (
+        np.radians(both(lambda t, c=column: case.column(t, c))) * case.settings.base_mva
+        for column in ("min_angle_deg", "max_angle_deg")
+    )
+    excess = np.fmax(np.fmax(least - drop, drop - most), 0) / np.maximum(abs(x), 0.1)
+    yield from o.beyond("an angle limit is exceeded", names, excess)
 
 
 def _forest(buses: int, starts: list[int], stops: list[int]) -> Iterator[tuple[int, int, int]]:

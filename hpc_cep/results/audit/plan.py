@@ -9,6 +9,7 @@ import numpy as np
 
 from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
+from hpc_cep.case.checks import expansion
 from hpc_cep.case.schema import EXPANDABLE
 from hpc_cep.errors import InputError, RunError
 from hpc_cep.formats.text import fold, read_sheet
@@ -24,9 +25,8 @@ class Plan:
     built: dict[str, Floats]
     cost: float
 
-    def capacity_mw(self, case: Case, table: str) -> Floats:
-        kind, existing = EXPANDABLE[table]
-        return case.column(table, existing) + self.built[kind]
+    def capacity(self, case: Case, table: str) -> Floats:
+        return case.column(table, EXPANDABLE[table].existing) + self.built[EXPANDABLE[table].kind]
 
 
 @dataclass(frozen=True)
@@ -98,9 +98,9 @@ def _allowed(case: Case) -> Iterator[tuple[str, _Allowed]]:
     def keys(table: str) -> list[tuple[str, ...]]:
         return [(name,) for name in case.names(table)]
 
-    for table, (kind, _) in EXPANDABLE.items():
-        columns = "min_new_mw", "max_new_mw", "unit_mw", "capital_cost"
-        yield kind, _Allowed(keys(table), *(case.column(table, column) for column in columns))
+    for table, own in EXPANDABLE.items():
+        least, most, unit = expansion(case, table)
+        yield own.kind, _Allowed(keys(table), least, most, unit, case.column(table, "capital_cost"))
     most, price = (
         case.column("storage", "max_new_mwh"),
         case.column("storage", "energy_capital_cost"),

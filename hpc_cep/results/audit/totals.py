@@ -8,6 +8,7 @@ import numpy as np
 from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
 from hpc_cep.case.curves import curves
+from hpc_cep.case.sums import sides
 from hpc_cep.case.tranches import flexible_slices, wanted_mwh
 from hpc_cep.results.audit.operation import TOLERANCE_MW, Operated
 
@@ -30,17 +31,25 @@ def scenario_totals(o: Operated) -> Totals:
     emitted = (output * o.series("generators", "co2_t_per_mwh")).sum(axis=1)
     emitted += o.site_demand() @ site_co2 - unserved @ site_co2[sites]
     co2_price = o.series("policies", "value") @ (case.column("policies", "kind") == "co2_price")
-    running = output * (
-        o.series("generators", "marginal_cost") + output * o.series("generators", "quadratic_cost")
-    )
-    running += case.column("generators", "constant_cost")
+
+    def priced(dataset: str, column: str, squared: str = "") -> Floats:
+        table, values = dataset.split("/")[0], d[dataset]
+        price = o.series(table, column) + (values * o.series(table, squared) if squared else 0)
+        return (values * price).sum(axis=1)
+
+    running = priced("generators/output_mw", "marginal_cost", squared="quadratic_cost")
+    running += case.column("generators", "constant_cost").sum()
     for curve in curves(case):
-        running[:, curve.generator] += curve.at(output[:, curve.generator])
+        running += curve.at(output[:, curve.generator])
     hourly = {
-        "generation": running.sum(axis=1),
+        "generation": running,
         "lost_load": d["loads/lost_mw"] @ np.nan_to_num(case.column("loads", "lost_load_cost")),
-        "storage": (d["storage/discharge_mw"] * o.series("storage", "marginal_cost")).sum(axis=1),
-        "links": (d["links/flow_mw"] * o.series("links", "marginal_cost")).sum(axis=1),
+        "storage": priced("storage/discharge_mw", "marginal_cost", squared="quadratic_cost")
+        + priced("storage/spill_mw", "spill_cost")
+        + priced("storage/level_mwh", "level_cost")
+        + priced("stores/output_mw", "marginal_cost")
+        + priced("stores/level_mwh", "level_cost"),
+        "links": priced("links/flow_mw", "marginal_cost", squared="quadratic_cost"),
         "unserved_tranches": unserved @ case.column("tranches", "unserved_cost")[tranches],
         "co2": co2_price * emitted,
     }
@@ -54,6 +63,26 @@ def scenario_totals(o: Operated) -> Totals:
         float(generated @ renewable),
         np.bincount(tranches, hours @ unserved, case.count("tranches")).astype(float),
     )
+
+
+def sum_faults(o: Operated) -> Iterator[str]:
+    case, factor = o.case, o.series("limit_terms", "factor")
+    hours, ends = case.column("steps", "policy_hours"), [p.stop - 1 for p in case.periods()]
+    for side in case.derived(sides):
+        total, size = 0.0, abs(side.bound[o.scenario])
+        for term in side.terms:
+            own = factor[:, term.number]
+            if term.quantity == "output":
+                total += hours @ (own * o.datasets["generators/output_mw"][:, term.row])
+            elif term.quantity == "drawdown":
+                final = o.datasets[f"{term.table}/level_mwh"][ends, term.row]
+                total += own[0] * (case.column(term.table, "initial_mwh")[term.row] - final).sum()
+            else:
+                total += own[0] * o.plan.capacity(case, term.table)[term.row]
+        tolerance = TOLERANCE_MW * abs(factor).max() * max(hours.sum(), 1.0) + 1e-8 * size
+        if not (miss := side.sign * total - side.bound[o.scenario]) <= tolerance:
+            scenario = case.names("scenarios")[o.scenario]
+            yield f"limit '{side.limit}' is missed by {miss:.6g} in scenario '{scenario}'"
 
 
 def limit_faults(case: Case, totals: list[Totals]) -> Iterator[str]:

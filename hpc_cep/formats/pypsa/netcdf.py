@@ -1,6 +1,5 @@
-"""A PyPSA netCDF file as plain arrays, without PyPSA."""
+"""A PyPSA netCDF file."""
 
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -9,53 +8,33 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from hpc_cep.case.schema import MOST_VALUES
 from hpc_cep.errors import InputError
+from hpc_cep.formats.pypsa.network import COMPONENTS, Component, Network
 
-_COMPONENTS = (
-    "buses", "carriers", "generators", "global_constraints", "line_types", "lines", "links",
-    "loads", "processes", "shapes", "shunt_impedances", "storage_units", "stores", "sub_networks",
-    "transformer_types", "transformers",
-)  # fmt: skip
 _TIME_UNITS = {"days": "D", "hours": "h", "minutes": "min", "seconds": "s"}
-
-
-@dataclass
-class Component:
-    """`static` values are (scenarios or 1, rows); `series` are (scenarios or 1, steps) by row."""
-
-    names: list[str]
-    static: dict[str, NDArray[Any]] = field(default_factory=dict)
-    series: dict[str, dict[str, NDArray[Any]]] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Network:
-    steps: list[str]
-    weightings: dict[str, NDArray[Any]]
-    scenarios: dict[str, float]
-    components: dict[str, Component]
-    other: set[str]
-    """Names of the variables and attributes that belong to none of the above."""
 
 
 def read_netcdf(path: Path) -> Network:
     try:
         with h5py.File(path, "r") as file:
-            return _network(file)
+            return _network(file, path)
     except (OSError, KeyError, ValueError) as error:
         raise InputError(f"{path}: this cannot be read as a PyPSA netCDF-4 file: {error}") from None
 
 
-def _network(file: Any) -> Network:
+def _network(file: Any, path: Path) -> Network:
     unread = set(file)
 
     def take(name: str) -> NDArray[Any]:
         unread.discard(name)
         data = file[name]
+        if data.size > MOST_VALUES:
+            raise InputError(f"{path}: {name} holds more than the limit of {MOST_VALUES:,} values")
         return data.asstr()[()] if h5py.check_string_dtype(data.dtype) else data[()]
 
     components = {}
-    for kind in (kind for kind in _COMPONENTS if f"{kind}_i" in file):
+    for kind in (kind for kind in COMPONENTS if f"{kind}_i" in file):
         component = components[kind] = Component([str(name) for name in take(f"{kind}_i")])
         for name in sorted(n for n in unread if n.startswith(f"{kind}_t_") and f"{n}_i" in file):
             rows, values = take(f"{name}_i"), take(name)
@@ -70,7 +49,7 @@ def _network(file: Any) -> Network:
     steps = _step_names(take(label), file[label].attrs.get("units"))
     weightings = {n[10:]: take(n) for n in sorted(unread) if n.startswith("snapshots_")}
     other = {name for name in unread - {"snapshots"} if file[name].size} | set(file.attrs)
-    return Network(steps, weightings, scenarios, components, other)
+    return Network(path, steps, weightings, scenarios, components, other)
 
 
 def _step_names(values: NDArray[Any], units: Any) -> list[str]:

@@ -1,0 +1,229 @@
+"""A PyPSA network as a case with the same optimum."""
+
+import re
+from math import inf, isnan, nan, sqrt
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpc_cep.case.draft import Draft
+from hpc_cep.case.formula import Cell, add, multiply
+from hpc_cep.errors import refuse
+from hpc_cep.formats.pypsa import standard_types
+from hpc_cep.formats.pypsa.constraints import add_constraints
+from hpc_cep.formats.pypsa.folder import read_folder
+from hpc_cep.formats.pypsa.netcdf import read_netcdf
+from hpc_cep.formats.pypsa.network import Network, Row
+from hpc_cep.formats.pypsa.refusals import refusals
+from hpc_cep.formats.pypsa.target import BASE_MVA, Target
+
+_WEIGHTINGS = {"hours": "stores", "weight_hours": "objective", "policy_hours": "generators"}
+_COSTS = {
+    "marginal_cost": ("marginal_cost", 0.0),
+    "quadratic_cost": ("marginal_cost_quadratic", 0.0),
+}
+_LEVELS = {"standing_loss": ("standing_loss", 0.0), "level_cost": ("marginal_cost_storage", 0.0)}
+_SET = {"set_mw": ("p_set", nan)}
+
+
+def read(path: Path, draft: Draft) -> None:
+    network = read_folder(path, draft.notes) if path.is_dir() else read_netcdf(path)
+    refuse(list(refusals(network)))
+    reader = _Reader(network, draft)
+    reader.time()
+    for kind, add_row in (
+        ("buses", reader.bus), ("loads", reader.load), ("generators", reader.generator),
+        ("storage_units", reader.storage), ("stores", reader.store), ("lines", reader.line),
+        ("transformers", reader.transformer), ("links", reader.link),
+    ):  # fmt: skip
+        for row in network.rows(kind):
+            add_row(row)
+    add_constraints(reader)
+
+
+class _Reader(Target):
+    def __init__(self, network: Network, draft: Draft) -> None:
+        super().__init__(network, draft)
+        self.buses = {row.name: row for row in network.rows("buses")}
+        self.co2 = {row.name: row.values("co2_emissions", 0.0) for row in network.rows("carriers")}
+        self.line_names = {row.name for row in network.rows("lines")}
+        self.line_types = self._types(
+            "line_types", standard_types.LINES, standard_types.LINE_COLUMNS
+        )
+        self.transformer_types = self._types(
+            "transformer_types", standard_types.TRANSFORMERS, standard_types.TRANSFORMER_COLUMNS
+        )
+
+    def time(self) -> None:
+        network = self.network
+        weights = {ours: network.weighting(theirs) for ours, theirs in _WEIGHTINGS.items()}
+        for step, name in enumerate(network.steps):
+            given = {column: values[step] for column, values in weights.items()}
+            self.draft.add("steps", f"{network.path}, snapshot '{name}'", name=name, **given)
+        for name, weight in network.scenarios.items():
+            origin = f"{network.path}, scenario '{name}'"
+            self.draft.add("scenarios", origin, name=name, probability=weight)
+
+    def bus(self, row: Row) -> None:
+        self.draft.add("buses", row.origin, name=row.name, voltage_kv=row.fixed("v_nom", 1.0),
+                       longitude=row.fixed("x", 0.0), latitude=row.fixed("y", 0.0))  # fmt: skip
+
+    def load(self, row: Row) -> None:
+        demand = self.cell(-row.fixed("sign", -1.0) * row.values("p_set", 0.0), f"{row.name}_load")
+        self.draft.add(
+            "loads", row.origin, name=row.name, bus=row.fixed("bus", ""), demand_mw=demand
+        )
+
+    def generator(self, row: Row) -> None:
+        co2 = self.co2.get(row.fixed("carrier", ""), np.zeros((1, 1)))
+        if co2.any():
+            co2 = co2 / row.values("efficiency", 1.0)
+        self.draft.add(
+            "generators",
+            row.origin,
+            **_at_bus(row),
+            **self.capacity(row, "p_nom"),
+            **self.series(
+                row, availability=("p_max_pu", 1.0), min_output=("p_min_pu", 0.0), **_COSTS, **_SET
+            ),
+            **self._ramps(row),
+            injection=row.fixed("sign", 1.0),
+            co2_t_per_mwh=self.cell(co2, f"{row.name}_co2"),
+        )
+
+    def storage(self, row: Row) -> None:
+        cyclic = row.fixed("cyclic_state_of_charge", False)
+        series = self.series(
+            row, **_COSTS, **_LEVELS, **_SET, max_charge=("p_min_pu", -1.0),
+            max_discharge=("p_max_pu", 1.0), charge_efficiency=("efficiency_store", 1.0),
+            discharge_efficiency=("efficiency_dispatch", 1.0), inflow_mw=("inflow", 0.0),
+            spill_cost=("spill_cost", 0.0), set_level_mwh=("state_of_charge_set", nan),
+            set_charge_mw=("p_store_set", nan), set_discharge_mw=("p_dispatch_set", nan),
+        )  # fmt: skip
+        series["max_charge"] = multiply(series["max_charge"], -1.0)
+        self.draft.add(
+            "storage", row.origin, **_at_bus(row), **self.capacity(row, "p_nom"), **series,
+            duration_hours=row.fixed("max_hours", 1.0), cyclic=cyclic,
+            initial_mwh=0.0 if cyclic else row.fixed("state_of_charge_initial", 0.0),
+        )  # fmt: skip
+
+    def store(self, row: Row) -> None:
+        cyclic = row.fixed("e_cyclic", False)
+        series = self.series(
+            row,
+            **_LEVELS,
+            **_SET,
+            marginal_cost=("marginal_cost", 0.0),
+            max_level=("e_max_pu", 1.0),
+            min_level=("e_min_pu", 0.0),
+            set_level_mwh=("e_set", nan),
+        )
+        self.draft.add(
+            "stores", row.origin, **_at_bus(row), **self.capacity(row, "e_nom", "capacity_mwh"),
+            **series, cyclic=cyclic, initial_mwh=0.0 if cyclic else row.fixed("e_initial", 0.0),
+        )  # fmt: skip
+
+    def line(self, row: Row) -> None:
+        start = self._start(row)
+        r, x = row.fixed("r", 0.0), row.fixed("x", 0.0)
+        if per_km := _type_of(row, self.line_types):
+            r, x = (v * row.fixed("length", 0.0) / row.fixed("num_parallel", 1.0) for v in per_km)
+        is_ac = start.fixed("carrier", "AC") == "AC"
+        # Between DC buses, PyPSA shares the flow out by resistance.
+        reactance = (x if is_ac else r) * BASE_MVA / start.fixed("v_nom", 1.0) ** 2
+        angles = _angles(row) if is_ac and row.fixed("carrier", "AC") == "AC" else {}
+        self._branch(row, name=row.name, reactance_pu=reactance, **angles,
+                     **self.capacity(row, "s_nom", "rating_mw"))  # fmt: skip
+
+    def transformer(self, row: Row) -> None:
+        size, r, x = row.fixed("s_nom", 0.0), row.fixed("r", 0.0), row.fixed("x", 0.0)
+        tap, shift = row.fixed("tap_ratio", 1.0), row.fixed("phase_shift", 0.0)
+        if own := _type_of(row, self.transformer_types):
+            size, short_circuit, real_part, shift, neutral, step = own
+            r, x = (
+                v / 100 / row.fixed("num_parallel", 1.0)
+                for v in (real_part, sqrt(short_circuit**2 - real_part**2))
+            )
+            tap = 1 + (row.fixed("tap_position", 0.0) - neutral) * step / 100
+        if size <= 0:
+            raise row.fault(
+                "s_nom", "a transformer's reactance is relative to it, so it must be above 0"
+            )
+        is_ac = self._start(row).fixed("carrier", "AC") == "AC"
+        self._branch(
+            row, name=f"{row.name} (transformer)" if row.name in self.line_names else row.name,
+            reactance_pu=(x if is_ac else r) * BASE_MVA / size, tap=tap, shift_deg=shift,
+            transformer=True, **_angles(row), **self.capacity(row, "s_nom", "rating_mw", size),
+        )  # fmt: skip
+
+    def link(self, row: Row) -> None:
+        series = self.series(row, max_flow=("p_max_pu", 1.0), min_flow=("p_min_pu", 0.0),
+                             efficiency=("efficiency", 1.0), **_COSTS, **_SET)  # fmt: skip
+        self.draft.add(
+            "links", row.origin, name=row.name, carrier=row.fixed("carrier", ""), **_ends(row),
+            **self.capacity(row, "p_nom"), **series, **self._ramps(row),
+        )  # fmt: skip
+        outputs: dict[str, Cell] = {}
+        for port in (
+            m[1] for a in row.component.static if (m := re.fullmatch(r"bus([2-9]|\d\d+)", a))
+        ):
+            if bus := row.fixed(f"bus{port}", ""):
+                efficiency = self.series(row, own=(f"efficiency{port}", 1.0))["own"]
+                outputs[bus] = add(outputs[bus], efficiency) if bus in outputs else efficiency
+        for bus, efficiency in outputs.items():
+            self.draft.add(
+                "link_outputs", row.origin, link=row.name, bus=bus, efficiency=efficiency
+            )
+
+    def _branch(self, row: Row, **columns: Any) -> None:
+        loading = self.series(row, max_loading=("s_max_pu", 1.0))
+        self.draft.add("lines", row.origin, **_ends(row), **loading, **columns)
+
+    def _start(self, row: Row) -> Row:
+        if (start := self.buses.get(row.fixed("bus0", ""))) is None:
+            raise row.fault("bus0", f"'{row.fixed('bus0', '')}' is not among the buses")
+        return start
+
+    def _ramps(self, row: Row) -> dict[str, Cell]:
+        ramps = {}
+        for way, event in (("up", "start_up"), ("down", "shut_down")):
+            share = row.values(f"ramp_limit_{way}", nan)
+            # A limit on starts or stops alone makes PyPSA limit other changes to the capacity.
+            if not isnan(row.fixed(f"ramp_limit_{event}", nan)):
+                share = np.nan_to_num(share, nan=1.0)
+            if not np.isnan(share[:, 0]).all() and not isnan(row.fixed("p_init", nan)):
+                raise row.fault("p_init", "a ramp from before the first snapshot is not supported")
+            ramps[f"ramp_{way}"] = self.cell(
+                np.where(np.isinf(share), nan, share), f"{row.name}_ramp_{way}"
+            )
+        return ramps
+
+    def _types(
+        self, kind: str, standard: dict[str, Any], columns: tuple[str, ...]
+    ) -> dict[str, Any]:
+        own = {
+            row.name: tuple(row.fixed(c, 0.0) for c in columns) for row in self.network.rows(kind)
+        }
+        return standard | own
+
+
+def _at_bus(row: Row) -> dict[str, str]:
+    return {"name": row.name, "bus": row.fixed("bus", ""), "carrier": row.fixed("carrier", "")}
+
+
+def _ends(row: Row) -> dict[str, str]:
+    return {"from_bus": row.fixed("bus0", ""), "to_bus": row.fixed("bus1", "")}
+
+
+def _angles(row: Row) -> dict[str, float]:
+    """PyPSA applies v_ang_max both ways, and ignores v_ang_min."""
+    most = row.fixed("v_ang_max", inf)
+    return {"min_angle_deg": -most, "max_angle_deg": most} if most < inf else {}
+
+
+def _type_of(row: Row, types: dict[str, Any]) -> Any:
+    name = row.fixed("type", "")
+    if name and name not in types:
+        raise row.fault("type", f"there is no type '{name}'")
+    return types.get(name)

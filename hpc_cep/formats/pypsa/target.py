@@ -1,0 +1,86 @@
+"""The draft that a PyPSA network is read into, and what its components have in common."""
+
+import re
+from math import floor, inf, isnan, nan
+from typing import Any
+
+import numpy as np
+
+from hpc_cep.case.draft import Draft
+from hpc_cep.case.formula import Cell, Formula
+from hpc_cep.formats.pypsa.network import Network, Row
+
+BASE_MVA = 100.0
+
+
+class Target:
+    def __init__(self, network: Network, draft: Draft) -> None:
+        self.network, self.draft = network, draft
+        self._profiles: dict[tuple[tuple[int, ...], bytes], str] = {}
+        draft.settings |= {"base_mva": BASE_MVA, "constant_cost": 0.0}
+
+    def series(self, row: Row, **attributes: tuple[str, float]) -> dict[str, Cell]:
+        """Our columns, each from an attribute with PyPSA's default."""
+        return {
+            column: self.cell(row.values(attribute, default), f"{row.name}_{attribute}")
+            for column, (attribute, default) in attributes.items()
+        }
+
+    def cell(self, values: Any, label: str) -> Cell:
+        """A number if `values` do not vary; otherwise a profile, shared with its equals."""
+        values = np.asarray(values, dtype=float)
+        for first in (np.s_[:1], np.s_[:, :1]) if values.size > 1 else ():
+            if np.array_equal(values, np.broadcast_to(values[first], values.shape), equal_nan=True):
+                values = values[first]
+        if values.size == 1:
+            return float(values[0, 0])
+        key = values.shape, values.tobytes()
+        if key not in self._profiles:
+            name = "p_" + re.sub(r"\W", "_", label)
+            while name in self.draft.profiles:
+                name += "_"
+            self.draft.profiles[name], self._profiles[key] = values.copy(), name
+        return Formula.of(self._profiles[key])
+
+    def capacity(
+        self, row: Row, nominal: str, column: str = "capacity_mw", existing: float | None = None
+    ) -> dict[str, float]:
+        """Existing capacity and the expansion columns.
+
+        PyPSA chooses total capacity, and its objective counts the change from `nominal`. Its
+        whole units count from zero, so an odd remainder of `nominal` becomes a constant.
+        """
+        existing = row.fixed(nominal, 0.0) if existing is None else existing
+        if not row.fixed(f"{nominal}_extendable", False):
+            return {column: existing}
+        unit, cost = row.fixed(f"{nominal}_mod", 0.0), self.capital_cost(row)
+        least, most = (
+            row.values(f"{nominal}_min", 0.0).max(),
+            row.values(f"{nominal}_max", inf).min(),
+        )
+        if not isnan(chosen := row.fixed(f"{nominal}_set", nan)):
+            least, most = max(least, chosen), min(most, chosen)
+        kept = floor(existing / unit + 1e-9) * unit if unit > 0 else existing
+        self.draft.settings["constant_cost"] -= cost * (existing - kept)
+        suffix = column.rpartition("_")[2]
+        return {
+            column: kept,
+            f"min_new_{suffix}": least - kept,
+            f"max_new_{suffix}": most - kept,
+            f"unit_{suffix}": unit,
+            "capital_cost": cost,
+        }
+
+    def capital_cost(self, row: Row, upkeep: bool = True) -> float:
+        """Its expectation, with an overnight cost as an annuity over the time that is modelled."""
+        cost = row.values("capital_cost", 0.0)
+        if not isnan(overnight := row.fixed("overnight_cost", nan)):
+            rate, years = row.fixed("discount_rate", nan), row.fixed("lifetime", inf)
+            if isnan(rate) or years <= 0:
+                raise row.fault("overnight_cost", "it needs a discount_rate and a lifetime")
+            annuity = rate / (1 - (1 + rate) ** -years) if rate else 1 / years
+            cost = 0 * cost + overnight * annuity * self.network.weighting("objective").sum() / 8760
+        cost = (cost + upkeep * row.values("fom_cost", 0.0)).ravel()
+        return float(
+            cost[0] if (cost == cost[0]).all() else cost @ list(self.network.scenarios.values())
+        )

@@ -1,0 +1,93 @@
+"""A case as an editable study: study.toml and CSV tables."""
+
+from collections.abc import Iterator
+from math import isnan
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from hpc_cep.arrays import Floats
+from hpc_cep.case.case import Case, Study
+from hpc_cep.case.formula import Formula
+from hpc_cep.case.schema import TABLES, Column
+from hpc_cep.errors import InputError
+from hpc_cep.formats.profiles import AXES, GAP
+from hpc_cep.formats.study_file import FORMAT
+from hpc_cep.formats.text import write_csv
+
+Rows = tuple[list[str], Iterator[list[Any]]]
+_PROFILE_FILES = {
+    (False, True): "profiles.csv",
+    (True, False): "scenario_values.csv",
+    (True, True): "scenario_profiles.csv",
+}
+
+
+def write_study(study: Study, folder: Path) -> None:
+    """Columns that only hold their defaults, and profiles that nothing uses, are left out."""
+    case = study.case
+    tables = {f"{name}.csv": _table(case, name) for name in TABLES if case.count(name)}
+    profiles = dict(_profile_files(case))
+    if taken := [n for n in ("study.toml", *tables, *profiles) if (folder / n).exists()]:
+        raise InputError(f"{folder / taken[0]}: it already exists; choose another folder")
+    document = {
+        "format": FORMAT,
+        "description": " ".join(case.notes),
+        "tables": {name.removesuffix(".csv"): name for name in tables} | {"profiles": [*profiles]},
+        "model": case.settings.model_dump(exclude_defaults=True),
+        "solve": study.solve.model_dump(exclude_defaults=True),
+    }
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, (header, rows) in (tables | profiles).items():
+        write_csv(folder / name, header, rows)
+    text = tomli_w.dumps({key: value for key, value in document.items() if value})
+    (folder / "study.toml").write_text(text, encoding="utf-8")
+
+
+def _table(case: Case, table: str) -> Rows:
+    columns = {
+        c.name: [_cell(c, v) for v in case.column(table, c.name)] for c in TABLES[table].columns
+    }
+    columns = {name: cells for name, cells in columns.items() if any(c != "" for c in cells)}
+    return list(columns), map(list, zip(*columns.values(), strict=True))
+
+
+def _cell(column: Column, value: Any) -> Any:
+    if isinstance(value, Formula | str):
+        return str(value)
+    if value == column.default or isnan(value):
+        return ""
+    if column.kind == "flag":
+        return str(bool(value)).lower()
+    return int(value) if abs(value) < 1e15 and value == int(value) else float(value)
+
+
+def _profile_files(case: Case) -> Iterator[tuple[str, Rows]]:
+    used = {
+        name
+        for table in TABLES.values()
+        for column in table.columns
+        for cell in (case.column(table.name, column.name) if column.kind == "series" else ())
+        for name in (cell.profiles if isinstance(cell, Formula) else ())
+    }
+    by_axes: dict[tuple[bool, bool], dict[str, Floats]] = {}
+    for name, values in case.profiles.items():
+        if name in used:
+            by_step = values.shape[1] > 1
+            axes = len(values) > 1 or not by_step, by_step
+            shape = case.count("scenarios") if axes[0] else 1, values.shape[1]
+            by_axes.setdefault(axes, {})[name] = np.broadcast_to(values, shape)
+    for axes, own in by_axes.items():
+        header = [axis for axis, varies in zip(AXES, axes, strict=True) if varies]
+        yield _PROFILE_FILES[axes], ([*header, *own], _profile_rows(case, axes, own))
+
+
+def _profile_rows(
+    case: Case, axes: tuple[bool, bool], own: dict[str, Floats]
+) -> Iterator[list[Any]]:
+    names, values = (case.names("scenarios"), case.names("steps")), np.stack(list(own.values()), -1)
+    for at in np.ndindex(values.shape[:2]):
+        keys = [names[axis][at[axis]] for axis in (0, 1) if axes[axis]]
+        yield [*keys, *(GAP if isnan(value) else value for value in values[at].tolist())]

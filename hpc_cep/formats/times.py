@@ -1,0 +1,40 @@
+"""The same moment, spelt in two ways."""
+
+import warnings
+from collections.abc import Collection, Mapping
+from pathlib import Path
+
+import pandas as pd
+
+from hpc_cep.errors import InputError
+
+
+def same_times(labels: Collection[str], known: Mapping[str, int], path: Path) -> dict[str, int]:
+    """The known step for each label, if all are times and one reading makes them the same times."""
+    if all(label in known for label in labels):
+        return {}
+    labels, readings = list(labels), []
+    for ours in _readings(list(known)):
+        position = dict(zip(ours, known.values(), strict=True))
+        for theirs in _readings(labels):
+            if all(time in position for time in theirs):
+                readings.append(dict(zip(labels, map(position.get, theirs), strict=True)))
+    if any(reading != readings[0] for reading in readings):
+        raise InputError(
+            f"{path}, column step: its dates fit the steps with the day first and with the month "
+            "first; write them as 2030-01-31"
+        )
+    return readings[0] if readings else {}  # type: ignore[return-value]
+
+
+def _readings(labels: list[str]) -> list[pd.DatetimeIndex]:
+    found = []
+    year_first = all(label[:4].isdigit() for label in labels)
+    for day_first in (False,) if year_first else (False, True):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            try:
+                found.append(pd.to_datetime(labels, dayfirst=day_first, format="mixed", utc=True))
+            except (ValueError, OverflowError):
+                continue
+    return found

@@ -1,0 +1,126 @@
+"""Energy that is carried from step to step, block to block, and along a calendar.
+
+Storage and stores differ in how they fill. They share everything else.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar
+
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.case.case import Case
+from hpc_cep.model.affine import NO_COLUMN, Affine
+from hpc_cep.model.feature import TYPICAL_HOURS, BlockData, Builder, Feature, Links, Role
+from hpc_cep.model.layout import Layout, State
+
+
+class Levels(Feature):
+    """The rows of `table` have the variable `<table>_level`."""
+
+    table: ClassVar[str]
+
+    def limits_mwh(self, layout: Layout, scenario: int, steps: slice) -> tuple[Affine, Affine]:
+        """The lowest and highest level, by step and row."""
+        raise NotImplementedError
+
+    def states(self, case: Case) -> Iterable[State]:
+        every = np.ones(case.count(self.table), bool)
+        cyclic = case.column(self.table, "cyclic")
+        return [State(self.table, every, cyclic, every / TYPICAL_HOURS, level=True)]
+
+    def link(self, links: Links) -> None:
+        layout = links.layout
+        for span, columns in zip(layout.spans, layout.state_after[self.table], strict=True):
+            if span.scenario in links.scenarios:
+                last = slice(span.steps.stop - 1, span.steps.stop)
+                links.keep_between(columns, *self.limits_mwh(layout, span.scenario, last))
+        for scenario in links.scenarios if self.table in layout.calendars else ():
+            self._follow_calendar(links, scenario)
+
+    def fill(self, data: BlockData) -> None:
+        layout, span, table = data.layout, data.span, self.table
+        before, after = (c[table][[data.block]] for c in (layout.state_before, layout.state_after))
+        kept = self._kept(data.case, span.scenario, span.steps)
+        floor, ceiling = self.limits_mwh(layout, span.scenario, span.steps)
+        cyclic, initial = (data.case.column(table, c) for c in ("cyclic", "initial_mwh"))
+        if table in layout.calendars:
+            start = list(data.case.periods())[span.period].start
+            left = self._kept(data.case, span.scenario, slice(start, span.steps.stop)).cumprod(
+                axis=0
+            )
+            headroom = layout.calendars[table].headroom[span.scenario, span.period]
+            ceiling += Affine.columns(headroom) * -left[-data.steps :]
+        fresh = span.first & (before[0] == NO_COLUMN)
+        data.input(f"{table}_floor", floor)
+        data.input(f"{table}_ceiling", ceiling)
+        data.input(f"{table}_carried_in", Affine.columns(before) * kept[:1] + fresh * initial)
+        data.input(f"{table}_final", Affine.columns(after))
+        data.coefficients |= {
+            f"{table}_hours": data.hours * np.ones(len(cyclic)),
+            f"{table}_kept": kept,
+            f"{table}_closes_cycle": fresh & cyclic,
+            f"{table}_hands_on": after[0] != NO_COLUMN,
+        }
+        data.cost("storage", f"{table}_level", data.series(table, "level_cost"))
+
+    def add_levels(self, b: Builder, filling: Callable[[int, int], Any], signed: bool) -> None:
+        """level = kept · previous + hours · filling"""
+        table, rows = self.table, range(b.case.count(self.table))
+        level = b.variable(f"{table}_level", len(rows), lower=None if signed else 0)
+        floor, ceiling, carried_in, final = (
+            b.m.component(f"{table}_{name}") for name in ("floor", "ceiling", "carried_in", "final")
+        )
+        hours, kept, closes_cycle, hands_on = (
+            b.coefficients[f"{table}_{name}"].tolist()
+            for name in ("hours", "kept", "closes_cycle", "hands_on")
+        )
+
+        def balance(t: int, s: int) -> Any:
+            within = t > 0 or closes_cycle[s]
+            carried = kept[t][s] * level[b.steps[t - 1], s] if within else carried_in[0, s]
+            return level[t, s] == carried + hours[t][s] * filling(t, s)
+
+        # Headroom can push a ceiling below its floor, which as two bounds would go unnoticed.
+        role = Role.LAZY if b.case.count("calendar") else Role.HARD
+        b.rows(f"{table}_most", table, rows, lambda t, s: level[t, s] <= ceiling[t, s], role)
+        b.rows(
+            f"{table}_least", table, rows if signed else (), lambda t, s: level[t, s] >= floor[t, s]
+        )
+        b.rows(f"{table}_opening", table, rows, balance, Role.ELASTIC, steps=[0])
+        b.rows(f"{table}_balance", table, rows, balance, steps=b.steps[1:])
+        b.rows(
+            f"{table}_closing",
+            table,
+            np.flatnonzero(hands_on),
+            lambda t, s: level[t, s] == final[0, s],
+            Role.ELASTIC,
+            steps=b.steps[-1:],
+        )
+
+    def _kept(self, case: Case, scenario: int, steps: slice) -> Floats:
+        loss = case.series(self.table, "standing_loss", scenario, steps)
+        return (1 - loss) ** case.column("steps", "hours")[steps, None]
+
+    def _follow_calendar(self, links: Links, scenario: int) -> None:
+        """A date is operated as its period is, on top of a surplus that only decays."""
+        layout, case, z = links.layout, links.layout.case, links.point
+        own, periods = layout.calendars[self.table], list(case.periods())
+        opening, headroom, real = (
+            c[scenario].tolist() for c in (own.opening, own.headroom, own.real)
+        )
+        lasts = [
+            k for k, span in enumerate(layout.spans) if span.last and span.scenario == scenario
+        ]
+        closing = layout.state_after[self.table][lasts].tolist()
+        left = [self._kept(case, scenario, period).prod(axis=0).tolist() for period in periods]
+        for row, asset in enumerate(case.tables[self.table].itertuples()):
+            for date, k in enumerate(case.calendar()):
+                surplus = z[real[date][row]] - z[opening[k][row]]
+                links.rows.add(surplus >= 0)
+                links.rows.add(surplus <= z[headroom[k][row]])
+                links.rows.add(
+                    z[real[date + 1][row]] == z[closing[k][row]] + left[k][row] * surplus
+                )
+            start = z[real[-1][row]] if asset.cyclic else asset.initial_mwh
+            links.rows.add(z[real[0][row]] == start)

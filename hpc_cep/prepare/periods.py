@@ -1,0 +1,103 @@
+"""Representative days or weeks, with a calendar along which storage is linked."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from hpc_cep.arrays import Floats, Ints
+from hpc_cep.case import checks
+from hpc_cep.case.case import Case
+from hpc_cep.case.draft import frame
+from hpc_cep.case.schema import TABLES
+from hpc_cep.errors import InputError
+from hpc_cep.prepare.days import steps_per_day
+
+_NOTE = (
+    "{count} representative periods of {days} day(s) stand for {total}. That is an approximation: "
+    "the gap is proven for them, and not for the full series."
+)
+
+
+def representative(case: Case, count: int, days: int, source: str) -> Case:
+    """The case on `count` real periods of `days` days, chosen alike for all scenarios.
+
+    One holds the peak load and, if there are more than two, one the peak that existing generators
+    come closest to missing. Steps after the last whole period are left out, and their time is
+    spread over the others.
+    """
+    length = days * steps_per_day(case, source)
+    total = case.count("steps") // length
+    if len(list(case.periods())) > 1 or case.count("calendar"):
+        raise InputError(f"{source}, key time.representative: the steps already form periods")
+    if not 1 < count < total:
+        raise InputError(
+            f"{source}, key time.representative: the series has {total} periods of that length, "
+            "so ask for at least 2 and for fewer than that"
+        )
+    stands_for = _cluster(case, count, length, total)
+    chosen, number = np.unique(stands_for, return_inverse=True)
+    kept = (chosen[:, None] * length + np.arange(length)).ravel()
+    starts = case.column("steps", "name")[::length]
+    steps = case.tables["steps"].iloc[kept].reset_index(drop=True)
+    steps["period"] = np.repeat(starts[chosen], length)
+    for column in ("weight_hours", "policy_hours"):
+        own, summed = case.column("steps", column), np.zeros((len(chosen), length))
+        np.add.at(summed, number, own[: total * length].reshape(total, length))
+        steps[column] = summed.ravel() * own.sum() / (summed.sum() or 1.0)
+    origin = f"{source}, key time.representative"
+    dates = [
+        {"name": starts[k], "period": starts[by], "origin": origin}
+        for k, by in enumerate(stands_for)
+    ]
+    reduced = replace(
+        case,
+        tables={**case.tables, "steps": steps, "calendar": frame(TABLES["calendar"], dates)},
+        profiles={n: v[:, kept] if v.shape[1] > 1 else v for n, v in case.profiles.items()},
+        notes=(*case.notes, _NOTE.format(count=len(chosen), days=days, total=total)),
+    )
+    checks.check(reduced, source)
+    return reduced
+
+
+def _cluster(case: Case, count: int, length: int, total: int) -> Ints:
+    """For each period, the one that stands for it."""
+    from tsam.timeseriesaggregation import TimeSeriesAggregation
+
+    demand, shortfall, weather = (a[..., : total * length] for a in _signals(case))
+    peaks = [int(s.max(axis=0).argmax()) // length for s in (demand, shortfall)[: 1 + (count > 2)]]
+    others = np.setdiff1d(np.arange(total), peaks)
+    series = (
+        np.r_[demand, weather]
+        .reshape(-1, total, length)[:, others]
+        .reshape(-1, len(others) * length)
+    )
+    # Total load counts for as much as all other series together.
+    weights = {str(k): np.sqrt(max(len(weather), 1) / len(demand)) for k in range(len(demand))}
+    aggregation = TimeSeriesAggregation(
+        pd.DataFrame(series.T, pd.date_range("2001", periods=series.shape[1], freq="h")).rename(
+            columns=str
+        ),
+        resolution=1,
+        hoursPerPeriod=length,
+        noTypicalPeriods=count - len(set(peaks)),
+        clusterMethod="hierarchical",
+        representationMethod="medoidRepresentation",
+        rescaleClusterPeriods=False,
+        weightDict=weights,
+    )
+    aggregation.createTypicalPeriods()
+    stands_for = np.arange(total)
+    stands_for[others] = others[
+        np.array(aggregation.clusterCenterIndices)[aggregation.clusterOrder]
+    ]
+    return stands_for
+
+
+def _signals(case: Case) -> tuple[Floats, Floats, Floats]:
+    """By scenario, total load and its excess over existing generation; and every other series."""
+    scenarios, size = range(case.count("scenarios")), case.column("generators", "capacity_mw")
+    demand = np.array([case.series("loads", "demand_mw", s).sum(axis=1) for s in scenarios])
+    supply = np.array([case.series("generators", "availability", s) @ size for s in scenarios])
+    varying = [np.nan_to_num(v) for v in case.profiles.values() if v.shape[1] > 1]
+    return demand, demand - supply, np.concatenate([np.empty((0, demand.shape[1])), *varying])

@@ -1,0 +1,54 @@
+"""The levels of storage and stores, through each period and along the calendar."""
+
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.results.audit.operation import TOLERANCE_MW, Faults, Operated
+
+
+def level_faults(o: Operated) -> Faults:
+    case, d = o.case, o.datasets
+    energy = o.plan.capacity(case, "storage") * case.column("storage", "duration_hours")
+    energy = energy + case.column("storage", "energy_mwh") + o.plan.built["storage_energy"]
+    filling = d["storage/charge_mw"] * o.series("storage", "charge_efficiency")
+    filling -= d["storage/discharge_mw"] / o.series("storage", "discharge_efficiency")
+    filling += o.series("storage", "inflow_mw") - d["storage/spill_mw"]
+    yield from _levels(o, "storage", filling, 0 * filling, energy + 0 * filling)
+    size = o.plan.capacity(case, "stores")
+    least, most = (size * o.series("stores", column) for column in ("min_level", "max_level"))
+    yield from _levels(o, "stores", -d["stores/output_mw"], least, most)
+
+
+def _levels(o: Operated, table: str, filling: Floats, least: Floats, most: Floats) -> Faults:
+    case, level = o.case, o.datasets[f"{table}/level_mwh"]
+    hours = case.column("steps", "hours")[:, None]
+    kept = (1 - o.series(table, "standing_loss")) ** hours
+    cyclic, initial = case.column(table, "cyclic"), case.column(table, "initial_mwh")
+    error = level - hours * filling - kept * np.roll(level, 1, axis=0)
+    for period in case.periods():
+        first = period.start
+        carried = np.where(cyclic, kept[first] * level[period.stop - 1], initial)
+        opening_error = level[first] - hours[first] * filling[first] - carried
+        error[first] = 0 if case.count("calendar") else opening_error
+    yield from o.outside(f"{table}/level_mwh", least, most)
+    yield from o.beyond(f"the {table} balance is out", case.names(table), abs(error))
+    if case.count("calendar"):
+        yield from _calendar(o, table, hours * filling, kept, least, most)
+
+
+def _calendar(
+    o: Operated, table: str, gained: Floats, kept: Floats, least: Floats, most: Floats
+) -> Faults:
+    """Run every date from its own first level, with the charging of its period."""
+    case, real = o.case, o.datasets[f"{table}/calendar_mwh"]
+    periods, excess = list(case.periods()), np.zeros(gained.shape)
+    for date, number in enumerate(case.calendar()):
+        level = real[date]
+        for step in range(periods[number].start, periods[number].stop):
+            level = kept[step] * level + gained[step]
+            excess[step] = np.max([excess[step], least[step] - level, level - most[step]], axis=0)
+        excess[step] = np.maximum(excess[step], abs(level - real[date + 1]))
+    yield from o.beyond("a level along the calendar is out", case.names(table), excess)
+    start = np.where(case.column(table, "cyclic"), real[-1], case.column(table, "initial_mwh"))
+    for row in np.flatnonzero(~(abs(real[0] - start) <= TOLERANCE_MW)):
+        yield f"'{case.names(table)[row]}' does not begin the calendar at the level it must"

@@ -1,0 +1,308 @@
+"""The planned grid and its operation as a PyPSA netCDF file."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import h5netcdf
+import h5py
+import numpy as np
+import pandas as pd
+
+from hpc_cep.case.checks import expansion
+from hpc_cep.case.schema import EXPANDABLE
+from hpc_cep.case.tranches import flexible_slices
+from hpc_cep.results.audit.operation import Operated
+
+# A component's rows: static attributes by row, and series by step and row.
+Rows = dict[str, Any]
+_NOT_CARRIED = ("policies", "limits", "cost_curves", "calendar")
+
+
+def write_pypsa(scenarios: list[Operated], path: Path, name: str) -> list[str]:
+    case = scenarios[0].case
+    with h5netcdf.File(path, "w") as file:
+        file.attrs.update(network_name=name, network_pypsa_version="1.0.0", network__multi_invest=0)
+        _put(file, "snapshots", ("snapshots",), np.arange(case.count("steps")))
+        _snapshot_names(file, case.names("steps"))
+        for ours, theirs in (
+            ("weight_hours", "objective"),
+            ("hours", "stores"),
+            ("policy_hours", "generators"),
+        ):
+            _put(file, f"snapshots_{theirs}", ("snapshots",), case.column("steps", ours))
+        if len(scenarios) > 1:
+            _put(file, "scenario", ("scenario",), case.column("scenarios", "name"))
+            _put(file, "scenario_weight", ("scenario",), case.column("scenarios", "probability"))
+        for kind, rows in _COMPONENTS.items():
+            _component(file, kind, [rows(o) for o in scenarios])
+    left = [table for table in _NOT_CARRIED if case.count(table)]
+    notes = ["Loads are as they were served, and built circuits and large loads are fixed assets."]
+    return notes + [f"The network does not carry the {table.replace('_', ' ')}." for table in left]
+
+
+def _buses(o: Operated) -> Rows:
+    columns = _columns(o, "buses", name="name", x="longitude", y="latitude")
+    return columns | {
+        "x": np.nan_to_num(columns["x"]),
+        "y": np.nan_to_num(columns["y"]),
+        "v_nom": _voltage(o),
+    }
+
+
+def _loads(o: Operated) -> Rows:
+    case, placed = o.case, o.plan.built["large_load"] > 0
+    served = o.site_demand()
+    np.subtract.at(served.T, flexible_slices(case)[0], o.datasets["tranches/unserved_mw"].T)
+    power = np.c_[o.series("loads", "demand_mw") - o.datasets["loads/lost_mw"], served[:, placed]]
+    return {
+        "name": np.r_[case.column("loads", "name"), np.array(case.names("sites"), object)[placed]],
+        "bus": np.r_[case.column("loads", "bus"), case.column("sites", "bus")[placed]],
+        "p_set": power,
+        "p": power,
+    }
+
+
+def _generators(o: Operated) -> Rows:
+    return {
+        **_columns(o, "generators", name="name", bus="bus", carrier="carrier", sign="injection"),
+        **_capacity(o, "generators", "p_nom"),
+        **_series(o, "generators", p_max_pu="availability", p_min_pu="min_output", **_DISPATCHED),
+        "p": o.datasets["generators/output_mw"],
+    }
+
+
+def _storage(o: Operated) -> Rows:
+    case, d, rows = o.case, o.datasets, _capacity(o, "storage", "p_nom")
+    apart = case.column("storage", "energy_mwh") + o.plan.built["storage_energy"]
+    return {
+        **_columns(
+            o,
+            "storage",
+            name="name",
+            bus="bus",
+            carrier="carrier",
+            cyclic_state_of_charge="cyclic",
+            state_of_charge_initial="initial_mwh",
+        ),
+        **rows,
+        **_series(
+            o,
+            "storage",
+            p_max_pu="max_discharge",
+            efficiency_store="charge_efficiency",
+            efficiency_dispatch="discharge_efficiency",
+            inflow="inflow_mw",
+            spill_cost="spill_cost",
+            marginal_cost_quadratic="quadratic_cost",
+            state_of_charge_set="set_level_mwh",
+            p_store_set="set_charge_mw",
+            p_dispatch_set="set_discharge_mw",
+            **_HELD,
+        ),
+        "max_hours": case.column("storage", "duration_hours")
+        + apart / rows["p_nom_opt"].clip(1e-9),
+        "p_min_pu": -o.series("storage", "max_charge"),
+        "p": d["storage/discharge_mw"] - d["storage/charge_mw"],
+        "p_dispatch": d["storage/discharge_mw"],
+        "p_store": d["storage/charge_mw"],
+        "state_of_charge": d["storage/level_mwh"],
+        "spill": d["storage/spill_mw"],
+    }
+
+
+def _stores(o: Operated) -> Rows:
+    return {
+        **_columns(
+            o,
+            "stores",
+            name="name",
+            bus="bus",
+            carrier="carrier",
+            e_cyclic="cyclic",
+            e_initial="initial_mwh",
+        ),
+        **_capacity(o, "stores", "e_nom"),
+        **_series(
+            o, "stores", e_max_pu="max_level", e_min_pu="min_level", e_set="set_level_mwh", **_HELD
+        ),
+        "p": o.datasets["stores/output_mw"],
+        "e": o.datasets["stores/level_mwh"],
+    }
+
+
+def _links(o: Operated) -> Rows:
+    case, flow = o.case, o.datasets["links/flow_mw"]
+    rows = {
+        **_columns(o, "links", name="name", bus0="from_bus", bus1="to_bus", carrier="carrier"),
+        **_capacity(o, "links", "p_nom"),
+        **_series(
+            o,
+            "links",
+            p_max_pu="max_flow",
+            p_min_pu="min_flow",
+            efficiency="efficiency",
+            **_DISPATCHED,
+        ),
+        "p0": flow,
+        "p1": -flow * o.series("links", "efficiency"),
+    }
+    ports, efficiency = np.ones(flow.shape[1], int), o.series("link_outputs", "efficiency")
+    for k, link in enumerate(case.positions("link_outputs", "link")):
+        ports[link] += 1
+        port = ports[link]
+        rows.setdefault(f"bus{port}", np.full(len(ports), "", object))[link] = case.column(
+            "link_outputs", "bus"
+        )[k]
+        rows.setdefault(f"efficiency{port}", np.ones(flow.shape))[:, link] = efficiency[:, k]
+        rows.setdefault(f"p{port}", 0 * flow)[:, link] = -flow[:, link] * efficiency[:, k]
+    return rows
+
+
+def _branches(o: Operated, transformers: bool) -> Rows:
+    """Lines and built circuits. A tap or a shift makes one a transformer to PyPSA."""
+    case, parts = o.case, []
+    for table in ("lines", "circuits"):
+        flow, rating = o.datasets[f"{table}/flow_mw"], case.column(table, "rating_mw")
+        rows = _columns(
+            o,
+            table,
+            name="name",
+            bus0="from_bus",
+            bus1="to_bus",
+            tap_ratio="tap",
+            phase_shift="shift_deg",
+        )
+        wanted = (rows["tap_ratio"] != 1) | (rows["phase_shift"] != 0)
+        if table == "lines":
+            rows |= _capacity(o, table, "s_nom")
+            wanted = (wanted | case.column(table, "transformer")) == transformers
+        else:
+            none = np.zeros(len(rating))
+            rows |= {
+                "s_nom": rating,
+                "s_nom_opt": rating,
+                "s_nom_extendable": none > 0,
+                "s_nom_min": none,
+                "s_nom_max": none + np.inf,
+                "s_nom_mod": none,
+                "capital_cost": none,
+            }
+            wanted = (wanted == transformers) & (o.plan.built["circuit"] > 0.5)
+        reactance = case.column(table, "reactance_pu") / case.settings.base_mva
+        if transformers:
+            # Its reactance is relative to its rating, which must therefore be finite.
+            for key in ("s_nom", "s_nom_opt"):
+                rows[key] = rows[key].clip(1e-6 * (key == "s_nom"), _NO_RATING)
+            rows["x"] = reactance * rows["s_nom"]
+        else:
+            rows["x"] = reactance * _voltage(o)[case.positions(table, "from_bus")] ** 2
+            del rows["tap_ratio"], rows["phase_shift"]
+        rows |= {"s_max_pu": o.series(table, "max_loading"), "p0": flow, "p1": -flow}
+        parts.append({key: values[..., wanted] for key, values in rows.items()})
+    return {key: np.concatenate([part[key] for part in parts], axis=-1) for key in parts[0]}
+
+
+_NO_RATING = 1e7
+_DISPATCHED = {
+    "marginal_cost": "marginal_cost",
+    "marginal_cost_quadratic": "quadratic_cost",
+    "p_set": "set_mw",
+    "ramp_limit_up": "ramp_up",
+    "ramp_limit_down": "ramp_down",
+}
+_HELD = {
+    "marginal_cost": "marginal_cost", "marginal_cost_storage": "level_cost", "p_set": "set_mw",
+    "standing_loss": "standing_loss",
+}  # fmt: skip
+_RESULTS = {
+    "p",
+    "p_dispatch",
+    "p_store",
+    "state_of_charge",
+    "spill",
+    "e",
+    *(f"p{k}" for k in range(99)),
+}
+_COMPONENTS: dict[str, Callable[[Operated], Rows]] = {
+    "buses": _buses,
+    "loads": _loads,
+    "generators": _generators,
+    "storage_units": _storage,
+    "stores": _stores,
+    "links": _links,
+    "lines": lambda o: _branches(o, transformers=False),
+    "transformers": lambda o: _branches(o, transformers=True),
+}
+
+
+def _voltage(o: Operated) -> Any:
+    return np.nan_to_num(o.case.column("buses", "voltage_kv"), nan=1.0)
+
+
+def _columns(o: Operated, table: str, **columns: str) -> Rows:
+    return {theirs: o.case.column(table, ours) for theirs, ours in columns.items()}
+
+
+def _series(o: Operated, table: str, **columns: str) -> Rows:
+    return {theirs: o.series(table, ours) for theirs, ours in columns.items()}
+
+
+def _capacity(o: Operated, table: str, nominal: str) -> Rows:
+    existing, (least, most, unit) = (
+        o.case.column(table, EXPANDABLE[table].existing),
+        expansion(o.case, table),
+    )
+    extendable = (least != 0) | (most != 0)
+    return {
+        nominal: existing,
+        f"{nominal}_opt": o.plan.capacity(o.case, table),
+        f"{nominal}_extendable": extendable,
+        f"{nominal}_min": np.where(extendable, existing + least, 0.0),
+        f"{nominal}_max": np.where(extendable, existing + most, np.inf),
+        f"{nominal}_mod": unit,
+        "capital_cost": o.case.column(table, "capital_cost"),
+    }
+
+
+def _component(file: Any, kind: str, scenarios: list[Rows]) -> None:
+    """An input that never varies by step is written as a static attribute."""
+    names, by = scenarios[0]["name"], ("scenario",) * (len(scenarios) > 1)
+    if not len(names):
+        return
+    _put(file, f"{kind}_i", (f"{kind}_i",), names)
+    for attribute in scenarios[0].keys() - {"name"}:
+        values = np.stack([rows[attribute] for rows in scenarios], axis=-2)
+        values = values if by else values[..., 0, :]
+        if scenarios[0][attribute].ndim == 2:
+            same = (values == values[:1]) | (np.isnan(values) & np.isnan(values[:1]))
+            varying = ~same.reshape(-1, len(names)).all(axis=0) | (attribute in _RESULTS)
+            if varying.any():
+                index = f"{kind}_t_{attribute}_i"
+                _put(file, index, (index,), names[varying])
+                _put(file, index[:-2], ("snapshots", *by, index), values[..., varying])
+            if attribute in _RESULTS:
+                continue
+            values = values[0]
+        _put(file, f"{kind}_{attribute}", (*by, f"{kind}_i"), values)
+
+
+def _snapshot_names(file: Any, names: list[str]) -> None:
+    times = pd.to_datetime(names, format="ISO8601", errors="coerce", utc=True).tz_localize(None)
+    if times.hasnans or not all("-" in name for name in names):
+        _put(file, "snapshots_snapshot", ("snapshots",), np.array(names, dtype=object))
+        return
+    seconds = (times - times[0]).total_seconds().to_numpy().astype(int)
+    _put(file, "snapshots_snapshot", ("snapshots",), seconds)
+    file["snapshots_snapshot"].attrs["units"] = f"seconds since {times[0]}"
+
+
+def _put(file: Any, name: str, dimensions: tuple[str, ...], values: Any) -> None:
+    for dimension, size in zip(dimensions, values.shape, strict=True):
+        if dimension not in file.dimensions:
+            file.dimensions[dimension] = size
+    dtype = {"O": h5py.string_dtype(), "b": np.int8}.get(values.dtype.kind, values.dtype)
+    variable = file.create_variable(name, dimensions, dtype)
+    variable[...] = values.astype(dtype)
+    if values.dtype.kind == "b":
+        variable.attrs["dtype"] = "bool"
