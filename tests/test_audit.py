@@ -96,3 +96,23 @@ def test_a_missed_policy(folder, policy):
     assert read_stored(folder / "case.h5").case.count("policies") == 1
     write_stored(folder / "case.h5", read_study(QUICKSTART, SMALL + policy))
     assert "policy 'co2' is missed by" in violations(folder)
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("generators.desert solar.ramp_up=0.01", "a ramp limit is exceeded"),
+        ("generators.desert solar.set_mw=1", "set_mw is missed"),
+        ("lines.city-port.max_angle_deg=-30", "an angle limit is exceeded"),
+    ],
+)
+def test_a_rule_that_the_operation_never_met(folder, override, message):
+    write_stored(folder / "case.h5", read_study(QUICKSTART, [*SMALL, override]))
+    assert message in violations(folder)
+
+
+def test_a_missed_limit(folder):
+    term = "{limit='sun', quantity='output', table='generators', name='desert solar'}"
+    limit = ["tables.limits=[{name='sun', at_most=1}]", f"tables.limit_terms=[{term}]"]
+    write_stored(folder / "case.h5", read_study(QUICKSTART, SMALL + limit))
+    assert "limit 'sun' is missed by" in violations(folder)

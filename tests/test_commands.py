@@ -111,3 +111,13 @@ def test_a_fault_on_one_rank_ends_the_job(tmp_path, rank, module, owner, functio
     program = "-c", FAULTY.format(rank=rank, module=module, owner=owner, function=function)
     done = cli("run", QUICKSTART, "--out", tmp_path / "run", ranks=2, program=program, timeout=90)
     assert (done.returncode, done.stderr.count("ZeroDivisionError: planted")) == (1, 1)
+
+
+def test_convert_run_and_export(tmp_path):
+    assert cli("convert", QUICKSTART, tmp_path / "copy", "--set", "time.days=[1]").returncode == 0
+    assert cli("convert", QUICKSTART, tmp_path / "copy").returncode == 2
+    done = cli("run", tmp_path / "copy", "--out", tmp_path / "run", "--method", "benders",
+               "--set", "solve.compare_firm=false")  # fmt: skip
+    assert "steps 24, standing for 8,760 hours" in done.stdout
+    for name, code in (("out.nc", 0), ("out.nc", 2), ("out.m", 0), ("out.xlsx", 2)):
+        assert cli("export", tmp_path / "run", tmp_path / name).returncode == code

@@ -204,3 +204,27 @@ def test_names_stay_text_in_a_spreadsheet(tmp_path):
     lines = (tmp_path / "t.csv").read_text().splitlines()
     assert lines[1:3] == ["'=1+1,-1.5", "'+a,-1.5"]
     assert [row[0] for row in read_sheet(tmp_path / "t.csv", ["name"], []).rows] == names
+
+
+def test_a_script_that_is_not_western_is_not_guessed(folder):
+    path = folder / "generators.csv"
+    path.write_bytes(path.read_text().replace("port gas", "Восток").encode("cp1251"))
+    with pytest.raises(InputError, match="save it as UTF-8"):
+        read_study(folder / "study.toml")
+
+
+def test_names_that_look_like_numbers_stay_text(tmp_path):
+    (tmp_path / "loads.csv").write_text(
+        "name,bus,demand_mw,Remarks\nx,001,1,kept\ny,2,1,stripped\n"
+    )
+    document = study(["001", "002"])
+    document["tables"]["loads"] = "loads.csv"
+    with pytest.raises(InputError, match=r"^[^\n]*row 3, column bus: '2' .*did you mean '002'"):
+        read_study(write_study(document, tmp_path))
+
+
+def test_a_file_past_the_size_limit_is_refused_unread(tmp_path):
+    with (tmp_path / "huge.m").open("wb") as file:
+        file.truncate(3 * 10**9)
+    with pytest.raises(InputError, match="larger than the limit"):
+        read_study(tmp_path / "huge.m")

@@ -130,3 +130,13 @@ def test_circuits_match_enumeration_of_fixed_grids(solve, method, seed):
     )
     priced = [{**c, "cost": cost} for c, cost in zip(candidates, costs, strict=True)]
     solve(grid([], priced), method).assert_brackets(best, 1e-6)
+
+
+def test_the_hour_that_is_short_among_many(solve, method):
+    case = study(
+        profiles={"need": [1] * 33 + [9] + [1] * 6},
+        generators=[unit("a", 5)],
+        loads=[load("a", "need")],
+    )
+    with pytest.raises(InfeasibleError, match="bus 'a' is short by 4 MW in step '34'"):
+        solve(case, method, block_steps=1)

@@ -1,9 +1,8 @@
-"""PyPSA, RTS-GMLC, stock mpi-sppy and solvers named through Pyomo."""
+"""RTS-GMLC, stock mpi-sppy and solvers named through Pyomo."""
 
 import re
 from importlib.util import find_spec
 
-import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
@@ -12,76 +11,6 @@ from support import ROOT, cli, write_study
 
 from hpc_cep.errors import InfeasibleError, InputError
 from hpc_cep.formats.study import read_study
-
-pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
-
-
-def pypsa_network(seed):
-    import pypsa
-
-    rng, n = np.random.default_rng(seed), pypsa.Network()
-    n.set_snapshots(pd.date_range("2030-01-01", periods=6, freq="h"))
-    for weighting in ("objective", "stores", "generators"):
-        n.snapshot_weightings[weighting] = rng.uniform(0.5, 3, 6)
-    n.add("Carrier", "gas", co2_emissions=0.2)
-    n.add("Bus", list("abc"), v_nom=[220, 380, 220])
-    n.add("Line", ["ab", "bc", "ca"], bus0=list("abc"), bus1=list("bca"), x=rng.uniform(10, 50, 3),
-          s_nom=[30, 25, 10], s_nom_extendable=[True, True, False], s_nom_min=[30, 5, 0],
-          s_nom_mod=[0, 20 * (seed % 2), 0], s_max_pu=0.8, capital_cost=40)  # fmt: skip
-    n.add("Link", "dc", bus0="a", bus1="c", p_nom=8, p_min_pu=-1, efficiency=0.95)
-    for bus in "abc":
-        n.add("Load", bus, bus=bus, p_set=rng.uniform(20, 70, 6))
-        n.add(
-            "Generator",
-            f"{bus} gas",
-            bus=bus,
-            carrier="gas",
-            p_nom=40,
-            p_nom_extendable=True,
-            efficiency=rng.uniform(0.3, 0.6),
-            marginal_cost=rng.uniform(20, 60),
-            capital_cost=90,
-        )
-    n.add("Generator", "wind", bus="a", p_nom_extendable=True, p_max_pu=rng.uniform(0.1, 1, 6),
-          capital_cost=500)  # fmt: skip
-    n.add("StorageUnit", "store", bus="b", p_nom_extendable=True, max_hours=3, capital_cost=30,
-          efficiency_store=0.9, standing_loss=0.02, inflow=rng.uniform(0, 4, 6),
-          cyclic_state_of_charge=seed < 2, state_of_charge_initial=9)  # fmt: skip
-    n.add("GlobalConstraint", "co2", sense="<=", constant=[250, 250, 400, 250][seed])
-    if seed % 3 == 0:
-        n.set_scenarios({"dear": 0.3, "cheap": 0.7})
-        n.generators.loc[("dear", "a gas"), "marginal_cost"] = 99
-        n.loads_t.p_set[("dear", "b")] *= 1.3
-    return n
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_we_agree_with_pypsa(solve, tmp_path, seed):
-    n = pypsa_network(seed)
-    n.export_to_netcdf(tmp_path / "n.nc")
-    n.optimize(solver_name="highs", include_objective_constant=True,
-               solver_options={"mip_rel_gap": 0, "threads": 1})  # fmt: skip
-    for method in ("extensive", "benders"):
-        result = solve({"base": str(tmp_path / "n.nc")}, method, block_steps=2, gap=1e-6)
-        result.assert_brackets(n.objective, 1e-6)
-
-
-@pytest.mark.parametrize(
-    ("component", "attributes", "message"),
-    [
-        ("Generator", {"bus": "a", "committable": True}, "generators 'odd', column committable"),
-        ("Generator", {"bus": "a", "p_set": [1.0] * 6}, "generators 'odd', column p_set"),
-        ("Link", {"bus0": "a", "bus1": "b", "bus2": "c"}, "links 'odd', column bus2"),
-        ("Store", {"bus": "a"}, "stores are not supported"),
-        ("GlobalConstraint", {"type": "operational_limit"}, "'operational_limit' is not supported"),
-    ],
-)
-def test_what_we_do_not_model_is_refused(tmp_path, component, attributes, message):
-    n = pypsa_network(1)
-    n.add(component, "odd", **attributes)
-    n.export_to_netcdf(tmp_path / "n.nc")
-    with pytest.raises(InputError, match=message):
-        read_study(tmp_path / "n.nc")
 
 
 def test_rts_gmlc_as_published(data):

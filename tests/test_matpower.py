@@ -1,0 +1,183 @@
+"""MATPOWER files in and out, against arithmetic and PYPOWER."""
+
+import numpy as np
+import pytest
+from pypower.api import ppoption, rundcopf, rundcpf
+from pytest import approx
+from random_cases import random_study
+
+from hpc_cep.errors import InfeasibleError, InputError
+from hpc_cep.formats.matpower.script import parse_script
+from hpc_cep.formats.study import read_study
+from hpc_cep.results.export import export
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+QUIET = ppoption(VERBOSE=0, OUT_ALL=0)
+
+TWO_BUSES = """function mpc = two  % it's a comment; mpc.baseMVA = 1
+mpc.version = '2';
+mpc.baseMVA = 100
+%{
+mpc.bus = [];
+%}
+mpc.bus = [
+  10  3  0     0 0 0 1 1 0 138 1 1.1 0.9
+  200,1,2*45 0 ...  the rest follows
+     10 0 1 1 0 138 1 1.1 0.9;  % 10 MW of this is a shunt
+  7   4  999   0 0 0 1 1 0 138 1 1.1 0.9
+];
+mpc.gen = [10 0 0 0 0 1 100 1 Inf 0; 200 0 0 0 0 1 100 1 (1 + 2) * 100 -0; 200 0 0 0 0 1 100 0 9 9];
+mpc.branch = [
+  10 200 0.1 1/10 0 RATE 0 0 0 0 1 0 0;
+  10 200 0   0.1  0 0    0 0 0 0 0 -360 360;
+  10 7   0   0.1  0 0    0 0 0 0 1 -360 360;
+];
+mpc.gencost = [2 0 0 4 0 0 10 5; 1 0 0 2 0 0 300 15e3; 2 0 0 1 99 0 0 0
+               2 0 0 1 7 0 0 0; 2 0 0 1 7 0 0 0; 2 0 0 1 7 0 0 0];
+mpc.bus_name = {
+  'A; it''s 100% [odd';
+  'B}';
+  "C"
+};
+"""
+
+
+@pytest.fixture
+def cost(solve, tmp_path):
+    def of(text=TWO_BUSES, rate=0, then=""):
+        (tmp_path / "case.m").write_text(text.replace("RATE", str(rate), 1) + then)
+        return solve({"base": str(tmp_path / "case.m")}).objective
+
+    return of
+
+
+def test_a_file_as_people_write_them(cost):
+    assert cost() == approx(5 + 100 * 10)
+    assert cost(rate=60) == approx(5 + 60 * 10 + 40 * 50)
+
+
+@pytest.mark.parametrize(
+    ("statements", "expected"),
+    [
+        ("mpc.bus(:, 3) = mpc.bus(:, 3) / 9;", 5 + 20 * 10),
+        (
+            "[PQ, PV, REF, NONE, BUS_I, ...\n BUS_TYPE, PD] = idx_bus;\nkw = 1e3, k = sqrt(kw^2);\n"
+            "mpc.bus(2:end, [PD QD]) = mpc.bus(2:end, [PD, QD]) ./ k * 500;",
+            5 + 55 * 10,
+        ),
+        # 0.03 rad lets 30 MW through.
+        ("define_constants; mpc.branch(1, ANGMAX) = 0.03 * 180 / pi;", 5 + 30 * 10 + 70 * 50),
+        (
+            "mpc.branch(1, 11) = 0;\nmpc.dcline = [10 200 1 0 0 0 0 1 1 0 50 0 0 0 0 2 0.1];\n"
+            "mpc.dclinecost = [2 0 0 2 1 3];",
+            5 + 50 * 11 + 3 + 57 * 50,
+        ),
+    ],
+)
+def test_later_statements_are_applied(cost, statements, expected):
+    assert cost(then=statements) == approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("statements", "message"),
+    [
+        ("mpc = ext2int(mpc);", "line 26: 'mpc = ext2int.*cannot be applied"),
+        ("system('touch x');", "line 26: .*only assignments"),
+        ("if 1\nmpc.bus(1, 3) = 5;\nend", "line 26: 'if 1' cannot be applied"),
+        ("mpc.gen(1, :) = [];", "line 26: .*deleting rows"),
+        ("mpc.gen(9, 1) = 1;", "line 26: .*an index is outside"),
+        ("\nmpc.A = [1 2];", "line 27: mpc.A is not supported"),
+        ("mpc.areas = [1 2\n3];", "line 27: it has 1 entries"),
+        ("mpc.areas = [1 2", "line 26: the brackets"),
+        ("mpc.gencost(1, 5) = 1;", r"line 19 \(mpc.gencost row 1\), column COST: costs beyond"),
+        ("mpc.gen(2, 1) = 3;", r"line 13 \(mpc.gen row 2\), column bus: '3' is not among"),
+        ("mpc.bus(2, 2) = 3;", r"line 9 \(mpc.bus row 2\), column BUS_TYPE: a second reference"),
+        ("mpc.branch(1, 4) = NaN;", "line 15 .*column BR_X: NaN"),
+    ],
+)
+def test_what_cannot_be_applied_is_refused_by_line(cost, statements, message):
+    with pytest.raises(InputError, match=message):
+        cost(then=statements)
+
+
+def random_case(seed):
+    rng = np.random.default_rng(seed)
+    count = rng.integers(4, 9)
+    numbers = rng.choice(np.arange(1, 500), count, replace=False)
+    bus = np.tile([0.0, 1, 0, 0, 0, 0, 1, 1, 0, 138, 1, 1.1, 0.9], (count, 1))
+    bus[:, 0], bus[:, 2] = numbers, rng.uniform(-10, 60, count)
+    bus[:, 4], bus[0, 1], bus[-1, 1] = rng.choice([0, 0, 4], count), 3, rng.choice([1, 4])
+    ring = [(k, (k + 1) % (count - 1)) for k in range(count - 1)]
+    pairs = [*ring, (0, count - 1), *(rng.choice(count - 1, 2, replace=False) for _ in range(3))]
+    branch = np.array([
+        [*numbers[list(pair)], 0.01, rng.uniform(0.05, 0.3), 0, rng.choice([0, 40, 70]), 0, 0,
+         rng.choice([0, 0.95, 1.05]), rng.choice([0, 0, 2]), k <= count or rng.random() < 0.6,
+         *[(-360, 360), (0, 0), (-5, 6)][rng.integers(3)]]
+        for k, pair in enumerate(pairs)
+    ])  # fmt: skip
+    branch[-1, 3] *= rng.choice([1, -3])
+    gen, gencost = np.zeros((count + 1, 21)), np.zeros((count + 1, 10))
+    for k in range(count + 1):
+        gen[k, [0, 5, 6, 7]] = numbers[k % count], 1, 100, k == 0 or rng.random() < 0.85
+        gen[k, [8, 9]] = rng.uniform(50, 150), rng.choice([0, 5, -10])
+        a, b, c = rng.uniform([0.01, 10, 0], [0.1, 40, 99])
+        rows = (
+            [2, 0, 0, 3, a, b, c],
+            [2, 0, 0, 2, b, c],
+            [1, 0, 0, 3, 0, c, 40, c + 40 * b, 150, c + 200 * b],
+        )
+        row = rows[rng.integers(3) if k else 0]
+        gencost[k, : len(row)] = row
+    return {"version": "2", "baseMVA": float(rng.choice([100, 50])), "bus": bus, "gen": gen,
+            "branch": branch, "gencost": gencost}  # fmt: skip
+
+
+def as_text(case):
+    def matrix(name):
+        return (
+            f"mpc.{name} = [\n"
+            + "".join(" ".join(map(repr, r)) + ";\n" for r in case[name].tolist())
+            + "];\n"
+        )
+
+    return f"mpc.baseMVA = {case['baseMVA']};\n" + "".join(
+        map(matrix, ("bus", "gen", "branch", "gencost"))
+    )
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_we_agree_with_pypower(cost, seed):
+    case = random_case(seed)
+    text, theirs = as_text(case), rundcopf(case, QUIET)
+    if theirs["success"]:
+        assert cost(text) == approx(theirs["f"], rel=1e-6)
+    else:
+        with pytest.raises(InfeasibleError):
+            cost(text)
+
+
+def exported(result, tmp_path):
+    export(result.folder, tmp_path / "out.m")
+    fields = parse_script((tmp_path / "out.m").read_text(), tmp_path).fields
+    return fields | {"version": "2", "baseMVA": fields["baseMVA"].item()}
+
+
+def test_an_exported_case_has_the_built_circuits(solve, data, tmp_path):
+    result = solve({"base": str(data / "tep/classic/garver6_redispatch.m")})
+    case = exported(result, tmp_path)
+    assert len(case["branch"]) == 6 + 4
+    theirs = rundcopf(case, QUIET)
+    assert theirs["success"]
+    assert theirs["f"] == approx(result.objective - 110, abs=1e-4)
+    assert read_study(tmp_path / "out.m").case.count("circuits") == 0
+
+
+def test_pypowers_power_flow_repeats_an_exported_dispatch(solve, tmp_path):
+    case = random_study(2)
+    case["tables"]["buses"][0]["area"] = "north"
+    case["tables"]["generators"][1]["name"] = "'};\nquit; x = {'"
+    result = solve(case)
+    theirs, solved = rundcpf(exported(result, tmp_path), QUIET)
+    flows = result.operation("lines/flow_mw")
+    assert solved
+    assert abs(flows - theirs["branch"][: flows.shape[2], 13]).max(axis=2).min() < 1e-4

@@ -1,0 +1,351 @@
+"""PyPSA networks in and out, against PyPSA itself."""
+
+import tomllib
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pypsa
+import pytest
+from pytest import approx
+from random_cases import random_study
+
+from hpc_cep.errors import InfeasibleError, InputError
+from hpc_cep.formats.pypsa import standard_types
+from hpc_cep.formats.study import read_study
+from hpc_cep.formats.study_writer import write_study
+from hpc_cep.results.export import export
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+STEPS = 5
+
+
+def random_network(seed):
+    """Every attribute that we support appears in some of these."""
+    rng, n = np.random.default_rng(seed), pypsa.Network()
+    stochastic, quadratic = seed % 4 == 3, seed % 5 == 2
+
+    def between(low, high):
+        return round(rng.uniform(low, high), 3)
+
+    def series(low, high):
+        return rng.uniform(low, high, STEPS).round(3) if rng.random() < 0.6 else between(low, high)
+
+    def once(value):
+        return np.where(np.arange(STEPS) == rng.integers(STEPS), value, np.nan)
+
+    def sometimes(chance, **attributes):
+        return attributes if rng.random() < chance else {}
+
+    def sized(nominal, existing):
+        cost = {"capital_cost": between(10, 120), **sometimes(0.2, fom_cost=between(1, 9))}
+        cost |= sometimes(0.15, overnight_cost=between(1e5, 1e6), discount_rate=0.07, lifetime=20)
+        cost["capital_cost"] *= "overnight_cost" not in cost
+        limits = sometimes(0.5, min=between(0, existing)) | sometimes(0.5, max=existing + 150)
+        limits |= sometimes(0.25 * (not quadratic), mod=17) or sometimes(0.1, set=existing + 5)
+        limits = {f"{nominal}_{k}": v for k, v in {"extendable": True, **limits}.items()}
+        return {nominal: existing} | sometimes(0.6, **limits, **cost)
+
+    def running(**more):
+        ramps = sometimes(0.3, ramp_limit_up=series(0.1, 0.5)) | sometimes(
+            0.3, ramp_limit_down=series(0.1, 0.5)
+        )
+        return ramps | sometimes(quadratic, marginal_cost_quadratic=between(0.01, 0.1)) | more
+
+    def held():
+        return sometimes(0.5, standing_loss=series(0, 0.05)) | sometimes(
+            0.3, marginal_cost_storage=series(0, 1)
+        )
+
+    n.set_snapshots(pd.date_range("2030-01-01", periods=STEPS, freq="h"))
+    for weighting in ("objective", "stores", "generators"):
+        n.snapshot_weightings[weighting] = rng.uniform(0.5, 3, STEPS).round(2)
+    n.add("Carrier", ["gas", "wind", "water", "AC"], co2_emissions=[0.2, 0, 0.1, 0])
+    n.add("Bus", list("abcd"), v_nom=[220, 380, 220, 110])
+    n.add("Bus", list("xyz"), v_nom=200, carrier="DC")
+    for start, stop in ("ab", "bc", "ca", "xy", "yz", "zx"):
+        kind = sometimes(0.3, type="Al/St 240/40 2-bundle 220.0", num_parallel=2)
+        n.add(
+            "Line",
+            start + stop,
+            bus0=start,
+            bus1=stop,
+            x=between(10, 50),
+            r=between(1, 9),
+            length=between(20, 200),
+            s_max_pu=series(0.6, 1),
+            **sized("s_nom", between(15, 50)),
+            **kind,
+            **sometimes(0.3, v_ang_max=between(0.2, 1), carrier="AC" if start < "x" else "DC"),
+        )
+    n.add(
+        "Transformer",
+        "ab",
+        bus0="a",
+        bus1="d",
+        x=between(0.02, 0.1),
+        tap_ratio=between(0.9, 1.1),
+        phase_shift=between(-0.5, 0.5),
+        **sized("s_nom", 40),
+        **sometimes(0.3, b=0.1, v_ang_max=2),
+    )
+    n.add("Transformer", "cd", bus0="c", bus1="d", tap_position=2,
+          **(sometimes(0.5, type="100 MVA 220/110 kV") or {"x": 0.05, "s_nom": 30}))  # fmt: skip
+    n.add(
+        "Link",
+        "converter",
+        bus0="a",
+        bus1="x",
+        p_min_pu=series(-1, -0.5),
+        p_max_pu=series(0.5, 1),
+        **sized("p_nom", 30),
+        **running(efficiency=series(0.9, 1)),
+        **sometimes(0.2, p_set=once(1)),
+    )
+    n.add(
+        "Link",
+        "chp",
+        bus0="b",
+        bus1="y",
+        bus2="d",
+        efficiency=0.5,
+        efficiency2=series(0.2, 0.4),
+        marginal_cost=series(0, 3),
+        **sized("p_nom", 20),
+        **sometimes(0.4, bus3="z", efficiency3=-0.1),
+    )
+    for bus in "abcdz":
+        n.add("Load", bus, bus=bus, p_set=series(15, 60), **sometimes(0.05, active=False))
+        n.add("Generator", f"{bus} shed", bus=bus, p_nom=1e5, sign=1e-3, marginal_cost=0.9)
+        n.add("Generator", f"{bus} gas", bus=bus, carrier="gas", efficiency=series(0.3, 0.6),
+              **sized("p_nom", 40), **running(marginal_cost=series(20, 60)),
+              **sometimes(0.2, p_min_pu=series(0, 0.1)), **sometimes(0.15, p_set=once(6)),
+              **sometimes(0.15, e_sum_max=150), **sometimes(0.15, e_sum_min=60))  # fmt: skip
+    n.add("Load", "rooftops", bus="c", p_set=3, sign=1)
+    n.add(
+        "Generator", "wind", bus="y", carrier="wind", p_max_pu=series(0.1, 1), **sized("p_nom", 30)
+    )
+    n.add("Generator", "retired", bus="a", p_nom=500, active=False)
+    fixed = [
+        {},
+        {},
+        {"p_set": once(1)},
+        {"p_store_set": once(1)},
+        {"p_dispatch_set": once(1)},
+        {"state_of_charge_set": once(7)},
+    ]
+    n.add(
+        "StorageUnit",
+        "dam",
+        bus="b",
+        carrier="water",
+        max_hours=between(1, 4),
+        inflow=series(0, 9),
+        efficiency_store=series(0.8, 1),
+        efficiency_dispatch=series(0.8, 1),
+        spill_cost=between(0, 3),
+        p_min_pu=series(-1, -0.5),
+        p_max_pu=series(0.5, 1),
+        marginal_cost=series(0, 2),
+        cyclic_state_of_charge=rng.random() < 0.5,
+        state_of_charge_initial=9,
+        **held(),
+        **sized("p_nom", 10),
+        **fixed[rng.integers(6)],
+        **sometimes(quadratic, marginal_cost_quadratic=0.1),
+    )
+    n.add(
+        "Store",
+        "tank",
+        bus="z",
+        carrier="water",
+        e_cyclic=rng.random() < 0.5,
+        e_initial=8,
+        e_min_pu=series(-0.2, 0.1),
+        e_max_pu=series(0.7, 1),
+        marginal_cost=series(0, 2),
+        **held(),
+        **sized("e_nom", 25),
+        **sometimes(0.2, e_set=once(9)),
+        **sometimes(0.2, p_set=once(-1)),
+    )
+    for name, chance, attributes in (
+        ("co2", 0.6, {"sense": "<=", "constant": between(250, 500)}),
+        (
+            "wind use",
+            0.2,
+            {
+                "type": "operational_limit",
+                "carrier_attribute": "wind",
+                "sense": ">=",
+                "constant": 25,
+            },
+        ),
+        (
+            "gas use",
+            0.15,
+            {
+                "type": "operational_limit",
+                "carrier_attribute": "gas",
+                "sense": "==",
+                "constant": 450,
+            },
+        ),
+        (
+            "gas size",
+            0.3 * (not stochastic),
+            {
+                "type": "tech_capacity_expansion_limit",
+                "carrier_attribute": "gas",
+                "sense": "<=",
+                "constant": 130,
+            },
+        ),
+        (
+            "volume",
+            0.3,
+            {
+                "type": "transmission_volume_expansion_limit",
+                "carrier_attribute": "AC, DC",
+                "sense": "<=",
+                "constant": 12000,
+            },
+        ),
+        (
+            "budget",
+            0.3,
+            {
+                "type": "transmission_expansion_cost_limit",
+                "carrier_attribute": "AC",
+                "sense": "<=",
+                "constant": 6000,
+            },
+        ),
+    ):
+        if rng.random() < chance:
+            n.add("GlobalConstraint", name, **attributes)
+    if stochastic:
+        n.set_scenarios({"dear": 0.3, "cheap": 0.7})
+        n.generators.loc[("dear", "a shed"), "marginal_cost"] = 2
+        n.generators.loc[("dear", "wind"), "capital_cost"] *= 2
+        n.loads.loc[("dear", "rooftops"), "p_set"] = 1
+    return n
+
+
+def optimum(n):
+    options = {"mip_rel_gap": 0, "threads": 1, "output_flag": False, "time_limit": 60}
+    _, condition = n.optimize(
+        solver_name="highs", include_objective_constant=True, solver_options=options
+    )
+    assert condition in ("optimal", "infeasible")
+    return n.objective if condition == "optimal" else None
+
+
+@cache
+def optimum_of(seed):
+    return optimum(random_network(seed))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_we_agree_with_pypsa(solve, tmp_path, seed):
+    n, path = random_network(seed), tmp_path / ("folder" if seed % 2 == 0 else "n.nc")
+    (n.export_to_netcdf if path.suffix else n.export_to_csv_folder)(path)
+    if optimum_of(seed) is None:
+        with pytest.raises(InfeasibleError):
+            solve({"base": str(path)})
+        return
+    assert solve({"base": str(path)}).objective == approx(optimum_of(seed), rel=1e-6)
+    solve({"base": str(path)}, "benders", block_steps=2, gap=0.001).assert_brackets(
+        optimum_of(seed), 0.001
+    )
+
+    write_study(read_study(path), tmp_path / "study")
+    document = tomllib.loads((tmp_path / "study" / "study.toml").read_text())
+    for table, files in document["tables"].items():
+        document["tables"][table] = [str(tmp_path / "study" / f) for f in np.atleast_1d(files)]
+    assert solve(document).objective == approx(optimum_of(seed), rel=1e-6)
+
+
+def test_the_standard_types_are_pypsas():
+    n = pypsa.Network()
+    for theirs, ours, columns in (
+        (n.line_types, standard_types.LINES, standard_types.LINE_COLUMNS),
+        (n.transformer_types, standard_types.TRANSFORMERS, standard_types.TRANSFORMER_COLUMNS),
+    ):
+        assert {name: tuple(row) for name, row in theirs[list(columns)].iterrows()} == ours
+
+
+@pytest.mark.parametrize(
+    ("component", "attributes", "message"),
+    [
+        ("Generator", {"bus": "a", "committable": True}, "generators 'odd', column committable"),
+        ("Generator", {"bus": "a", "ramp_limit_up": 0.1, "p_init": 1}, "column p_init"),
+        ("Link", {"bus0": "a", "bus1": "b", "delay": 1}, "links 'odd', column delay"),
+        ("Line", {"bus0": "a", "bus1": "b", "type": "rope"}, "there is no type 'rope'"),
+        ("GlobalConstraint", {"type": "mine"}, "'mine' is not supported"),
+    ],
+)
+def test_what_we_do_not_model_is_refused(tmp_path, component, attributes, message):
+    n = random_network(1)
+    n.add(component, "odd", **attributes)
+    n.export_to_netcdf(tmp_path / "n.nc")
+    with pytest.raises(InputError, match=message):
+        read_study(tmp_path / "n.nc")
+
+
+def test_investment_periods_are_refused(tmp_path):
+    n = random_network(1)
+    n.investment_periods = [2030, 2040]
+    n.export_to_netcdf(tmp_path / "n.nc")
+    n.export_to_csv_folder(tmp_path / "folder")
+    for path in tmp_path.iterdir():
+        with pytest.raises(InputError, match="investment_periods"):
+            read_study(path)
+
+
+def test_a_folder_from_an_old_release(solve, tmp_path):
+    for name, text in {
+        "snapshots": "name,weightings\n2015-01-01 00:00,2\n2015-01-01 01:00,3\n",
+        "buses": "name\n001\n",
+        "generators": "name,bus,p_nom,marginal_cost,source\n001,001,50,10,gas\n",
+        "loads": "name,bus\n1,001\n",
+        "loads-p_set": "name,1\n01/01/2015 00:00,1\n01/01/2015 01:00,7\n",
+    }.items():
+        (tmp_path / f"{name}.csv").write_text(text)
+    assert solve({"base": str(tmp_path)}).objective == approx(10 * (2 * 1 + 3 * 7))
+
+
+@pytest.mark.parametrize("seed", [0, 1, 3])
+def test_an_exported_network_is_the_same_problem(solve, tmp_path, seed):
+    n = random_network(seed)
+    n.remove("GlobalConstraint", n.global_constraints.index.unique("name"))
+    n.generators[["e_sum_min", "e_sum_max"]] = -np.inf, np.inf
+    for branches in (n.lines, n.transformers):
+        branches["v_ang_max"] = np.inf
+    for component, nominal in pypsa.descriptors.nominal_attrs.items():
+        n.c[component].static[f"{nominal}_mod"] = 0.0
+    n.export_to_netcdf(tmp_path / "n.nc")
+    result = solve({"base": str(tmp_path / "n.nc")})
+    export(result.folder, tmp_path / "out.nc")
+    back = pypsa.Network(tmp_path / "out.nc")
+    added = (back.generators.p_nom_opt - back.generators.p_nom).groupby("name").first()
+    assert added[added != 0].to_dict() == approx(
+        {k: v for k, v in result.built.items() if k in added and v}
+    )
+    assert back.snapshots.equals(n.snapshots)
+    assert back.generators_t.p.sum().sum() == approx(result.operation("generators/output_mw").sum())
+    assert optimum(back) == approx(optimum(n), rel=1e-6)
+
+
+def test_pypsas_power_flow_repeats_an_exported_dispatch(solve, tmp_path):
+    case = random_study(2)
+    result = solve(case)
+    export(result.folder, tmp_path / "out.nc")
+    n = pypsa.Network(tmp_path / "out.nc")
+    flows = n.lines_t.p0.copy()
+    assert abs(flows).max().max() > 1
+    for part in (n.generators_t, n.storage_units_t):
+        part["p_set"] = part["p"]
+    n.links_t["p_set"] = n.links_t.p0
+    n.lpf()
+    assert n.lines_t.p0[flows.columns].to_numpy() == approx(flows.to_numpy(), abs=1e-4)
