@@ -56,6 +56,13 @@ def test_a_file_as_people_write_them(cost):
     assert cost(rate=60) == approx(5 + 60 * 10 + 40 * 50)
 
 
+def test_comments_in_any_code_page(tmp_path):
+    (tmp_path / "case.m").write_bytes(
+        ("% 电网数据\n" + TWO_BUSES.replace("RATE", "0")).encode("gbk")
+    )
+    assert read_study(tmp_path / "case.m").case.names("buses") == ["10", "200"]
+
+
 @pytest.mark.parametrize(
     ("statements", "expected"),
     [

@@ -26,7 +26,7 @@ _DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
-def read_text(path: Path, notes: list[str]) -> str:
+def read_text(path: Path, notes: list[str], only_ascii_matters: bool = False) -> str:
     try:
         if path.stat().st_size > MOST_TEXT_BYTES:
             raise InputError(f"{path}: it is larger than the limit of {MOST_TEXT_BYTES:,} bytes")
@@ -36,6 +36,8 @@ def read_text(path: Path, notes: list[str]) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:200]:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    if only_ascii_matters and encoding == "utf-8":
+        data = data.decode("ascii", "replace").encode()
     # Western text has few accents in a row; other scripts, and damaged UTF-8, are not guessed at.
     western = encoding == "utf-8" and not re.search(rb"[\x80-\xff]{3}|\xc3[\x80-\xbf]", data)
     for attempt in (encoding, "cp1252") if western else (encoding,):

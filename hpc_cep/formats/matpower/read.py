@@ -46,7 +46,7 @@ class _Row:
 
 
 def read(path: Path, draft: Draft) -> None:
-    script = parse_script(read_text(path, draft.notes), path)
+    script = parse_script(read_text(path, draft.notes, only_ascii_matters=True), path)
     faults = [
         f"{path}: mpc.{n} is missing"
         for n in ("baseMVA", "bus", "gen", "branch")
