@@ -180,9 +180,9 @@ def random_study(seed, whole=True, quadratic=None):
     return study(buses, profiles, model, **tables)
 
 
-def whole_model(document, path):
+def whole_model(document):
     """Uncut, uncompiled Pyomo scenarios joined by hand. It shares only the equations with a run."""
-    case = build_study(document, path).case
+    case = build_study(document, Path("study.toml")).case
     layout, m = lay_out(case, case.count("steps")), pyo.ConcreteModel()
     probability, parts = case.column("scenarios", "probability").tolist(), []
     m.same_plan = pyo.ConstraintList()
@@ -206,9 +206,9 @@ def whole_model(document, path):
     return m
 
 
-def optimum_by_scip(document, path=Path("study.toml")):
+def optimum_by_scip(document):
     """None if the case is infeasible."""
-    m = whole_model(document, path)
+    m = whole_model(document)
     m.cost.expr = m.cost.expr / 1e4
     options = {"limits/gap": 1e-9, "numerics/feastol": 1e-8, "limits/time": 60}
     results = pyo.SolverFactory("scip_direct").solve(m, options=options, load_solutions=False)

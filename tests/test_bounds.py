@@ -10,6 +10,7 @@ from random_cases import optimum_by_scip, random_study
 from support import Result, branch, load, problem_of, study, unit
 
 from hpc_cep.errors import InfeasibleError, InputError, NoPlanError, RunError
+from hpc_cep.methods import choice
 from hpc_cep.methods.spokes import LagrangianSpoke
 from hpc_cep.parallel.board import Board
 from hpc_cep.solve.block import Block, Outcome
@@ -156,18 +157,23 @@ def test_an_unfinished_solve_is_no_plan(solve, method, tmp_path):
 
 
 def test_a_master_that_cannot_finish_ends_at_the_limit(solve, method):
-    # Each unit costs its size to within a millionth, so the optimum is a subset-sum problem.
-    sizes = np.random.default_rng(0).uniform(100, 101, 100)
-    units = [
-        unit("a", 0, max_new_mw=mw, unit_mw=mw, capital_cost=1 + k * 1e-8)
-        for k, mw in enumerate(sizes)
-    ]
-    need = sizes[:50].sum()  # so the optimum is this, to within that millionth
-    case = study(generators=units, loads=[load("a", need)], model={"lost_load_cost": 3})
+    # Each unit costs what it yields, and the first 50 meet the load exactly. So the optimum is the
+    # total load, but finding such a set is a market-split problem, which no solver does quickly.
+    yields = np.random.default_rng(0).uniform(0.9, 1, (100, 8))
+    need = 100 * yields[:50].sum(axis=0)
+    case = study(
+        profiles={"need": need.tolist()} | {f"u{k}": own.tolist() for k, own in enumerate(yields)},
+        generators=[
+            unit("a", 0, max_new_mw=100, unit_mw=100, capital_cost=own.sum(), availability=f"u{k}")
+            for k, own in enumerate(yields)
+        ],
+        loads=[load("a", "need")],
+        model={"lost_load_cost": 3},
+    )
+    choice.hub(method)  # imported now, and not out of the five seconds
     summary = solve(case, method, seconds=5, gap=0).summary
-    assert summary["status"] in ("stopped", "optimal")
-    assert summary["lower_bound"] <= need * (1 + 1e-6)
-    assert summary["objective"] >= need
+    assert summary["status"] == "stopped"
+    assert summary["lower_bound"] <= need.sum() * (1 + 1e-9) < summary["objective"]
 
 
 def test_one_of_several_sites_matches_enumeration(solve, method):
