@@ -114,10 +114,8 @@ class PlanSearch:
 
     def _wants_rounding(self) -> bool:
         """A crude whole plan now and then, so that a run that is stopped early has one."""
-        descent = self.descent
-        due = self.stage is Stage.RELAXED and descent.value - descent.bound < self._round_below
-        if due and self._problem.whole.any():
-            gap = descent.value - descent.bound
+        gap = self.descent.value - self.descent.bound
+        if self.stage is Stage.RELAXED and gap < self._round_below and self._problem.whole.any():
             self._round_below = gap / _ROUNDING_SPACING if gap > 0 else -inf
             return True
         return False

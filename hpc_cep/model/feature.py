@@ -150,7 +150,14 @@ class Links:
             values[at] = values[at] + factor * self.point[column]
         return values
 
-    def keep_between(self, columns: Ints, least: Affine, most: Affine) -> None:
+    def bound_state(self, kind: str, limits: Callable[[int, slice], Iterable[Affine]]) -> None:
+        """Keep what each block hands on within the `limits(scenario, steps)` of its last step."""
+        for span, columns in zip(self.layout.spans, self.layout.state_after[kind], strict=True):
+            if span.scenario in self.scenarios:
+                last = slice(span.steps.stop - 1, span.steps.stop)
+                self._keep_between(columns, *limits(span.scenario, last))
+
+    def _keep_between(self, columns: Ints, least: Affine, most: Affine) -> None:
         """Bound these allowances: by a bound where the plan plays no part, and else by a row."""
         for column, low, high in zip(
             columns.tolist(), self.values(least), self.values(most), strict=True

@@ -4,6 +4,7 @@ Storage and stores differ in how they fill. They share everything else.
 """
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -31,10 +32,7 @@ class Levels(Feature):
 
     def link(self, links: Links) -> None:
         layout = links.layout
-        for span, columns in zip(layout.spans, layout.state_after[self.table], strict=True):
-            if span.scenario in links.scenarios:
-                last = slice(span.steps.stop - 1, span.steps.stop)
-                links.keep_between(columns, *self.limits_mwh(layout, span.scenario, last))
+        links.bound_state(self.table, partial(self.limits_mwh, layout))
         for scenario in links.scenarios if self.table in layout.calendars else ():
             self._follow_calendar(links, scenario)
 
@@ -114,8 +112,9 @@ class Levels(Feature):
         ]
         closing = layout.state_after[self.table][lasts].tolist()
         left = [self._kept(case, scenario, period).prod(axis=0).tolist() for period in periods]
+        dates = case.calendar()
         for row, asset in enumerate(case.tables[self.table].itertuples()):
-            for date, k in enumerate(case.calendar()):
+            for date, k in enumerate(dates):
                 surplus = z[real[date][row]] - z[opening[k][row]]
                 links.rows.add(surplus >= 0)
                 links.rows.add(surplus <= z[headroom[k][row]])

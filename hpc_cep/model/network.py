@@ -75,8 +75,7 @@ def _angle_limits(b: Builder) -> None:
     """As limits on flow, and only where the rating does not already imply them."""
     case, flow = b.case, b.m.line_flow
     least, most = topology.flows_within_angles(case, "lines")
-    rating = case.column("lines", "rating_mw") + case.column("lines", "max_new_mw")
-    rating = rating * np.where(np.isinf(rating), 1.0, case.extremes("lines", "max_loading")[1])
+    rating = topology.highest_rating(case, "lines")
     b.rows("greatest_angle", "lines", np.flatnonzero(most < rating),
            lambda t, k: flow[t, k] <= float(most[k]), Role.LAZY)  # fmt: skip
     b.rows("least_angle", "lines", np.flatnonzero(least > -rating),

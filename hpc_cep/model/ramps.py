@@ -1,6 +1,7 @@
 """Limits on how fast output and link flows change. Their last values pass from block to block."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from hpc_cep.case.case import Case
 from hpc_cep.model.affine import NO_COLUMN, Affine
 from hpc_cep.model.feature import BlockData, Builder, Feature, Links, Role, capacity, ever_given
-from hpc_cep.model.layout import State
+from hpc_cep.model.layout import Layout, State
 
 # Each table's variable, and the columns that bound it.
 _RAMPED = {
@@ -26,16 +27,8 @@ class Ramps(Feature):
                 yield State(table, held, held & False, np.ones(len(held)))
 
     def link(self, links: Links) -> None:
-        layout = links.layout
-        for table in _ramped(layout.state_after):
-            for span, columns in zip(layout.spans, layout.state_after[table], strict=True):
-                if span.scenario in links.scenarios:
-                    last = slice(span.steps.stop - 1, span.steps.stop)
-                    shares = (
-                        layout.case.series(table, c, span.scenario, last)
-                        for c in _RAMPED[table][1:]
-                    )
-                    links.keep_between(columns, *(capacity(layout, table) * s for s in shares))
+        for table in _ramped(links.layout.state_after):
+            links.bound_state(table, partial(_limits_mw, links.layout, table))
 
     def fill(self, data: BlockData) -> None:
         layout = data.layout
@@ -61,6 +54,11 @@ class Ramps(Feature):
 
 def _ramped(states: dict[str, Any]) -> list[str]:
     return [table for table in _RAMPED if table in states]
+
+
+def _limits_mw(layout: Layout, table: str, scenario: int, steps: slice) -> list[Affine]:
+    size, series = capacity(layout, table), layout.case.series
+    return [size * series(table, column, scenario, steps) for column in _RAMPED[table][1:]]
 
 
 def _ramp_rows(b: Builder, table: str) -> None:

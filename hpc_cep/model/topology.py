@@ -24,6 +24,14 @@ def shift(case: Case, table: str) -> Floats:
     return np.radians(case.column(table, "shift_deg")) * case.settings.base_mva
 
 
+def highest_rating(case: Case, table: str) -> Floats:
+    """The most MW that each branch's rating allows, in any step and under any plan."""
+    rating = case.column(table, "rating_mw")
+    if table == "lines":
+        rating = rating + case.column(table, "max_new_mw")
+    return rating * np.where(np.isinf(rating), 1.0, case.extremes(table, "max_loading")[1])
+
+
 def flows_within_angles(case: Case, table: str) -> tuple[Floats, Floats]:
     """The least and most MW that each branch's angle limits allow."""
     x, unlimited = reactance(case, table), np.full(case.count(table), np.inf)
@@ -122,14 +130,8 @@ def _flow_limits(case: Case) -> dict[str, Floats]:
     """
     rated = {}
     for table in ("lines", "circuits"):
-        rating = case.column(table, "rating_mw")
-        if table == "lines":
-            rating = rating + case.column(table, "max_new_mw")
-        loading = case.extremes(table, "max_loading")[1]
-        rated[table] = rating * np.where(np.isfinite(rating), loading, 1.0)
-        rated[table] = np.minimum(
-            rated[table], np.abs(flows_within_angles(case, table)).max(axis=0)
-        )
+        within_angles = np.abs(flows_within_angles(case, table)).max(axis=0)
+        rated[table] = np.minimum(highest_rating(case, table), within_angles)
     total = _most_injection(case)
     if case.settings.flow == "dc":
         for table, limit in rated.items():

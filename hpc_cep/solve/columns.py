@@ -36,9 +36,6 @@ class Columns:
         self.on_inputs = [instance.widen(total @ side.on_inputs) for side in self._sides]
         """How the groups' lower and upper bounds move with the inputs."""
 
-    def __len__(self) -> int:
-        return len(self.leaders)
-
     def bounds(self, inputs: Floats) -> tuple[Floats, Floats]:
         lower, upper = (
             c + m @ inputs for c, m in zip(self._constants, self.on_inputs, strict=True)

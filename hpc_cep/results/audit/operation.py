@@ -86,7 +86,7 @@ def _limits(o: Operated) -> Faults:
 
 
 def _branch_limits(o: Operated) -> Faults:
-    built = o.plan.built["circuit"] > 0.5
+    built = o.plan.has_circuit
     for table, rating in (
         ("lines", o.plan.capacity(o.case, "lines")),
         ("circuits", np.where(built, o.case.column("circuits", "rating_mw"), 0.0)),
@@ -163,7 +163,7 @@ def _voltage_law(o: Operated) -> Faults:
     case = o.case
     if case.settings.flow != "dc":
         return
-    live = np.r_[np.ones(case.count("lines"), bool), o.plan.built["circuit"] > 0.5]
+    live = np.r_[np.ones(case.count("lines"), bool), o.plan.has_circuit]
 
     def both(values: Any) -> Any:
         return np.concatenate([values("lines"), values("circuits")], axis=-1)[..., live]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_cep.arrays import Floats
+from hpc_cep.arrays import Flags, Floats
 from hpc_cep.case.case import Case
 from hpc_cep.case.checks import expansion
 from hpc_cep.case.schema import EXPANDABLE
@@ -24,6 +24,10 @@ class Plan:
 
     built: dict[str, Floats]
     cost: float
+
+    @property
+    def has_circuit(self) -> Flags:
+        return self.built["circuit"] > 0.5
 
     def capacity(self, case: Case, table: str) -> Floats:
         return case.column(table, EXPANDABLE[table].existing) + self.built[EXPANDABLE[table].kind]

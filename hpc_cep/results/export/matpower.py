@@ -64,7 +64,7 @@ def _buses(o: Operated, step: int, number: Any) -> Floats:
         np.add.at(demand, case.positions(table, "from_bus"), -d[f"{table}/flow_mw"][step])
         np.add.at(demand, case.positions(table, "to_bus"), d[f"{table}/flow_mw"][step])
     generating = np.isin(np.arange(len(number)), case.positions("generators", "bus"))
-    built = case.with_rows("circuits", o.plan.built["circuit"] > 0.5)
+    built = case.with_rows("circuits", o.plan.has_circuit)
     island = islands(built, "lines", "circuits")
     # Each island's reference is its first bus with a generator, if it has one.
     reference = np.flatnonzero(is_first(island))
@@ -106,7 +106,7 @@ def _branches(o: Operated, step: int, number: Any, table: str) -> Floats:
     rows[rows[:, 8] == 1, 8] = 0
     rows[:, 11] = np.nan_to_num(case.column(table, "min_angle_deg"), nan=-360)
     rows[:, 12] = np.nan_to_num(case.column(table, "max_angle_deg"), nan=360)
-    return rows if table == "lines" else rows[o.plan.built["circuit"] > 0.5]
+    return rows if table == "lines" else rows[o.plan.has_circuit]
 
 
 def _costs(o: Operated, step: int) -> Floats:

@@ -188,7 +188,7 @@ def _branches(o: Operated, transformers: bool) -> Rows:
                 "s_nom_mod": none,
                 "capital_cost": none,
             }
-            wanted = (wanted == transformers) & (o.plan.built["circuit"] > 0.5)
+            wanted = (wanted == transformers) & o.plan.has_circuit
         reactance = case.column(table, "reactance_pu") / case.settings.base_mva
         if transformers:
             # Its reactance is relative to its rating, which must therefore be finite.
