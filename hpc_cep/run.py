@@ -157,7 +157,14 @@ def _write_results(driver: Driver, ending: Ending, folder: Path) -> Summary:
         objective = sum(totals.costs.values())
         outcome = {"costs": totals.costs, "emissions_t": totals.emissions_t}
         outcome |= {"tranches": totals.tranches} if totals.tranches else {}
-    lower = min(board.lower, objective)
+    lower, peaks = min(board.lower, objective), context.team.everywhere("peak_mb")
+    if max(peaks) > (context.settings.rank_memory_mb or inf):
+        log.warning(
+            "Rank %d used %.0f MB, more than solve.rank_memory_mb. Only blocks can be set aside; "
+            "the libraries, the case and the cuts cannot.",
+            peaks.index(max(peaks)),
+            max(peaks),
+        )
     summary = {
         "format": names.FORMAT,
         "status": ending.value,
@@ -170,7 +177,7 @@ def _write_results(driver: Driver, ending: Ending, folder: Path) -> Summary:
         "ranks": context.team.size,
         "iterations": board.iteration,
         "seconds": round(driver.seconds(), 3),
-        "peak_mb": round(sum(context.team.everywhere("peak_mb"))),
+        "peak_mb": round(sum(peaks)),
         "version": version("hpc-cep"),
     }
     write_summary(folder, summary)

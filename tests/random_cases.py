@@ -180,6 +180,32 @@ def random_study(seed, whole=True, quadratic=None):
     return study(buses, profiles, model, **tables)
 
 
+def capped_study(steps=20):
+    """Three buses and three scenarios, with storage and a CO2 cap that binds."""
+    rng, scenarios = np.random.default_rng(5), ["low", "middle", "high"]
+
+    def profile(low, high):
+        return {name: rng.uniform(low, high, steps).round(2).tolist() for name in scenarios}
+
+    growing = {"rating_mw": 25, "max_new_mw": 100, "capital_cost": 9000}
+    return study(
+        "abc",
+        {"demand": profile(0.4, 1), "wind": profile(0, 1)},
+        {"lost_load_cost": 2000},
+        steps=[{"weight_hours": 8760 / steps}] * steps,
+        scenarios=[{"name": name, "probability": 1 / 3} for name in scenarios],
+        loads=[load("a", "90 * demand"), load("b", "60 * demand")],
+        generators=[
+            unit("a", 80, 30, co2_t_per_mwh=0.9),
+            unit("b", 0, 55, co2_t_per_mwh=0.4, max_new_mw=200, capital_cost=7e4),
+            unit("c", 0, availability="wind", max_new_mw=500, capital_cost=2e5),
+        ],
+        storage=[{"bus": "c", "duration_hours": 3, "max_new_mw": 100, "capital_cost": 3e4}],
+        lines=[branch(*ends, **growing) for ends in ("ab", "bc", "ac")],
+        policies=[{"kind": "co2_cap", "value": 2.5e5, "scope": "scenario"}],
+    )
+
+
 def whole_model(document):
     """Uncut, uncompiled Pyomo scenarios joined by hand. It shares only the equations with a run."""
     case = build_study(document, Path("study.toml")).case

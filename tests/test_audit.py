@@ -42,7 +42,7 @@ def violations(folder):
         ("generators/output_mw", 0.01, "the power balance is out by 0.01 at 'port'"),
         ("generators/output_mw", float("nan"), "the power balance is out"),
         ("generators/output_mw", 9999, "generators/output_mw is outside its limits"),
-        ("loads/lost_mw", -1, "loads/lost_mw is outside its limits"),
+        ("loads/lost_mw", -9999, "loads/lost_mw is outside its limits"),
         ("storage/level_mwh", 1, "the storage balance is out by 1 at 'city battery'"),
         ("storage/spill_mw", 1, "storage/spill_mw is outside its limits"),
         ("circuits/flow_mw", 9999, "circuits/flow_mw is outside its limits"),

@@ -1,15 +1,18 @@
-"""Resident blocks: their cuts, their state between solves, and how they are spread."""
+"""Blocks: their cuts, their state between solves, and how they are spread."""
 
 import resource
+import weakref
 
 import numpy as np
 import pytest
 from pytest import approx
-from random_cases import random_study
+from random_cases import capped_study, optimum_by_scip, random_study
 from support import problem_of
 
+from hpc_cep.parallel.blocks import BlockService, Query
 from hpc_cep.parallel.pool import balanced
 from hpc_cep.parallel.spokes import share_out
+from hpc_cep.parallel.team import Team
 
 
 def points(problem, block, count, seed=0):
@@ -19,6 +22,10 @@ def points(problem, block, count, seed=0):
         yield problem.tidy(point)[block.instance.columns]
 
 
+def height(block, cut, point):
+    return cut.intercept + cut.slope @ point[np.searchsorted(block.instance.columns, cut.columns)]
+
+
 @pytest.mark.parametrize("seed", range(12))
 def test_a_cut_holds_at_every_other_point(seed):
     problem = problem_of(random_study(seed), 2)
@@ -26,21 +33,18 @@ def test_a_cut_holds_at_every_other_point(seed):
     tried = [(point, block.evaluate(point)) for point in points(problem, block, 25)]
     cuts = [*block.floors(tried[0][0]), *(cut for _, outcome in tried for cut in outcome.cuts)]
 
-    def height(cut, point):
-        return (
-            cut.intercept + cut.slope @ point[np.searchsorted(block.instance.columns, cut.columns)]
-        )
-
     for point, outcome in tried:
-        assert height(outcome.cuts[0], point) == approx(outcome.cost, rel=1e-5)
+        assert height(block, outcome.cuts[0], point) == approx(outcome.cost, rel=1e-5)
         if not outcome.feasible:
-            assert height(outcome.cuts[1], point) > 0
+            assert height(block, outcome.cuts[1], point) > 0
             continue
         for cut in cuts:
-            assert height(cut, point) <= (1e-5 if cut.wall else outcome.cost + 1e-3 * problem.money)
+            assert height(block, cut, point) <= (
+                1e-5 if cut.wall else outcome.cost + 1e-3 * problem.money
+            )
 
 
-def test_a_resident_block_forgets_nothing_and_keeps_nothing():
+def test_a_warm_block_agrees_with_a_new_one_and_does_not_grow():
     problem = problem_of(random_study(0, quadratic=False) | {"model": {"lost_load_cost": 900}})
     block, peaks = problem.block(0), []
     first, second = points(problem, block, 2)
@@ -54,6 +58,52 @@ def test_a_resident_block_forgets_nothing_and_keeps_nothing():
             assert not fresh.feasible or outcome.cost == approx(fresh.cost)
             peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     assert peaks[-1] <= 1.02 * peaks[0]
+
+
+@pytest.mark.parametrize("ends", [(0, 20), (15, 40), (60, 60), (300, np.inf)])
+def test_a_cut_from_trading_holds_for_a_block_that_may_not_trade(ends):
+    problem = problem_of(capped_study(), 4)
+    trading, held, band = problem.block(0), problem.block(0), np.array(ends, float)[:, None]
+    tried = [(point, held.evaluate(point)) for point in points(problem, held, 30)]
+    tried = [(point, outcome.cost) for point, outcome in tried if outcome.feasible]
+    traded = [trading.evaluate(point, band=band) for point, _ in tried]
+    assert len(tried) >= 5
+    assert any(abs(outcome.traded) > 1 for outcome in traded)
+    for (at, _), outcome in zip(tried, traded, strict=True):
+        assert height(held, outcome.cuts[0], at) == approx(outcome.cost + outcome.traded)
+        assert all(height(held, outcome.cuts[0], point) <= cost + 1e-3 for point, cost in tried)
+
+
+def test_blocks_beyond_the_memory_budget_are_rebuilt_and_keep_their_warm_starts(tmp_path):
+    problem, used = problem_of(capped_study(), 2), {"mb": 0.0}
+    built, build = weakref.WeakSet(), problem.block
+
+    def block(number):
+        built.add(new := build(number))
+        return new
+
+    def priced(budget_mb):
+        host = Team().host
+        host.services["problem"], host.peak_mb = problem, lambda: used["mb"]
+        service = BlockService(host, tmp_path, budget_mb)
+        service.take(np.arange(problem.width), {})
+        for used["mb"] in (500, 850, 950):
+            point = problem.tidy(problem.start() * used["mb"] / 500)
+            yield service.evaluate(list(range(30)), Query(point), 60), len(built)
+
+    problem.block = block
+    (free, all_kept), (tight, kept) = (zip(*priced(mb), strict=True) for mb in (np.inf, 1000))
+    assert (all_kept, kept) == ((30, 30, 30), (30, approx(15, abs=1), 0))
+    for one, other in zip(free, tight, strict=True):
+        # The same duals, where many are optimal, show that the solves began from the same bases.
+        assert one.cuts.slope.toarray() == approx(other.cuts.slope.toarray())
+        assert one.costs == approx(other.costs)
+
+
+def test_a_budget_that_cannot_hold_is_reported_and_changes_no_result(solve):
+    result = solve(capped_study(6), "benders", gap=0.001, block_steps=2, rank_memory_mb=1)
+    result.assert_brackets(optimum_by_scip(capped_study(6)), 0.001)
+    assert "more than solve.rank_memory_mb" in result.log
 
 
 def test_blocks_move_only_to_even_out_the_time():

@@ -115,6 +115,7 @@ def test_a_failed_scenario_leaves_no_lagrangian_bound(solve, monkeypatch):
     def second_round_fails(spoke, *arguments):
         with monkeypatch.context() as patch:
             if len(rounds) == 1:
+                patch.setattr(spoke._masters[1], "_descend", lambda *_: None)
                 patch.setattr(spoke._masters[1], "minimise", lambda *_: Answer(Status.FAILED))
             rounds.append(bound(spoke, *arguments))
         return rounds[-1]

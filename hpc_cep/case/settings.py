@@ -35,8 +35,13 @@ class SolveSettings(Section):
     block_steps: int = Field(
         24, ge=1, description="Steps in a block. It changes speed and never the optimum."
     )
+    rank_memory_mb: float | None = Field(
+        None,
+        gt=0,
+        description="Memory for each rank. Blocks that do not fit are built again when needed.",
+    )
     solver: Literal["highs", "scip", "gurobi", "cplex", "xpress"] = Field(
-        "highs", description="Solver of masters and of the extensive form."
+        "highs", description="Solver of the extensive form and of masters with whole units."
     )
     spokes: list[SpokeName] = Field(
         ["cut", "lagrangian", "incumbent"], description="The spokes that `ph` uses."

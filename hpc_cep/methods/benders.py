@@ -1,9 +1,10 @@
 """Benders decomposition, stabilised by the level method."""
 
-from hpc_cep.arrays import Floats
 from hpc_cep.case.settings import SolveSettings
 from hpc_cep.methods.search import PlanSearch, Stage, best_anywhere
+from hpc_cep.parallel.blocks import Query
 from hpc_cep.parallel.board import State
+from hpc_cep.parallel.crew import RankCrew
 from hpc_cep.parallel.roles import Context, Spoke
 from hpc_cep.solve.master import Master
 from hpc_cep.solve.problem import Problem
@@ -12,7 +13,8 @@ from hpc_cep.solve.problem import Problem
 class Benders:
     def __init__(self, context: Context, state: State) -> None:
         self._context, self._mark = context, 0
-        self._master = Master(context.problem, context.settings.solver)
+        crew = RankCrew(context.team, "master", context.pool.ranks, context.problem.blocks)
+        self._master = Master(context.problem, context.settings.solver, crew=crew)
         self._search = PlanSearch(context.problem, self._master, state)
         self._started = bool(state)
 
@@ -34,12 +36,12 @@ class Benders:
             )
             board.prove(answer.bound)
             search.take(answer.point, final)
-        point: Floats | None = search.descent.centre
+        query: Query | None = Query(search.descent.centre, search.descent.band.ends)
         if self._started:
-            point = search.propose(board.upper, board.best, board.target, context.deadline)
+            query = search.propose(board.upper, board.best, board.target, context.deadline)
             board.prove(search.lower)
-        if point is not None and not board.closed:
-            search.observe(context.evaluate([point])[0])
+        if query is not None and not board.closed:
+            search.observe(context.evaluate([query])[0])
             self._started = self._started or not context.deadline.passed()
         if search.stage is Stage.EXHAUSTED:
             return "new points no longer move either bound, within the solvers' tolerances"

@@ -7,6 +7,7 @@ import numpy as np
 from hpc_cep.arrays import Floats
 from hpc_cep.case.settings import SolveSettings
 from hpc_cep.errors import InputError, RunError
+from hpc_cep.parallel.blocks import Query
 from hpc_cep.parallel.board import State
 from hpc_cep.parallel.roles import Context, Spoke
 from hpc_cep.solve.clock import Deadline
@@ -49,7 +50,7 @@ class Extensive:
         )
         if solution.x is not None:
             x = self._with_exact_units(program, solution.x) if program.is_integer else solution.x
-            context.evaluate([x[: context.problem.width]])
+            context.evaluate([Query(x[: context.problem.width])])
         if solution.status is Status.STOPPED:
             context.out_of_time = True
         return ""

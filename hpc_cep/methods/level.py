@@ -1,118 +1,208 @@
 """The level method, on one box of plans."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from math import inf, isfinite
 
 import numpy as np
 
 from hpc_cep.arrays import Floats
 from hpc_cep.errors import InputError
+from hpc_cep.methods.band import Band
 from hpc_cep.methods.extensive import UNBOUNDED
+from hpc_cep.methods.repair import History, boosted
+from hpc_cep.parallel.blocks import Query
+from hpc_cep.parallel.board import State
 from hpc_cep.parallel.roles import Trial
 from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.master import Answer, Box, Master
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.program import Status
 
-_LEVEL = 0.5
-# The trust region grows until it promises this share of what the whole box does.
-_PROMISE = 0.1
-_HINT_RADIUS, _HINT_TOP = 0.15, 0.1
+_LEVEL = 0.2
+_STRIDE = 0.45
+# Going over a limit is fined at this many times its price.
+_FINE = 2.0
+# The trust region grows until it promises this share of what the whole box does, and is set aside
+# once it promises nearly all.
+_PROMISE, _NEARLY_ALL = 0.1, 0.8
+# A hint is followed if the region around it promises this share of what the whole box does.
+_HINT_RADIUS, _HINT_PROMISE = 0.3, 0.6
 _WIDEST_RADIUS = 1e6
 _STREAK = 3
 _VERTEX_EVERY = 5
 _MOST_FUTILE = 100
 _FELT = 1e-6
+# A plan is sought when the proven gap is this many times what the centre would give, or when the
+# centre would close the gap with this much to spare.
+_STALE, _WITHIN = 8.0, 0.8
 
 
 @dataclass
 class Descent:
-    """`centre` is the best feasible point in the box and `value` its cost, once there is one.
+    """`centre` is the best point in the box that the blocks can operate, once there is one.
 
-    Until then, the level stands `room` above the model's minimum, and rises with each failure.
-    `radius` is in typical steps. `bound` is proven for the box. A step is futile if the gap stays.
+    It costs `cost` and may be `over` the limits, which `value` fines it for. `achieved` is the
+    least cost within the limits, and `bound` is proven for the box.
+
+    Until there is a centre, the level stands `room` above the model's minimum, and rises with each
+    failure. `radius` is in typical steps. A step is futile if the gap stays.
     """
 
     lower: Floats
     upper: Floats
     centre: Floats
     room: float
-    value: float = inf
+    band: Band
+    prices: Floats
+    over: Floats
+    history: History = field(default_factory=History.empty)
+    cost: float = inf
+    achieved: float = inf
     bound: float = -inf
     radius: float = 1.0
+    confined: bool = True
+    followed: bool = False
+    stride: float = _STRIDE
     level: float = -inf
+    repairs: int = 0
+    boosts: int = 0
     streak: int = 0
     steps: int = 0
     futile: int = 0
     least_gap: float = inf
 
-    @property
+    @classmethod
+    def first(cls, problem: Problem, box: Box) -> "Descent":
+        none = np.zeros(problem.limit_rows.shape)
+        room = 1e3 * problem.money
+        return cls(box.lower, box.upper, problem.start(), room, Band.first(problem), none, none)
+
+    @classmethod
+    def restored(cls, state: State) -> "Descent":
+        parts: State = {"band": Band(**state["band"]), "history": History(**state["history"])}
+        return cls(**state | parts)
+
+    def state(self) -> State:
+        return asdict(self)
+
+    def within(self, box: Box, centre: Floats) -> "Descent":
+        """A new descent that starts where this one has got to."""
+        return Descent(
+            box.lower, box.upper, centre, self.room, self.band, self.prices, 0 * self.over
+        )
+
+    @cached_property
     def box(self) -> Box:
         return Box(self.lower, self.upper)
+
+    @property
+    def value(self) -> float:
+        return min(self._fined(self.cost, self.over), self.achieved)
 
     @property
     def stalled(self) -> bool:
         return self.futile > _MOST_FUTILE
 
-    def within(self, box: Box, centre: Floats) -> "Descent":
-        """A new descent that starts where this one has got to."""
-        return Descent(box.lower, box.upper, centre, self.room)
-
-    def raise_bound(self, master: Master, deadline: Deadline) -> None:
-        bound = master.minimise(self.box, deadline=deadline).bound
-        if self.value == inf and isfinite(bound) and bound - self.bound > _FELT * abs(bound):
+    def raise_bound(self, master: Master, ceiling: float, deadline: Deadline) -> Answer:
+        lowest = master.estimate(self.box, self.centre, min(self.value, ceiling), deadline)
+        bound = lowest.bound
+        if self.cost == inf and isfinite(bound) and bound - self.bound > _FELT * abs(bound):
             self.futile = 0
         self.bound = max(self.bound, bound)
+        self.prices = self.prices if lowest.prices is None else lowest.prices
+        return lowest
+
+    def repair(self, problem: Problem, ceiling: float, target: float) -> Query | None:
+        """A point within the limits, when the lack of one is what keeps the gap open."""
+        proven, hoped = min(self.achieved, ceiling) - self.bound, self.value - self.bound
+        enough, repaired = target * abs(self.value), self.repairs
+        self.repairs = 0
+        if not (proven > _STALE * hoped or hoped < _WITHIN * enough < proven):
+            return None
+        mixture, most = self.history.mixture()
+        promising = most - self.bound < min(max(1.5 * hoped, enough), 0.98 * proven)
+        if repaired >= (2 if promising else 1):
+            return None
+        self.repairs, self.level = repaired + 1, -inf
+        if promising:
+            return Query(mixture)
+        self.boosts += 1
+        return boosted(problem, self.centre, self.box, self.band, self.over, self.boosts)
 
     def propose(
         self,
         problem: Problem,
         master: Master,
+        anywhere: Answer,
         ceiling: float,
         deadline: Deadline,
         hint: Floats | None = None,
-    ) -> Floats | None:
-        """A point inside the level set that might beat `ceiling`: near `hint` or the centre."""
+    ) -> Query | None:
+        """A point that might beat `ceiling`, near `hint` or the centre.
+
+        It lies part of the way from there to the middle of the level set. `anywhere` is what
+        `raise_bound` has just found.
+        """
         top = min(self.value, ceiling)
-        self._count_step(top)
-        lowest = None
-        if hint is not None:
+        self._count_step(min(self.achieved, ceiling), top)
+        stride = self.stride if isfinite(self.cost) else 1.0
+        self.followed = False
+        if hint is not None and isfinite(top - self.bound):
             region = self._around(problem, hint, _HINT_RADIUS)
-            lowest = master.minimise(region, deadline=deadline)
-            if lowest.value < top - self._promise(problem, top):
-                top = min(top, lowest.value + _HINT_TOP * max(abs(lowest.value), problem.money))
-            else:
-                lowest = None
-        if lowest is None:
-            region, lowest = self._trust_region(problem, master, top, deadline)
-        if lowest.point is None or self.futile % _VERTEX_EVERY == _VERTEX_EVERY - 1:
+            lowest = master.estimate(region, hint, top, deadline)
+            self.followed = lowest.value < top - _HINT_PROMISE * (top - self.bound)
+        if not self.followed:
+            region, lowest = self.box, anywhere
+            if self.confined or hint is not None or anywhere.point is None:
+                region, lowest = self._trust_region(problem, master, top, deadline)
+        if lowest.point is None:
+            return None
+        if self.futile % _VERTEX_EVERY == _VERTEX_EVERY - 1:
             # Interior points never land on an optimum that is a corner of what is feasible.
-            return lowest.point
-        to_top = _LEVEL * (top - lowest.value)
-        self.room = to_top if isfinite(self.value) else min(self.room, to_top)
+            corner = master.minimise(region, deadline=deadline).point
+            return Query(lowest.point if corner is None else corner)
+        if lowest.prices is not None:
+            self.band = self.band.following(problem, lowest.prices)
+        to_top = top - lowest.value
+        self.room = _LEVEL * to_top if isfinite(self.cost) else min(self.room, to_top / 2)
         self.level = lowest.value + self.room
-        point = master.inside(self.level, region)
-        return lowest.point if point is None else point
+        middle = master.inside(self.level, region)
+        middle = lowest.point if middle is None else middle
+        if stride < 1:
+            self.level += (1 - stride) * (self.value - self.level)
+            middle = self.centre + stride * (middle - self.centre)
+        return Query(middle, self.band.ends)
 
     def observe(self, trial: Trial) -> None:
         if (trial.point < self.lower).any() or (trial.point > self.upper).any():
             return
-        # Steps that keep the model's promise earn a wider region; one that fails gives some back.
-        self.streak = self.streak + 1 if trial.feasible and trial.cost <= self.level else 0
+        value = self._fined(trial.cost, trial.over) if trial.operable else inf
+        # Steps that keep the model's promise earn longer ones; one that fails gives some back.
+        self.streak = self.streak + 1 if value <= self.level else 0
+        self.stride = min(1.5 * self.stride, 1.0) if self.streak else _STRIDE
         if self.streak >= _STREAK:
             self.radius = min(2 * self.radius, 2 * _WIDEST_RADIUS)
-        elif not trial.cost < self.value:
+        elif not value < self.value:
             self.radius = max(self.radius / 2, 1.0)
-        if trial.feasible and trial.cost < self.value:
-            self.centre, self.value = trial.point, trial.cost
+        if trial.operable:
+            self.history = self.history.with_trial(trial)
+        if value < self._fined(self.cost, self.over):
+            self.centre, self.cost, self.over = trial.point, trial.cost, trial.over
             self.futile = self.futile if isfinite(self.bound) else 0
-        elif self.value == inf and isfinite(trial.cost):
+        elif self.cost == inf and isfinite(trial.cost):
             self.centre, self.room = trial.point, min(2 * self.room, abs(trial.cost) + self.room)
+        if trial.feasible:
+            self.achieved, self.boosts = min(self.achieved, trial.cost), 0
 
-    def _count_step(self, top: float) -> None:
+    def _fined(self, cost: float, over: Floats) -> float:
+        return cost + _FINE * float((self.prices * over.clip(min=0)).sum())
+
+    def _count_step(self, achieved: float, top: float) -> None:
         self.steps, self.futile = self.steps + 1, self.futile + 1
-        if top - self.bound < 0.999 * self.least_gap:
-            self.least_gap, self.futile = top - self.bound, 0
+        gap = min(achieved - self.bound, 100 * max(top - self.bound, _FELT * abs(top)))
+        if gap < 0.999 * self.least_gap:
+            self.least_gap, self.futile = gap, 0
 
     def _promise(self, problem: Problem, top: float) -> float:
         """How far below `top` a region must reach to be worth a step."""
@@ -127,19 +217,21 @@ class Descent:
     def _trust_region(
         self, problem: Problem, master: Master, top: float, deadline: Deadline
     ) -> tuple[Box, Answer]:
-        if self.bound == -inf and self.value < inf:
+        if self.bound == -inf and self.cost < inf:
             travelled = abs(self.centre / problem.typical)[: problem.plan_size].max(initial=0)
             if travelled > _WIDEST_RADIUS:
                 raise InputError(UNBOUNDED)
         before = inf
         while True:
             region = self._around(problem, self.centre, self.radius)
-            lowest = master.minimise(region, deadline=deadline)
+            lowest = master.estimate(region, self.centre, top, deadline)
             # The model is convex, so once a wider region gains nothing, none will.
             too_tight = lowest.status is Status.INFEASIBLE or (
                 top - self._promise(problem, top) < lowest.value < before
             )
             everything = (region.lower == self.lower).all() and (region.upper == self.upper).all()
             if everything or not too_tight or self.radius > _WIDEST_RADIUS:
+                near = top - self.bound < 0.1 * abs(top)
+                self.confined = not (near and top - lowest.value > _NEARLY_ALL * (top - self.bound))
                 return region, lowest
             self.radius, before = 2 * self.radius, lowest.value

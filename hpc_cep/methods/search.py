@@ -8,6 +8,8 @@ import numpy as np
 
 from hpc_cep.arrays import Floats
 from hpc_cep.methods.level import Descent
+from hpc_cep.methods.neighbours import Neighbours
+from hpc_cep.parallel.blocks import Query
 from hpc_cep.parallel.board import State
 from hpc_cep.parallel.roles import Trial
 from hpc_cep.solve.clock import Deadline
@@ -15,7 +17,9 @@ from hpc_cep.solve.master import Answer, Box, Master
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.program import Status
 
-_RELAXED_GAP = 0.002
+_RELAXED_GAP = 0.0005
+# With whole units, descents go on to this share of the gap: what they leave adds up.
+_FINE_SHARE = 0.02
 _ROUNDING_SPACING = 10
 _DIVE_STEPS = 4
 _DIVE_SHARE = 1 / 3
@@ -39,8 +43,9 @@ class Stage(IntEnum):
 class PlanSearch:
     """The master's own optimum is a poor plan at first, since no cut has seen what it rounds down.
 
-    So the search dives from the relaxed optimum, and then alternates between the master's choice
-    near the best plan and its choice anywhere. The second is what closes the gap in the end.
+    So the search dives from the relaxed optimum, and moves a unit at a time while that pays. Then
+    it alternates between the master's choice near the best plan and its choice anywhere. The last
+    is what closes the gap in the end.
     """
 
     def __init__(self, problem: Problem, master: Master, state: State) -> None:
@@ -50,13 +55,12 @@ class PlanSearch:
         """How many times the search has waited for a candidate."""
         self._look_near, self._fruitless = state.get("look_near", False), state.get("fruitless", 0)
         self._round_below = state.get("round_below", inf)
+        self._neighbours = Neighbours(**state.get("neighbours", {}))
         self.lower = -inf
         """A proven bound on the whole problem."""
-        if state:
-            self.descent = Descent(**state["descent"])
-        else:
-            box = master.box
-            self.descent = Descent(box.lower, box.upper, problem.start(), 1e3 * problem.money)
+        self.descent = (
+            Descent.restored(state["descent"]) if state else Descent.first(problem, master.box)
+        )
         if self.stage is Stage.EXHAUSTED:  # it is resumed, perhaps with another gap
             self.stage = Stage.WAITING if problem.whole.any() else Stage.RELAXED
             self.asked, self._fruitless, self.descent.futile = self.asked + 1, 0, 0
@@ -68,7 +72,8 @@ class PlanSearch:
             "look_near": self._look_near,
             "fruitless": self._fruitless,
             "round_below": self._round_below,
-            "descent": asdict(self.descent),
+            "neighbours": asdict(self._neighbours),
+            "descent": self.descent.state(),
         }
 
     def observe(self, trial: Trial) -> None:
@@ -81,23 +86,28 @@ class PlanSearch:
         target: float,
         deadline: Deadline,
         hint: Floats | None = None,
-    ) -> Floats | None:
+    ) -> Query | None:
         """The next point to evaluate, or None if the search is waiting or has no more.
 
         While the search is relaxed, the point lies close to `hint` if that is promising.
         """
         while self.stage < Stage.WAITING and not deadline.passed():
             descent = self.descent
-            descent.raise_bound(self._master, deadline)
+            ceiling = upper if self.stage is Stage.POLISH else inf
+            anywhere = descent.raise_bound(self._master, ceiling, deadline)
             if self.stage is Stage.RELAXED:
                 self.lower = descent.bound
             if self._wants_rounding():
-                return self._problem.rounded(descent.centre)
-            ceiling = upper if self.stage is Stage.POLISH else inf
+                return Query(self._problem.rounded(descent.centre), descent.band.ends)
             if not self._finished(ceiling, target):
-                point = descent.propose(self._problem, self._master, ceiling, deadline, hint)
-                if point is not None or deadline.passed():
-                    return point
+                query = (
+                    descent.repair(self._problem, ceiling, target) if self._needs_plan() else None
+                )
+                query = query or descent.propose(
+                    self._problem, self._master, anywhere, ceiling, deadline, hint
+                )
+                if query is not None or deadline.passed():
+                    return query
             self._advance(upper, best, target, deadline)
             hint = None
         return None
@@ -120,15 +130,19 @@ class PlanSearch:
             return True
         return False
 
+    def _needs_plan(self) -> bool:
+        """Otherwise the descent only leads the way, and may end a little over the limits."""
+        return self.stage is Stage.POLISH or not self._problem.whole.any()
+
     def _finished(self, ceiling: float, target: float) -> bool:
         descent = self.descent
-        top = min(descent.value, ceiling)
+        top = min(descent.achieved if self._needs_plan() else descent.value, ceiling)
         if descent.stalled or descent.bound == inf:
             return True
         if self.stage is Stage.DIVE and descent.steps >= _DIVE_STEPS * (1 if isfinite(top) else 4):
             return True
-        wanted = target / 2
-        if self._problem.whole.any() and self.stage < Stage.POLISH:
+        wanted = target / 2 if not self._problem.whole.any() else target * _FINE_SHARE
+        if not self._needs_plan():
             wanted = max(wanted, _RELAXED_GAP)
         resolution = 1e-9 * max(abs(top), 100 * self._problem.money)
         return isfinite(top) and top - descent.bound <= max(wanted * abs(top), resolution)
@@ -144,6 +158,14 @@ class PlanSearch:
         else:
             if descent.steps and not descent.stalled:
                 self._fruitless = 0
+            if best is not None:
+                worthwhile = _FINE_SHARE / 2 * target * abs(upper)
+                move = self._neighbours.best(
+                    self._problem, self._master, best, worthwhile, deadline
+                )
+                if move is not None:
+                    self._polish(move)
+                    return
             self._look_near = not self._look_near
             if not self._look_near and best is not None:
                 near = self._near(best, target, deadline)

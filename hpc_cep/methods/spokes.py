@@ -4,34 +4,56 @@ They read these posts. From the hub: `consensus`, a point that the scenarios rou
 `weights`, a price on each scenario's plan; `prices`, one on each expectation row.
 """
 
+from dataclasses import asdict, dataclass
 from math import inf
 from typing import ClassVar
 
 import numpy as np
 
-from hpc_cep.arrays import Floats
 from hpc_cep.case.settings import SolveSettings
 from hpc_cep.methods.search import PlanSearch, Stage, best_anywhere
 from hpc_cep.parallel.board import State
 from hpc_cep.parallel.roles import Finding, News
 from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.master import Master
+from hpc_cep.solve.pieces import Crew
 from hpc_cep.solve.problem import Problem
 
 _LONGEST_PAUSE = 16
-_REPAIR_EVERY = 3
+# As a share of the gap that is asked for.
+_ACCURACY = 0.01
+
+
+@dataclass
+class _Pace:
+    """What does not pay is tried less and less often."""
+
+    next: int = 0
+    pause: int = 1
+
+    def due(self, news: News) -> bool:
+        return news.iteration >= self.next or news.posts.get("hub_resting", False)
+
+    def note(self, news: News, paid: bool) -> None:
+        self.pause = 1 if paid else min(2 * self.pause, _LONGEST_PAUSE)
+        self.next = news.iteration + self.pause
 
 
 class CutSpoke:
     """Minimises the master over all cuts: relaxed, or whole when the incumbent spoke asks."""
 
     name: ClassVar[str] = "cut"
+    uses_crew: ClassVar[bool] = True
 
-    def __init__(self, problem: Problem, settings: SolveSettings, state: State) -> None:
-        self._master = Master(problem, settings.solver)
+    def __init__(
+        self, problem: Problem, settings: SolveSettings, state: State, crew: Crew | None = None
+    ) -> None:
+        self._master = Master(problem, settings.solver, crew=crew)
+        self._pace = _Pace(**state)
+        self._only = IncumbentSpoke.name not in settings.spokes
 
     def state(self) -> State:
-        return {}
+        return asdict(self._pace)
 
     def work(self, news: News, deadline: Deadline) -> Finding:
         master, asked = self._master, news.posts.get("asked", 0)
@@ -40,42 +62,48 @@ class CutSpoke:
             answer, final = best_anywhere(master, asked, news.best, news.target, deadline)
             found = {} if answer.point is None else {"candidate": answer.point}
             return Finding(answer.bound, posts={"answer": {"to": asked, "final": final, **found}})
-        if news.posts.get("relaxation_solved", False):
+        if not (_hedging(news) and self._pace.due(news)):
             return Finding()
-        return Finding(master.minimise(master.box, deadline=deadline).bound)
+        if news.posts["hub_resting"]:
+            return Finding(master.minimise(master.box, deadline=deadline).bound)
+        # The incumbent spoke's search finds the same bound on its way.
+        self._pace.note(news, paid=self._only)
+        start = news.posts["consensus"]
+        return Finding(master.estimate(master.box, start, news.upper, deadline).bound)
 
 
 class LagrangianSpoke:
     """E[min (scenario's cut model + w·plan + λ·excess)], with no master over all scenarios."""
 
     name: ClassVar[str] = "lagrangian"
+    uses_crew: ClassVar[bool] = False
 
-    def __init__(self, problem: Problem, settings: SolveSettings, state: State) -> None:
+    def __init__(
+        self, problem: Problem, settings: SolveSettings, state: State, crew: Crew | None = None
+    ) -> None:
         self._problem = problem
-        self._next, self._pause = state.get("next", 0), state.get("pause", 1)
+        self._pace = _Pace(**state)
         self._masters = [
             Master(problem, settings.solver, s) for s in range(len(problem.probability))
         ]
 
     def state(self) -> State:
-        return {"next": self._next, "pause": self._pause}
+        return asdict(self._pace)
 
     def work(self, news: News, deadline: Deadline) -> Finding:
         scenario_of_cut = self._problem.scenario_of_block[news.cuts.block]
         for scenario, master in enumerate(self._masters):
             master.add(news.cuts.take(scenario_of_cut == scenario))
-        due = news.iteration >= self._next or news.posts.get("hub_resting", False)
-        if "weights" not in news.posts or not due or news.posts.get("relaxation_solved", False):
+        if not (_hedging(news) and self._pace.due(news)):
             return Finding()
-        bound = self._bound(news.posts["weights"], news.posts["prices"], deadline)
-        # While another spoke's bound is the better, this one is tried less and less often.
-        self._pause = 1 if bound > news.lower else min(2 * self._pause, _LONGEST_PAUSE)
-        self._next = news.iteration + self._pause
+        bound = self._bound(news, deadline)
+        self._pace.note(news, paid=bound > news.lower)
         return Finding(bound)
 
-    def _bound(self, weights: Floats, prices: Floats, deadline: Deadline) -> float:
+    def _bound(self, news: News, deadline: Deadline) -> float:
         """It needs E[w] = 0 and one λ for all. One scenario without a bound leaves none at all."""
-        problem = self._problem
+        problem, weights, prices = self._problem, news.posts["weights"], news.posts["prices"]
+        start, enough = news.posts["consensus"], _ACCURACY * news.target * 1e4 * problem.money
         total = problem.probability.sum()
         weights = weights - problem.probability @ weights / total
         bounds = []
@@ -85,38 +113,48 @@ class LagrangianSpoke:
             extra[: problem.plan_size] = weights[scenario]
             extra += problem.cost * (1 / total - 1)
             extra[problem.layout.excess[scenario]] = prices.clip(min=0)
-            bounds.append(master.minimise(master.box, extra[master.columns], deadline).bound)
+            own = master.columns
+            bounds.append(master.bound(extra[own], start[own], enough, deadline))
         if inf in bounds:
             return inf
         return float(problem.probability @ bounds + (1 - total) * problem.first.offset)
 
 
 class IncumbentSpoke:
-    """Repairs the consensus into a point that can be operated, then rounds it and searches on."""
+    """Descends on the hub's cuts, close to the consensus when that is promising, and rounds."""
 
     name: ClassVar[str] = "incumbent"
+    uses_crew: ClassVar[bool] = True
 
-    def __init__(self, problem: Problem, settings: SolveSettings, state: State) -> None:
-        self._master = Master(problem, settings.solver)
+    def __init__(
+        self, problem: Problem, settings: SolveSettings, state: State, crew: Crew | None = None
+    ) -> None:
+        self._master = Master(problem, settings.solver, crew=crew)
         self._search = PlanSearch(problem, self._master, state.get("search", {}))
-        self._next = state.get("next", 0)
+        self._pace = _Pace(**state.get("pace", {}))
 
     def state(self) -> State:
-        return {"search": self._search.state(), "next": self._next}
+        return {"search": self._search.state(), "pace": asdict(self._pace)}
 
     def work(self, news: News, deadline: Deadline) -> Finding:
         search, posts = self._search, news.posts
         self._master.add(news.cuts)
         for trial in news.trials:
             search.observe(trial)
-        hedging = search.stage is Stage.RELAXED and not posts.get("hub_resting", False)
-        if "consensus" not in posts or (hedging and news.iteration < self._next):
+        if "consensus" not in posts:
             return Finding()
-        self._next, answer = news.iteration + _REPAIR_EVERY, posts.get("answer", {})
+        answer = posts.get("answer", {})
         if search.stage is Stage.WAITING and answer.get("to") == search.asked:
             search.take(answer.get("candidate"), answer["final"])
-        hint = posts["consensus"] if hedging else None
-        point = search.propose(news.upper, news.best, news.target, deadline, hint)
+        follow = search.stage is Stage.RELAXED and self._pace.due(news) and not posts["hub_resting"]
+        hint = posts["consensus"] if follow else None
+        query = search.propose(news.upper, news.best, news.target, deadline, hint)
+        if follow:
+            self._pace.note(news, paid=search.descent.followed)
         own = {"asked": search.asked, "relaxation_solved": search.stage is not Stage.RELAXED}
         changed = {name: value for name, value in own.items() if posts.get(name) != value}
-        return Finding(search.lower, [] if point is None else [point], changed)
+        return Finding(search.lower, [] if query is None else [query], changed)
+
+
+def _hedging(news: News) -> bool:
+    return "consensus" in news.posts and not news.posts.get("relaxation_solved", False)

@@ -134,6 +134,14 @@ class Layout:
             columns[rows], sizes[rows] = own_columns, own_sizes
         return Affine.columns(columns, sizes)
 
+    def allowances(self, block: int) -> Ints:
+        """The columns beyond the plan that a block may depend on."""
+        span = self.spans[block]
+        states = (c[block] for side in (self.state_before, self.state_after) for c in side.values())
+        headroom = (c.headroom[span.scenario, span.period] for c in self.calendars.values())
+        columns = np.unique(np.concatenate([self.shares[block], *states, *headroom]))
+        return columns[columns != NO_COLUMN]
+
     def describe(self, block: int) -> str:
         span, steps = self.spans[block], self.case.column("steps", "name")
         scenario = self.case.column("scenarios", "name")[span.scenario]

@@ -57,10 +57,10 @@ class Driver:
         saved = checkpoint.load(folder, problem)
         spokes = kind.spokes(problem, study.solve)
         hub_ranks, own_ranks = share_out(team.size, problem.blocks, len(spokes))
-        pool = BlockPool(team, hub_ranks, problem, folder)
+        pool = BlockPool(team, hub_ranks, problem, folder, study.solve.rank_memory_mb)
         self.board = saved or Board(CutLog(problem.width), problem.money, study.solve.gap)
         if saved is None:
-            self.board.cuts.add(pool.floors)
+            self.board.cuts.add(pool.floors())
         else:
             log.info("Resuming after iteration %d.", saved.iteration)
         if limits.gap is not None:

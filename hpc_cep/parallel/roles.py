@@ -9,20 +9,29 @@ import numpy as np
 
 from hpc_cep.arrays import Floats
 from hpc_cep.case.settings import SolveSettings
+from hpc_cep.parallel.blocks import Priced, Query
 from hpc_cep.parallel.board import Board, State
-from hpc_cep.parallel.pool import BlockPool, Priced, Query
+from hpc_cep.parallel.pool import BlockPool
 from hpc_cep.parallel.team import Team
 from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.cuts import Cuts
+from hpc_cep.solve.pieces import Crew
 from hpc_cep.solve.problem import Problem
+from hpc_cep.solve.tallies import overshoot, with_tallies
 
 
 @dataclass(frozen=True)
 class Trial:
-    """A point that the blocks have priced. If `feasible`, it needs no slack and meets every row."""
+    """A point that the blocks have priced, with their shares set to what they used.
+
+    If `operable`, it needs no slack and meets every row but the limits, which it may be `over`.
+    If `feasible`, it meets those too.
+    """
 
     point: Floats
     cost: float
+    over: Floats
+    operable: bool
     feasible: bool
 
 
@@ -46,14 +55,18 @@ class Context:
             self.board.cuts.add(priced.cuts)
         return results
 
-    def evaluate(self, points: Sequence[Floats]) -> list[Trial]:
+    def evaluate(self, queries: Sequence[Query]) -> list[Trial]:
         """Price whole points. This is the only way in which a plan becomes the best."""
         problem, trials = self.problem, []
-        points = [problem.tidy(point) for point in points]
-        for point, priced in zip(points, self.price([Query(p) for p in points]), strict=True):
+        queries = [Query(problem.tidy(query.point), query.band) for query in queries]
+        for query, priced in zip(queries, self.price(queries), strict=True):
+            point = with_tallies(problem, query.point, priced.tallies)
             cost = problem.first.objective(point) + float(np.dot(problem.weight, priced.costs))
-            trials.append(Trial(point, cost, priced.feasible and problem.holds(point)))
-            if trials[-1].feasible and problem.is_whole(point):
+            broken = problem.broken_rows(point)
+            operable = bool(priced.feasible.all() and np.isin(broken, problem.limit_rows).all())
+            feasible = operable and not len(broken)
+            trials.append(Trial(point, cost, overshoot(problem, point), operable, feasible))
+            if feasible and problem.is_whole(point):
                 self.board.offer(point, cost)
         return trials
 
@@ -68,7 +81,7 @@ class Context:
         fall = np.minimum(self.pool.spare(best), best - problem.first.lower)
         fall = np.where(bought, np.where(problem.whole, np.floor(fall), fall), 0.0)
         if problem.cost @ fall > 1e-6 * problem.money:
-            self.evaluate([best - fall])
+            self.evaluate([Query(best - fall)])
 
 
 @dataclass(frozen=True)
@@ -90,7 +103,7 @@ class Finding:
     """A proven bound, points to evaluate, and posts. `busy` if it would go on without news."""
 
     lower: float = -inf
-    points: list[Floats] = field(default_factory=list)
+    queries: list[Query] = field(default_factory=list)
     posts: State = field(default_factory=dict)
     busy: bool = False
 
@@ -99,8 +112,12 @@ class Spoke(Protocol):
     """It may run on any rank. An empty `state` is a fresh start."""
 
     name: ClassVar[str]
+    uses_crew: ClassVar[bool]
+    """Whether it has a master over all blocks. Between hub steps, the hub's ranks share that."""
 
-    def __init__(self, problem: Problem, settings: SolveSettings, state: State) -> None: ...
+    def __init__(
+        self, problem: Problem, settings: SolveSettings, state: State, crew: Crew | None = None
+    ) -> None: ...
 
     def work(self, news: News, deadline: Deadline) -> Finding: ...
 

@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass, field
 
 from hpc_cep.case.settings import SolveSettings
 from hpc_cep.parallel.board import State
+from hpc_cep.parallel.crew import RankCrew
 from hpc_cep.parallel.roles import Context, Finding, News, Spoke, Trial
 from hpc_cep.parallel.team import Call, Host
 
@@ -19,9 +20,14 @@ def share_out(ranks: int, blocks: int, spokes: int) -> tuple[int, int]:
 
 class SpokeService:
     def __init__(
-        self, host: Host, kind: type[Spoke], settings: SolveSettings, state: State
+        self,
+        host: Host,
+        kind: type[Spoke],
+        settings: SolveSettings,
+        state: State,
+        crew: RankCrew | None,
     ) -> None:
-        self._host, self._spoke = host, kind(host.services["problem"], settings, state)
+        self._host, self._spoke = host, kind(host.services["problem"], settings, state, crew)
 
     def work(self, news: News, seconds: float) -> tuple[Finding, State]:
         return self._spoke.work(news, self._host.deadline(seconds)), self._spoke.state()
@@ -42,16 +48,16 @@ class _Seat:
 class Spokes:
     def __init__(self, context: Context, kinds: list[type[Spoke]], own_ranks: int) -> None:
         self._context, self._seats, self._posts = context, [], 0
-        hub_ranks, calls = context.pool.ranks, []
+        team, hub_ranks = context.team, context.pool.ranks
         for number, kind in enumerate(kinds):
-            alone = number < own_ranks
-            rank = hub_ranks + number if alone else (number + 1) % hub_ranks
+            alone, crew = number < own_ranks, None
+            if kind.uses_crew and not alone:
+                crew = RankCrew(team, f"{kind.name} master", hub_ranks, context.problem.blocks)
+            rank = hub_ranks + number if alone else 0
             saved = context.board.states.get(kind.name, {})
             state, trials = saved.get("own", {}), saved.get("trials", {}).values()
             self._seats.append(_Seat(kind.name, rank, alone, trials=[Trial(**t) for t in trials]))
-            arguments = kind.name, SpokeService, kind, context.settings, state
-            calls.append(Call(rank, "host", "install", arguments))
-        context.team.call(calls)
+            team.install([rank], kind.name, SpokeService, kind, context.settings, state, crew)
 
     def describe(self) -> str:
         return ", ".join(
@@ -66,7 +72,7 @@ class Spokes:
         """
         team = self._context.team
         inline = [seat for seat in self._seats if not seat.alone and self._has_work(seat)]
-        answers = list(zip(inline, team.call([self._call(seat) for seat in inline]), strict=True))
+        answers = [(seat, team.call([self._call(seat)])[0]) for seat in inline]
         working = [seat for seat in self._seats if seat.working]
         if wait and working and not inline:
             team.wait_for_any([seat.rank for seat in working], self._context.deadline)
@@ -103,14 +109,14 @@ class Spokes:
     def _absorb(self, answers: list[tuple[_Seat, tuple[Finding, State]]], evaluate: bool) -> None:
         board = self._context.board
         for seat, (finding, state) in answers:
-            seat.working, seat.busy = False, finding.busy or bool(finding.points)
+            seat.working, seat.busy = False, finding.busy or bool(finding.queries)
             board.states[seat.name] = {"own": state, "trials": {}}
             board.prove(finding.lower)
             board.posts |= finding.posts
             self._posts += bool(finding.posts)
-        proposed = [(seat, point) for seat, (finding, _) in answers for point in finding.points]
+        proposed = [(seat, query) for seat, (finding, _) in answers for query in finding.queries]
         if evaluate and proposed and not board.closed:
-            trials = self._context.evaluate([point for _, point in proposed])
+            trials = self._context.evaluate([query for _, query in proposed])
             for (seat, _), trial in zip(proposed, trials, strict=True):
                 seat.trials.append(trial)
                 board.states[seat.name]["trials"][str(len(seat.trials))] = asdict(trial)

@@ -8,7 +8,7 @@ import time
 import traceback
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -19,6 +19,8 @@ from hpc_cep.solve.clock import Deadline
 
 _STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 _LEADER_PATIENCE = 3.0
+# A rank that sleeps wakes late, and in a solve in lockstep that puts the others to sleep too.
+_SHORT_WAIT = 0.1
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,21 @@ class Team:
                 results[position] = answer
         return results
 
+    def stream(self, calls: Sequence[Call]) -> Iterator[Any]:
+        """Make one call on each rank, all at once, and take in their results one at a time."""
+        waiting = [call.rank for call in calls if call.rank]
+        for call in calls:
+            if call.rank:
+                self.start([call])
+        try:
+            yield from self.host.answer([call for call in calls if not call.rank])
+            while waiting:
+                yield from self.finish(waiting.pop(0))
+        finally:
+            for rank in waiting:
+                with suppress(RunError):
+                    self.finish(rank)
+
     def install(
         self, ranks: Iterable[int], name: str, factory: Callable[..., Any], *arguments: Any
     ) -> None:
@@ -126,7 +143,7 @@ class Team:
         self._send(None, rank)
 
     def wait_for_any(self, ranks: Sequence[int], deadline: Deadline) -> None:
-        _wait(lambda: deadline.passed() or any(map(self.is_done, ranks)))
+        wait(lambda: deadline.passed() or any(map(self.is_done, ranks)))
 
     def dismiss(self, exit_code: int) -> None:
         """End the other ranks. Any that are still busy may never answer, so that aborts the job."""
@@ -168,15 +185,18 @@ class Team:
         os._exit(exit_code)
 
     def _send(self, message: Any, rank: int) -> None:
-        _wait(self._comm.isend(message, rank).Test)
+        wait(self._comm.isend(message, rank).Test)
 
     def _receive(self, rank: int) -> Any:
-        _wait(lambda: self._comm.Iprobe(source=rank))
+        wait(lambda: self._comm.Iprobe(source=rank))
         return self._comm.recv(source=rank)
 
 
-def _wait(ready: Callable[[], bool]) -> None:
-    """Sleep between looks: MPI's own waits spin, which starves the ranks that have work."""
+def wait(ready: Callable[[], bool]) -> None:
+    """Give way between looks: MPI's own waits spin, which starves the ranks that have work."""
     began = time.monotonic()
     while not ready():
-        time.sleep(min(max((time.monotonic() - began) / 20, 2e-5), 5e-3))
+        if (waited := time.monotonic() - began) < _SHORT_WAIT:
+            os.sched_yield()
+        else:
+            time.sleep(min(waited / 50, 2e-3))

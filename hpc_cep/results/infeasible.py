@@ -7,11 +7,11 @@ from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats
 from hpc_cep.model.feature import Role
-from hpc_cep.solve.block import slack_columns
 from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.cuts import Cuts
 from hpc_cep.solve.extensive import Extensive, extensive_form
 from hpc_cep.solve.problem import Problem
+from hpc_cep.solve.reduction import slack_columns
 from hpc_cep.solve.solvers import solve
 
 _MOST_SHOWN = 10

@@ -33,15 +33,20 @@ class Columns:
         )
         self._sides = shape.lower, shape.upper
         self._constants = [total @ side.constant for side in self._sides]
-        self.on_inputs = [instance.widen(total @ side.on_inputs) for side in self._sides]
-        """How the groups' lower and upper bounds move with the inputs."""
+        self._on_inputs = [instance.widen(total @ side.on_inputs) for side in self._sides]
+        self._transposed = [matrix.T for matrix in self._on_inputs]
 
     def bounds(self, inputs: Floats) -> tuple[Floats, Floats]:
         lower, upper = (
-            c + m @ inputs for c, m in zip(self._constants, self.on_inputs, strict=True)
+            c + m @ inputs for c, m in zip(self._constants, self._on_inputs, strict=True)
         )
         # Rounding can leave the two sides of a capacity of zero crossed.
         return lower, np.maximum(lower, upper)
+
+    def input_slope(self, dual: Floats) -> Floats:
+        """What each input is worth for the bounds that it moves, given the leaders' duals."""
+        on_lower, on_upper = self._transposed
+        return on_lower @ dual.clip(min=0) + on_upper @ dual.clip(max=0)
 
     def share_out(self, values: Floats) -> Floats:
         """Spread each leader's value over its group, in proportion to the members' ranges."""

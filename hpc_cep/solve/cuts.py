@@ -33,16 +33,18 @@ class Cuts:
     def of(cls, cuts: Sequence[Cut], width: int) -> "Cuts":
         values = np.concatenate([np.empty(0), *(cut.slope for cut in cuts)])
         columns = np.concatenate([np.empty(0, np.int32), *(cut.columns for cut in cuts)])
-        starts = np.cumsum([0, *(len(cut.slope) for cut in cuts)])
+        starts = np.cumsum([0, *(len(cut.slope) for cut in cuts)], dtype=np.int32)
         return cls(
             np.array([cut.block for cut in cuts], dtype=int),
             np.array([cut.intercept for cut in cuts], dtype=float),
-            sparse.csr_array((values, columns, starts), shape=(len(cuts), width)),
+            sparse.csr_array((values, columns.astype(np.int32), starts), shape=(len(cuts), width)),
             np.array([cut.wall for cut in cuts], dtype=bool),
         )
 
     @classmethod
     def joined(cls, parts: Sequence["Cuts"]) -> "Cuts":
+        if len(parts) == 1:
+            return parts[0]
         return cls(
             np.concatenate([part.block for part in parts]),
             np.concatenate([part.intercept for part in parts]),
@@ -52,6 +54,9 @@ class Cuts:
 
     def __len__(self) -> int:
         return len(self.block)
+
+    def by_block(self) -> "Cuts":
+        return self.take(np.argsort(self.block, kind="stable"))
 
     def take(self, rows: Flags | Ints) -> "Cuts":
         return Cuts(self.block[rows], self.intercept[rows], self.slope[rows], self.wall[rows])
@@ -73,4 +78,4 @@ class CutLog:
             self._parts.append(cuts)
 
     def since(self, mark: int) -> Cuts:
-        return Cuts.joined([self._none, *self._parts[mark:]])
+        return Cuts.joined(self._parts[mark:] or [self._none])

@@ -21,6 +21,7 @@ _STATUS = {
 }
 # On an extensive form, the fastest algorithm from this many rows on. On failure, the next one.
 _ALGORITHMS = {"hipo": 100_000, "ipx": 20_000, "choose": 0}
+_PIVOTS_PER_ROW = 20
 
 
 class _Quiet(highspy.Highs):
@@ -30,9 +31,19 @@ class _Quiet(highspy.Highs):
         super().enableCallbacks()
 
 
-def load(program: Program, **options: Any) -> Any:
+def create(**options: Any) -> Any:
     highs = _Quiet()
     configure(highs, threads=1, **options)
+    return highs
+
+
+def load(program: Program, **options: Any) -> Any:
+    highs = create(**options)
+    pass_model(highs, program)
+    return highs
+
+
+def pass_model(highs: Any, program: Program) -> None:
     matrix, columns = program.matrix, len(program.cost)
     whole = np.zeros(columns, bool) if program.whole is None else program.whole
     status = highs.passModel(
@@ -42,7 +53,12 @@ def load(program: Program, **options: Any) -> Any:
         matrix.indices.astype(np.int32), matrix.data, whole.astype(np.int32),
     )  # fmt: skip
     require(status, "the model")
-    return highs
+
+
+def limit_pivots(highs: Any, program: Program) -> None:
+    """The simplex method can cycle on near-parallel rows."""
+    pivots = 1000 + _PIVOTS_PER_ROW * len(program.row_lower) + len(program.cost)
+    configure(highs, simplex_iteration_limit=pivots)
 
 
 def configure(highs: Any, **options: Any) -> None:
@@ -56,16 +72,20 @@ def require(status: Any, what: str) -> None:
         raise ArithmeticError(f"HiGHS refused {what}; look for extreme numbers in the input")
 
 
+def run_for_status(highs: Any, deadline: Deadline) -> Status:
+    # The limit is on the instance's total time, over all its runs.
+    configure(highs, time_limit=highs.getRunTime() + deadline.seconds)
+    highs.run()
+    return _STATUS.get(highs.getModelStatus(), Status.FAILED)
+
+
 def run(highs: Any, program: Program, deadline: Deadline) -> Solution:
     """Solve the loaded `program`, from the last basis if there is one."""
     if not len(program.cost):
         holds = (program.row_lower <= 1e-9).all() and (program.row_upper >= -1e-9).all()
         empty = certify(program, np.empty(0), np.zeros(len(program.row_lower)))
         return empty if holds else Solution(Status.INFEASIBLE)
-    # The limit is on the instance's total time, over all its runs.
-    configure(highs, time_limit=highs.getRunTime() + deadline.seconds)
-    highs.run()
-    status = _STATUS.get(highs.getModelStatus(), Status.FAILED)
+    status = run_for_status(highs, deadline)
     if program.is_integer and status in (Status.OPTIMAL, Status.STOPPED):
         info = highs.getInfo()
         found = info.primal_solution_status == highspy.kSolutionStatusFeasible

@@ -41,12 +41,12 @@ class Instance:
         self.quadratic = self._vector([a for a in self._costs if a.squared])[: shape.width]
         self._emissions = [account for account in data.tallies if account.name == EMISSIONS]
         tallies = np.zeros((len(shares), self.size))
+        self.shares, self.tally_per_mw = slice(self.size - len(shares), None), np.ones(len(shares))
         for row, name in enumerate(layout.tallies):
             tallies[row] = self._vector([a for a in data.tallies if a.name == name])
-            largest = abs(tallies[row]).max() or 1.0
+            self.tally_per_mw[row] = abs(tallies[row]).max() or 1.0
             tallies[row, shape.width + share_rows[row]] = -1.0
-            tallies[row] /= largest
-        self.tally_rows = sparse.csr_array(tallies)
+        self.tally_rows = sparse.csr_array(tallies / self.tally_per_mw[:, None])
 
         # Columns that no point can move from zero, such as solar output at night, are left out.
         lower, upper, own = shape.lower, shape.upper, slice(len(self.constant) - len(shares))
@@ -81,6 +81,13 @@ class Instance:
         spare = np.full(len(self.columns), np.inf)
         np.minimum.at(spare, column, room[row].clip(min=0) / rate / np.bincount(row)[row])
         return spare
+
+    def over_shares(self, values: Floats) -> Floats:
+        return self.tally_per_mw * (self.tally_rows @ values)
+
+    def total_cost(self, values: Floats) -> float:
+        squares = self.quadratic @ values[: self.shape.width] ** 2
+        return float(self.constant_cost + self.cost @ values + squares)
 
     def cost_parts(self, values: Floats) -> dict[str, float]:
         parts = dict(self._constant_costs)

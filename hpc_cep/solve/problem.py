@@ -79,6 +79,14 @@ class Problem:
         return self._compiled[2]
 
     @cached_property
+    def allowances(self) -> sparse.csr_array:
+        """By block, the columns beyond the plan that it may depend on."""
+        own = [self.layout.allowances(block) for block in range(self.blocks)]
+        starts = np.cumsum([0, *map(len, own)])
+        shape = self.blocks, self.width
+        return sparse.csr_array((np.ones(starts[-1]), np.concatenate(own), starts), shape)
+
+    @cached_property
     def stiffness(self) -> Floats:
         """A fair proximal weight on each column: a typical step doubles what the column costs.
 
@@ -102,8 +110,14 @@ class Problem:
     def block(self, block: int) -> Block:
         instance = self.instance(block)
         if id(instance.shape) not in self._reductions:
-            self._reductions[id(instance.shape)] = Reduction(instance.shape)
+            reduction = Reduction(instance.shape, len(self.layout.tallies))
+            self._reductions[id(instance.shape)] = reduction
         return Block(instance, self._reductions[id(instance.shape)])
+
+    def forget(self) -> None:
+        """Free what is kept only to save time."""
+        for reduction in self._reductions.values():
+            reduction.forget()
 
     def tidy(self, point: Floats) -> Floats:
         """`point` without a solver's rounding error. Do this before it is evaluated, not after."""
@@ -115,13 +129,11 @@ class Problem:
         np.subtract.at(point, columns, over / factors)
         return point.clip(first.lower, first.upper) + 0.0
 
-    def holds(self, point: Floats) -> bool:
-        """Whether `point` meets its own bounds and rows, whole numbers aside."""
-        first = self.first
-        activity = first.matrix @ point
-        over = np.maximum(first.row_lower - activity, activity - first.row_upper)
-        within = (point >= first.lower).all() and (point <= first.upper).all()
-        return bool(within and (over <= _ROW_TOLERANCE * (abs(first.matrix) @ self.typical)).all())
+    def broken_rows(self, point: Floats) -> Ints:
+        """The rows of `first` that a tidy point does not meet."""
+        activity = self.first.matrix @ point
+        over = np.maximum(self.first.row_lower - activity, activity - self.first.row_upper)
+        return np.flatnonzero(~(over <= self._row_tolerance))
 
     def is_whole(self, point: Floats) -> bool:
         return bool((point[self.whole] == point[self.whole].round()).all())
@@ -142,7 +154,7 @@ class Problem:
     def nearest_holding(self, point: Floats, keep_units: bool = False) -> Floats:
         """The nearest point that meets its own bounds and rows, whole numbers aside."""
         point, first, scale = self.tidy(point), self.first, self.typical
-        if self.holds(point):
+        if not len(self.broken_rows(point)):
             return point
         matrix = sparse.csr_array(first.matrix @ sparse.diags_array(scale))
         size = abs(matrix).max(axis=1).toarray()
@@ -174,10 +186,16 @@ class Problem:
         )
 
     @cached_property
+    def _row_tolerance(self) -> Floats:
+        return _ROW_TOLERANCE * (abs(self.first.matrix) @ self.typical)
+
+    @cached_property
     def _ceilings(self) -> tuple[Ints, Ints, Floats]:
         """The rows that cap one allowance by the plan, with its column and coefficient."""
         own = sparse.csr_array(self.first.matrix[:, self.plan_size :])
         rows = np.flatnonzero((np.diff(own.indptr) == 1) & np.isinf(self.first.row_lower))
+        # A search may go over a limit on purpose, even where one block has all of it.
+        rows = np.setdiff1d(rows, self.limit_rows)
         return rows, self.plan_size + own.indices[own.indptr[rows]], own.data[own.indptr[rows]]
 
     def _typical_cost(self) -> float:

@@ -3,13 +3,14 @@
 For a DC grid those are the angles and flows, and a reduced line limit is its row of shift factors.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from hpc_cep.arrays import Floats, Ints
+from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.model.feature import Role
 from hpc_cep.solve.shape import Shape
 
@@ -19,40 +20,106 @@ _SINGULAR_PIVOT = 1e-11
 _DENSE_ENTRIES = 2_000_000
 
 
-class Reduction:
-    """Where the defining rows are singular (a loop of zero reactance), nothing is substituted."""
+@dataclass(frozen=True)
+class Rows:
+    """Sparse rows with their bounds, in a form that is quick to stack."""
 
-    def __init__(self, shape: Shape) -> None:
+    values: Floats
+    columns: Ints
+    lengths: Ints
+    lower: Floats
+    upper: Floats
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array, lower: Floats, upper: Floats) -> "Rows":
+        return cls(
+            matrix.data,
+            matrix.indices.astype(np.int32, copy=False),
+            np.diff(matrix.indptr),
+            lower,
+            upper,
+        )
+
+    @classmethod
+    def stacked(cls, *parts: "Rows") -> "Rows":
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def matrix(self, width: int) -> sparse.csr_array:
+        starts = np.zeros(len(self.lengths) + 1, np.int32)
+        np.cumsum(self.lengths, out=starts[1:])
+        return sparse.csr_array((self.values, self.columns, starts), (len(self.lengths), width))
+
+
+class Reduction:
+    """Its rows are over the shape's columns, then the shares of the tallies, then `slacks`.
+
+    Each elastic row and each tally has its own slack. The lazy rows of one step share one.
+    Where the defining rows are singular (a loop of zero reactance), nothing is substituted.
+    """
+
+    def __init__(self, shape: Shape, tallies: int) -> None:
         self.shape = shape
-        self._defining = np.flatnonzero(shape.role == Role.DEFINING)
-        self.derived = np.flatnonzero(shape.derived & shape.used)
-        self._factors = _factorise(shape.matrix[self._defining][:, self.derived])
-        if self._factors is None:
-            self._defining, self.derived = self._defining[:0], self.derived[:0]
+        self._defining, self.derived, self._factors = _definition(shape)
         others = np.ones(shape.matrix.shape[1])
         others[self.derived] = 0
         self._on_others = sparse.csr_array(shape.matrix @ sparse.diags_array(others))
         self._on_derived = shape.matrix[:, self.derived]
         self._definition = self._on_others[self._defining]
         self.lazy = np.flatnonzero(shape.role == Role.LAZY)
-        self._lazy_matrix = shape.matrix[self.lazy]
-        self.standing = np.setdiff1d(np.flatnonzero(shape.role != Role.LAZY), self._defining)
-        self.standing_rows = self._rows(self.standing)
-        self._known: dict[int, tuple[Floats, Ints, float, float]] = {}
+        self._lazy_rows = (
+            shape.matrix[self.lazy],
+            shape.row_lower[self.lazy],
+            shape.row_upper[self.lazy],
+        )
 
-    def lazy_rows(self, rows: Ints) -> tuple[sparse.csr_array, Floats, Floats]:
-        """These rows over the remaining columns, with their bounds. Each is worked out once."""
-        if new := [row for row in rows.tolist() if row not in self._known]:
-            matrix, lower, upper = self._rows(np.array(new))
-            for at, row in enumerate(new):
-                own = slice(matrix.indptr[at], matrix.indptr[at + 1])
-                self._known[row] = matrix.data[own], matrix.indices[own], lower[at], upper[at]
-        values, columns, lowers, uppers = zip(*map(self._known.__getitem__, rows), strict=True)
-        entries = np.concatenate(values), np.concatenate(columns), np.cumsum([0, *map(len, values)])
-        matrix = sparse.csr_array(entries, shape=(len(rows), self.shape.matrix.shape[1]))
-        return matrix, np.array(lowers), np.array(uppers)
+        standing = np.setdiff1d(np.flatnonzero(shape.role != Role.LAZY), self._defining)
+        matrix, lower, upper = self._reduced(standing)
+        slacks = slack_columns(shape.role[standing] != Role.HARD, lower, upper)
+        first = matrix.shape[1] + tallies
+        self.tally_slacks = first + slacks.shape[1] + np.arange(tallies)
+        step_slacks = first + slacks.shape[1] + tallies
+        self.lazy_slacks = step_slacks + shape.step[self.lazy]
+        self.width = step_slacks + shape.steps
+        self.slacks = slice(first, self.width)
+        shares = sparse.csr_array((len(standing), tallies))
+        self.standing = Rows.of(sparse.hstack([matrix, shares, slacks], "csr"), lower, upper)
+        self.forget()
 
-    def _rows(self, rows: Ints) -> tuple[sparse.csr_array, Floats, Floats]:
+    def forget(self) -> None:
+        self._place, self._known_matrix = (
+            np.full(len(self.lazy), -1),
+            sparse.csr_array((0, self.width)),
+        )
+        self._known: Rows = Rows.of(self._known_matrix, np.empty(0), np.empty(0))
+
+    def lazy_rows(self, lazy: Ints) -> Rows:
+        """These of the lazy rows. Each is worked out once, until `forget`."""
+        if len(new := lazy[self._place[lazy] < 0]):
+            matrix, lower, upper = self._reduced(self.lazy[new])
+            ends, signs = matrix.indptr[1:], np.where(np.isfinite(upper), -1.0, 1.0)
+            values = np.insert(matrix.data, ends, signs)
+            columns = np.insert(matrix.indices, ends, self.lazy_slacks[new]).astype(np.int32)
+            self._place[new] = len(self._known.lower) + np.arange(len(new))
+            added = Rows(values, columns, np.diff(matrix.indptr) + 1, lower, upper)
+            self._known = Rows.stacked(self._known, added)
+            self._known_matrix = self._known.matrix(self.width)
+        at = self._place[lazy]
+        return Rows.of(self._known_matrix[at], self._known.lower[at], self._known.upper[at])
+
+    def complete(self, values: Floats) -> None:
+        """Fill in the derived entries of `(operation, inputs)`."""
+        if self._factors is not None:
+            rhs = self.shape.row_lower[self._defining] - self._definition @ values
+            by_step = rhs.reshape(-1, self._factors.shape[0]).T
+            values[self.derived] = self._factors.solve(by_step).T.ravel()
+
+    def violations(self, values: Floats) -> Floats:
+        """How far each lazy row is from being met; below zero if it has room."""
+        matrix, lower, upper = self._lazy_rows
+        activity = matrix @ values
+        return np.maximum(lower - activity, activity - upper)
+
+    def _reduced(self, rows: Ints) -> tuple[sparse.csr_array, Floats, Floats]:
         matrix, offset = self._on_others[rows], np.zeros(len(rows))
         if self._factors is not None:
             weights = self._weights(self._on_derived[rows])
@@ -62,35 +129,49 @@ class Reduction:
             offset = weights @ self.shape.row_lower[self._defining]
         return matrix, self.shape.row_lower[rows] - offset, self.shape.row_upper[rows] - offset
 
-    def complete(self, values: Floats) -> None:
-        """Fill in the derived entries of `(operation, inputs)`."""
-        if self._factors is not None:
-            rhs = self.shape.row_lower[self._defining] - self._definition @ values
-            values[self.derived] = self._factors.solve(rhs)
-
-    def violations(self, values: Floats) -> Floats:
-        """How far each lazy row is from being met; below zero if it has room."""
-        activity = self._lazy_matrix @ values
-        shape, lazy = self.shape, self.lazy
-        return np.maximum(shape.row_lower[lazy] - activity, activity - shape.row_upper[lazy])
-
     def _weights(self, on_derived: sparse.csr_array) -> sparse.csr_array:
         """The combination of defining rows that cancels each row's derived variables."""
-        touched = np.flatnonzero(np.diff(on_derived.indptr))
-        at_once = max(_DENSE_ENTRIES // len(self.derived), 1)
+        size = self._factors.shape[0]
+        steps = len(self.derived) // size
+        by_step = sparse.csr_array(on_derived.reshape((-1, size)))
+        touched = np.flatnonzero(np.diff(by_step.indptr))
+        at_once = max(_DENSE_ENTRIES // size, 1)
         found = [(touched[:0], touched[:0], np.empty(0))]
         for start in range(0, len(touched), at_once):
             rows = touched[start : start + at_once]
-            dense = self._factors.solve(on_derived[rows].toarray().T, trans="T").T
-            row, column = np.nonzero(abs(dense) > 1e-14)
-            found.append((rows[row], column, dense[row, column]))
+            dense = self._factors.solve(by_step[rows].toarray().T, trans="T").T
+            at, column = np.nonzero(abs(dense) > 1e-14)
+            row, step = np.divmod(rows[at], steps)
+            found.append((row, step * size + column, dense[at, column]))
         row, column, value = map(np.concatenate, zip(*found, strict=True))
         return sparse.csr_array((value, (row, column)), shape=on_derived.shape)
 
 
+def slack_columns(elastic: Flags, lower: Floats, upper: Floats) -> sparse.csr_array:
+    """A column that relaxes each finite side of each elastic row."""
+    short, over = (np.flatnonzero(elastic & np.isfinite(side)) for side in (lower, upper))
+    rows, signs = np.r_[short, over], np.r_[np.ones(len(short)), -np.ones(len(over))]
+    return sparse.csr_array((signs, (rows, np.arange(len(rows)))), shape=(len(lower), len(rows)))
+
+
+def _definition(shape: Shape) -> tuple[Ints, Ints, Any]:
+    """The defining rows and derived columns by step, and factors: one step's, if all are alike."""
+    rows = np.flatnonzero(shape.role == Role.DEFINING)
+    columns = np.flatnonzero(shape.derived & shape.used)
+    rows = rows[np.argsort(shape.step[rows], kind="stable")]
+    columns = columns[np.argsort(shape.column_step[columns], kind="stable")]
+    if len(rows) and len(rows) == len(columns):
+        matrix, size = shape.matrix[rows][:, columns], len(rows) // shape.steps
+        if size * shape.steps == len(rows):
+            one = matrix[:size, :size]
+            if not (sparse.kron(sparse.eye_array(shape.steps), one) != matrix).nnz:
+                matrix = one
+        if (factors := _factorise(matrix)) is not None:
+            return rows, columns, factors
+    return rows[:0], columns[:0], None
+
+
 def _factorise(matrix: sparse.csr_array) -> Any:
-    if not matrix.shape[0] or matrix.shape[0] != matrix.shape[1]:
-        return None
     try:
         factors = splu(sparse.csc_array(matrix))
     except RuntimeError:

@@ -57,6 +57,8 @@ class Shape:
         self.used = np.bincount(compiled.matrix.indices, minlength=self.width)[: self.width] > 0
         self.pattern = _patterns(sparse.csc_array(self.matrix[:, : self.width]))
         """Operating columns with the same entries have the same pattern."""
+        own = builder.variables.values()
+        self.column_step = np.concatenate([np.repeat(np.arange(steps), n) for steps, n in own])
         self.derived = np.zeros(self.width, dtype=bool)
         for name in builder.derived:
             self.derived[self.columns[name][0]] = True

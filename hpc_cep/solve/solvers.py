@@ -11,8 +11,6 @@ from hpc_cep.solve import highs, interior, named
 from hpc_cep.solve.clock import NO_DEADLINE, Deadline
 from hpc_cep.solve.program import Program, Solution, Status
 
-_PIVOTS_PER_ROW = 20
-
 
 def solve(
     program: Program,
@@ -45,15 +43,15 @@ def _dispatch(
 
 
 class Resident:
-    """A continuous program that is edited and solved again. An LP restarts from its last basis."""
+    """A linear program that is edited and solved again, from its last basis."""
 
     def __init__(self, program: Program, solver: str = "highs") -> None:
         self.program, self._solver = replace(program), solver
         self._highs: Any = None
 
-    def set_cost(self, cost: Floats, quadratic: Floats | None = None) -> None:
+    def set_cost(self, cost: Floats) -> None:
         changed = np.flatnonzero(cost != self.program.cost).astype(np.int32)
-        self.program.cost, self.program.quadratic = cost, quadratic
+        self.program.cost = cost
         self._edit("changeColsCost", len(changed), changed, cost[changed])
 
     def set_bounds(self, lower: Floats, upper: Floats) -> None:
@@ -61,12 +59,6 @@ class Resident:
         at = np.flatnonzero((lower != program.lower) | (upper != program.upper)).astype(np.int32)
         program.lower, program.upper = lower, upper
         self._edit("changeColsBounds", len(at), at, lower[at], upper[at])
-
-    def set_row_bounds(self, lower: Floats, upper: Floats) -> None:
-        program = self.program
-        at = np.flatnonzero((lower != program.row_lower) | (upper != program.row_upper))
-        program.row_lower, program.row_upper = lower, upper
-        self._edit("changeRowsBounds", len(at), at.astype(np.int32), lower[at], upper[at])
 
     def add_rows(self, rows: sparse.csr_array, lower: Floats, upper: Floats) -> None:
         program = self.program
@@ -83,13 +75,11 @@ class Resident:
         self._edit("deleteRows", len(gone), gone)
 
     def solve(self, deadline: Deadline = NO_DEADLINE) -> Solution:
-        if self.program.is_quadratic or self._solver != "highs":
+        if self._solver != "highs":
             return solve(self.program, self._solver, deadline)
         if self._highs is None:
             self._highs = highs.load(self.program, presolve="off")
-        # The simplex method can cycle on near-parallel cuts.
-        pivots = 1000 + _PIVOTS_PER_ROW * len(self.program.row_lower) + len(self.program.cost)
-        highs.configure(self._highs, simplex_iteration_limit=pivots)
+        highs.limit_pivots(self._highs, self.program)
         solution = highs.run(self._highs, self.program, deadline)
         if solution.status is Status.STOPPED or solution.row_dual is not None:
             return solution
@@ -101,10 +91,6 @@ class Resident:
         ):
             return solve(self.program, deadline=deadline)
         return solution
-
-    def dump(self, path: str) -> None:
-        """Write the linear part as an MPS file."""
-        highs.load(self.program).writeModel(path)
 
     def _edit(self, method: str, count: int, *arguments: Any) -> None:
         if count and self._highs is not None:

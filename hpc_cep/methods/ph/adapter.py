@@ -36,16 +36,18 @@ class Subproblem:
     centre: Floats
     prices: Floats
     stiffness: Floats
+    accuracy: float
 
 
 @dataclass(frozen=True)
 class Solved:
-    """The new point, its modelled cost, and the weights that it was found with."""
+    """The new point, its modelled cost, the weights that it was found with, and limits' prices."""
 
     point: Floats
     value: float
     weights: Floats
-    infeasible: bool
+    infeasible: bool = False
+    prices: Floats | None = None
 
 
 class _Hedging(PH):
@@ -65,13 +67,13 @@ class _Hedging(PH):
             for parameter in (hedging.W, hedging.xbars)
         )
         centre, prices = np.r_[mean, own.centre[size:]], np.r_[weights, own.prices[size:]]
-        answer = master.nearest(centre, own.stiffness, master.box, prices)
+        answer = master.nearest(centre, own.stiffness, master.box, prices, own.accuracy)
         if answer.point is None:
             infeasible = master.minimise(master.box).bound == np.inf
             self.solved[name] = Solved(own.point, -np.inf, weights, infeasible)
         else:
             point = answer.point.clip(master.box.lower, master.box.upper)
-            self.solved[name] = Solved(point, answer.value, weights, False)
+            self.solved[name] = Solved(point, answer.value, weights, prices=answer.prices)
         return 0.0
 
 

@@ -7,12 +7,13 @@ import numpy as np
 
 from hpc_cep.arrays import Floats
 from hpc_cep.case.settings import SolveSettings
+from hpc_cep.methods.band import Band
 from hpc_cep.methods.ph.adapter import HedgingService, Solved, Subproblem
 from hpc_cep.methods.ph.orbit import Orbit
 from hpc_cep.methods.spokes import CutSpoke, IncumbentSpoke, LagrangianSpoke
 from hpc_cep.model.layout import PLAN
+from hpc_cep.parallel.blocks import Query
 from hpc_cep.parallel.board import State
-from hpc_cep.parallel.pool import Query
 from hpc_cep.parallel.roles import Context, Spoke
 from hpc_cep.parallel.team import Call
 from hpc_cep.solve.problem import Problem
@@ -58,6 +59,7 @@ class Hedging:
         scenario_of = problem.layout.scenario_of
         self._columns = [np.flatnonzero(np.isin(scenario_of, [PLAN, s])) for s in range(scenarios)]
         self._orbit = Orbit(**state["orbit"]) if "orbit" in state else None
+        self._band = Band(**state["band"]) if state else Band.first(problem)
         if state:
             self.iterate = Iterate(**state["iterate"])
         else:
@@ -71,7 +73,7 @@ class Hedging:
 
     def state(self) -> State:
         orbit = {} if self._orbit is None else {"orbit": asdict(self._orbit)}
-        return {"iterate": asdict(self.iterate), **orbit}
+        return {"iterate": asdict(self.iterate), "band": asdict(self._band), **orbit}
 
     def step(self) -> str:
         """One iteration of augmented progressive hedging."""
@@ -90,7 +92,8 @@ class Hedging:
             centre[excess] -= mean_excess
             modelled = self._solve_scenarios(centre, stiffness)
         # Each scenario's blocks are priced at its own point, which refines its subproblem there.
-        costs = context.price([Query(now.point, now.plans)])[0].costs
+        priced = context.price([Query(now.point, self._band.ends, now.plans)])[0]
+        costs = priced.costs + priced.traded
         if np.isfinite(costs).all() or now.steps:
             self._adapt(previous, modelled, costs)
             self._post()
@@ -114,11 +117,14 @@ class Hedging:
         prices = np.zeros(problem.width)
         prices[problem.layout.excess] = now.prices
 
+        accuracy = 1e4 * problem.money * np.clip(1e-2 * now.residual**2, 1e-11, 1e-5)
+
         def subproblem(s: int) -> Subproblem:
             own = self._columns[s]
             return Subproblem(
                 cuts.take(scenario_of_cut == s), np.r_[now.plans[s], now.point[own[size:]]],
                 centre[own], np.r_[now.weights[s], prices[own[size:]]], stiffness[own],
+                accuracy,
             )  # fmt: skip
 
         answers = self._context.team.call([
@@ -133,6 +139,9 @@ class Hedging:
             now.point[self._columns[s][size:]] = answer.point[size:]
             if answer.infeasible:
                 board.prove(inf)
+        found = [self._probability[s] * a.prices for s, a in solved.items() if a.prices is not None]
+        if len(found) == len(solved):
+            self._band = self._band.following(problem, np.sum(found, axis=0))
         now.point[:size] = self._probability @ now.plans
         return float(sum(self._probability[s] * answer.value for s, answer in solved.items()))
 
@@ -206,4 +215,4 @@ class Hedging:
         context.board.posts["hub_resting"] = resting
         alone = IncumbentSpoke.name not in context.settings.spokes
         if alone and (resting or now.steps % _OFFER_EVERY == 0):
-            context.evaluate([self._problem.nearest_holding(now.point)])
+            context.evaluate([Query(self._problem.nearest_holding(now.point))])

@@ -1,0 +1,124 @@
+"""All the cuts of one piece, and which of them are worth a solve's time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from hpc_cep.arrays import Floats, Ints
+from hpc_cep.solve.dissection import Piece
+from hpc_cep.solve.fronts import Fronts
+
+IDLE_SOLVES = 10
+"""A cut is left out once it has not mattered for this many solves."""
+# A cut is in use while its dual is this share of the mean among its block's.
+_FELT = 0.3
+
+
+@dataclass(frozen=True)
+class NewCuts:
+    """`rows @ z ≥ floor` over a master's columns. `lift` is the entry on the block's cost."""
+
+    rows: sparse.csr_array
+    floor: Floats
+    block: Ints
+    lift: Floats
+
+    @classmethod
+    def joined(cls, parts: list["NewCuts"], width: int) -> "NewCuts":
+        if len(parts) == 1:
+            return parts[0]
+        return cls(
+            sparse.vstack([sparse.csr_array((0, width)), *(p.rows for p in parts)], format="csr"),
+            np.concatenate([np.empty(0), *(part.floor for part in parts)]),
+            np.concatenate([np.empty(0, int), *(part.block for part in parts)]),
+            np.concatenate([np.empty(0), *(part.lift for part in parts)]),
+        )
+
+    def take(self, at: slice | Ints) -> "NewCuts":
+        return NewCuts(self.rows[at], self.floor[at], self.block[at], self.lift[at])
+
+
+class Bundle:
+    """Cuts stand in the order of their leaves. Walls, which have no lift, are always in use."""
+
+    def __init__(self, piece: Piece, fronts: Fronts) -> None:
+        self._piece, self._fronts = piece, fronts
+        self.cost_columns = piece.position(piece.cost_columns)
+        self._dense = [np.empty((0, len(columns))) for columns in fronts.leaves]
+        self._floor, self._lift, self._size = np.empty(0), np.empty(0), np.empty(0)
+        self._block, self._age, self._used = np.empty(0, int), np.empty(0, int), np.empty(0, int)
+
+    def add(self, cuts: NewCuts) -> None:
+        if not len(cuts.floor):
+            return
+        piece, entries = self._piece, cuts.rows.tocoo()
+        block = cuts.block - piece.blocks.start
+        leaf = piece.leaf_of_block[block]
+        dense = np.zeros((len(leaf), max(map(len, self._fronts.leaves))))
+        place = self._fronts.place(leaf[entries.row], piece.position(entries.col))
+        dense[entries.row, place] = entries.data
+        for number, held in enumerate(self._dense):
+            self._dense[number] = np.vstack([held, dense[leaf == number, : held.shape[1]]])
+        block = np.r_[self._block, block]
+        order = np.argsort(piece.leaf_of_block[block], kind="stable")
+        self._block, self._age = block[order], np.r_[self._age, 0 * leaf][order]
+        self._floor, self._lift = (
+            np.r_[self._floor, cuts.floor][order],
+            np.r_[self._lift, cuts.lift][order],
+        )
+        self._size = np.r_[self._size, np.linalg.norm(dense, axis=1)][order]
+        self._used = np.empty(0, int)
+
+    def select(self) -> tuple[Floats, Floats]:
+        """Hand the cuts in use to the fronts, and return their floors and lengths."""
+        used = (self._age <= IDLE_SOLVES) | (self._lift == 0)
+        by_leaf = np.split(used, np.cumsum([len(held) for held in self._dense]))
+        self._fronts.set_cuts([held[own] for held, own in zip(self._dense, by_leaf, strict=False)])
+        self._used = np.flatnonzero(used)
+        return self._floor[used], self._size[used]
+
+    def lifted(self, z: Floats) -> Floats:
+        """`z` with each block's cost at its highest cut."""
+        highest = self._highest(self._shortfall(z))
+        z = z.copy()
+        z[self.cost_columns] += np.where(np.isfinite(highest), highest, 0.0)
+        return z
+
+    def recall(self, z: Floats) -> Floats:
+        """Bring each block's highest cut at `z` back into use. Says how far `z` is below those."""
+        short = self._shortfall(z)
+        highest = self._highest(short)
+        top = short >= highest[self._block]
+        idle = top & (self._age > IDLE_SOLVES)
+        self._age[top] = 0
+        below = np.zeros(len(z))
+        below[self.cost_columns[self._block[idle]]] = short[idle].clip(min=0)
+        return below
+
+    def grow_older(self) -> None:
+        self._age += 1
+
+    def note_use(self, dual: Floats) -> None:
+        """`dual` begins with the selected cuts."""
+        block, weight = self._block[self._used], dual[: len(self._used)] * self._lift[self._used]
+        mean = np.bincount(block, weight)[block] / np.bincount(block)[block]
+        self._age[self._used[weight > _FELT * mean]] = 0
+
+    def constant(self, dual: Floats) -> float:
+        return float(dual[: len(self._used)] @ self._floor[self._used])
+
+    def weights(self, cost: Floats) -> Floats:
+        """For each selected cut, the cost of its block's column."""
+        return (cost[self.cost_columns[self._block]] * (self._lift > 0))[self._used]
+
+    def _shortfall(self, z: Floats) -> Floats:
+        """How far each cut is above its block's cost."""
+        pairs = zip(self._dense, self._fronts.leaves, strict=True)
+        short = self._floor - np.concatenate([held @ z[columns] for held, columns in pairs])
+        return np.divide(short, self._lift, np.full(len(short), -np.inf), where=self._lift > 0)
+
+    def _highest(self, short: Floats) -> Floats:
+        highest = np.full(len(self.cost_columns), -np.inf)
+        np.maximum.at(highest, self._block, short)
+        return highest

@@ -1,0 +1,230 @@
+"""A master cut into pieces for several ranks, with the order in which to eliminate its columns.
+
+Every cut touches the plan and the few allowances of one block. So neighbouring blocks form a leaf
+of a tree, each column is eliminated at the lowest node that covers all its leaves, and the plan,
+which is the border of every node, comes last.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.solve.program import Program
+
+FAN_OUT = 8
+_LEAF_COLUMNS = 56
+_LONGEST_LOCAL_ROW = 16
+# Beyond these sizes, dense algebra is slower than a general sparse solver.
+_WIDEST_BORDER, _WIDEST_FRONT = 3000, 1500
+
+
+@dataclass(frozen=True)
+class Node:
+    """`columns` begin with the `gone` that it eliminates. The rest sit at `into` in its parent.
+
+    Above `level` 0, a node is shared by `FAN_OUT ** level` consecutive pieces.
+    """
+
+    columns: Ints
+    gone: int
+    parent: int
+    into: Ints
+    level: int
+
+
+@dataclass(frozen=True)
+class Piece:
+    """What one rank needs. Its columns are in order of elimination, with the border last.
+
+    `columns` are their numbers in the master; from the master's width on, they are the slacks and
+    multipliers of rows that span leaves. Such rows are in `coupling`, as `[[0, Eᵀ], [E, 0]]`, and
+    the others are `rows @ z ≥ floor`. Of all pieces, exactly one `owns` each column.
+    """
+
+    number: int
+    columns: Ints
+    owns: Flags
+    border: int
+    nodes: list[Node]
+    blocks: range
+    cost_columns: Ints
+    leaf_of_block: Ints
+    rows: sparse.csr_array
+    floor: Floats
+    leaf_of_row: Ints
+    source: Ints
+    """Each row's number in the master, and its complement if it stands for the upper side."""
+    coupling: sparse.coo_array
+    leaf_of_coupling: Ints
+
+    def position(self, columns: Ints) -> Ints:
+        return _positions(self.columns, columns)
+
+
+@dataclass(frozen=True)
+class Dissection:
+    """The master's `spanning` rows each add a slack column, and after all of those a multiplier."""
+
+    pieces: list[Piece]
+    spanning: Ints
+
+
+def dissect(
+    program: Program, border: int, touches: sparse.csr_array, pieces: int
+) -> Dissection | None:
+    """None if the fronts would be too wide.
+
+    `touches` has each block's columns beyond the border. The blocks' cost columns come last.
+    """
+    if border > _WIDEST_BORDER:
+        return None
+    blocks, width = touches.shape
+    piece_of_block = np.arange(blocks) * pieces // blocks
+    leaf_of_block = _leaves(touches, piece_of_block)
+    leaves = int(leaf_of_block[-1]) + 1
+    piece_of_leaf = piece_of_block[np.searchsorted(leaf_of_block, np.arange(leaves))]
+    touched = touches.tocoo()
+    home = _homes(leaf_of_block[touched.row], touched.col, width, border)
+    leaf_of_row, spanning = _place_rows(program.matrix, home, border)
+
+    local = np.setdiff1d(np.arange(len(leaf_of_row)), spanning)
+    below, above = (local[np.isfinite(s[local])] for s in (program.row_lower, program.row_upper))
+    rows = sparse.vstack([program.matrix[below], -program.matrix[above]], format="csr")
+    floor = np.r_[program.row_lower[below], -program.row_upper[above]]
+    source, row_leaf = np.r_[below, ~above], leaf_of_row[np.r_[below, above]]
+    size, count = width + 2 * len(spanning), len(spanning)
+    rows.resize((len(floor), size))
+
+    spread = sparse.hstack([program.matrix[spanning], -sparse.eye_array(count)], "coo")
+    home = np.r_[home, leaf_of_row[spanning], leaf_of_row[spanning]]
+    multiplier = width + count + spread.row
+    entry_leaf = home[np.where(spread.col < border, multiplier, spread.col)]
+    entries = rows.tocoo()
+    leaf, column = map(np.concatenate, zip(
+        (leaf_of_block[touched.row], touched.col), (row_leaf[entries.row], entries.col),
+        (entry_leaf, multiplier), (home, np.arange(size)), strict=True,
+    ))  # fmt: skip
+    inner = column >= border
+    incidence = sparse.csr_array(
+        (np.ones(inner.sum()), (leaf[inner], column[inner])), (leaves, size)
+    )
+    tree = _Tree(incidence, piece_of_leaf)
+    if max(len(front) for front in tree.fronts) > _WIDEST_FRONT:
+        return None
+
+    def piece(number: int) -> Piece:
+        columns, nodes = tree.chain(number)
+        columns = np.r_[columns, np.arange(border)]
+        position = np.empty(size, int)
+        position[columns] = np.arange(len(columns))
+        first_leaf = np.searchsorted(piece_of_leaf, number)
+        own = range(*np.searchsorted(piece_of_block, [number, number + 1]))
+        mine, held = (np.flatnonzero(piece_of_leaf[at] == number) for at in (row_leaf, entry_leaf))
+        ends = position[multiplier[held]], position[spread.col[held]]
+        return Piece(
+            number, columns, piece_of_leaf[home[columns]] == number, border, nodes,
+            own, width - blocks + np.array(own), leaf_of_block[own] - first_leaf,
+            rows[mine][:, columns], floor[mine], row_leaf[mine] - first_leaf, source[mine],
+            sparse.coo_array(
+                (np.tile(spread.data[held], 2), (np.r_[ends], np.r_[ends[::-1]])),
+                shape=(len(columns), len(columns)),
+            ),
+            np.tile(entry_leaf[held] - first_leaf, 2),
+        )  # fmt: skip
+
+    return Dissection([piece(number) for number in range(pieces)], spanning)
+
+
+def _leaves(touches: sparse.csr_array, piece_of_block: Ints) -> Ints:
+    """Each piece's blocks in even runs, with about `_LEAF_COLUMNS` columns to a run."""
+    most = max(_LEAF_COLUMNS * touches.shape[0] // len(np.unique(touches.indices)), 1)
+    counts = np.bincount(piece_of_block)
+    runs = -(-counts // most)
+    within = np.arange(len(piece_of_block)) - (counts.cumsum() - counts)[piece_of_block]
+    return (runs.cumsum() - runs)[piece_of_block] + within * runs[piece_of_block] // counts[
+        piece_of_block
+    ]
+
+
+def _homes(leaf: Ints, column: Ints, width: int, border: int) -> Ints:
+    """A leaf for each column: its first, or if no block touches it, that of the column before."""
+    home = np.full(width, leaf.max() + 1)
+    np.minimum.at(home, column, leaf)
+    home[: max(border, 1)] = 0
+    known = np.where(home <= leaf.max(), np.arange(width), 0)
+    return home[np.maximum.accumulate(known)]
+
+
+def _place_rows(matrix: sparse.csr_array, home: Ints, border: int) -> tuple[Ints, Ints]:
+    """A leaf for each row, and the rows that are too long or too spread out to stay in it."""
+    entries, count = matrix.tocoo(), matrix.shape[0]
+    row, leaf = (part[entries.col >= border] for part in (entries.row, home[entries.col]))
+    first, last = np.full(count, home.max()), np.zeros(count, int)
+    np.minimum.at(first, row, leaf)
+    np.maximum.at(last, row, leaf)
+    return last, np.flatnonzero((first < last) | (np.diff(matrix.indptr) > _LONGEST_LOCAL_ROW))
+
+
+class _Tree:
+    """Nodes are numbered upward: all leaves, then each piece's own nodes, then the shared ones."""
+
+    def __init__(self, incidence: sparse.csr_array, piece_of_leaf: Ints) -> None:
+        self._waiting = np.bincount(incidence.indices, minlength=incidence.shape[1])
+        """For each column, how many nodes with no parent yet hold it."""
+        self.fronts: list[Ints] = []
+        self._gone: list[int] = []
+        self._parent: list[int] = []
+        self._level: list[int] = []
+        for columns in np.split(incidence.indices, incidence.indptr[1:-1]):
+            self._add(columns, 0)
+        self._own: list[list[int]] = []
+        for piece in range(piece_of_leaf[-1] + 1):
+            nodes = own = np.flatnonzero(piece_of_leaf == piece).tolist()
+            while len(nodes) > 1:
+                nodes = self._merge(nodes, 0)
+                own = own + nodes
+            self._own.append(own)
+        nodes, level = [own[-1] for own in self._own], 1
+        while len(nodes) > 1:
+            nodes, level = self._merge(nodes, level), level + 1
+
+    def chain(self, piece: int) -> tuple[Ints, list[Node]]:
+        """A piece's columns, and its nodes up to the top over their positions."""
+        numbers = list(self._own[piece])
+        while self._parent[numbers[-1]] >= 0:
+            numbers.append(self._parent[numbers[-1]])
+        columns = np.concatenate([self.fronts[n][: self._gone[n]] for n in numbers])
+        nodes = []
+        for n in numbers:
+            front, gone, parent = self.fronts[n], self._gone[n], self._parent[n]
+            into = _positions(self.fronts[parent], front[gone:])
+            above = numbers.index(parent) if parent >= 0 else -1
+            nodes.append(Node(_positions(columns, front), gone, above, into, self._level[n]))
+        return columns, nodes
+
+    def _add(self, columns: Ints, level: int) -> int:
+        alone = self._waiting[columns] == 1
+        self.fronts.append(np.r_[columns[alone], columns[~alone]])
+        self._gone.append(int(alone.sum()))
+        self._parent.append(-1)
+        self._level.append(level)
+        return len(self.fronts) - 1
+
+    def _merge(self, nodes: list[int], level: int) -> list[int]:
+        parents = []
+        for start in range(0, len(nodes), FAN_OUT):
+            children = nodes[start : start + FAN_OUT]
+            kept = np.concatenate([self.fronts[n][self._gone[n] :] for n in children])
+            columns, holders = np.unique(kept, return_counts=True)
+            self._waiting[columns] -= holders - 1
+            parents.append(self._add(columns, level))
+            for child in children:
+                self._parent[child] = parents[-1]
+        return parents
+
+
+def _positions(among: Ints, wanted: Ints) -> Ints:
+    order = np.argsort(among)
+    return order[np.searchsorted(among, wanted, sorter=order)]

@@ -1,0 +1,180 @@
+"""One piece's rows, and its part in solving `(diagonal + coupling + Aᵀ D A) z = rhs`.
+
+Matrices and right-hand sides are sums over the pieces, and solutions are the same on all of them.
+"""
+
+from itertools import pairwise
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from hpc_cep.arrays import Floats, Ints
+from hpc_cep.solve.dissection import FAN_OUT, Piece
+
+EVERYONE = -1
+
+
+class Peers(Protocol):
+    """The pieces of one master, all of which make the same calls in the same order."""
+
+    def total(self, values: Floats, level: int = EVERYONE) -> Floats:
+        """The sum over the pieces that share a node of this level with the caller."""
+
+    def gather(self, values: Floats) -> Floats:
+        """Every piece's values, a row each."""
+
+
+class Alone:
+    def total(self, values: Floats, level: int = EVERYONE) -> Floats:
+        return values
+
+    def gather(self, values: Floats) -> Floats:
+        return values[None, :]
+
+
+class Fronts:
+    """`A` is each leaf's cuts, held dense, and then the piece's own sparse rows.
+
+    A node's front has a row for each of its columns, and entries for those and for the border.
+    """
+
+    def __init__(self, piece: Piece, peers: Peers) -> None:
+        self._piece, self._peers, self._size = piece, peers, len(piece.columns)
+        self._border = slice(self._size - piece.border, self._size)
+        border = np.arange(self._size)[self._border]
+        self._wide = [np.r_[node.columns, border] for node in piece.nodes]
+        self.leaves = leaves = self._wide[: piece.leaf_of_block[-1] + 1]
+        """Each leaf's columns, and then the border's."""
+        self._cuts: list[Floats] = [np.empty((0, len(columns))) for columns in leaves]
+        self._ends = np.zeros(len(leaves) + 1, int)
+        keys = np.concatenate([leaf * self._size + columns for leaf, columns in enumerate(leaves)])
+        order = np.argsort(keys)
+        self._keys = keys[order]
+        self._places = np.concatenate([np.arange(len(columns)) for columns in leaves])[order]
+
+        shapes = [(len(n.columns), len(w)) for n, w in zip(piece.nodes, self._wide, strict=True)]
+        shapes.append((piece.border, piece.border))
+        self._starts = np.cumsum([0, *(rows * columns for rows, columns in shapes)])
+        self._buffer = np.empty(self._starts[-1])
+        *self._fronts, self._corner = (
+            self._buffer[slice(*ends)].reshape(shape)
+            for ends, shape in zip(pairwise(self._starts), shapes, strict=True)
+        )
+        self._into = [self._targets(number) for number in range(len(piece.nodes))]
+        self._slots, self._products, self._constants = self._sparse_entries()
+        self._transposed = piece.rows.T
+        self._factors: list[tuple[Any, Floats]] = []
+
+    def set_cuts(self, cuts: list[Floats]) -> None:
+        self._cuts, self._ends = cuts, np.cumsum([0, *map(len, cuts)])
+
+    def place(self, leaf: Ints, column: Ints) -> Ints:
+        """Where each column stands among its leaf's."""
+        return self._places[np.searchsorted(self._keys, leaf * self._size + column)]
+
+    def times(self, z: Floats) -> Floats:
+        parts = [held @ z[wide] for held, wide in zip(self._cuts, self._wide, strict=False)]
+        return np.concatenate([*parts, self._piece.rows @ z])
+
+    def transposed_times(self, y: Floats) -> Floats:
+        total = self._transposed @ y[self._ends[-1] :]
+        for held, wide, own in zip(self._cuts, self._wide, self._runs(), strict=False):
+            total[wide] += held.T @ y[own]
+        return total
+
+    def factorise(self, weights: Floats, diagonal: Floats) -> None:
+        """`weights` are D."""
+        self._assemble(weights)
+        corner, self._factors = self._corner, []
+        for node, front, into in zip(self._piece.nodes, self._fronts, self._into, strict=True):
+            gone, kept = node.gone, len(node.columns) - node.gone
+            head = front[:gone]
+            head.flat[:: front.shape[1] + 1] += diagonal[node.columns[:gone]]
+            if node.level:
+                head = self._peers.total(head, node.level)
+            factors = _factorise(head[:, :gone])
+            solved = _solve(factors, head[:, gone:])
+            self._factors.append((factors, solved))
+            rest = front[gone:, gone:]
+            if self._speaks_for(node.level):
+                rest = rest - head[:, gone : gone + kept].T @ solved
+                corner -= head[:, gone + kept :].T @ solved[:, kept:]
+            self._buffer[into] += rest
+        corner.flat[:: len(corner) + 1] += diagonal[self._border]
+        self._factors.append((_factorise(self._peers.total(corner)), corner))
+
+    def solve(self, rhs: Floats) -> Floats:
+        z, steps = rhs.copy(), list(zip(self._piece.nodes, self._wide, self._factors, strict=False))
+        for node, wide, (factors, solved) in steps:
+            own = z[wide[: node.gone]]
+            if node.level:
+                own = self._peers.total(own, node.level)
+            if self._speaks_for(node.level):
+                z[wide[node.gone :]] -= solved.T @ own
+            z[wide[: node.gone]] = _solve(factors, own)
+        z[self._border] = _solve(self._factors[-1][0], self._peers.total(z[self._border]))
+        for node, wide, (_, solved) in reversed(steps):
+            z[wide[: node.gone]] -= solved @ z[wide[node.gone :]]
+        return z
+
+    def _speaks_for(self, level: int) -> bool:
+        """What all pieces of a node work out alike, only the first adds to the sums."""
+        return self._piece.number % FAN_OUT**level == 0
+
+    def _runs(self) -> list[slice]:
+        return [slice(*ends) for ends in pairwise(self._ends.tolist())]
+
+    def _assemble(self, weights: Floats) -> None:
+        self._buffer[self._starts[len(self._cuts)] :] = 0
+        root = np.sqrt(weights[: self._ends[-1], None])
+        for held, front, own in zip(self._cuts, self._fronts, self._runs(), strict=False):
+            scaled = held * root[own]
+            np.matmul(scaled[:, : len(front)].T, scaled, out=front)
+            on_border = scaled[:, len(front) :]
+            self._corner += on_border.T @ on_border
+        self._buffer[self._slots] += self._products @ weights[self._ends[-1] :] + self._constants
+
+    def _targets(self, number: int) -> Ints:
+        """Where in the buffer a node's remainder is added to its parent's front."""
+        node = self._piece.nodes[number]
+        rows, width = self._fronts[node.parent].shape
+        across = np.r_[node.into, np.arange(rows, width)]
+        return self._starts[node.parent] + node.into[:, None] * width + across
+
+    def _sparse_entries(self) -> tuple[Ints, sparse.csr_array, Floats]:
+        """Slots of the buffer, and what the sparse rows' weights and the coupling add to them."""
+        piece, entries = self._piece, self._piece.rows.tocoo()
+        of_row = sparse.csr_array(
+            (np.ones(entries.nnz), (np.arange(entries.nnz), entries.row)),
+            shape=(entries.nnz, len(piece.floor)),
+        )
+        one, other = (of_row @ of_row.T).nonzero()
+        row = entries.row[one]
+        leaf = np.r_[piece.leaf_of_row[row], piece.leaf_of_coupling]
+        down = np.r_[entries.col[one], piece.coupling.row]
+        across = np.r_[entries.col[other], piece.coupling.col]
+        value = np.r_[entries.data[one] * entries.data[other], piece.coupling.data]
+        row = np.r_[row, np.full(piece.coupling.nnz, len(piece.floor))]
+        widths, first = np.array([len(wide) for wide in self._wide]), self._border.start
+        slot = np.where(
+            down < first,
+            self._starts[leaf] + self.place(leaf, down) * widths[leaf] + self.place(leaf, across),
+            self._starts[-2] + (down - first) * piece.border + across - first,
+        )
+        stored = (down < first) | (across >= first)
+        slots, at = np.unique(slot[stored], return_inverse=True)
+        adds = sparse.csr_array(
+            (value[stored], (at, row[stored])), shape=(len(slots), len(piece.floor) + 1)
+        )
+        return slots, adds[:, :-1], adds[:, [-1]].toarray().ravel()
+
+
+def _factorise(matrix: Floats) -> Any:
+    """With multipliers among the columns it is not definite, so this pivots."""
+    return lapack.dgetrf(matrix)[:2] if len(matrix) else None
+
+
+def _solve(factors: Any, rhs: Floats) -> Floats:
+    return lapack.dgetrs(*factors, rhs)[0] if rhs.size else rhs

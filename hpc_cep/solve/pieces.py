@@ -1,0 +1,103 @@
+"""The leader's side of a master that is solved in pieces."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, Protocol
+
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.solve.barrier import Barrier, Found, Task
+from hpc_cep.solve.bundle import NewCuts
+from hpc_cep.solve.dissection import Dissection, Piece
+from hpc_cep.solve.fronts import Alone
+from hpc_cep.solve.program import Program, Solution, certify
+
+
+class Crew(Protocol):
+    """`size` places that each hold the `Barrier` of one piece, and work at the same time."""
+
+    size: int
+
+    def hold(self, pieces: Sequence[Piece]) -> None: ...
+
+    def call(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]: ...
+
+
+class Solo:
+    size = 1
+
+    def hold(self, pieces: Sequence[Piece]) -> None:
+        self._barrier = Barrier(pieces[0], Alone())
+
+    def call(self, method: str, arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+        return [getattr(self._barrier, method)(*arguments[0])]
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Stop at a gap of `share` of the way from the minimum to `top`, or of `enough`."""
+
+    top: float = np.inf
+    share: float = 0.0
+    enough: float = 0.0
+
+
+class Pieces:
+    def __init__(self, dissection: Dissection, crew: Crew) -> None:
+        self._pieces, self._spanning, self._crew = dissection.pieces, dissection.spanning, crew
+        self._waiting: list[NewCuts] = []
+        crew.hold(self._pieces)
+
+    def add(self, cuts: NewCuts) -> None:
+        self._waiting.append(cuts)
+
+    def descend(self, program: Program, start: Floats, accuracy: Accuracy) -> Solution | None:
+        """Minimise `program` with all the cuts so far. The bound is certified."""
+        spanning, width = self._spanning, len(start)
+        cuts, self._waiting = NewCuts.joined(self._waiting, width), []
+        none, free = np.zeros(len(spanning)), np.full(len(spanning), np.inf)
+        curvature = np.zeros(width) if program.quadratic is None else 2 * program.quadratic
+        task = Task(
+            np.r_[program.cost, none, none], np.r_[curvature, none, none],
+            np.r_[program.lower, program.row_lower[spanning], -free],
+            np.r_[program.upper, program.row_upper[spanning], free],
+            np.r_[start, program.matrix[spanning] @ start, none],
+            np.arange(width + 2 * len(spanning)) >= width + len(spanning),
+            accuracy.top - program.offset, accuracy.share, accuracy.enough,
+        )  # fmt: skip
+        if (np.diff(cuts.block) < 0).any():
+            cuts = cuts.take(np.argsort(cuts.block, kind="stable"))
+        ends = np.searchsorted(cuts.block, [0, *(p.blocks.stop for p in self._pieces)]).tolist()
+        found: list[Found] = self._crew.call("descend", [
+            (cuts.take(slice(*own)), task.over(piece.columns))
+            for piece, own in zip(self._pieces, pairwise(ends), strict=True)
+        ])  # fmt: skip
+        return None if found[0] is None else self._certified(program, found)
+
+    def centre(self, level: float) -> Floats | None:
+        """A point well inside the last descent's rows that costs `level`, the offset aside."""
+        parts = self._crew.call("centre", [(level,)] * len(self._pieces))
+        return None if parts[0] is None else self._joined(parts)[: -2 * len(self._spanning) or None]
+
+    def _certified(self, program: Program, found: list[Found]) -> Solution:
+        """With the cuts priced into the cost, what is left is a bound for `certify` to prove."""
+        z, width = self._joined([part.z for part in found]), len(program.cost)
+        pull, dual = np.zeros(len(z)), np.zeros(len(program.row_lower))
+        dual[self._spanning] = -z[len(z) - len(self._spanning) :]
+        for piece, part in zip(self._pieces, found, strict=True):
+            pull[piece.columns] += part.pull
+            lower = piece.source >= 0
+            dual[piece.source[lower]] += part.row_dual[lower]
+            dual[~piece.source[~lower]] -= part.row_dual[~lower]
+        offset = program.offset + sum(part.constant for part in found)
+        priced = replace(program, cost=program.cost - pull[:width], offset=offset)
+        solution = certify(priced, z[:width].clip(program.lower, program.upper), dual)
+        return replace(solution, row_dual=dual)
+
+    def _joined(self, parts: list[Floats]) -> Floats:
+        whole = np.empty(sum(int(piece.owns.sum()) for piece in self._pieces))
+        for piece, part in zip(self._pieces, parts, strict=True):
+            whole[piece.columns] = part
+        return whole

@@ -1,0 +1,135 @@
+"""The barrier method against HiGHS and Clarabel, whole and in pieces."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from pytest import approx
+from random_cases import capped_study, optimum_by_scip
+from support import Result, cli, problem_of, write_study
+
+from hpc_cep.parallel.crew import piece_count
+from hpc_cep.solve.barrier import Barrier
+from hpc_cep.solve.clock import NO_DEADLINE
+from hpc_cep.solve.cut_model import CutModel
+from hpc_cep.solve.cuts import Cuts
+from hpc_cep.solve.dissection import FAN_OUT
+from hpc_cep.solve.fronts import EVERYONE
+from hpc_cep.solve.master import Box, Master
+
+
+class Threads:
+    """A crew of threads, whose collectives pass through shared memory."""
+
+    def __init__(self, size):
+        self.size, self._posted, self._gate = size, [None] * size, threading.Barrier(size)
+
+    def hold(self, pieces):
+        self._barriers = [Barrier(piece, Peer(self, piece.number)) for piece in pieces]
+
+    def call(self, method, arguments):
+        with ThreadPoolExecutor(self.size) as threads:
+            pairs = zip(self._barriers, arguments, strict=True)
+            return [
+                job.result() for job in [threads.submit(getattr(b, method), *a) for b, a in pairs]
+            ]
+
+    def exchange(self, number, values):
+        self._posted[number] = values.copy()
+        self._gate.wait(30)
+        every = list(self._posted)
+        self._gate.wait(30)
+        return every
+
+
+class Peer:
+    def __init__(self, crew, number):
+        self._crew, self._number = crew, number
+
+    def total(self, values, level=EVERYONE):
+        span = self._crew.size if level == EVERYONE else FAN_OUT**level
+        first = self._number // span * span
+        return sum(self._crew.exchange(self._number, values)[first : first + span])
+
+    def gather(self, values):
+        return np.array(self._crew.exchange(self._number, values))
+
+
+@pytest.fixture(scope="module")
+def case():
+    """A problem with storage and a cap in 30 blocks, and its cuts at some random points."""
+    problem, rng = problem_of(capped_study(), 2), np.random.default_rng(1)
+    blocks = [problem.block(number) for number in range(problem.blocks)]
+    cuts = [cut for b in blocks for cut in b.floors(problem.start()[b.instance.columns])]
+    for _ in range(6):
+        point = problem.tidy(problem.start() + problem.typical * rng.normal(size=problem.width))
+        cuts += [cut for b in blocks for cut in b.evaluate(point[b.instance.columns]).cuts]
+    return problem, Cuts.of(cuts, problem.width)
+
+
+def master_of(case, pieces):
+    master = Master(case[0], crew=Threads(pieces))
+    master.add(case[1])
+    return master
+
+
+@pytest.fixture
+def without_general_solvers(monkeypatch):
+    def switch_off():
+        for method in ("vertex", "quadratic", "inside"):
+            monkeypatch.delattr(CutModel, method)
+
+    return switch_off
+
+
+@pytest.mark.parametrize("pieces", [1, 2, 5, 11])
+def test_an_estimate_brackets_the_simplex_minimum(case, pieces, without_general_solvers):
+    master, start = master_of(case, pieces), case[0].start()
+    least = master.minimise(master.box)
+    without_general_solvers()
+    for room in (0.1 * least.value, 1e-4 * least.value):
+        found = master.estimate(master.box, start, least.value + room, NO_DEADLINE)
+        assert least.value - room / 10 <= found.bound <= least.value * (1 + 1e-9)
+        assert least.value * (1 - 1e-7) <= found.value <= least.value + room / 10
+    assert least.prices.max() > 0
+    assert found.prices == approx(least.prices, rel=0.05, abs=0.01 * least.prices.max())
+
+
+@pytest.mark.parametrize("pieces", [1, 11])
+def test_a_point_inside_is_within_the_level_and_the_rows(case, pieces):
+    problem, master, judge = case[0], master_of(case, pieces), master_of(case, 1)
+    least = judge.minimise(judge.box).value
+    master.estimate(master.box, problem.start(), 1.2 * least, NO_DEADLINE)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delattr(CutModel, "inside")
+        point = master.inside(1.05 * least, master.box)
+    assert not len(problem.broken_rows(point))
+    assert 1.001 * least < judge.minimise(Box(point, point)).value < 1.056 * least
+
+
+@pytest.mark.parametrize("pieces", [1, 3])
+def test_the_nearest_point_is_that_of_a_general_solver(case, pieces, without_general_solvers):
+    problem, master, judge = case[0], master_of(case, pieces), master_of(case, 1)
+    arguments = problem.start(), problem.stiffness, master.box, 0 * problem.cost
+    judge._pieces = None
+    expected = judge.nearest(*arguments).point
+    without_general_solvers()
+    found = master.nearest(*arguments, 1e-5 * problem.money).point
+    assert found / problem.typical == approx(expected / problem.typical, abs=2e-3)
+
+
+def test_an_empty_box_is_proven_empty(case):
+    problem, master = case[0], master_of(case, 2)
+    lower, upper = master.box.lower.copy(), master.box.upper.copy()
+    lower[problem.layout.shares] = 1e9
+    assert master.estimate(Box(lower, upper), problem.start(), np.inf, NO_DEADLINE).bound == np.inf
+
+
+@pytest.mark.parametrize(("method", "ranks"), [("benders", 3), ("ph", 2)])
+def test_ranks_share_a_master(tmp_path, method, ranks):
+    document = capped_study() | {"solve": {"block_steps": 1, "gap": 0.002, "method": method}}
+    assert piece_count(ranks, 60) == ranks
+    done = cli("run", write_study(document, tmp_path), "--out", tmp_path / "run", ranks=ranks)
+    assert done.returncode == 0, done.stderr
+    Result(tmp_path / "run").assert_brackets(optimum_by_scip(document), 0.002)

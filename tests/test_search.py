@@ -1,0 +1,47 @@
+"""How plans are found: mixtures that meet the limits, and moves of one unit."""
+
+import numpy as np
+from pytest import approx
+from support import load, problem_of, study, unit
+
+from hpc_cep.methods.neighbours import Neighbours
+from hpc_cep.methods.repair import History
+from hpc_cep.parallel.roles import Trial
+from hpc_cep.solve.clock import NO_DEADLINE
+from hpc_cep.solve.cuts import Cuts
+from hpc_cep.solve.master import Master
+
+
+def history(*trials):
+    found = History.empty()
+    for point, cost, over in trials:
+        trial = Trial(np.array(point, float), cost, np.array([over], float), True, max(over) <= 0)
+        found = found.with_trial(trial)
+    return found
+
+
+def test_the_cheapest_mixture_just_meets_the_limit():
+    point, cost = history(([0, 7], 100, [1]), ([8, 7], 140, [-3]), ([9, 7], 150, [0])).mixture()
+    assert (point[0], point[1], cost) == (approx(2), 7, approx(110))
+
+
+def test_there_is_no_mixture_if_every_trial_is_over_one_limit():
+    assert history(([0], 1, [1, -5]), ([1], 2, [2, -5])).mixture()[1] == np.inf
+
+
+def test_an_old_trial_stays_while_the_mixture_needs_it():
+    found = history(([10], 200, [-1]), *(([0], 100 - k / 100, [1]) for k in range(41)))
+    assert len(found.costs) < 20
+    assert found.mixture()[1] == approx((200 + 99.6) / 2)
+
+
+def test_neighbours_come_in_order_of_saving_and_only_once():
+    # A unit replaces 10 MWh at 100 $/MWh, and costs 300, 900 or 1,200.
+    candidates = [unit("a", 0, unit_mw=10, max_new_mw=20, capital_cost=c) for c in (90, 30, 120)]
+    problem = problem_of(study(loads=[load("a", 90)], generators=[unit("a", 99, 100), *candidates]))
+    block, master, plan = problem.block(0), Master(problem), np.array([0.0, 0, 1])
+    master.add(Cuts.of(block.evaluate(np.ones(3)).cuts, problem.width))
+    neighbours = Neighbours()
+    moves = [neighbours.best(problem, master, plan, 50, NO_DEADLINE) for _ in range(4)]
+    assert [move.tolist() for move in moves[:3]] == [[0, 1, 1], [0, 0, 0], [1, 0, 1]]
+    assert moves[3] is None
