@@ -21,7 +21,7 @@ from hpc_cep.parallel.board import relative_gap
 from hpc_cep.parallel.driver import Driver, Ending, Limits
 from hpc_cep.parallel.team import Team
 from hpc_cep.prepare.firm import has_flexible_tranches, with_firm_loads
-from hpc_cep.results import describe, infeasible, names
+from hpc_cep.results import describe, infeasible, names, sizing
 from hpc_cep.results.audit import audit
 from hpc_cep.results.progress import reporting
 from hpc_cep.results.write import finite, write_plan, write_summary
@@ -45,7 +45,7 @@ def check(path: Path, overrides: Sequence[str]) -> list[str]:
     if study.solve.method != "auto":
         best, reason = choice.best(problem)
         lines.append(f"`auto` would pick {best}: {reason}.")
-    return [*lines, *describe.rank_lines(problem, method, spokes)]
+    return [*lines, *sizing.rank_lines(problem, method, spokes)]
 
 
 def start(team: Team, study: Study, folder: Path, limits: Limits) -> Summary:

@@ -8,8 +8,6 @@ from hpc_cep.solve.problem import Problem
 
 # One solver call is the quickest up to about this many operating decisions.
 _SMALL, _SMALL_WITH_INTEGERS = 10_000, 3_000
-# Beyond this many scenarios, a master over all of them is the slow step.
-_MANY_SCENARIOS = 50
 
 
 def hub(method: str) -> type[Hub]:
@@ -57,13 +55,11 @@ def require_solver(settings: SolveSettings) -> None:
 
 def best(problem: Problem) -> tuple[str, str]:
     """What `auto` picks, and why."""
-    size, scenarios = operating_size(problem), problem.case.count("scenarios")
+    size = operating_size(problem)
     if problem.blocks == 1:
         return "extensive", "there is one block, so nothing to spread over ranks"
     if size <= (_SMALL_WITH_INTEGERS if problem.whole.any() else _SMALL):
         return "extensive", f"with about {size:,} operating decisions, one solver call is quickest"
-    if scenarios > _MANY_SCENARIOS:
-        return "ph", f"its {scenarios} scenarios can advance without waiting for one master"
     return "benders", (
         f"about {size:,} operating decisions are slow in one solver call, and one master can "
         f"serve {problem.blocks} blocks"

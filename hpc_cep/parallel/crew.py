@@ -13,6 +13,8 @@ from hpc_cep.solve.fronts import EVERYONE
 
 BLOCKS_PER_PIECE = 12
 """With fewer, a piece spends more time on messages than it saves."""
+# A rank that sleeps wakes late, and in lockstep that puts the others to sleep too.
+_AWAKE_SECONDS = 0.1
 
 
 def piece_count(ranks: int, blocks: int) -> int:
@@ -50,10 +52,10 @@ class _RankPeers:
 
     def total(self, values: Floats, level: int = EVERYONE) -> Floats:
         own, total = np.ascontiguousarray(values), np.empty(values.shape)
-        wait(self._groups[level].Iallreduce(own, total).Test)
+        wait(self._groups[level].Iallreduce(own, total).Test, _AWAKE_SECONDS)
         return total
 
     def gather(self, values: Floats) -> Floats:
         every = np.empty((self._groups[EVERYONE].size, len(values)))
-        wait(self._groups[EVERYONE].Iallgather(values, every).Test)
+        wait(self._groups[EVERYONE].Iallgather(values, every).Test, _AWAKE_SECONDS)
         return every

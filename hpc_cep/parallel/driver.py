@@ -24,7 +24,7 @@ from hpc_cep.solve.problem import Problem
 log = logging.getLogger(__name__)
 # Checkpoints are at least this far apart, and take at most this share of the time.
 _CHECKPOINT_SECONDS = 1.0
-_CHECKPOINT_SHARE = 0.015
+CHECKPOINT_SHARE = 0.015
 
 
 class Ending(Enum):
@@ -52,7 +52,7 @@ class Driver:
     ) -> None:
         self._folder, self._limits = folder, limits
         team.everywhere("clear")
-        team.install(range(team.size), "problem", _problem, study.case, study.solve.block_steps)
+        team.broadcast("problem", _problem, study.case, study.solve.block_steps)
         problem = team.host.services["problem"]
         saved = checkpoint.load(folder, problem)
         spokes = kind.spokes(problem, study.solve)
@@ -135,7 +135,7 @@ class Driver:
         self.board.seconds, self.board.states["hub"] = self.seconds(), self._hub.state()
         checkpoint.save(self._folder, self.board, self.context.problem)
         took = time.monotonic() - began
-        self._next_save = time.monotonic() + max(_CHECKPOINT_SECONDS, took / _CHECKPOINT_SHARE)
+        self._next_save = time.monotonic() + max(_CHECKPOINT_SECONDS, took / CHECKPOINT_SHARE)
 
 
 def _problem(_: Host, case: Case, block_steps: int) -> Problem:

@@ -13,14 +13,13 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 from hpc_cep.errors import RunError
 from hpc_cep.solve.clock import Deadline
 
 _STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 _LEADER_PATIENCE = 3.0
-# A rank that sleeps wakes late, and in a solve in lockstep that puts the others to sleep too.
-_SHORT_WAIT = 0.1
 
 
 @dataclass(frozen=True)
@@ -41,6 +40,13 @@ class Host:
 
     def install(self, name: str, factory: Callable[..., Any], *arguments: Any) -> None:
         self.services[name] = factory(self, *arguments)
+
+    def install_alike(self, name: str, *recipe: Any) -> None:
+        """All ranks call at once, and the leader's `recipe` of factory and arguments serves all."""
+        wait(self._comm.Ibarrier().Test)
+        if self._comm.size > 1:
+            recipe = pkl5.Intracomm(self._comm).bcast(recipe)
+        self.install(name, *recipe)
 
     def clear(self) -> None:
         self.services = {"host": self}
@@ -119,6 +125,11 @@ class Team:
         """Make `factory(host, *arguments)` the service `name` of these ranks."""
         self.call([Call(rank, "host", "install", (name, factory, *arguments)) for rank in ranks])
 
+    def broadcast(self, name: str, factory: Callable[..., Any], *arguments: Any) -> None:
+        """As `install` on every rank, for arguments too large to send to each in turn."""
+        others = [Call(rank, "host", "install_alike", (name,)) for rank in range(1, self.size)]
+        self.call([Call(0, "host", "install_alike", (name, factory, *arguments)), *others])
+
     def everywhere(self, method: str) -> list[Any]:
         return self.call([Call(rank, "host", method) for rank in range(self.size)])
 
@@ -192,11 +203,11 @@ class Team:
         return self._comm.recv(source=rank)
 
 
-def wait(ready: Callable[[], bool]) -> None:
+def wait(ready: Callable[[], bool], awake_seconds: float = 2e-3) -> None:
     """Give way between looks: MPI's own waits spin, which starves the ranks that have work."""
     began = time.monotonic()
     while not ready():
-        if (waited := time.monotonic() - began) < _SHORT_WAIT:
+        if (waited := time.monotonic() - began) < awake_seconds:
             os.sched_yield()
         else:
             time.sleep(min(waited / 50, 2e-3))

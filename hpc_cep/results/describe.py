@@ -7,8 +7,6 @@ from hpc_cep.methods.choice import operating_size
 from hpc_cep.results.progress import money
 from hpc_cep.solve.problem import Problem
 
-# Measured on RTS-GMLC: the interpreter with its libraries, and a resident block for its size.
-_BASE_MB, _KB_PER_DECISION = 280, 1.0
 _TABLES = (
     "buses",
     "lines",
@@ -34,17 +32,6 @@ def case_lines(problem: Problem) -> Iterator[str]:
         f"Decisions: investments {problem.plan_size:,} ({int(problem.whole.sum()):,} in whole "
         f"units), operating about {operating_size(problem):,}, blocks {problem.blocks:,}."
     )
-
-
-def rank_lines(problem: Problem, method: str, spokes: int) -> Iterator[str]:
-    blocks_mb = _KB_PER_DECISION * operating_size(problem) / 1024
-    if method == "extensive":
-        yield f"Ranks: 1, with about {_BASE_MB + 8 * blocks_mb:,.0f} MB (an estimate)."
-        return
-    most = problem.blocks + spokes
-    yield f"Ranks: up to {most:,} can be used. Estimated memory per rank:"
-    for ranks in sorted({1, min(2, most), max(problem.blocks // 8, 1), most}):
-        yield f"  {ranks:6,} ranks  {_BASE_MB + blocks_mb / min(ranks, problem.blocks):8,.0f} MB"
 
 
 def result_lines(summary: dict[str, Any]) -> Iterator[str]:

@@ -48,6 +48,8 @@ class Pieces:
     def __init__(self, dissection: Dissection, crew: Crew) -> None:
         self._pieces, self._spanning, self._crew = dissection.pieces, dissection.spanning, crew
         self._waiting: list[NewCuts] = []
+        self._columns = np.concatenate([piece.columns for piece in self._pieces])
+        self._source = np.concatenate([piece.source for piece in self._pieces])
         crew.hold(self._pieces)
 
     def add(self, cuts: NewCuts) -> None:
@@ -84,20 +86,18 @@ class Pieces:
     def _certified(self, program: Program, found: list[Found]) -> Solution:
         """With the cuts priced into the cost, what is left is a bound for `certify` to prove."""
         z, width = self._joined([part.z for part in found]), len(program.cost)
-        pull, dual = np.zeros(len(z)), np.zeros(len(program.row_lower))
+        pull = np.bincount(self._columns, np.concatenate([part.pull for part in found]))
+        own, lower = np.concatenate([part.row_dual for part in found]), self._source >= 0
+        dual = np.zeros(len(program.row_lower))
         dual[self._spanning] = -z[len(z) - len(self._spanning) :]
-        for piece, part in zip(self._pieces, found, strict=True):
-            pull[piece.columns] += part.pull
-            lower = piece.source >= 0
-            dual[piece.source[lower]] += part.row_dual[lower]
-            dual[~piece.source[~lower]] -= part.row_dual[~lower]
+        dual[self._source[lower]] += own[lower]
+        dual[~self._source[~lower]] -= own[~lower]
         offset = program.offset + sum(part.constant for part in found)
         priced = replace(program, cost=program.cost - pull[:width], offset=offset)
         solution = certify(priced, z[:width].clip(program.lower, program.upper), dual)
         return replace(solution, row_dual=dual)
 
     def _joined(self, parts: list[Floats]) -> Floats:
-        whole = np.empty(sum(int(piece.owns.sum()) for piece in self._pieces))
-        for piece, part in zip(self._pieces, parts, strict=True):
-            whole[piece.columns] = part
+        whole = np.empty(self._columns.max() + 1)
+        whole[self._columns] = np.concatenate(parts)
         return whole

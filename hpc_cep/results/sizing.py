@@ -1,0 +1,58 @@
+"""How many ranks a study can use, and how much memory each needs.
+
+The constants are those of the benchmark and its simulation; see docs/speed.md.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpc_cep.methods.choice import operating_size
+from hpc_cep.solve.problem import Problem
+
+_LIBRARIES_MB = 280
+_BYTES_PER_DECISION, _EXTENSIVE_BYTES_PER_DECISION = 100, 8000
+# The leader keeps two copies of each entry of each cut.
+_BYTES_PER_CUT_ENTRY, _ITERATIONS = 24, 30
+# In one iteration: shared work, the leader's own, and the wait for the last rank, in blocks.
+_SECONDS_PER_DECISION = 2e-6
+_SECONDS_PER_CUT_ENTRY, _SECONDS_PER_RANK = 7e-8, 4e-4
+_BLOCKS_BEHIND = 4
+_EFFICIENT = 0.7
+
+
+def efficiency(problem: Problem, ranks: int) -> float:
+    """Of the iterations, against one rank. Reading and writing come on top."""
+    work = _SECONDS_PER_DECISION * operating_size(problem)
+    serial = _SECONDS_PER_CUT_ENTRY * _cut_entries(problem)
+    waiting = _BLOCKS_BEHIND * work / problem.blocks * (1 - 1 / ranks)
+    seconds = work / ranks + serial + _SECONDS_PER_RANK * (ranks - 1) + waiting
+    return (work + serial) / ranks / seconds
+
+
+def rank_lines(problem: Problem, method: str, spokes: int) -> Iterator[str]:
+    decisions = operating_size(problem)
+    fixed_mb = _LIBRARIES_MB + _case_mb(problem)
+    if method == "extensive":
+        total = fixed_mb + _EXTENSIVE_BYTES_PER_DECISION * decisions / 2**20
+        yield f"Ranks: 1, with about {total:,.0f} MB (an estimate)."
+        return
+    counts = sorted({*(2 ** np.arange(problem.blocks.bit_length())).tolist(), problem.blocks})
+    advised = max(ranks for ranks in counts if efficiency(problem, ranks) >= _EFFICIENT)
+    cuts_mb = _BYTES_PER_CUT_ENTRY * _ITERATIONS * _cut_entries(problem) / 2**20
+    yield (
+        f"Ranks: about {advised:,} would be well used, and up to {problem.blocks + spokes:,} can "
+        "be. Estimates from a simulation:"
+    )
+    yield "   ranks  efficiency  MB per rank  MB on rank 0"
+    for ranks in (r for r in counts if r == 1 or advised / 4 <= r <= 4 * advised):
+        own = fixed_mb + _BYTES_PER_DECISION * decisions / ranks / 2**20
+        yield f"{ranks:8,}{efficiency(problem, ranks):12.0%}{own:13,.0f}{own + cuts_mb:14,.0f}"
+
+
+def _cut_entries(problem: Problem) -> int:
+    return int(problem.blocks * problem.plan_size + problem.allowances.nnz)
+
+
+def _case_mb(problem: Problem) -> float:
+    return sum(profile.nbytes for profile in problem.case.profiles.values()) / 2**20
