@@ -1,0 +1,183 @@
+"""Time hpc_cep against PyPSA and stock mpi-sppy, for the tables and plot of docs/speed.md.
+
+Run it with nothing else on the machine. If it is interrupted, the same command goes on.
+"""
+
+import argparse
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from measure import Bench, Case, Run
+from replay import PARTS, Growth, Record, simulate
+
+MONTH, QUARTER, YEAR = Case(28), Case(91), Case(364)
+FOUR, WHOLE, FORTY = Case(7, 4), Case(7, 4, modular=True), Case(7, 40)
+# A peer is stopped this far past the target ratio.
+PAST = 1.05
+Row = Sequence[str]
+
+
+def table(header: Row, rows: Iterable[Row]) -> str:
+    return "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows))
+
+
+def took(run: Run, memory: bool = True) -> str:
+    text = f"{'' if run.finished else 'stopped at '}{run.seconds:,.0f} s"
+    return f"{text}, {run.peak_mb / 1024:.2f} GB" if memory else text
+
+
+def reached(run: Run) -> str:
+    return "no proven gap" if run.gap is None else f"gap {run.gap:.2%}"
+
+
+def verdict(met: bool) -> str:
+    return "met" if met else "**missed**"
+
+
+def race(label: str, ours: Run, name: str, peer: Run, target: float | None) -> Row:
+    ratio, exact = peer.seconds / ours.seconds, name == "PyPSA"
+    how = (
+        ("to optimality" if peer.finished else "on the way to optimality")
+        if exact
+        else reached(peer)
+    )
+    if exact and peer.finished and not ours.lower_bound <= peer.objective <= ours.objective:
+        raise SystemExit(f"{label}: our bounds do not bracket PyPSA's optimum, {peer.objective}")
+    return (
+        label, took(ours), f"{name} {took(peer, exact)}, {how}",
+        f"{'' if peer.finished else 'more than '}{ratio:.1f}×",
+        "" if target is None else f"{target:g}×: {verdict(ours.finished and ratio >= target)}",
+    )  # fmt: skip
+
+
+def against_peers(bench: Bench) -> Iterator[Row]:
+    yield race("28 days, to 0.5%", bench.ours(MONTH, 0.005), "PyPSA", bench.pypsa(MONTH), 5)
+    yield race("28 days, to 0.1%", bench.ours(MONTH, 0.001), "PyPSA", bench.pypsa(MONTH), 4)
+
+    ours, alone = bench.ours(QUARTER, 0.005), bench.ours(QUARTER, 0.005, ranks=1)
+    peer = bench.pypsa(QUARTER, 20 * PAST * ours.seconds)
+    yield race("91 days, to 0.5%", ours, "PyPSA", peer, 20)
+    share = ours.peak_mb / peer.peak_mb
+    yield (
+        "The same, memory",
+        "",
+        "",
+        f"{share:.2f} of PyPSA's",
+        f"a third: {verdict(share <= 1 / 3)}",
+    )
+    yield race("The same, on 2 ranks against 1", ours, "One rank", alone, 1.8)
+    yield race("91 days, to 0.1%", bench.ours(QUARTER, 0.001), "PyPSA", peer, None)
+
+    ours = bench.ours(YEAR, 0.005)
+    met = ours.finished and ours.seconds <= 600 and ours.peak_mb <= 4096
+    yield "364 days, to 0.5%", took(ours), "", "", f"10 minutes, 4 GB: {verdict(met)}"
+
+
+def with_scenarios(bench: Bench) -> Iterator[Row]:
+    four, forty = bench.ours(FOUR, 0.01, "ph"), bench.ours(FORTY, 0.01, "ph")
+    yield race("7 days × 4 scenarios, `ph` to 1%", four, "PyPSA", bench.pypsa(FOUR), 4)
+    stock = bench.stock_mpi_sppy(FOUR, 0.01, 10 * PAST * four.seconds)
+    yield race("The same", four, "Stock mpi-sppy", stock, 10)
+    yield race(
+        "The same, `ph` to 0.1%", bench.ours(FOUR, 0.001, "ph"), "PyPSA", bench.pypsa(FOUR), None
+    )
+    yield race(
+        "The same, `benders` to 0.5%", bench.ours(FOUR, 0.005), "PyPSA", bench.pypsa(FOUR), None
+    )
+
+    whole = {method: bench.ours(WHOLE, 0.02, method) for method in ("ph", "benders")}
+    peer = bench.pypsa(WHOLE, 10 * max(run.seconds for run in whole.values()))
+    for method, ours in whole.items():
+        met = ours.finished and ours.seconds <= 300 and (peer.gap is None or ours.gap < peer.gap)
+        yield (
+            f"The same in whole units, `{method}` to 2%", f"{took(ours)}, {reached(ours)}",
+            f"PyPSA {took(peer)}, {reached(peer)}", "",
+            f"5 minutes, and the smaller gap: {verdict(met)}",
+        )  # fmt: skip
+
+    time, memory = forty.seconds / four.seconds, forty.peak_mb / four.peak_mb
+    yield (
+        "7 days × 40 scenarios, `ph` to 1%", took(forty), "Ours with 4 scenarios",
+        f"{time:.1f}× the time, {memory:.1f}× the memory",
+        f"at most 12×: {verdict(forty.finished and max(time, memory) <= 12)}",
+    )  # fmt: skip
+
+
+def scaling(bench: Bench) -> str:
+    month, year = Record.read(bench.record(MONTH)), Record.read(bench.record(YEAR))
+    growth = Growth(month, year, Record.read(bench.record(MONTH, ranks=28)))
+    checks = []
+    for case, record, ranks in ((MONTH, month, 1), (MONTH, month, 2), (YEAR, year, 2)):
+        real, simulated = bench.ours(case, 0.005, ranks=ranks), simulate(record, growth, 1, ranks)
+        total = simulated.total()
+        checks.append((
+            f"{case.days} days", str(ranks), f"{real.seconds:.0f} s", f"{total:.0f} s",
+            f"{total / real.seconds - 1:+.0%}",
+        ))  # fmt: skip
+
+    def iterating(ranks: int, shared_master: bool = True) -> float:
+        seconds = simulate(year, growth, 50, ranks, shared_master)
+        return sum(seconds[part] for part in PARTS)
+
+    rows, alone = [], iterating(1)
+    for ranks in (16, 64, 128, 256, 512, 1024, 4096):
+        seconds = simulate(year, growth, 50, ranks)
+        rows.append((
+            f"{ranks:,}", *(f"{seconds[part]:,.1f}" for part in PARTS),
+            f"{alone / ranks / iterating(ranks):.0%}",
+            f"{alone / ranks / iterating(ranks, False):.0%}",
+            f"{seconds['outside']:,.0f}",
+        ))  # fmt: skip
+    header = (
+        "Ranks", *(f"{part.capitalize()}, s" for part in PARTS), "Simulated efficiency",
+        "With the master on one rank", "Outside the iterations, s",
+    )  # fmt: skip
+    return (
+        f"{table(('Case', 'Ranks', 'Real', 'Simulated', 'Error'), checks)}\n{table(header, rows)}"
+    )
+
+
+def plot(bench: Bench, path: Path) -> None:
+    figure = Figure(figsize=(8, 4.4), layout="constrained")
+    axes = figure.subplots()
+    for label, run, peer in (
+        ("28 days", bench.ours(MONTH, 0.001), bench.pypsa(MONTH)),
+        ("91 days", bench.ours(QUARTER, 0.001), bench.pypsa(QUARTER)),
+        ("364 days", bench.ours(YEAR, 0.005), None),
+        ("4 scenarios, ph", bench.ours(FOUR, 0.001, "ph"), bench.pypsa(FOUR)),
+        ("4 scenarios in whole units, ph", bench.ours(WHOLE, 0.02, "ph"), None),
+        ("40 scenarios, ph", bench.ours(FORTY, 0.01, "ph"), None),
+    ):
+        gaps = [(at, 100 * (1 - low / up)) for at, low, up in run.progress if low and up]
+        (line,) = axes.step(*zip(*gaps, strict=True), where="post", label=label)
+        if peer is not None:
+            axes.plot(peer.seconds, 0.03, "o" if peer.finished else ">", color=line.get_color())
+    axes.plot([], [], "ko", label="PyPSA reaches the optimum")
+    axes.plot([], [], "k>", label="PyPSA is stopped")
+    axes.set(xscale="log", yscale="log", xlabel="Wall time, s", ylabel="Proven gap, %")
+    axes.set_ylim(0.02, 60)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter("{x:g}")
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside lower center", ncols=4, fontsize="small", frameon=False)
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rts_gmlc", type=Path, help="the folder that holds RTS_Data")
+    parser.add_argument("out", type=Path, help="a folder for the cases, the runs and the results")
+    given = parser.parse_args()
+    if not (given.rts_gmlc / "RTS_Data").is_dir():
+        parser.error(f"{given.rts_gmlc} has no RTS_Data; name a copy of the RTS-GMLC repository")
+    bench = Bench(given.rts_gmlc, given.out)
+    rows = [*against_peers(bench), *with_scenarios(bench)]
+    text = f"{table(('Case', 'hpc_cep', 'Peer', 'Ratio', 'Target'), rows)}\n{scaling(bench)}"
+    (given.out / "tables.md").write_text(text, encoding="utf-8")
+    plot(bench, given.out / "gaps.png")
+    print(text)
+
+
+if __name__ == "__main__":
+    main()

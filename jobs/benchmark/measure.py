@@ -1,0 +1,160 @@
+"""Timed runs of hpc_cep and its peers, one at a time. Each is kept, and not repeated."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+HERE = Path(__file__).parent
+_LONGEST_SECONDS = 3600
+_NUMBER = r"(-?[\d.]+|-?inf)"
+
+
+@dataclass(frozen=True)
+class Case:
+    days: int
+    scenarios: int = 1
+    modular: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"{self.days}d-{self.scenarios}s" + "-modular" * self.modular
+
+
+@dataclass
+class Run:
+    """Whole-process wall time. A run that is not `finished` was stopped at that time."""
+
+    seconds: float
+    peak_mb: float
+    finished: bool
+    lower_bound: float | None = None
+    objective: float | None = None
+    progress: list[list[float | None]] = field(default_factory=list)
+
+    @property
+    def gap(self) -> float | None:
+        if self.lower_bound is None or self.objective is None:
+            return None
+        return (self.objective - self.lower_bound) / abs(self.objective)
+
+
+class Bench:
+    def __init__(self, rts_gmlc: Path, folder: Path) -> None:
+        self._rts_gmlc, self.folder = rts_gmlc.resolve(), folder.resolve()
+        folder.mkdir(parents=True, exist_ok=True)
+
+    def ours(self, case: Case, gap: float, method: str = "auto", ranks: int = 2) -> Run:
+        def measure(name: str) -> Run:
+            out = self._fresh(name)
+            words = ["run", self._file(case), "--out", out, "--gap", gap, "--method", method]
+            run = self._timed(name, [*_launcher(ranks), "-m", "hpc_cep", *words])
+            self._timed(f"{name}-verify", [sys.executable, "-m", "hpc_cep", "verify", out])
+            summary = json.loads((out / "summary.json").read_text(encoding="utf-8"))
+            rows = (out / "progress.csv").read_text(encoding="utf-8").splitlines()[1:]
+            return Run(
+                run.seconds, summary["peak_mb"], summary["status"] == "optimal",
+                summary["lower_bound"], summary["objective"],
+                [[float(cell) if cell else None for cell in row.split(",")[1:]] for row in rows],
+            )  # fmt: skip
+
+        return self._once(f"{case.name}-{method}-{gap}-on-{ranks}", measure)
+
+    def pypsa(self, case: Case, seconds: float = _LONGEST_SECONDS) -> Run:
+        """With whole units, HiGHS itself gets `seconds`, so that it ends with its bounds."""
+
+        def measure(name: str) -> Run:
+            words = [sys.executable, HERE / "pypsa_peer.py", self._file(case), "--seconds", seconds]
+            words += ["--log", self.folder / f"{name}-highs.log"]
+            run = self._timed(name, words, seconds * (1.5 if case.modular else 1), may_stop=True)
+            if run.finished:
+                bounds = json.loads(self._output(name).splitlines()[-1])
+                run.lower_bound, run.objective = bounds["lower_bound"], bounds["objective"]
+            return run
+
+        return self._once(f"{case.name}-pypsa", measure)
+
+    def stock_mpi_sppy(self, case: Case, gap: float, seconds: float) -> Run:
+        """It needs a rank for its hub and one for each of its two spokes."""
+
+        def measure(name: str) -> Run:
+            run = self._timed(name, [
+                *_launcher(3), "-u", "-m", "mpi4py", "-m", "mpisppy.generic_cylinders",
+                "--module-name", "hpc_cep.scenario_creator", "--study", self._file(case),
+                "--solver-name", "appsi_highs", "--solver-options", "solver=hipo run_crossover=off",
+                "--max-solver-threads", 1, "--linearize-proximal-terms", "--default-rho", 300,
+                "--max-iterations", 10_000, "--lagrangian", "--xhatshuffle", "--rel-gap", gap,
+            ], seconds, may_stop=True)  # fmt: skip
+            for bounds in re.findall(rf"{_NUMBER} +{_NUMBER} +\S+% ", self._output(name))[-1:]:
+                run.lower_bound, run.objective = (None if "inf" in b else float(b) for b in bounds)
+            return run
+
+        return self._once(f"{case.name}-mpi-sppy", measure)
+
+    def record(self, case: Case, ranks: int = 1) -> Path:
+        name = f"{case.name}-record-on-{ranks}"
+        if not (path := self.folder / f"{name}.json").exists():
+            self._timed(name, [*_launcher(ranks), HERE / "record.py", self._file(case), path])
+        return path
+
+    def _file(self, case: Case) -> Path:
+        if not (path := self.folder / f"{case.name}.nc").exists():
+            scratch = path.with_suffix(".part.nc")
+            self._timed(case.name, [
+                sys.executable, HERE / "cases.py", self._rts_gmlc, scratch, "--days", case.days,
+                "--scenarios", case.scenarios, *["--modular"] * case.modular,
+            ])  # fmt: skip
+            scratch.rename(path)
+        return path
+
+    def _fresh(self, name: str) -> Path:
+        """The directory for a run, without what an interrupted try left in it."""
+        shutil.rmtree(self.folder / name, ignore_errors=True)
+        return self.folder / name
+
+    def _once(self, name: str, measure: Callable[[str], Run]) -> Run:
+        if not (path := self.folder / f"{name}.json").exists():
+            path.write_text(json.dumps(asdict(measure(name))), encoding="utf-8")
+        return Run(**json.loads(path.read_text(encoding="utf-8")))
+
+    def _output(self, name: str) -> str:
+        return (self.folder / f"{name}.log").read_text(encoding="utf-8")
+
+    def _timed(
+        self,
+        name: str,
+        words: Sequence[object],
+        seconds: float = _LONGEST_SECONDS,
+        may_stop: bool = False,
+    ) -> Run:
+        """The peak is that of the largest single process."""
+        log, began = self.folder / f"{name}.log", time.monotonic()
+        with log.open("w", encoding="utf-8") as output:
+            process = subprocess.Popen(
+                [str(word) for word in words], stdin=subprocess.DEVNULL, stdout=output,
+                stderr=subprocess.STDOUT, cwd=self.folder,
+                env=os.environ | {"MPIEXEC_TIMEOUT": str(int(seconds) + 10)},
+            )  # fmt: skip
+        timer = threading.Timer(seconds, process.terminate)
+        timer.start()
+        try:
+            _, status, usage = os.wait4(process.pid, 0)
+        finally:
+            timer.cancel()
+        took, process.returncode = time.monotonic() - began, os.waitstatus_to_exitcode(status)
+        stopped = may_stop and took >= seconds
+        if process.returncode and not stopped:
+            raise SystemExit(f"{name} failed; see {log}")
+        print(f"{name}: {took:.1f} s{', stopped' * stopped}", file=sys.stderr, flush=True)
+        return Run(min(took, seconds), usage.ru_maxrss / 1024, not stopped)
+
+
+def _launcher(ranks: int) -> list[object]:
+    return [Path(sys.executable).parent / "mpiexec", "-n", ranks, sys.executable]

@@ -1,0 +1,63 @@
+"""The benchmark's cases, its recorder and its simulation. Nothing here is timed."""
+
+import sys
+
+import pytest
+from pytest import approx
+from random_cases import capped_study
+from support import ROOT, cli, write_study
+
+JOBS = ROOT / "jobs" / "benchmark"
+sys.path.insert(0, str(JOBS))
+
+import replay  # noqa: E402
+from replay import Event, Growth, Record, simulate  # noqa: E402
+
+
+def record(blocks, ranks=1):
+    """Each block takes 1 s, and the leader 1 s and 0.01 s a block and 0.1 s a further rank."""
+    leader = 1 + blocks / 100 + (ranks - 1) / 10
+    events = [
+        Event("blocks.floors", 7, blocks / 2, 0, 0, [], [], []),
+        Event("blocks.evaluate", 0, blocks, 0, 0, [1.0] * blocks, [], []),
+        Event("master.descend", leader, 2 + blocks / 10, 0, 0, [], [8], []),
+        Event("blocks.operate", 0, 0, 0, 0, [], [], []),
+    ]
+    return Record(ranks, events)
+
+
+def test_the_simulation_adds_up_by_hand(monkeypatch):
+    monkeypatch.setattr(replay, "LATENCY_SECONDS", 0)
+    monkeypatch.setattr(replay, "CHECKPOINT_SHARE", 0)
+    year, growth = record(100), Growth(record(10), record(100), record(10, ranks=5))
+    assert simulate(year, growth, 1, 1).total() == approx(7 + 50 + 100 + 2 + 12)
+    # 300 blocks on 8 ranks: 38 on the busiest, and one shared level in the master.
+    expected = {
+        "blocks": 37.5, "imbalance": 0.5, "master": 2 + (38 + 4) / 10, "leader": 1 + 3 + 0.7,
+        "outside": 7 + 19,
+    }  # fmt: skip
+    assert simulate(year, growth, 3, 8) == approx(expected)
+    assert simulate(year, growth, 3, 8, shared_master=False)["master"] == approx(32)
+
+
+def test_a_run_is_recorded_block_by_block(tmp_path):
+    path = write_study(capped_study(8) | {"solve": {"block_steps": 2}}, tmp_path)
+    done = cli(path, tmp_path / "record.json", program=[JOBS / "record.py"])
+    assert done.returncode == 0, done.stderr
+    found = Record.read(tmp_path / "record.json")
+    assert found.blocks == 12
+    assert all(min(e.blocks) > 0 for e in found.iterations if e.kind == "blocks.evaluate")
+    assert all(e.sums and e.size for e in found.iterations if e.kind == "master.descend")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_cases_are_as_described(data):
+    from cases import expansion
+
+    network = expansion(data / "rts-gmlc", 2, 3, modular=True)
+    generators = network.generators.loc["s2"]
+    assert network.snapshot_weightings["objective"].sum() == approx(8760)
+    assert "Coal" not in set(generators["carrier"])
+    assert generators.loc["107 new CC", "marginal_cost"] == approx(3 + 6.4 * 3.887 * 0.9124)
+    assert generators.loc["107 new CC", "p_nom_mod"] == 350
+    assert (network.lines["s_nom_mod"] == network.lines["s_nom"]).all()
