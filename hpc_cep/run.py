@@ -155,6 +155,7 @@ def _write_results(driver: Driver, ending: Ending, folder: Path) -> Summary:
     if board.best is not None:
         totals = write_plan(folder, context.problem, board.best, context.pool.operate(board.best))
         objective = sum(totals.costs.values())
+        board.offer(board.best, objective)  # which refuses a cost that is below the bound
         outcome = {"costs": totals.costs, "emissions_t": totals.emissions_t}
         outcome |= {"tranches": totals.tranches} if totals.tranches else {}
     lower, peaks = min(board.lower, objective), context.team.everywhere("peak_mb")

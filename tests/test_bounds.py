@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 from pytest import approx
-from random_cases import optimum_by_scip, random_study
+from random_cases import capped_study, optimum_by_scip, random_study
 from support import Result, branch, load, problem_of, study, unit
 
 from hpc_cep.errors import InfeasibleError, InputError, NoPlanError, RunError
@@ -125,6 +125,23 @@ def test_a_failed_scenario_leaves_no_lagrangian_bound(solve, monkeypatch):
     result = solve(case, "ph", spokes=["lagrangian"], gap=0.001, block_steps=2)
     assert np.isfinite(rounds[0])
     assert rounds[1] == -np.inf
+    result.assert_brackets(optimum_by_scip(case), 0.001)
+
+
+@pytest.mark.parametrize("method", ["benders", "ph"])
+def test_a_block_that_always_fails_ends_the_run(solve, monkeypatch, method):
+    monkeypatch.setattr(Block, "evaluate", lambda *_: Outcome(Status.FAILED))
+    with pytest.raises(NoPlanError, match="it stalled"):
+        solve(random_study(STORING, whole=False), method, seconds=60)
+
+
+@pytest.mark.parametrize("method", ["benders", "ph"])
+@pytest.mark.parametrize("block_steps", [2, 24])
+@pytest.mark.parametrize("cap", [0, 2e3])
+def test_a_cap_that_is_dear_to_meet(solve, method, block_steps, cap):
+    case = capped_study(4)
+    case["tables"]["policies"][0]["value"], case["model"]["lost_load_cost"] = cap, 1e5
+    result = solve(case, method, gap=0.001, block_steps=block_steps)
     result.assert_brackets(optimum_by_scip(case), 0.001)
 
 

@@ -114,7 +114,8 @@ class BlockService:
     def spare(self, blocks: list[int], point: Floats) -> Floats:
         point, spare = self._widened(point), np.full(self._problem.width, np.inf)
         for block in map(self._block, blocks):
-            own = block.instance.spare(self._operation(block, point))
+            values = block.operation(point[block.instance.columns])
+            own = 0.0 if values is None else block.instance.spare(values)
             np.minimum.at(spare, block.instance.columns, own)
         return spare[self._columns]
 

@@ -44,10 +44,11 @@ def _barrier(host: Host, piece: Piece, size: int) -> Barrier:
 
 class _RankPeers:
     def __init__(self, host: Host, size: int) -> None:
-        everyone = host.communicator(size)
+        everyone = host.communicator(range(size))
         self._groups, level = {EVERYONE: everyone}, 1
         while FAN_OUT ** (level - 1) < size:
-            self._groups[level] = everyone.Split(everyone.rank // FAN_OUT**level)
+            first = everyone.rank - everyone.rank % FAN_OUT**level
+            self._groups[level] = host.communicator(range(size)[first : first + FAN_OUT**level])
             level += 1
 
     def total(self, values: Floats, level: int = EVERYONE) -> Floats:

@@ -3,7 +3,6 @@
 import logging
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import Enum
 from math import inf
@@ -90,8 +89,11 @@ class Driver:
         before = board.cuts.mark, board.lower, board.upper
         self._spokes.stop()
         if ending is not Ending.SIGNAL and self.context.deadline.seconds > self._reserve():
-            with suppress(RunError):  # the plan is good as it is, and must still be saved
+            try:
                 self.context.trim()
+            except RunError:
+                self._save()
+                raise
         if before != (board.cuts.mark, board.lower, board.upper):
             self._record(on_iteration)
         self._save()

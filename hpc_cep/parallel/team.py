@@ -20,6 +20,8 @@ from hpc_cep.solve.clock import Deadline
 
 _STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 _LEADER_PATIENCE = 3.0
+# MPI has only so many, and one process may solve any number of studies.
+_communicators: dict[tuple[int, range], Any] = {}
 
 
 @dataclass(frozen=True)
@@ -55,9 +57,12 @@ class Host:
         unit = 2**20 if sys.platform == "darwin" else 2**10
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
-    def communicator(self, size: int) -> Any:
-        """An MPI communicator of the first `size` ranks, all of which must ask at once."""
-        return self._comm.Create_group(self._comm.group.Incl(range(size)))
+    def communicator(self, ranks: range) -> Any:
+        """An MPI communicator of these ranks, all of which must ask at once."""
+        key = self._comm.py2f(), ranks
+        if key not in _communicators:
+            _communicators[key] = self._comm.Create_group(self._comm.group.Incl(ranks))
+        return _communicators[key]
 
     def deadline(self, seconds: float) -> Deadline:
         return Deadline(time.monotonic() + seconds, self.cancelled)

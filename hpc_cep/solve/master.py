@@ -179,6 +179,8 @@ class Master:
     def _roughly(
         self, box: Box, extra: Floats | None, start: Floats, accuracy: Accuracy, deadline: Deadline
     ) -> Answer:
+        if deadline.passed():
+            return Answer(Status.STOPPED)
         bare = self._bare(box, extra)
         solution = self._descend(bare, start, accuracy)
         if solution is None or solution.bound == -np.inf:

@@ -53,7 +53,7 @@ class RecordingTeam(Team):
         self._gathers: list[int] = []
         self._since = 0.0
         plain = self.host.communicator
-        self.host.communicator = lambda size: Counting(plain(size), self._sums, self._gathers)
+        self.host.communicator = lambda ranks: Counting(plain(ranks), self._sums, self._gathers)
 
     def call(self, calls: Sequence[Call]) -> list[Any]:
         if not calls:

@@ -89,7 +89,7 @@ class HedgingService:
         names = [f"scenario{number}" for number in range(len(problem.probability))]
         with redirect_stdout(io.StringIO()):
             self._ph = _Hedging(
-                options, names, _plan_model, mpicomm=host.communicator(ranks),
+                options, names, _plan_model, mpicomm=host.communicator(range(ranks)),
                 scenario_creator_kwargs={"problem": problem},
             )  # fmt: skip
             self._ph.PH_Prep(attach_duals=False, attach_prox=False)

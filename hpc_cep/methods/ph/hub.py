@@ -21,7 +21,7 @@ from hpc_cep.solve.problem import Problem
 _SPOKES: tuple[type[Spoke], ...] = (CutSpoke, IncumbentSpoke, LagrangianSpoke)
 _CONVERGED = 1e-6
 _EXACT = 1e-2
-_MOST_FUTILE = 600
+_MOST_FUTILE, _MOST_FAILED_STARTS = 600, 3
 _IMBALANCE = 3.0
 _TRUSTED_ERROR = 30.0
 _RHO_RANGE = 1e3
@@ -50,7 +50,7 @@ class Iterate:
 class Hedging:
     def __init__(self, context: Context, state: State) -> None:
         self._context, self._problem, self._mark = context, context.problem, 0
-        problem, team = context.problem, context.team
+        problem, team, self._failed_starts = context.problem, context.team, 0
         scenarios = len(problem.probability)
         self._probability = problem.probability / problem.probability.sum()
         ranks = range(min(context.pool.ranks, scenarios))
@@ -98,11 +98,15 @@ class Hedging:
             self._adapt(previous, modelled, costs)
             self._post()
             self._leave_orbit(abs(now.cost - modelled))
+        elif priced.failed.any():
+            self._failed_starts += 1
         return ""
 
     def _reason_to_rest(self) -> str:
         if self._context.board.posts.get("relaxation_solved", False):
             return "the relaxation is solved, and the spokes can improve neither bound"
+        if self._failed_starts >= _MOST_FAILED_STARTS:
+            return "the solver keeps failing at the first point"
         if self.iterate.residual <= _CONVERGED:
             return "the scenarios agree, and no spoke can improve a bound"
         if self.iterate.futile > _MOST_FUTILE:
