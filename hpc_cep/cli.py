@@ -1,5 +1,6 @@
 """The command line. Heavy imports wait until a command needs them."""
 
+import gc
 import io
 import os
 import sys
@@ -175,12 +176,15 @@ def _command() -> int:
 def _team() -> "Team":
     """Join the job. On every rank but the first, this serves until the end and then exits."""
     if not _teams:
+        # The libraries' objects live to the end. Searching them for garbage costs about a second.
+        gc.disable()
+        import hpc_cep.parallel.driver  # noqa: F401
         from hpc_cep.parallel.team import Team
 
+        gc.freeze()
+        gc.enable()
         team = Team()
         if team.rank > 0:
-            import hpc_cep.parallel.driver  # noqa: F401 (loaded while rank 0 reads the input)
-
             sys.exit(team.serve())
         _teams.append(team)
     return _teams[0]

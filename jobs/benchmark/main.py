@@ -51,11 +51,24 @@ def race(label: str, ours: Run, name: str, peer: Run, target: float | None) -> R
     )  # fmt: skip
 
 
+def two_against_one(bench: Bench) -> Row:
+    """Noise is as large as the distance from 1.8 to 2, so this takes the middle of three pairs."""
+    pairs = [[bench.ours(QUARTER, 0.005, ranks=n, again=k) for n in (2, 1)] for k in range(3)]
+    ratios = sorted((one.seconds / two.seconds, k) for k, (two, one) in enumerate(pairs))
+    (low, _), (ratio, middle), (high, _) = ratios
+    two, one = pairs[middle]
+    return (
+        "91 days, 2 ranks against 1", took(two), f"One rank {took(one)}",
+        f"{ratio:.2f}× (three pairs: {low:.2f} to {high:.2f})", f"1.8×: {verdict(ratio >= 1.8)}",
+    )  # fmt: skip
+
+
 def against_peers(bench: Bench) -> Iterator[Row]:
     yield race("28 days, to 0.5%", bench.ours(MONTH, 0.005), "PyPSA", bench.pypsa(MONTH), 5)
     yield race("28 days, to 0.1%", bench.ours(MONTH, 0.001), "PyPSA", bench.pypsa(MONTH), 4)
 
-    ours, alone = bench.ours(QUARTER, 0.005), bench.ours(QUARTER, 0.005, ranks=1)
+    ours = bench.ours(QUARTER, 0.005)
+    yield two_against_one(bench)
     peer = bench.pypsa(QUARTER, 20 * PAST * ours.seconds)
     yield race("91 days, to 0.5%", ours, "PyPSA", peer, 20)
     share = ours.peak_mb / peer.peak_mb
@@ -66,7 +79,6 @@ def against_peers(bench: Bench) -> Iterator[Row]:
         f"{share:.2f} of PyPSA's",
         f"a third: {verdict(share <= 1 / 3)}",
     )
-    yield race("The same, on 2 ranks against 1", ours, "One rank", alone, 1.8)
     yield race("91 days, to 0.1%", bench.ours(QUARTER, 0.001), "PyPSA", peer, None)
 
     ours = bench.ours(YEAR, 0.005)

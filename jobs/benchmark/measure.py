@@ -51,7 +51,9 @@ class Bench:
         self._rts_gmlc, self.folder = rts_gmlc.resolve(), folder.resolve()
         folder.mkdir(parents=True, exist_ok=True)
 
-    def ours(self, case: Case, gap: float, method: str = "auto", ranks: int = 2) -> Run:
+    def ours(
+        self, case: Case, gap: float, method: str = "auto", ranks: int = 2, again: int = 0
+    ) -> Run:
         def measure(name: str) -> Run:
             out = self._fresh(name)
             words = ["run", self._file(case), "--out", out, "--gap", gap, "--method", method]
@@ -65,7 +67,7 @@ class Bench:
                 [[float(cell) if cell else None for cell in row.split(",")[1:]] for row in rows],
             )  # fmt: skip
 
-        return self._once(f"{case.name}-{method}-{gap}-on-{ranks}", measure)
+        return self._once(f"{case.name}-{method}-{gap}-on-{ranks}" + "-again" * again, measure)
 
     def pypsa(self, case: Case, seconds: float = _LONGEST_SECONDS) -> Run:
         """With whole units, HiGHS itself gets `seconds`, so that it ends with its bounds."""
