@@ -5,21 +5,22 @@ import io
 import os
 import sys
 import time
-import traceback
+from collections import Counter
+from contextlib import suppress
 from math import inf
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from hpc_cep.errors import InputError, RunError, SignalledError
+from hpc_cep.errors import InputError, RunError, explained, last_words
+from hpc_cep.parallel import launcher, signals
 
 if TYPE_CHECKING:
     from hpc_cep.parallel.driver import Limits
     from hpc_cep.parallel.team import Team
 
 _BEGAN = time.monotonic()
-_LAUNCHER_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 _teams: list["Team"] = []
 
 app = typer.Typer(
@@ -56,25 +57,34 @@ def run(
     gap: Gap = None,
     time_limit: TimeLimit = None,
     overrides: Overrides = None,
+    go_on: Annotated[
+        bool, typer.Option("--resume", help="If DIR holds a run of this study, go on with it.")
+    ] = False,
 ) -> None:
     """Find a plan, and prove how close to optimal it is."""
-    team, limits = _team(), _limits(gap, time_limit)
+    team = _team()
+    limits = _limits(team, gap, time_limit)
+    from hpc_cep.case.settings import METHODS
     from hpc_cep.formats.study import read_study
-    from hpc_cep.run import start
+    from hpc_cep.run import start, start_or_resume
 
-    if method not in (None, "auto", "extensive", "benders", "ph"):
-        raise InputError(f"--method {method}: choose auto, extensive, benders or ph")
+    if method not in (None, *METHODS):
+        raise InputError(f"--method {method}: choose {', '.join(METHODS[:-1])} or {METHODS[-1]}")
     flags = [f"solve.{k}={v!r}" for k, v in (("method", method), ("gap", gap)) if v is not None]
-    start(team, read_study(path, [*(overrides or []), *flags]), out, limits)
+    overrides = [*(overrides or []), *flags]
+    if go_on:
+        start_or_resume(team, path, overrides, out, limits)
+    else:
+        start(team, read_study(path, overrides), out, limits)
 
 
 @app.command()
 def resume(folder: Folder, gap: Gap = None, time_limit: TimeLimit = None) -> None:
     """Go on from a run's checkpoint, on any number of ranks."""
-    team, limits = _team(), _limits(gap, time_limit)
+    team = _team()
     from hpc_cep.run import resume
 
-    resume(team, folder, limits)
+    resume(team, folder, _limits(team, gap, time_limit))
 
 
 @app.command()
@@ -141,16 +151,27 @@ def verify(folder: Folder) -> None:
     print(f"{folder} passes: the plan, its operation and its costs agree with the case.")
 
 
+@app.command()
+def gather(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder of run directories.")],
+) -> None:
+    """Write DIR/sweep.csv, with one row for each run."""
+    from hpc_cep.results import names, sweep
+
+    counts = Counter(sweep.gather(folder))
+    tally = ", ".join(f"{count} {status}" for status, count in counts.items())
+    print(f"Wrote {folder / names.SWEEP_TABLE}: {tally}.")
+
+
 def main() -> None:
     """Under a launcher only rank 0 reads the command line, so that nothing is said twice."""
     for library in ("OMP", "OPENBLAS", "MKL"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not end a run in an ASCII locale
         sys.stdout.reconfigure(errors="backslashreplace")
-    if any(name in os.environ for name in _LAUNCHER_VARIABLES):
-        _team()
     exit_code = _command()
-    sys.stdout.flush()
+    with suppress(OSError):
+        sys.stdout.flush()
     for team in _teams:
         team.dismiss(exit_code)
     sys.exit(exit_code)
@@ -158,24 +179,27 @@ def main() -> None:
 
 def _command() -> int:
     try:
+        if launcher.is_launched():
+            _team()
         app(prog_name="hpc-cep")
     except SystemExit as stop:
         return stop.code if isinstance(stop.code, int) else 0
-    except RunError as error:
-        print(error if isinstance(error, SignalledError) else f"error: {error}", file=sys.stderr)
+    except Exception as raised:
+        error = explained(raised, f"rank {launcher.launch().task}")
+        if _teams:
+            _teams[0].watch.say(error)
+        else:
+            print(last_words(error), file=sys.stderr, flush=True)
+            if launcher.is_launched():
+                os._exit(error.exit_code)  # a tidy exit would wait for the other ranks
         return error.exit_code
-    except OSError as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 1
-    except Exception:
-        traceback.print_exc()
-        return 1
     return 0
 
 
 def _team() -> "Team":
     """Join the job. On every rank but the first, this serves until the end and then exits."""
     if not _teams:
+        signals.catch()
         # The libraries' objects live to the end. Searching them for garbage costs about a second.
         gc.disable()
         import hpc_cep.parallel.driver  # noqa: F401
@@ -184,17 +208,21 @@ def _team() -> "Team":
         gc.freeze()
         gc.enable()
         team = Team()
+        launcher.require_one_world(team.size, team.library)
+        team.watch.start()
         if team.rank > 0:
             sys.exit(team.serve())
         _teams.append(team)
     return _teams[0]
 
 
-def _limits(gap: float | None, time_limit: float | None) -> "Limits":
+def _limits(team: "Team", gap: float | None, time_limit: float | None) -> "Limits":
     from hpc_cep.parallel.driver import Limits
 
     if gap is not None and not 0 <= gap < 1:
         raise InputError(f"--gap {gap}: give a fraction from 0 to below 1; 0.005 is 0.5%")
     if time_limit is not None and not time_limit > 0:
         raise InputError(f"--time-limit {time_limit}: give a number of seconds above 0")
+    stop, kill = (time.monotonic() + seconds for seconds in launcher.seconds_left())
+    team.watch.killed_at, team.watch.stops_at = kill, stop
     return Limits(_BEGAN, _BEGAN + (time_limit or inf), gap)

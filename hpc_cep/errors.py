@@ -1,5 +1,6 @@
 """The failures a user can meet, each with its exit code."""
 
+import traceback
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -32,6 +33,21 @@ class SignalledError(RunError):
     """A signal stopped the run, and its checkpoint is saved."""
 
     exit_code = 75
+
+
+def explained(error: Exception, where: str) -> RunError:
+    """Any failure as a message for the user. One that we did not foresee keeps its traceback."""
+    if isinstance(error, RunError):
+        return error
+    if isinstance(error, MemoryError):
+        return RunError(f"{where} ran out of memory")
+    if isinstance(error, OSError) and error.filename:
+        return RunError(f"{error.filename}: {error.strerror}")
+    return RunError(f"{where} failed:\n{''.join(traceback.format_exception(error)).rstrip()}")
+
+
+def last_words(error: RunError) -> str:
+    return str(error) if isinstance(error, SignalledError) else f"error: {error}"
 
 
 def refuse(faults: list[str]) -> None:

@@ -1,7 +1,9 @@
 """Writing files so that they appear whole or not at all."""
 
+import errno
 import os
-from collections.abc import Iterator
+import shutil
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -17,16 +19,55 @@ def replacing(path: Path, keep_as: Path | None = None) -> Iterator[Path]:
         yield scratch
         _sync(scratch)
         if keep_as is not None and path.exists():
-            path.replace(keep_as)
+            _keep(path, keep_as)
         scratch.replace(path)
         _sync(path.parent)
+    except OSError as error:
+        if error.errno and error.filename in (None, str(scratch)):
+            error.filename = str(path)
+        raise
     finally:
         scratch.unlink(missing_ok=True)
+
+
+@contextmanager
+def replacing_together(folder: Path, names: Sequence[str]) -> Iterator[Path]:
+    """Yield a scratch folder, whose files then take the place of these in `folder`.
+
+    The last name is the first to go and the last to come, so it vouches for all the others.
+    """
+    scratch = folder / "results.part"
+    shutil.rmtree(scratch, ignore_errors=True)
+    scratch.mkdir()
+    try:
+        yield scratch
+        (folder / names[-1]).unlink(missing_ok=True)
+        for name in names:
+            _sync(folder)
+            if (scratch / name).exists():
+                (scratch / name).replace(folder / name)
+            else:
+                (folder / name).unlink(missing_ok=True)
+        _sync(folder)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _keep(path: Path, keep_as: Path) -> None:
+    """With a hard link, there is no moment without a file at `path`."""
+    keep_as.unlink(missing_ok=True)
+    try:
+        keep_as.hardlink_to(path)
+    except OSError:
+        path.replace(keep_as)
 
 
 def _sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # some network file systems cannot sync a folder
+            raise
     finally:
         os.close(descriptor)

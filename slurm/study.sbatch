@@ -1,20 +1,77 @@
 #!/usr/bin/env bash
-# Usage: sbatch slurm/study.sbatch INPUT DIR [options of `hpc-cep run`]
-# Submitting it again with the same DIR goes on from the checkpoint.
+# Usage: sbatch [--nodes=N --ntasks=N --time=T] slurm/study.sbatch INPUT DIR [options of `hpc-cep run`]
+# The job requeues itself until the run ends. Submitting it again goes on from the checkpoint.
 #SBATCH --job-name=hpc-cep
-#SBATCH --ntasks=8
+#SBATCH --ntasks=4
 #SBATCH --time=04:00:00
-#SBATCH --signal=USR1@120
-set -euo pipefail
+#SBATCH --requeue
+#SBATCH --open-mode=append
+#SBATCH --signal=B:USR1@30
 
-# --- Site settings: load modules and activate the environment here. ---
-launcher=(srun --mpi=pmi2) # pmi2 suits the mpich wheel; a site's own MPI may want pmix
-# ---
+# ===== Site settings. Sweeps use them too. Remove one # to switch a line on. =====
+##SBATCH --account=my-project
+##SBATCH --partition=compute
+##SBATCH --mem-per-cpu=2G
+#module load python mpich
+#source "$HOME/hpc_cep/.venv/bin/activate"
+launcher=(srun --mpi=pmi2 --kill-on-bad-exit=1) # for Open MPI: --mpi=pmix
+most_requeues=${HPC_CEP_MOST_REQUEUES:-20}
+# ===== End of site settings. =====
 
-input=$1 out=$2
-shift 2
-if [ -e "$out/case.h5" ]; then
-    "${launcher[@]}" hpc-cep resume "$out"
-else
-    "${launcher[@]}" hpc-cep run "$input" --out "$out" "$@"
+set -uo pipefail
+fail() {
+    echo "error: $2" >&2
+    exit "$1"
+}
+(($# >= 2)) || fail 2 "usage: sbatch study.sbatch INPUT DIR [options of hpc-cep run]"
+PATH+=":$PWD/.venv/bin"
+command -v hpc-cep >/dev/null || fail 2 "hpc-cep is not on PATH; see this script's site settings"
+input=$1 out=$2 options=("${@:3}")
+job=$SLURM_JOB_ID requeues=${SLURM_RESTART_COUNT:-0} sweep=
+((requeues <= most_requeues)) || fail 75 "Slurm requeued this job $requeues times; submit it again"
+
+# In a job array, line N of DIR/sweep.txt has the --set values of the run in DIR/N.
+if [[ ${SLURM_ARRAY_TASK_ID:-} ]]; then
+    job=${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID sweep=$out out=$out/$SLURM_ARRAY_TASK_ID
+    IFS=$'\t' read -ra values < <(sed -n "${SLURM_ARRAY_TASK_ID}p" <"$sweep/sweep.txt") ||
+        fail 2 "$sweep/sweep.txt has no line $SLURM_ARRAY_TASK_ID; submit arrays with sweep.sh"
+    for value in "${values[@]}"; do options+=(--set "$value"); done
 fi
+
+# Once this job has found DIR to hold the study that it was given, it never reads the input again.
+words=(run "$input" --out "$out" --resume "${options[@]}")
+if ((requeues > 0)) && grep -sqF "\"slurm_job\": \"$job\"" "$out/run.json"; then
+    words=(resume "$out")
+    for at in "${!options[@]}"; do
+        case ${options[at]} in
+        --gap | --time-limit) words+=("${options[@]:at:2}") ;;
+        --gap=* | --time-limit=*) words+=("${options[at]}") ;;
+        esac
+    done
+fi
+
+# The shell runs a trap only while it waits for a job in the background, and that ends the wait.
+signalled=false
+trap 'signalled=true; kill -USR1 $! 2>/dev/null' USR1 TERM
+"${launcher[@]}" hpc-cep "${words[@]}" &
+while kill -0 $! 2>/dev/null; do wait $!; done
+wait $!
+status=$?
+
+# A signal that comes before Python has started kills it, and an MPI abort can lose the exit code.
+if ((status == 128 + $(kill -l USR1))) || { $signalled && ((status > 128)); }; then status=75; fi
+if rm -- "$out/run.stopped" 2>/dev/null && ((status > 128)); then status=75; fi
+
+if ((status == 75)); then
+    # A job that Slurm is ending was cancelled, or is pre-empted and gets requeued by Slurm itself.
+    for _ in 1 2 3; do state=$(squeue --noheader --format=%T --jobs="$job") && break || sleep 5; done
+    [[ $state == RUNNING ]] || exit 75
+    if ((requeues < most_requeues)); then
+        echo "Requeueing job $job: $((requeues + 1)) of at most $most_requeues."
+        scontrol requeue "$job" && exit 75
+    fi
+fi
+if [[ $sweep ]]; then hpc-cep gather "$sweep"; fi
+((status != 75)) || fail 75 "not done after $requeues requeues; submit the job again to go on"
+((status <= 128)) || fail "$status" "a rank was killed; submit the job again to go on"
+exit "$status"

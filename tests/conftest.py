@@ -5,7 +5,12 @@ from pathlib import Path
 import pytest
 from support import solve_study
 
+from hpc_cep.case.settings import METHODS
+
 os.environ["PYPSA_GENERAL__ALLOW_NETWORK_REQUESTS"] = "false"
+# The tests may themselves be running in a Slurm job.
+for variable in [name for name in os.environ if name.startswith(("SLURM_", "SBATCH_"))]:
+    del os.environ[variable]
 
 
 @pytest.fixture
@@ -17,7 +22,7 @@ def solve(tmp_path):
     )
 
 
-@pytest.fixture(params=["extensive", "benders", "ph"])
+@pytest.fixture(params=[method for method in METHODS if method != "auto"])
 def method(request):
     return request.param
 

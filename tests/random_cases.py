@@ -1,5 +1,6 @@
 """Seeded small cases that mix every feature, and their optimum by another route."""
 
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -244,3 +245,13 @@ def optimum_by_scip(document):
         results.problem.upper_bound
     )
     return 1e4 * results.problem.upper_bound
+
+
+def mixed_study(**solve):
+    """It has whole units, storage, three scenarios and an expectation row."""
+    return random_study(7) | {"solve": {"gap": 0.001, "block_steps": 2, **solve}}
+
+
+@cache
+def mixed_optimum():
+    return optimum_by_scip(random_study(7))

@@ -15,11 +15,12 @@ import tomli_w
 from hpc_cep.formats.study import build_study
 from hpc_cep.parallel.driver import Limits
 from hpc_cep.parallel.team import Team
-from hpc_cep.run import start
+from hpc_cep.run import resume, start
 from hpc_cep.solve.problem import Problem
 
 ROOT = Path(__file__).parents[1]
 BIN = Path(sys.executable).parent
+MPIEXEC = os.environ.get("HPC_CEP_TEST_MPIEXEC", BIN / "mpiexec")
 QUICKSTART = ROOT / "configs" / "quickstart" / "study.toml"
 
 
@@ -77,6 +78,13 @@ class Result:
         with h5py.File(self.folder / "operation.h5") as file:
             return file[dataset][()]
 
+    def assert_kept(self, before):
+        """All that the checkpoint `before` knew."""
+        after = self.progress.query(f"iteration > {before['iteration']}").iloc[0]
+        assert list(self.progress.iteration) == list(range(1, len(self.progress) + 1))
+        assert after.lower_bound >= before["lower"]
+        assert not after.objective > before["upper"]
+
     def assert_brackets(self, optimum, gap):
         """At every iteration, and in the end to within `gap`."""
         rounding, progress, summary = 1e-7 * (abs(optimum) + 1), self.progress, self.summary
@@ -96,6 +104,22 @@ def solve_study(document, folder, method="extensive", seconds=120, **settings):
     return Result(folder)
 
 
+def resume_here(folder, gap=None):
+    return resume(Team(), folder, Limits(time.monotonic(), gap=gap))
+
+
+def saved(folder):
+    with h5py.File(folder / "checkpoint.h5", locking=False) as file:
+        return {key: file[key][()] for key in ("iteration", "lower", "upper")}
+
+
+def wait_for(ready, seconds=120):
+    give_up = time.monotonic() + seconds
+    while not ready():
+        assert time.monotonic() < give_up
+        time.sleep(0.05)
+
+
 def write_study(document, folder):
     folder.mkdir(exist_ok=True)
     (folder / "study.toml").write_text(tomli_w.dumps(document))
@@ -103,13 +127,13 @@ def write_study(document, folder):
 
 
 def command(*arguments, ranks=None, program=("-m", "hpc_cep")):
-    launcher = [] if ranks is None else [BIN / "mpiexec", "-n", ranks]
+    launcher = [] if ranks is None else [MPIEXEC, "-n", ranks]
     return [str(word) for word in (*launcher, sys.executable, *program, *arguments)]
 
 
-def cli(*arguments, timeout=200, cwd=None, **how):
-    # MPICH's launcher ends its own ranks at this limit, so a hang leaves no process behind.
-    env = {**os.environ, "MPIEXEC_TIMEOUT": str(timeout)}
+def cli(*arguments, timeout=200, cwd=None, env=None, **how):
+    # The launcher ends its own ranks at this limit, so a hang leaves no process behind.
+    env = {**os.environ, **(env or {}), "MPIEXEC_TIMEOUT": str(timeout)}
     return subprocess.run(
         command(*arguments, **how), capture_output=True, text=True, timeout=timeout + 10, env=env,
         stdin=subprocess.DEVNULL, cwd=cwd,

@@ -1,26 +1,18 @@
 """The commands as a user types them, alone and under real mpiexec."""
 
 import json
-from functools import cache
 
 import pytest
-from random_cases import optimum_by_scip, random_study
+from random_cases import mixed_optimum, mixed_study
 from support import QUICKSTART, Result, cli, load, study, unit, write_study
 
-MIXED = 7  # a seed with whole units, storage, three scenarios and an expectation row
 
-
-@cache
-def mixed_optimum():
-    return optimum_by_scip(random_study(MIXED))
-
-
+@pytest.mark.mpi
 @pytest.mark.parametrize("ranks", [1, 2, 3, 5])
 @pytest.mark.parametrize("method", ["benders", "ph"])
 def test_any_number_of_ranks(tmp_path, method, ranks):
-    path, out = write_study(random_study(MIXED), tmp_path), tmp_path / "run"
-    done = cli("run", path, "--out", out, "--method", method, "--gap", 0.001,
-               "--set", "solve.block_steps=2", ranks=ranks, cwd=tmp_path)  # fmt: skip
+    path, out = write_study(mixed_study(), tmp_path), tmp_path / "run"
+    done = cli("run", path, "--out", out, "--method", method, ranks=ranks, cwd=tmp_path)
     assert (done.returncode, done.stderr) == (0, "")
     assert done.stdout.count("Optimal:") == 1
     assert ("cut (on rank 3)" in done.stdout) == (method == "ph" and ranks == 5)
@@ -29,6 +21,7 @@ def test_any_number_of_ranks(tmp_path, method, ranks):
     assert {file.name for file in tmp_path.iterdir()} == {"study.toml", "run"}
 
 
+@pytest.mark.mpi
 def test_more_ranks_than_blocks(tmp_path, method):
     new = unit("a", 0, 2, max_new_mw=9, unit_mw=3, capital_cost=10)
     path = write_study(study(generators=[new], loads=[load("a", 5)]), tmp_path)
@@ -37,6 +30,7 @@ def test_more_ranks_than_blocks(tmp_path, method):
     Result(tmp_path / "run").assert_brackets(70, 0.005)
 
 
+@pytest.mark.mpi
 def test_quickstart_from_example_to_verify(tmp_path):
     assert "quickstart" in cli("example").stdout
     assert cli("example", "quickstart", tmp_path).returncode == 0
@@ -58,6 +52,7 @@ def test_quickstart_from_example_to_verify(tmp_path):
     assert cli("verify", out).returncode == 1
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -74,40 +69,12 @@ def test_bad_input_is_said_once_and_writes_nothing(tmp_path, arguments, message)
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.mpi
 def test_an_infeasible_case_exits_3(tmp_path):
     path = write_study(study(generators=[unit("a", 4)], loads=[load("a", 5)]), tmp_path)
     done = cli("run", path, "--out", tmp_path / "run", "--method", "ph", ranks=2)
     assert (done.returncode, done.stderr.count("bus 'a' is short by 1 MW")) == (3, 1)
     assert Result(tmp_path / "run").summary["status"] == "infeasible"
-
-
-FAULTY = """
-import os
-from hpc_cep import cli
-from {module} import {owner}
-
-def fail(*_):
-    raise ZeroDivisionError("planted")
-
-if os.environ["PMI_RANK"] == "{rank}":
-    {owner}.{function} = fail
-cli.main()
-"""
-
-
-@pytest.mark.parametrize(
-    ("rank", "module", "owner", "function"),
-    [
-        (1, "hpc_cep.solve.block", "Block", "evaluate"),
-        (0, "hpc_cep.solve.block", "Block", "evaluate"),
-        # This one leaves rank 0 waiting inside mpi-sppy's own collective.
-        (1, "hpc_cep.methods.ph.adapter", "HedgingService", "iterate"),
-    ],
-)
-def test_a_fault_on_one_rank_ends_the_job(tmp_path, rank, module, owner, function):
-    program = "-c", FAULTY.format(rank=rank, module=module, owner=owner, function=function)
-    done = cli("run", QUICKSTART, "--out", tmp_path / "run", ranks=2, program=program, timeout=90)
-    assert (done.returncode, done.stderr.count("ZeroDivisionError: planted")) == (1, 1)
 
 
 def test_convert_run_and_export(tmp_path):

@@ -126,6 +126,7 @@ def test_an_empty_box_is_proven_empty(case):
     assert master.estimate(Box(lower, upper), problem.start(), np.inf, NO_DEADLINE).bound == np.inf
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize(("method", "ranks"), [("benders", 3), ("ph", 2)])
 def test_ranks_share_a_master(tmp_path, method, ranks):
     document = capped_study() | {"solve": {"block_steps": 1, "gap": 0.002, "method": method}}

@@ -1,148 +1,235 @@
-"""No work is lost: stops, kills and damaged checkpoints."""
+"""No work is lost: stops, kills, damaged files, full disks and old formats."""
 
+import json
 import os
+import pickle
+import resource
+import runpy
 import shutil
-import signal
-import subprocess
 import time
+from contextlib import contextmanager, suppress
+from importlib.metadata import version
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
-from random_cases import optimum_by_scip, random_study
-from support import Result, cli, command, write_study
+from pytest import approx
+from random_cases import mixed_optimum, mixed_study, random_study
+from support import ROOT, Result, resume_here, saved, solve_study, write_study
 
-from hpc_cep.errors import InputError, NoPlanError
+from hpc_cep.errors import InputError, NoPlanError, RunError
+from hpc_cep.formats import hdf5
+from hpc_cep.formats.stored import read_stored, same_case
+from hpc_cep.parallel import checkpoint
 from hpc_cep.parallel.driver import Limits
 from hpc_cep.parallel.team import Team
-from hpc_cep.run import resume
+from hpc_cep.results import summary
+from hpc_cep.results.audit import audit
+from hpc_cep.run import start_or_resume
 
-CASE = random_study(7)
+CASE = mixed_study()
+FIXTURES = ROOT / "tests" / "checkpoints"
 
 
 @pytest.fixture(scope="module")
-def optimum():
-    return optimum_by_scip(CASE)
+def original(tmp_path_factory):
+    return solve_study(CASE, tmp_path_factory.mktemp("run"), "benders", gap=0.05, block_steps=2)
 
 
-def saved(folder, name="checkpoint.h5"):
-    with h5py.File(folder / name, locking=False) as file:
-        return {key: file[key][()] for key in ("iteration", "lower", "upper")}
+@pytest.fixture
+def rough(original, tmp_path):
+    """A run that has reached 5%."""
+    return Result(shutil.copytree(original.folder, tmp_path / "rough"))
 
 
-def assert_nothing_lost(result, before):
-    after = result.progress.query(f"iteration > {before['iteration']}").iloc[0]
-    assert list(result.progress.iteration) == list(range(1, len(result.progress) + 1))
-    assert after.lower_bound >= before["lower"]
-    assert not after.objective > before["upper"]
-
-
-def resume_here(folder, gap=None):
-    return resume(Team(), folder, Limits(time.monotonic(), gap=gap))
+def contents(folder, *names):
+    return [(folder / name).read_bytes() for name in names]
 
 
 @pytest.mark.parametrize("method", ["benders", "ph"])
-def test_a_run_may_stop_after_every_iteration(solve, tmp_path, method, optimum):
+def test_a_run_may_stop_after_every_iteration(solve, tmp_path, method):
     with pytest.raises(NoPlanError):
         solve(CASE, method, gap=0.001, block_steps=2, max_iterations=1)
     result = Result(tmp_path / "run0")
     for _ in range(150):
-        try:
+        with suppress(NoPlanError):
             if resume_here(result.folder)["status"] == "optimal":
                 break
-        except NoPlanError:
-            continue
-    result.assert_brackets(optimum, 0.001)
+    result.assert_brackets(mixed_optimum(), 0.001)
 
 
-# The run waits at a known point, so that the signal never races its end.
-PAUSING = """
-import os, pathlib, time
-from hpc_cep import cli
-from hpc_cep.parallel import driver
-from hpc_cep.results.progress import Progress
-
-driver._CHECKPOINT_SECONDS, driver._CHECKPOINT_SHARE = 0, float("inf")
-pathlib.Path(f"pid{os.environ['PMI_RANK']}").write_text(str(os.getpid()))
-report = Progress.iteration
-
-def pause(self, board):
-    report(self, board)
-    if board.iteration == 8:
-        pathlib.Path("paused").touch()
-        while not pathlib.Path("signalled").exists():
-            time.sleep(0.05)
-
-Progress.iteration = pause
-cli.main()
-"""
+def test_a_finished_run_goes_on_to_a_smaller_gap(solve, method):
+    result = solve(CASE, method, gap=0.2, block_steps=2)
+    resume_here(result.folder, gap=1e-5)
+    result.assert_brackets(mixed_optimum(), 1e-5)
 
 
-def interrupted(folder, method, ranks, victim, number):
-    """The exit code of a run whose rank `victim` gets this signal."""
-    arguments = "run", write_study(CASE, folder), "--out", "run", "--method", method, "--gap", 0.001
-    job = subprocess.Popen(
-        command(*arguments, "--set", "solve.block_steps=2", ranks=ranks, program=("-c", PAUSING)),
-        cwd=folder, env={**os.environ, "MPIEXEC_TIMEOUT": "150"}, stdin=subprocess.DEVNULL,
-    )  # fmt: skip
-    while not (folder / "paused").exists():
-        assert job.poll() is None
-        time.sleep(0.05)
-    os.kill(int((folder / f"pid{victim}").read_text()), number)
-    if number != signal.SIGKILL:
-        (folder / "signalled").touch()
-    return job.wait(160)
+@pytest.mark.mpi
+def test_random_kills_lose_nothing(tmp_path, method, capsys):
+    """A new method needs a study here that it can solve."""
+    faults = runpy.run_path(ROOT / "jobs" / "faults.py")
+    options = f"--methods {method} --kills 2 --most-ranks 3 --seed 1"
+    faults["main"](
+        [str(tmp_path / "out"), f"--study={write_study(CASE, tmp_path)}", *options.split()]
+    )
+    assert "nothing lost" in capsys.readouterr().out
+    Result(tmp_path / "out" / method / "run1").assert_brackets(mixed_optimum(), 0.001)
+
+
+@pytest.mark.parametrize("version", range(1, checkpoint.FORMAT + 1))
+def test_every_format_has_a_stored_run(version):
+    stored = list((FIXTURES / f"format-{version}").glob("*/checkpoint.h5"))
+    assert stored, "run tests/store_checkpoints.py"
+    for path in stored:
+        with h5py.File(path) as file:
+            assert file.attrs["format"] == version
 
 
 @pytest.mark.parametrize(
-    ("method", "ranks", "victim", "then"), [("ph", 2, 0, 3), ("ph", 3, 1, 1), ("benders", 2, 0, 3)]
+    "stored", sorted(FIXTURES.glob("format-*/*/")), ids=lambda p: f"{p.parent.name}-{p.name}"
 )
-def test_a_killed_run_resumes_on_other_ranks(tmp_path, optimum, method, ranks, victim, then):
-    assert interrupted(tmp_path, method, ranks, victim, signal.SIGKILL) != 0
-    (tmp_path / "study.toml").unlink()
-    folder = (tmp_path / "run").rename(tmp_path / "moved")
-    before = saved(folder)
-    assert before["iteration"] == 8
-    assert np.isfinite([before["lower"], before["upper"]]).all()
-    assert cli("resume", folder, ranks=then).returncode == 0
-    assert_nothing_lost(Result(folder), before)
-    Result(folder).assert_brackets(optimum, 0.001)
+def test_a_stored_run_resumes(tmp_path, stored):
+    result = Result(shutil.copytree(stored, tmp_path / "run"))
+    before = saved(result.folder)
+    resume_here(result.folder)
+    assert f"Resuming after iteration {before['iteration']}." in result.log
+    result.assert_kept(before)
+    result.assert_brackets(float((stored / "optimum.txt").read_text()), 0.001)
 
 
-def test_a_signal_to_any_rank_exits_75_with_a_checkpoint(tmp_path, optimum):
-    assert interrupted(tmp_path, "ph", 2, 1, signal.SIGUSR1) == 75
-    before = saved(tmp_path / "run")
-    resume_here(tmp_path / "run")
-    assert_nothing_lost(Result(tmp_path / "run"), before)
-    Result(tmp_path / "run").assert_brackets(optimum, 0.001)
-
-
-def test_a_finished_run_goes_on_to_a_smaller_gap(solve, method, optimum):
-    result = solve(CASE, method, gap=0.2, block_steps=2)
-    resume_here(result.folder, gap=1e-5)
-    result.assert_brackets(optimum, 1e-5)
-
-
-@pytest.mark.parametrize("damage", ["torn", "altered"])
-def test_a_damaged_checkpoint_falls_back(solve, optimum, damage):
-    result = solve(CASE, "benders", gap=0.05, block_steps=2)
-    path = result.folder / "checkpoint.h5"
-    if damage == "torn":
-        os.truncate(path, path.stat().st_size // 2)
-    else:
+@pytest.mark.parametrize("damage", ["torn", "altered", "empty", "gone"])
+def test_a_damaged_checkpoint_falls_back(rough, damage):
+    path = rough.folder / "checkpoint.h5"
+    if damage == "altered":
         with h5py.File(path, "r+") as file:
             file["cuts/intercept"][-1] *= 2
-    resume_here(result.folder, gap=0.001)
-    assert "Going on from the checkpoint before it" in result.log
-    result.assert_brackets(optimum, 0.001)
+    elif damage == "gone":
+        path.unlink()
+    else:
+        os.truncate(path, path.stat().st_size // 2 * (damage == "torn"))
+    resume_here(rough.folder, gap=0.01)
+    assert "Going on from the checkpoint before it" in rough.log
+    assert (rough.folder / "checkpoint.damaged.h5").exists() == (damage != "gone")
+    rough.assert_brackets(mixed_optimum(), 0.01)
 
 
-def test_a_checkpoint_that_is_not_ours_to_read(solve):
-    ours, other = (solve(random_study(seed), gap=0.1).folder for seed in (7, 8))
-    shutil.copy(other / "checkpoint.h5", ours)
+def test_no_flipped_bit_goes_unseen(rough):
+    """Either the file is refused, or the bit was padding."""
+    case = read_stored(rough.folder / "case.h5").case
+    state = pickle.dumps(checkpoint._read_file(rough.folder / "checkpoint.h5"))
+    for name, unchanged, flips in (
+        ("checkpoint.h5", lambda path: pickle.dumps(checkpoint._read_file(path)) == state, 150),
+        ("case.h5", lambda path: same_case(read_stored(path).case, case), 40),
+    ):
+        whole, rng, refused = (rough.folder / name).read_bytes(), np.random.default_rng(0), 0
+        for at in rng.integers(len(whole), size=flips):
+            flipped = bytearray(whole)
+            flipped[at] ^= 1 << int(rng.integers(8))
+            (path := rough.folder / f"{at}.h5").write_bytes(flipped)
+            try:
+                assert unchanged(path)
+            except (*hdf5.DAMAGE, InputError) as error:
+                assert "newer" not in str(error)
+                refused += 1
+        assert refused > flips / 2
+
+
+def test_with_every_checkpoint_damaged_nothing_is_overwritten(rough):
+    names = "checkpoint.h5", "checkpoint.previous.h5"
+    for name in names:
+        (rough.folder / name).write_bytes(b"torn")
+    with pytest.raises(RunError, match="every checkpoint is damaged"):
+        resume_here(rough.folder)
+    assert contents(rough.folder, *names) == [b"torn"] * 2
+
+
+def test_a_checkpoint_that_is_not_ours_to_read(rough, solve):
+    dearer = CASE | {"model": {**CASE["model"], "constant_cost": 1.0}}
+    other = solve(dearer, "benders", gap=0.5, block_steps=2).folder
+    shutil.copy(other / "checkpoint.h5", rough.folder)
     with pytest.raises(InputError, match="belongs to another case"):
-        resume_here(ours)
-    with h5py.File(other / "checkpoint.h5", "r+") as file:
-        file.attrs["format"] = 99
-    with pytest.raises(InputError, match="resume it with a newer hpc-cep"):
-        resume_here(other)
+        resume_here(rough.folder)
+    for name in ("checkpoint.h5", "case.h5"):
+        with h5py.File(other / name, "r+") as file:
+            file.attrs["format"] = 99
+        before = contents(other, name)
+        with pytest.raises(InputError, match=f"{name}.* newer"):
+            resume_here(other)
+        assert contents(other, name) == before
+
+
+@contextmanager
+def no_room_beyond(size):
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+@pytest.mark.parametrize("size", [0, 5000])
+@pytest.mark.parametrize(
+    ("module", "function", "file"),
+    [(checkpoint, "save", "checkpoint.h5"), (summary, "write_plan", "operation.h5")],
+)
+def test_a_full_disk_harms_nothing(rough, monkeypatch, module, function, file, size):
+    kept = ["operation.h5", "plan.csv", "summary.json"]
+    kept += ["checkpoint.h5", "checkpoint.previous.h5"] * (module is checkpoint)
+    before = contents(rough.folder, *kept)
+    with monkeypatch.context() as patch:
+        patch.setattr(module, function, no_room_beyond(size)(getattr(module, function)))
+        with pytest.raises(RunError, match=f"{file}: it cannot be written: File too large"):
+            resume_here(rough.folder, gap=0.01)
+    assert contents(rough.folder, *kept) == before
+    assert not list(rough.folder.glob("*.part"))
+    resume_here(rough.folder, gap=0.01)
+    rough.assert_brackets(mixed_optimum(), 0.01)
+
+
+def test_a_summary_never_stands_beside_results_of_another_plan(rough, monkeypatch):
+    rename, states = Path.replace, []
+
+    def watched(source, target):
+        rename(source, target)
+        has_summary = (rough.folder / "summary.json").exists()
+        assert not (has_summary and audit(rough.folder).violations)
+        states.append(has_summary)
+
+    before = rough.objective
+    monkeypatch.setattr(Path, "replace", watched)
+    resume_here(rough.folder, gap=0.001)
+    assert rough.objective < before
+    assert states[0] and not all(states) and states[-1]
+
+
+def again(path, folder, *overrides):
+    return start_or_resume(Team(), path, overrides, folder, Limits(time.monotonic()))
+
+
+def test_the_same_command_resumes_the_same_study_and_no_other(tmp_path):
+    path, out = write_study(random_study(7), tmp_path), tmp_path / "run"
+    first = again(path, out, "solve.seed=3", "solve.gap=0.01")
+    for other in (["solve.seed=4"], ["solve.seed=3", "model.constant_cost=1"]):
+        with pytest.raises(InputError, match="another study or with other settings"):
+            again(path, out, *other)
+    assert again(path, out, "solve.seed=3", "solve.gap=0")["objective"] == approx(mixed_optimum())
+    path.unlink()
+    with pytest.raises(InputError, match="cannot be read"):
+        again(path, out, "solve.seed=4")
+    assert again(path, out, "solve.seed=3")["seconds"] > first["seconds"]
+
+    record = json.loads((out / "run.json").read_text())
+    assert (record["input"], record["seed"]) == (str(path), 3)
+    assert record["settings"]["solve"]["method"] == "extensive"
+    assert [each["versions"]["pyomo"] for each in record["invocations"]] == [version("pyomo")] * 3
+
+
+def test_the_input_hash_follows_the_case_and_not_its_place_or_method(original, solve):
+    dearer = CASE | {"model": {**CASE["model"], "constant_cost": 1.0}}
+    one, same, other = (
+        json.loads((result.folder / "run.json").read_text())["input_sha256"]
+        for result in (original, solve(CASE, gap=0.1), solve(dearer, gap=0.1))
+    )
+    assert one == same != other

@@ -116,7 +116,9 @@ class Case:
 
 @dataclass(frozen=True)
 class Study:
-    """A case, and how to solve it."""
+    """A case, how to solve it, and the input and `--set` values that it came from."""
 
     case: Case
     solve: SolveSettings
+    source: str = ""
+    overrides: tuple[str, ...] = ()

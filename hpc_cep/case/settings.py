@@ -1,9 +1,11 @@
 """A study's settings: those that define the problem, and those that steer its solution."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field
 
+MethodName = Literal["auto", "extensive", "benders", "ph"]
+METHODS: tuple[str, ...] = get_args(MethodName)
 SpokeName = Literal["cut", "lagrangian", "incumbent"]
 
 
@@ -23,7 +25,7 @@ class ModelSettings(Section):
 
 
 class SolveSettings(Section):
-    method: Literal["auto", "extensive", "benders", "ph"] = Field(
+    method: MethodName = Field(
         "auto", description="How to solve the study. `--method` overrides it."
     )
     gap: float = Field(
@@ -42,6 +44,9 @@ class SolveSettings(Section):
     )
     solver: Literal["highs", "scip", "gurobi", "cplex", "xpress"] = Field(
         "highs", description="Solver of the extensive form and of masters with whole units."
+    )
+    seed: int = Field(
+        0, ge=0, le=2_000_000_000, description="Seed of that solver's random choices."
     )
     spokes: list[SpokeName] = Field(
         ["cut", "lagrangian", "incumbent"], description="The spokes that `ph` uses."

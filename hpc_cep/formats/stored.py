@@ -1,72 +1,120 @@
 """A study in one HDF5 file: the copy that a run directory keeps."""
 
+import hashlib
 import json
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
+from numpy.typing import NDArray
 
 from hpc_cep.case import formula
 from hpc_cep.case.case import Case, Study
 from hpc_cep.case.draft import frame
-from hpc_cep.case.schema import TABLES, Column
+from hpc_cep.case.schema import TABLES, Column, Table
 from hpc_cep.case.settings import ModelSettings, SolveSettings
 from hpc_cep.errors import InputError
-from hpc_cep.files import replacing
+from hpc_cep.formats import hdf5
 
 FORMAT = 1
+Content = dict[str, NDArray[Any]]
+"""The datasets that define the problem, by their paths."""
 
 
 def write_stored(path: Path, study: Study) -> None:
-    case = study.case
-    with replacing(path) as scratch, h5py.File(scratch, "w") as file:
-        file.attrs["format"] = FORMAT
-        file["model"] = case.settings.model_dump_json()
-        file["solve"] = study.solve.model_dump_json()
-        file["notes"] = json.dumps(case.notes)
-        for table in TABLES.values():
-            for column in table.columns:
-                values = case.column(table.name, column.name)
-                if column.kind in ("text", "series"):
-                    values = np.array([str(v) for v in values], dtype=h5py.string_dtype())
-                file[f"tables/{table.name}/{column.name}"] = values
-        group = file.create_group("profiles")
-        for name, values in case.profiles.items():
-            group[name] = values
+    content = _content(study.case)
+    about = {"notes": study.case.notes, "source": study.source, "overrides": study.overrides}
+    with hdf5.writing(path) as file:
+        file.attrs["format"], file.attrs["sha256"] = FORMAT, np.bytes_(_digest(content))
+        file["solve"] = _text([study.solve.model_dump_json()])
+        file["about"] = _text([json.dumps(about)])
+        for name, values in content.items():
+            file[name] = values
 
 
 def read_stored(path: Path) -> Study:
     """Tables and columns that the file lacks take their defaults, so older files stay readable."""
     try:
-        with h5py.File(path, "r") as file:
+        with hdf5.reading(path) as file:
             if file.attrs["format"] > FORMAT:
                 raise InputError(f"{path}: it was written by a newer release of hpc-cep")
-            tables = {name: frame(table, _rows(file, name, path)) for name, table in TABLES.items()}
-            profiles = {name: values[()] for name, values in file["profiles"].items()}
-            model = ModelSettings.model_validate_json(file["model"][()])
-            case = Case(tables, profiles, model, tuple(json.loads(file["notes"][()])))
-            return Study(case, SolveSettings.model_validate_json(file["solve"][()]))
-    except (OSError, KeyError) as error:
+            content, digest = _datasets(file), file.attrs["sha256"].decode()
+        solve, about = content.pop("solve")[0], json.loads(content.pop("about")[0])
+        if _digest(content) != digest:
+            raise ValueError("its checksum does not match")
+        tables = {name: frame(table, _rows(content, table, path)) for name, table in TABLES.items()}
+        profiles = {
+            name.removeprefix("profiles/"): values
+            for name, values in content.items()
+            if name.startswith("profiles/")
+        }
+        model = ModelSettings.model_validate_json(content["model"][0])
+        case = Case(tables, profiles, model, tuple(about["notes"]))
+        return Study(
+            case, SolveSettings.model_validate_json(solve), about["source"], (*about["overrides"],)
+        )
+    except hdf5.DAMAGE as error:
         raise InputError(f"{path}: the run's case cannot be read: {error}") from None
 
 
-def _rows(file: Any, table: str, path: Path) -> list[dict[str, Any]]:
-    group = file["tables"].get(table)
-    if group is None:
-        return []
-    count = len(group[TABLES[table].key[0]])
-    columns = {c.name: _values(group, c, count) for c in TABLES[table].columns}
-    columns["origin"] = [f"{path}, table {table}, row {row + 1}" for row in range(count)]
+def stored_digest(path: Path) -> str:
+    """The SHA-256 of the case as it was stored. It stays the same when the schema grows."""
+    with hdf5.reading(path) as file:
+        return str(file.attrs["sha256"].decode())
+
+
+def same_case(one: Case, other: Case) -> bool:
+    return _digest(_content(one)) == _digest(_content(other))
+
+
+def _content(case: Case) -> Content:
+    content = {"model": _text([case.settings.model_dump_json()])}
+    for table in TABLES.values():
+        for column in table.columns:
+            values = case.column(table.name, column.name)
+            is_text = column.kind in ("text", "series")
+            content[f"tables/{table.name}/{column.name}"] = _text(values) if is_text else values
+    return content | {f"profiles/{name}": values for name, values in case.profiles.items()}
+
+
+def _text(values: Any) -> NDArray[Any]:
+    """Of fixed length, since HDF5 keeps other text in a heap that it does not check."""
+    return np.array([str(value).encode() for value in values], dtype=bytes)
+
+
+def _digest(content: Content) -> str:
+    digest = hashlib.sha256()
+    for name, values in sorted(content.items()):
+        digest.update(f"{name} {values.dtype.str} {values.shape}".encode())
+        digest.update(values.tobytes())
+    return digest.hexdigest()
+
+
+def _datasets(group: Any) -> Content:
+    content: Content = {}
+    for item in map(group.__getitem__, group):  # `values` hides what it cannot open
+        is_group = isinstance(item, h5py.Group)
+        content |= _datasets(item) if is_group else {item.name.removeprefix("/"): item[()]}
+    return content
+
+
+def _rows(content: Content, table: Table, path: Path) -> list[dict[str, Any]]:
+    count = len(content.get(f"tables/{table.name}/{table.key[0]}", ()))
+    columns = {
+        c.name: _values(content.get(f"tables/{table.name}/{c.name}"), c, count)
+        for c in table.columns
+    }
+    columns["origin"] = [f"{path}, table {table.name}, row {row + 1}" for row in range(count)]
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
-def _values(group: Any, column: Column, count: int) -> list[Any]:
-    if column.name not in group:
+def _values(stored: NDArray[Any] | None, column: Column, count: int) -> list[Any]:
+    if stored is None:
         return [column.default] * count
     if column.kind not in ("text", "series"):
-        return list(group[column.name][()])
-    texts = list(group[column.name].asstr()[()])
+        return list(stored)
+    texts = [text.decode() for text in stored.tolist()]
     return (
         texts
         if column.kind == "text"

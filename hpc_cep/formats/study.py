@@ -63,7 +63,7 @@ def build_study(
         case = representative(case, spec.time.representative, spec.time.period_days, str(path))
     if spec.time.total_hours is not None:
         case = stand_for(case, spec.time.total_hours)
-    return Study(case, spec.solve)
+    return Study(case, spec.solve, str(path.absolute()), tuple(overrides))
 
 
 def _override(

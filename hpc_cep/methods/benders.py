@@ -14,7 +14,8 @@ class Benders:
     def __init__(self, context: Context, state: State) -> None:
         self._context, self._mark = context, 0
         crew = RankCrew(context.team, "master", context.pool.ranks, context.problem.blocks)
-        self._master = Master(context.problem, context.settings.solver, crew=crew)
+        settings = context.settings
+        self._master = Master(context.problem, settings.solver, crew=crew, seed=settings.seed)
         self._search = PlanSearch(context.problem, self._master, state)
         self._started = bool(state)
 

@@ -10,7 +10,6 @@ from hpc_cep.errors import InputError, RunError
 from hpc_cep.parallel.blocks import Query
 from hpc_cep.parallel.board import State
 from hpc_cep.parallel.roles import Context, Spoke
-from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.extensive import extensive_form
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.program import Program, Status
@@ -22,24 +21,34 @@ _SEARCH_SHARE = 0.85
 
 
 class Extensive:
+    """A solver's inner state cannot be saved. Its bound and its best point are."""
+
     def __init__(self, context: Context, state: State) -> None:
         self._context, self._solved = context, False
+        self._found: Floats | None = state.get("found")
+        self._unpriced = self._found is not None
 
     @staticmethod
     def spokes(problem: Problem, settings: SolveSettings) -> list[type[Spoke]]:
         return []
 
     def state(self) -> State:
-        return {}
+        return {} if self._found is None else {"found": self._found}
 
     def step(self) -> str:
         if self._solved:
             return "the solver has finished, and its tolerances allow no smaller gap"
+        if self._unpriced and self._found is not None:
+            self._unpriced = False
+            self._context.evaluate([Query(self._found)])
+            return ""
         context, form = self._context, extensive_form(self._context.problem)
         program, deadline = form.program, context.deadline
         if program.is_integer:
             deadline = deadline.within(_SEARCH_SHARE * deadline.seconds)
-        solution = solve(program, context.settings.solver, deadline, 0.9 * context.board.target)
+        settings, start = context.settings, self._found if program.is_integer else None
+        gap = 0.9 * context.board.target
+        solution = solve(program, settings.solver, deadline, gap, start, settings.seed)
         if solution.status is Status.UNBOUNDED:
             raise InputError(UNBOUNDED)
         if solution.status is Status.FAILED:
@@ -49,21 +58,25 @@ class Extensive:
             np.inf if solution.status is Status.INFEASIBLE else solution.bound * form.money
         )
         if solution.x is not None:
+            self._found = solution.x[: context.problem.width]
+            context.save()
             x = self._with_exact_units(program, solution.x) if program.is_integer else solution.x
-            context.evaluate([Query(x[: context.problem.width])])
+            self._found = x[: context.problem.width]
+            context.evaluate([Query(self._found)])
         if solution.status is Status.STOPPED:
             context.out_of_time = True
         return ""
 
     def _with_exact_units(self, program: Program, x: Floats) -> Floats:
         """A solver's integers are whole only to a tolerance, through which a big-M row leaks."""
-        whole = np.asarray(program.whole)
+        whole, deadline = np.asarray(program.whole), self._context.deadline
+        if deadline.passed():
+            return x
         fixed = replace(
             program,
             lower=np.where(whole, x.round(), program.lower),
             upper=np.where(whole, x.round(), program.upper),
             whole=None,
         )
-        deadline: Deadline = self._context.deadline
         exact = solve(fixed, deadline=deadline.within(deadline.seconds / 2)).x
         return x if exact is None else exact

@@ -48,7 +48,7 @@ class CutSpoke:
     def __init__(
         self, problem: Problem, settings: SolveSettings, state: State, crew: Crew | None = None
     ) -> None:
-        self._master = Master(problem, settings.solver, crew=crew)
+        self._master = Master(problem, settings.solver, crew=crew, seed=settings.seed)
         self._pace = _Pace(**state)
         self._only = IncumbentSpoke.name not in settings.spokes
 
@@ -129,7 +129,7 @@ class IncumbentSpoke:
     def __init__(
         self, problem: Problem, settings: SolveSettings, state: State, crew: Crew | None = None
     ) -> None:
-        self._master = Master(problem, settings.solver, crew=crew)
+        self._master = Master(problem, settings.solver, crew=crew, seed=settings.seed)
         self._search = PlanSearch(problem, self._master, state.get("search", {}))
         self._pace = _Pace(**state.get("pace", {}))
 

@@ -1,6 +1,8 @@
 """The board in HDF5. It knows blocks and scenarios, and nothing of ranks."""
 
+import json
 import logging
+import os
 import zlib
 from pathlib import Path
 from typing import Any
@@ -10,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.errors import InputError, RunError
-from hpc_cep.files import replacing
+from hpc_cep.formats import hdf5
 from hpc_cep.parallel.board import Board, State
 from hpc_cep.solve.cuts import CutLog, Cuts
 from hpc_cep.solve.problem import Problem
@@ -18,13 +20,14 @@ from hpc_cep.solve.problem import Problem
 log = logging.getLogger(__name__)
 FORMAT = 1
 CURRENT, PREVIOUS = "checkpoint.h5", "checkpoint.previous.h5"
+DAMAGED = "checkpoint.damaged.h5"
 _NUMBERS = ("target", "lower", "upper", "iteration", "seconds")
 
 
-def save(folder: Path, board: Board, problem: Problem) -> None:
+def save(folder: Path, board: Board, identity: int) -> None:
     cuts = board.cuts.since(0)
     content: State = {name: getattr(board, name) for name in _NUMBERS} | {
-        "layout": _fingerprint(problem),
+        "identity": identity,
         "history": np.array(board.history, dtype=float).reshape(-1, 4),
         "cuts": {
             "block": cuts.block, "intercept": cuts.intercept, "wall": cuts.wall,
@@ -35,32 +38,46 @@ def save(folder: Path, board: Board, problem: Problem) -> None:
     }  # fmt: skip
     if board.best is not None:
         content["best"] = board.best
-    with replacing(folder / CURRENT, folder / PREVIOUS) as scratch, h5py.File(scratch, "w") as file:
+    with hdf5.writing(folder / CURRENT, keep_as=folder / PREVIOUS) as file:
         file.attrs["format"], file.attrs["checksum"] = FORMAT, _checksum(content)
         _write(file, content)
 
 
-def load(folder: Path, problem: Problem) -> Board | None:
+def load(folder: Path, problem: Problem, identity: int) -> Board | None:
     """The newest checkpoint that is whole, or None if the run never wrote one."""
     found = [folder / name for name in (CURRENT, PREVIOUS) if (folder / name).exists()]
     for path in found:
         try:
-            board = _board(_read_file(path), path, problem)
-        except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
+            content = _read_file(path)
+        except hdf5.DAMAGE as error:
+            if code := getattr(error, "errno", None):  # the file system failed, and not the file
+                raise RunError(f"{path}: it cannot be read: {os.strerror(code)}") from None
             log.warning("%s is damaged (%s).", path, error)
             continue
+        if content["identity"] != identity:
+            raise InputError(f"{path}: it belongs to another case than the one beside it")
         if path.name == PREVIOUS:
             log.warning("Going on from the checkpoint before it, %s.", path)
             # Left in place, the damaged file would displace the good one at the next save.
-            (folder / CURRENT).unlink(missing_ok=True)
-        return board
+            if found[0] != path:
+                found[0].replace(folder / DAMAGED)
+        return _board(content, problem)
     if found:
         raise RunError(f"{folder}: every checkpoint is damaged; remove them to start again")
     return None
 
 
+def identity(problem: Problem, case_digest: str) -> int:
+    """Changes with the case, and if a column or a block comes to mean something else."""
+    layout = problem.layout
+    plan = [(i.kind, i.name, i.bus) for i in layout.investments]
+    spans = [(int(span.scenario), int(span.steps.start)) for span in layout.spans]
+    meaning = case_digest, plan, spans, len(layout.tallies), int(layout.width)
+    return zlib.crc32(json.dumps(meaning).encode())
+
+
 def _read_file(path: Path) -> State:
-    with h5py.File(path, "r") as file:
+    with hdf5.reading(path) as file:
         if file.attrs["format"] > FORMAT:
             raise InputError(
                 f"{path}: it has format {file.attrs['format']}, and this release reads up to "
@@ -72,9 +89,7 @@ def _read_file(path: Path) -> State:
     return content
 
 
-def _board(content: State, path: Path, problem: Problem) -> Board:
-    if content["layout"] != _fingerprint(problem):
-        raise InputError(f"{path}: it belongs to another case than the one beside it")
+def _board(content: State, problem: Problem) -> Board:
     saved, cuts = content["cuts"], CutLog(problem.width)
     size = len(saved["block"]), problem.width
     slope = sparse.csr_array((saved["slope"], saved["column"], saved["start"]), shape=size)
@@ -90,14 +105,6 @@ def _board(content: State, path: Path, problem: Problem) -> Board:
     )
 
 
-def _fingerprint(problem: Problem) -> int:
-    """Changes if a column or a block comes to mean something else."""
-    layout = problem.layout
-    plan = [(i.kind, i.name, i.bus) for i in layout.investments]
-    spans = [(span.scenario, span.steps.start) for span in layout.spans]
-    return zlib.crc32(repr((plan, spans, layout.tallies, layout.width)).encode())
-
-
 def _write(group: Any, state: State) -> None:
     for name, value in state.items():
         if isinstance(value, dict):
@@ -107,14 +114,13 @@ def _write(group: Any, state: State) -> None:
 
 
 def _read(group: Any) -> State:
-    return {
-        name: _read(item)
-        if isinstance(item, h5py.Group)
-        else item[()]
-        if item.shape
-        else item[()].item()
-        for name, item in group.items()
-    }
+    state: State = {}
+    for name in group:
+        if isinstance(item := group[name], h5py.Group):
+            state[name] = _read(item)
+        else:
+            state[name] = item[()] if item.shape else item[()].item()
+    return state
 
 
 def _checksum(state: State, running: int = 0) -> int:

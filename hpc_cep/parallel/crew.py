@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from hpc_cep.arrays import Floats
-from hpc_cep.parallel.team import Call, Host, Team, wait
+from hpc_cep.parallel.team import Call, Host, Team
+from hpc_cep.parallel.waiting import wait
 from hpc_cep.solve.barrier import Barrier
 from hpc_cep.solve.dissection import FAN_OUT, Piece
 from hpc_cep.solve.fronts import EVERYONE

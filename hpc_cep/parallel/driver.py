@@ -6,12 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum
 from math import inf
-from pathlib import Path
 
 from hpc_cep.case.case import Case, Study
-from hpc_cep.errors import RunError
-from hpc_cep.parallel import checkpoint
 from hpc_cep.parallel.board import Board
+from hpc_cep.parallel.keeper import Keeper
 from hpc_cep.parallel.pool import BlockPool
 from hpc_cep.parallel.roles import Context, Hub
 from hpc_cep.parallel.spokes import Spokes, share_out
@@ -21,9 +19,6 @@ from hpc_cep.solve.cuts import CutLog
 from hpc_cep.solve.problem import Problem
 
 log = logging.getLogger(__name__)
-# Checkpoints are at least this far apart, and take at most this share of the time.
-_CHECKPOINT_SECONDS = 1.0
-CHECKPOINT_SHARE = 0.015
 
 
 class Ending(Enum):
@@ -44,19 +39,19 @@ class Limits:
 
 
 class Driver:
-    """Runs a hub and its spokes on a study, from the folder's checkpoint if there is one."""
+    """Runs a hub and its spokes on a study, from the keeper's checkpoint if there is one."""
 
     def __init__(
-        self, team: Team, study: Study, kind: type[Hub], folder: Path, limits: Limits
+        self, team: Team, study: Study, kind: type[Hub], keeper: Keeper, limits: Limits
     ) -> None:
-        self._folder, self._limits = folder, limits
+        self._keeper, self._limits, team.watch.keeper = keeper, limits, keeper
         team.everywhere("clear")
         team.broadcast("problem", _problem, study.case, study.solve.block_steps)
         problem = team.host.services["problem"]
-        saved = checkpoint.load(folder, problem)
+        saved = keeper.load(problem)
         spokes = kind.spokes(problem, study.solve)
         hub_ranks, own_ranks = share_out(team.size, problem.blocks, len(spokes))
-        pool = BlockPool(team, hub_ranks, problem, folder, study.solve.rank_memory_mb)
+        pool = BlockPool(team, hub_ranks, problem, keeper.folder, study.solve.rank_memory_mb)
         self.board = saved or Board(CutLog(problem.width), problem.money, study.solve.gap)
         if saved is None:
             self.board.cuts.add(pool.floors())
@@ -64,9 +59,10 @@ class Driver:
             log.info("Resuming after iteration %d.", saved.iteration)
         if limits.gap is not None:
             self.board.target = limits.gap
-        self._earlier_seconds, self._next_save = self.board.seconds, 0.0
+        self._earlier_seconds = self.board.seconds
+        keeper.note(self.board)
         deadline = Deadline(limits.ends, team.host.cancelled)
-        self.context = Context(problem, study.solve, self.board, team, pool, deadline)
+        self.context = Context(problem, study.solve, self.board, team, pool, deadline, self._save)
         self._hub = kind(self.context, self.board.states.get("hub", {}))
         self._spokes = Spokes(self.context, spokes, own_ranks)
         log.info("%d blocks on %d of %d ranks.", problem.blocks, hub_ranks, team.size)
@@ -74,6 +70,13 @@ class Driver:
             log.info("Spokes: %s.", self._spokes.describe())
 
     def run(self, on_iteration: Callable[[Board], None]) -> Ending:
+        try:
+            return self._run(on_iteration)
+        except Exception:
+            self._keeper.rescue()
+            raise
+
+    def _run(self, on_iteration: Callable[[Board], None]) -> Ending:
         board, most = self.board, self.context.settings.max_iterations
         last = board.iteration + (most or inf)
         while (ending := self._ending(last)) is None:
@@ -89,11 +92,7 @@ class Driver:
         before = board.cuts.mark, board.lower, board.upper
         self._spokes.stop()
         if ending is not Ending.SIGNAL and self.context.deadline.seconds > self._reserve():
-            try:
-                self.context.trim()
-            except RunError:
-                self._save()
-                raise
+            self.context.trim()
         if before != (board.cuts.mark, board.lower, board.upper):
             self._record(on_iteration)
         self._save()
@@ -114,30 +113,23 @@ class Driver:
             return Ending.CLOSED
         if self.board.lower == inf:
             return Ending.INFEASIBLE
-        if context.team.host.signalled:
+        late = context.out_of_time or context.deadline.passed()
+        if context.team.watch.reason:  # looked at second, since a signal also passes the deadline
             return Ending.SIGNAL
-        if (
-            context.out_of_time
-            or context.deadline.passed()
-            or self.board.iteration >= last_iteration
-        ):
-            return Ending.LIMIT
-        return None
+        return Ending.LIMIT if late or self.board.iteration >= last_iteration else None
 
     def _record(self, on_iteration: Callable[[Board], None]) -> None:
         board = self.board
         board.iteration, board.seconds = board.iteration + 1, self.seconds()
         board.history.append((board.iteration, board.seconds, board.lower, board.upper))
-        if time.monotonic() >= self._next_save:
+        self._keeper.note(board)
+        if self._keeper.due:
             self._save()
         on_iteration(board)
 
     def _save(self) -> None:
-        began = time.monotonic()
         self.board.seconds, self.board.states["hub"] = self.seconds(), self._hub.state()
-        checkpoint.save(self._folder, self.board, self.context.problem)
-        took = time.monotonic() - began
-        self._next_save = time.monotonic() + max(_CHECKPOINT_SECONDS, took / CHECKPOINT_SHARE)
+        self._keeper.save(self.board)
 
 
 def _problem(_: Host, case: Case, block_steps: int) -> Problem:

@@ -1,6 +1,6 @@
 """What a method gives the driver: a hub, and perhaps spokes. And what they get in return."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from math import inf
 from typing import ClassVar, Protocol
@@ -45,6 +45,8 @@ class Context:
     team: Team
     pool: BlockPool
     deadline: Deadline
+    save: Callable[[], None]
+    """Writes a checkpoint now, for a step that has done much and still has much to do."""
     out_of_time: bool = False
     """Set by a hub that can make no use of what time is left."""
 

@@ -1,25 +1,25 @@
 """The ranks of a job. Rank 0 leads; the others hold services and answer its calls."""
 
-import os
-import resource
-import signal
-import sys
+import socket
 import time
-import traceback
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any
 
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
-from hpc_cep.errors import RunError
+from hpc_cep.errors import RunError, explained
+from hpc_cep.parallel.waiting import wait
+from hpc_cep.parallel.watch import Watch
+from hpc_cep.solve import apart
 from hpc_cep.solve.clock import Deadline
 
-_STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
-_LEADER_PATIENCE = 3.0
+_CALLS = 0
+"""The tag of calls and their answers."""
+_LEADER_PATIENCE = 6.0
 # MPI has only so many, and one process may solve any number of studies.
 _communicators: dict[tuple[int, range], Any] = {}
 
@@ -35,10 +35,9 @@ class Call:
 class Host:
     """One rank's services, and what they may ask of it. It is itself the service `host`."""
 
-    def __init__(self, comm: Any) -> None:
-        self._comm = comm
+    def __init__(self, comm: Any, watch: Watch) -> None:
+        self._comm, self._watch = comm, watch
         self.services: dict[str, Any] = {"host": self}
-        self.signalled = False
 
     def install(self, name: str, factory: Callable[..., Any], *arguments: Any) -> None:
         self.services[name] = factory(self, *arguments)
@@ -54,8 +53,7 @@ class Host:
         self.services = {"host": self}
 
     def peak_mb(self) -> float:
-        unit = 2**20 if sys.platform == "darwin" else 2**10
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+        return apart.peak_mb()
 
     def communicator(self, ranks: range) -> Any:
         """An MPI communicator of these ranks, all of which must ask at once."""
@@ -69,29 +67,19 @@ class Host:
 
     def cancelled(self) -> bool:
         """The leader sends a busy rank nothing, except to call it off."""
-        return self.signalled or (self._comm.rank > 0 and self._comm.Iprobe(source=0))
+        return bool(self._watch.reason or (self._comm.rank > 0 and self._comm.Iprobe(0, _CALLS)))
 
     def answer(self, calls: Sequence[Call]) -> list[Any]:
         return [getattr(self.services[c.service], c.method)(*c.arguments) for c in calls]
-
-    @contextmanager
-    def catching_signals(self) -> Iterator[None]:
-        def note(*_: Any) -> None:
-            self.signalled = True
-
-        before = [signal.signal(number, note) for number in _STOP_SIGNALS]
-        try:
-            yield
-        finally:
-            for number, handler in zip(_STOP_SIGNALS, before, strict=True):
-                signal.signal(number, handler)
 
 
 class Team:
     def __init__(self, comm: Any = None) -> None:
         self._comm = MPI.COMM_WORLD if comm is None else comm
         self.rank, self.size = self._comm.rank, self._comm.size
-        self.host = Host(self._comm)
+        self.library = "{} {}.{}.{}".format(MPI.get_vendor()[0], *MPI.get_vendor()[1])
+        self.watch = Watch(self._comm)
+        self.host = Host(self._comm, self.watch)
         self._busy: set[int] = set()
 
     def call(self, calls: Sequence[Call]) -> list[Any]:
@@ -144,12 +132,13 @@ class Team:
         self._busy.add(calls[0].rank)
 
     def is_done(self, rank: int) -> bool:
-        return bool(self._comm.Iprobe(source=rank))
+        return bool(self._comm.Iprobe(rank, _CALLS))
 
     def finish(self, rank: int) -> list[Any]:
-        answers, signalled = self._receive(rank)
+        answers, reason = self._receive(rank)
         self._busy.discard(rank)
-        self.host.signalled |= signalled
+        if reason and not self.watch.reason:
+            self.watch.reason = reason
         if isinstance(answers, RunError):
             raise answers
         return list(answers)
@@ -164,55 +153,38 @@ class Team:
     def dismiss(self, exit_code: int) -> None:
         """End the other ranks. Any that are still busy may never answer, so that aborts the job."""
         if self._busy:
-            self._abort(exit_code or 1)
+            self.watch.abort(exit_code or 1)
         for rank in range(1, self.size):
             self._send(exit_code, rank)
+        self.watch.close(exit_code)
 
     def serve(self) -> int:
         """Answer the leader until it sends an exit code."""
-        with self.host.catching_signals():
-            while not isinstance(message := self._receive(0), int):
-                if message is None:
-                    continue
-                try:
-                    self._send((self.host.answer(message), self.host.signalled), 0)
-                except Exception as error:
-                    self._report(error)
+        while True:
+            try:
+                if isinstance(message := self._receive(0), int):
+                    break
+                if message is not None:
+                    self._send((self.host.answer(message), self.watch.reason), 0)
+            except Exception as error:
+                self._report(explained(error, f"rank {self.rank} on {socket.gethostname()}"))
+        self.watch.close(message)
         return message
 
-    def _report(self, error: Exception) -> None:
-        """Leave the message to the leader, unless it is stuck waiting for this very rank."""
-        if not isinstance(error, RunError):
-            trace = "".join(traceback.format_exception(error)).rstrip()
-            error = RunError(f"rank {self.rank} failed:\n{trace}")
-        request = self._comm.isend((error, False), 0)
+    def _report(self, error: RunError) -> None:
+        """Leave the message to the leader, unless it stays silent."""
+        self.watch.raise_alarm(error)
+        request = self._comm.isend((error, ""), 0, _CALLS)
         give_up = time.monotonic() + _LEADER_PATIENCE + min(0.2 * self.rank, 5)
-        while not (request.Test() and self._comm.Iprobe(source=0)):
+        while not (request.Test() and self.is_done(0)):
             if time.monotonic() > give_up:
-                print(f"error: {error}", file=sys.stderr)
-                self._abort(error.exit_code)
+                self.watch.say(error)
+                self.watch.abort(error.exit_code)
             time.sleep(0.01)
 
-    def _abort(self, exit_code: int) -> NoReturn:
-        sys.stdout.flush()
-        sys.stderr.flush()
-        time.sleep(0.2)  # lets the launcher pass on the message before it kills everything
-        self._comm.Abort(exit_code)
-        os._exit(exit_code)
-
     def _send(self, message: Any, rank: int) -> None:
-        wait(self._comm.isend(message, rank).Test)
+        wait(self._comm.isend(message, rank, _CALLS).Test)
 
     def _receive(self, rank: int) -> Any:
-        wait(lambda: self._comm.Iprobe(source=rank))
-        return self._comm.recv(source=rank)
-
-
-def wait(ready: Callable[[], bool], awake_seconds: float = 2e-3) -> None:
-    """Give way between looks: MPI's own waits spin, which starves the ranks that have work."""
-    began = time.monotonic()
-    while not ready():
-        if (waited := time.monotonic() - began) < awake_seconds:
-            os.sched_yield()
-        else:
-            time.sleep(min(waited / 50, 2e-3))
+        wait(lambda: self.is_done(rank))
+        return self._comm.recv(source=rank, tag=_CALLS)

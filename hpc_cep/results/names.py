@@ -5,9 +5,12 @@ LOG = "run.log"
 OPERATION = "operation.h5"
 PLAN = "plan.csv"
 PROGRESS = "progress.csv"
+RECORD = "run.json"
 SERVICE = "service.csv"
 SUMMARY = "summary.json"
 FIRM = "firm"
+RESULTS = OPERATION, PLAN, SERVICE, SUMMARY
+SWEEP_POINTS, SWEEP_TABLE = "sweep.txt", "sweep.csv"
 
 FORMAT = 1
 

@@ -4,7 +4,7 @@ import logging
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from math import isfinite
 from pathlib import Path
 
@@ -13,12 +13,14 @@ from rich.live import Live
 from rich.spinner import Spinner
 from rich.text import Text
 
+from hpc_cep.errors import explained, last_words
 from hpc_cep.files import replacing
 from hpc_cep.parallel.board import Board
 from hpc_cep.results import names
 
 _PLAIN_EVERY_SECONDS = 2.0
 log = logging.getLogger("hpc_cep")
+log.addHandler(logging.NullHandler())
 
 
 class Progress(logging.Handler):
@@ -55,13 +57,21 @@ class Progress(logging.Handler):
             self._console.out(warning + record.getMessage())
 
 
+class _LogFile(logging.FileHandler):
+    """On a full disk, the checkpoint's own error says so once."""
+
+    def handleError(self, record: logging.LogRecord) -> None:
+        if not isinstance(sys.exception(), OSError):
+            super().handleError(record)
+
+
 @contextmanager
 def reporting(folder: Path) -> Iterator[Progress]:
     console = Console(file=sys.stdout, highlight=False)
     spinner = Spinner("dots", "starting") if console.is_terminal else None
     progress, file = (
         Progress(folder, console, spinner),
-        logging.FileHandler(folder / names.LOG, encoding="utf-8"),
+        _LogFile(folder / names.LOG, encoding="utf-8", errors="backslashreplace"),
     )
     file.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
     live = Live(
@@ -77,7 +87,7 @@ def reporting(folder: Path) -> Iterator[Progress]:
     try:
         yield progress
     except Exception as error:
-        log.error("error: %s", error)
+        log.error("%s", last_words(explained(error, "rank 0")))
         raise
     finally:
         live.stop()
@@ -85,7 +95,8 @@ def reporting(folder: Path) -> Iterator[Progress]:
         log.removeHandler(file)
         log.setLevel(level)
         log.propagate = propagate
-        file.close()
+        with suppress(OSError):
+            file.close()
 
 
 def money(value: float | None) -> str:

@@ -15,6 +15,7 @@ from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
 from hpc_cep.case.tranches import flexible_slices, wanted_mwh
 from hpc_cep.files import replacing
+from hpc_cep.formats import hdf5
 from hpc_cep.formats.text import write_csv
 from hpc_cep.parallel.blocks import Operation
 from hpc_cep.results import names
@@ -39,7 +40,7 @@ def write_plan(
     if case.settings.constant_cost:
         costs["constant"] = case.settings.constant_cost
     emissions, unserved = 0.0, np.zeros((case.count("scenarios"), case.count("tranches")))
-    with replacing(folder / names.OPERATION) as scratch, h5py.File(scratch, "w") as file:
+    with hdf5.writing(folder / names.OPERATION) as file:
         _lay_out(file, case)
         for dataset, table in names.CALENDAR_DATASETS.items():
             if table in layout.calendars:
@@ -66,9 +67,9 @@ def write_plan(
     )
 
 
-def write_summary(folder: Path, summary: dict[str, Any]) -> None:
-    with replacing(folder / names.SUMMARY) as scratch:
-        scratch.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", encoding="utf-8")
 
 
 def finite(value: float | None) -> float | None:

@@ -67,7 +67,7 @@ class CutLog:
 
     def __init__(self, width: int) -> None:
         self._none = Cuts.of([], width)
-        self._parts: list[Cuts] = []
+        self._parts: tuple[Cuts, ...] = ()  # never changed in place, so a shallow copy stays whole
 
     @property
     def mark(self) -> int:
@@ -75,7 +75,7 @@ class CutLog:
 
     def add(self, cuts: Cuts) -> None:
         if len(cuts):
-            self._parts.append(cuts)
+            self._parts += (cuts,)
 
     def since(self, mark: int) -> Cuts:
         return Cuts.joined(self._parts[mark:] or [self._none])

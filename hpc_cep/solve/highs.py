@@ -98,7 +98,9 @@ def run(highs: Any, program: Program, deadline: Deadline) -> Solution:
     return certify(program, np.array(values.col_value), np.array(values.row_dual))
 
 
-def solve(program: Program, deadline: Deadline, gap: float, start: Floats | None) -> Solution:
+def solve(
+    program: Program, deadline: Deadline, gap: float, start: Floats | None, seed: int
+) -> Solution:
     """One solve from scratch. Only a run without presolve may declare it infeasible."""
     option = "mip_lp_solver" if program.is_integer else "solver"
     suited = [name for name, rows in _ALGORITHMS.items() if program.matrix.shape[0] >= rows]
@@ -106,7 +108,7 @@ def solve(program: Program, deadline: Deadline, gap: float, start: Floats | None
     for attempt in (*({option: name} for name in suited), {"presolve": "off"}):
         if option in attempt and solution.status is not Status.FAILED:
             continue
-        highs = load(program, mip_rel_gap=gap, mip_abs_gap=1e-9, **attempt)
+        highs = load(program, mip_rel_gap=gap, mip_abs_gap=1e-9, random_seed=seed, **attempt)
         if start is not None:
             highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
         for event in (highs.cbMipInterrupt, highs.cbIpmInterrupt, highs.cbSimplexInterrupt):

@@ -5,7 +5,8 @@ import piqp
 from scipy import sparse
 
 from hpc_cep.arrays import Floats
-from hpc_cep.solve.clock import Deadline
+from hpc_cep.solve import apart
+from hpc_cep.solve.clock import NO_DEADLINE, Deadline
 from hpc_cep.solve.program import Program, Solution, Status, certify
 
 # A solve counts only if its duals prove its objective this closely.
@@ -14,7 +15,19 @@ _PROVEN_GAP = 1e-6
 
 def solve(program: Program, deadline: Deadline, proof: bool = True) -> Solution:
     """PIQP is the faster; Clarabel takes over when it fails, and can prove infeasibility."""
-    first = by_piqp(program)
+    if apart.is_large(program):
+        return apart.call(deadline, _solve, program, Deadline(deadline.at), proof)
+    return _solve(program, deadline, proof)
+
+
+def by_piqp(program: Program, **settings: float) -> Solution:
+    if apart.is_large(program):
+        return apart.call(NO_DEADLINE, _by_piqp, program, settings)
+    return _by_piqp(program, settings)
+
+
+def _solve(program: Program, deadline: Deadline, proof: bool) -> Solution:
+    first = _by_piqp(program, {})
     if first.x is not None:
         objective = program.objective(first.x)
         if not proof or objective - first.bound <= _PROVEN_GAP * (1 + abs(objective)):
@@ -23,7 +36,7 @@ def solve(program: Program, deadline: Deadline, proof: bool = True) -> Solution:
     return first if second.x is None and first.x is not None else second
 
 
-def by_piqp(program: Program, **settings: float) -> Solution:
+def _by_piqp(program: Program, settings: dict[str, float]) -> Solution:
     equal = program.row_lower == program.row_upper
     solver = piqp.SparseSolver()
     for name, value in {"eps_abs": 1e-9, "eps_rel": 1e-10, "max_iter": 150, **settings}.items():

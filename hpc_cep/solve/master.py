@@ -60,8 +60,9 @@ class Master:
         solver: str = "highs",
         scenario: int | None = None,
         crew: Crew | None = None,
+        seed: int = 0,
     ) -> None:
-        first, self._solver, self._money = problem.first, solver, problem.money
+        first, self._solver, self._seed, self._money = problem.first, solver, seed, problem.money
         rows = np.arange(len(first.row_lower))
         self.columns, self.blocks = np.arange(problem.width), np.arange(problem.blocks)
         weight = problem.weight
@@ -140,7 +141,7 @@ class Master:
         program = self._model.program(self._bare(box))
         program.whole = np.r_[self._whole, np.zeros(len(self.blocks), bool)]
         lifted = None if start is None else self._model.lifted(start / self._scale)
-        solution = solve(program, self._solver, deadline, gap, lifted)
+        solution = solve(program, self._solver, deadline, gap, lifted, self._seed)
         if solution.x is not None:
             solution.x[program.whole] = solution.x[program.whole].round()
         return self._answer(solution, program)

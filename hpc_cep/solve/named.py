@@ -2,16 +2,18 @@
 
 import logging
 from functools import cache
-from math import isfinite
+from math import inf, isfinite
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
 from pyomo.core.expr import LinearExpression
+from pyomo.opt import SolverStatus
 from pyomo.opt import TerminationCondition as Ended
 
 from hpc_cep.errors import InputError, RunError
+from hpc_cep.solve import apart
 from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.program import Program, Solution, Status, certify
 
@@ -21,6 +23,13 @@ _SOLVERS = {
     "gurobi": ("gurobi_direct", "gurobipy", "MIPGap", "TimeLimit", "Threads"),
     "cplex": ("cplex_direct", "cplex", "mip_tolerances_mipgap", "timelimit", "threads"),
     "xpress": ("xpress_direct", "xpress", "miprelstop", "timelimit", "threads"),
+}
+_PATIENCE_SECONDS = 30.0
+_SEED_OPTIONS = {
+    "scip": "randomization/randomseedshift",
+    "gurobi": "Seed",
+    "cplex": "randomseed",
+    "xpress": "randomseed",
 }
 _STATUS = {
     Ended.optimal: Status.OPTIMAL,
@@ -43,9 +52,19 @@ def require(solver: str) -> None:
         )
 
 
-def solve(program: Program, solver: str, deadline: Deadline, gap: float) -> Solution:
+def solve(program: Program, solver: str, deadline: Deadline, gap: float, seed: int) -> Solution:
+    if program.is_integer or apart.is_large(program):
+        until = Deadline(inf, deadline.cancelled)  # the solver itself keeps to the time
+        arguments = program, solver, Deadline(deadline.at), gap, seed
+        return apart.call(until, _solve, *arguments, patience=_PATIENCE_SECONDS)
+    return _solve(program, solver, deadline, gap, seed)
+
+
+def _solve(program: Program, solver: str, deadline: Deadline, gap: float, seed: int) -> Solution:
     interface, _, gap_option, time_option, threads_option = _SOLVERS[solver]
     options: dict[str, float] = {gap_option: gap, threads_option: 1}
+    if seed:
+        options[_SEED_OPTIONS[solver]] = seed
     if isfinite(deadline.seconds):
         options[time_option] = max(deadline.seconds, 1e-3)
     model = _model(program)
@@ -58,7 +77,9 @@ def solve(program: Program, solver: str, deadline: Deadline, gap: float) -> Solu
             )
         except Exception as error:  # each vendor raises its own, most often about the licence
             raise RunError(f"{solver} could not solve the model: {error}") from error
-        status = _STATUS.get(results.solver.termination_condition, Status.FAILED)
+        # Each interface has its own name for the end of a solve that had a Ctrl-C.
+        other = Status.STOPPED if results.solver.status == SolverStatus.aborted else Status.FAILED
+        status = _STATUS.get(results.solver.termination_condition, other)
         if status is not Status.OPTIMAL and not (status is Status.STOPPED and program.is_integer):
             return Solution(status)
         x = None

@@ -18,27 +18,28 @@ def solve(
     deadline: Deadline = NO_DEADLINE,
     gap: float = 0.0,
     start: Floats | None = None,
+    seed: int = 0,
 ) -> Solution:
     """With the default, quadratic programs go to PIQP, or to SCIP if they have integers too."""
-    solution = _dispatch(program, solver, deadline, gap, start)
+    solution = _dispatch(program, solver, deadline, gap, start, seed)
     if solution.status is not Status.UNBOUNDED:
         return solution
     # Solvers often cannot tell unbounded from infeasible. With no cost, they can.
     costless = replace(program, cost=0 * program.cost, quadratic=None)
-    status = _dispatch(costless, solver, deadline, gap, None).status
+    status = _dispatch(costless, solver, deadline, gap, None, seed).status
     meaning = {Status.OPTIMAL: Status.UNBOUNDED, Status.UNBOUNDED: Status.INFEASIBLE}
     return Solution(meaning.get(status, status))
 
 
 def _dispatch(
-    program: Program, solver: str, deadline: Deadline, gap: float, start: Floats | None
+    program: Program, solver: str, deadline: Deadline, gap: float, start: Floats | None, seed: int
 ) -> Solution:
     if solver != "highs" and len(program.cost):
-        return named.solve(program, solver, deadline, gap)
+        return named.solve(program, solver, deadline, gap, seed)
     if not program.is_quadratic:
-        return highs.solve(program, deadline, gap, start)
+        return highs.solve(program, deadline, gap, start, seed)
     if program.is_integer:
-        return named.solve(program, "scip", deadline, gap)
+        return named.solve(program, "scip", deadline, gap, seed)
     return interior.solve(program, deadline)
 
 

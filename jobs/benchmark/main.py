@@ -98,15 +98,15 @@ def with_scenarios(bench: Bench) -> Iterator[Row]:
         "The same, `benders` to 0.5%", bench.ours(FOUR, 0.005), "PyPSA", bench.pypsa(FOUR), None
     )
 
-    whole = {method: bench.ours(WHOLE, 0.02, method) for method in ("ph", "benders")}
-    peer = bench.pypsa(WHOLE, 10 * max(run.seconds for run in whole.values()))
-    for method, ours in whole.items():
-        met = ours.finished and ours.seconds <= 300 and (peer.gap is None or ours.gap < peer.gap)
-        yield (
-            f"The same in whole units, `{method}` to 2%", f"{took(ours)}, {reached(ours)}",
-            f"PyPSA {took(peer)}, {reached(peer)}", "",
-            f"5 minutes, and the smaller gap: {verdict(met)}",
-        )  # fmt: skip
+    ours, other = (bench.ours(WHOLE, 0.02, method) for method in ("ph", "benders"))
+    peer = bench.pypsa(WHOLE, 10 * ours.seconds)
+    met = ours.finished and ours.seconds <= 300 and (peer.gap is None or ours.gap < peer.gap)
+    yield (
+        "The same in whole units, `ph` to 2%", f"{took(ours)}, {reached(ours)}",
+        f"PyPSA {took(peer)}, {reached(peer)}", "",
+        f"5 minutes, and the smaller gap: {verdict(met)}",
+    )  # fmt: skip
+    yield "The same, `benders` to 2%", f"{took(other)}, {reached(other)}", "", "", ""
 
     time, memory = forty.seconds / four.seconds, forty.peak_mb / four.peak_mb
     yield (
@@ -121,8 +121,9 @@ def scaling(bench: Bench) -> str:
     growth = Growth(month, year, Record.read(bench.record(MONTH, ranks=28)))
     checks = []
     for case, record, ranks in ((MONTH, month, 1), (MONTH, month, 2), (YEAR, year, 2)):
-        real, simulated = bench.ours(case, 0.005, ranks=ranks), simulate(record, growth, 1, ranks)
-        total = simulated.total()
+        # The month is timed again, next to its record, since the machine's speed drifts.
+        real = bench.ours(case, 0.005, ranks=ranks, again=int(case == MONTH))
+        total = simulate(record, growth, 1, ranks).total()
         checks.append((
             f"{case.days} days", str(ranks), f"{real.seconds:.0f} s", f"{total:.0f} s",
             f"{total / real.seconds - 1:+.0%}",

@@ -17,6 +17,7 @@ from typing import Any
 
 from mpi4py import MPI
 from replay import Event
+from threadpoolctl import threadpool_limits
 
 from hpc_cep.formats.study import read_study
 from hpc_cep.parallel import checkpoint, crew
@@ -93,6 +94,7 @@ def main() -> None:
     parser.add_argument("study", type=Path)
     parser.add_argument("out", type=Path, help="a JSON file")
     given, team = parser.parse_args(), RecordingTeam()
+    threadpool_limits(1)
     if team.rank:
         sys.exit(team.serve())
     # Checkpoints are left out, since the driver holds them to a fixed share of any run's time.

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from hpc_cep.parallel.crew import piece_count
-from hpc_cep.parallel.driver import CHECKPOINT_SHARE
+from hpc_cep.parallel.keeper import CHECKPOINT_SHARE
 from hpc_cep.parallel.pool import REBALANCE_EVERY, balanced
 from hpc_cep.solve.dissection import FAN_OUT
 

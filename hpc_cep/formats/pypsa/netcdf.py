@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from hpc_cep.case.schema import MOST_VALUES
 from hpc_cep.errors import InputError
+from hpc_cep.formats import hdf5
 from hpc_cep.formats.pypsa.network import COMPONENTS, Component, Network
 
 _TIME_UNITS = {"days": "D", "hours": "h", "minutes": "min", "seconds": "s"}
@@ -17,7 +18,7 @@ _TIME_UNITS = {"days": "D", "hours": "h", "minutes": "min", "seconds": "s"}
 
 def read_netcdf(path: Path) -> Network:
     try:
-        with h5py.File(path, "r") as file:
+        with hdf5.reading(path) as file:
             return _network(file, path)
     except (OSError, KeyError, ValueError) as error:
         raise InputError(f"{path}: this cannot be read as a PyPSA netCDF-4 file: {error}") from None

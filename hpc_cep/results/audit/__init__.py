@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
 from hpc_cep.errors import InputError, RunError
+from hpc_cep.formats import hdf5
 from hpc_cep.formats.stored import read_stored
 from hpc_cep.results import names
 from hpc_cep.results.audit.levels import level_faults
@@ -64,7 +64,7 @@ def _read_summary(folder: Path) -> dict[str, Any]:
 def read_operations(case: Case, path: Path) -> Iterator[dict[str, Floats]]:
     datasets = [*names.DATASETS, *(names.CALENDAR_DATASETS if case.count("calendar") else ())]
     try:
-        with h5py.File(path, "r") as file:
+        with hdf5.reading(path) as file:
             for scenario in range(case.count("scenarios")):
                 yield {dataset: file[dataset][scenario] for dataset in datasets}
     except (OSError, KeyError, IndexError) as error:

@@ -49,7 +49,7 @@ def read_plan(case: Case, path: Path) -> tuple[Plan, list[str]]:
     built: dict[str, Floats] = {kind: np.zeros(len(rules.keys)) for kind, rules in allowed.items()}
     row_of = {(k, *key): row for k, rules in allowed.items() for row, key in enumerate(rules.keys)}
     faults = []
-    for origin, kind, name, bus, amount, cost in _rows(path):
+    for origin, kind, name, bus, amount, cost in plan_rows(path):
         key = (kind, name, bus) if kind == "large_load" else (kind, name)
         if (row := row_of.pop(key, None)) is None:
             faults.append(f"{origin}: the case has no {kind} '{name}', or it is listed twice")
@@ -70,7 +70,7 @@ def read_plan(case: Case, path: Path) -> tuple[Plan, list[str]]:
     return Plan(built, sum(float(built[k] @ rules.price) for k, rules in allowed.items())), faults
 
 
-def _rows(path: Path) -> Iterator[tuple[str, str, str, str, float, float]]:
+def plan_rows(path: Path) -> Iterator[tuple[str, str, str, str, float, float]]:
     try:
         sheet = read_sheet(path, _COLUMNS, [])
         at = [[fold(name) for name in sheet.header].index(column) for column in _COLUMNS]

@@ -1,0 +1,62 @@
+"""The result of a run that has ended."""
+
+import logging
+from importlib.metadata import version
+from math import inf
+from pathlib import Path
+from typing import Any
+
+from hpc_cep.files import replacing_together
+from hpc_cep.parallel.board import relative_gap
+from hpc_cep.parallel.driver import Driver, Ending
+from hpc_cep.parallel.lock import Guard
+from hpc_cep.results import names
+from hpc_cep.results.write import finite, write_json, write_plan
+
+log = logging.getLogger(__name__)
+Summary = dict[str, Any]
+
+
+def write_results(driver: Driver, ending: Ending, folder: Path, guard: Guard) -> Summary:
+    """Earlier results stay until all of these are written."""
+    with replacing_together(folder, names.RESULTS) as scratch:
+        summary = _write(driver, ending, scratch)
+        guard()
+    return summary
+
+
+def _write(driver: Driver, ending: Ending, folder: Path) -> Summary:
+    board, context = driver.board, driver.context
+    objective = inf
+    outcome: Summary = {"costs": {}, "emissions_t": None}
+    if board.best is not None:
+        totals = write_plan(folder, context.problem, board.best, context.pool.operate(board.best))
+        objective = sum(totals.costs.values())
+        board.offer(board.best, objective)  # which refuses a cost that is below the bound
+        outcome = {"costs": totals.costs, "emissions_t": totals.emissions_t}
+        outcome |= {"tranches": totals.tranches} if totals.tranches else {}
+    lower, peaks = min(board.lower, objective), context.team.everywhere("peak_mb")
+    if max(peaks) > (context.settings.rank_memory_mb or inf):
+        log.warning(
+            "Rank %d used %.0f MB, more than solve.rank_memory_mb. Only blocks can be set aside; "
+            "the libraries, the case and the cuts cannot.",
+            peaks.index(max(peaks)),
+            max(peaks),
+        )
+    summary = {
+        "format": names.FORMAT,
+        "status": ending.value,
+        "objective": finite(objective),
+        "lower_bound": finite(lower),
+        "gap": relative_gap(lower, objective, board.money),
+        "target_gap": board.target,
+        **outcome,
+        "method": context.settings.method,
+        "ranks": context.team.size,
+        "iterations": board.iteration,
+        "seconds": round(driver.seconds(), 3),
+        "peak_mb": round(sum(peaks)),
+        "version": version("hpc-cep"),
+    }
+    write_json(folder / names.SUMMARY, summary)
+    return summary

@@ -1,0 +1,90 @@
+"""The runs in a folder, as one table."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from math import isfinite
+from pathlib import Path
+from typing import Any
+
+from hpc_cep.errors import InputError, RunError
+from hpc_cep.formats.text import read_text, write_csv
+from hpc_cep.parallel.lock import locked
+from hpc_cep.results import names
+from hpc_cep.results.audit.plan import plan_rows
+from hpc_cep.results.record import read_json
+
+_FIGURES = "status", "objective", "lower_bound", "gap", "emissions_t", "iterations", "seconds"
+_PATIENCE_SECONDS = 300.0
+Cells = dict[str, Any]
+
+
+def gather(folder: Path) -> list[str]:
+    """Write sweep.csv, and return each row's status. Array tasks that end at once take turns."""
+    if not folder.is_dir() or (folder / names.CASE).exists():
+        raise InputError(f"{folder}: name a folder that holds run directories")
+    with locked(folder, _PATIENCE_SECONDS):
+        overrides = _overrides(folder)
+        if not overrides:
+            raise InputError(f"{folder}: it holds no run directories")
+        runs = sorted(overrides, key=lambda run: (int(run) if run.isdecimal() else -1, run))
+        given = [_settings(overrides[run]) for run in runs]
+        figures, costs, built = zip(*(_outcome(folder / run) for run in runs), strict=True)
+        sections = [
+            ([key for key in _keys(given) if len(runs) == 1 or _varies(key, given)], given),
+            (_FIGURES, figures),
+            (_keys(costs), costs),
+            ([key for key in _keys(built) if any(each.get(key) for each in built)], built),
+        ]
+        header = ["run", *(key for keys, _ in sections for key in keys)]
+        rows = (
+            [run, *(cells[at].get(key) for keys, cells in sections for key in keys)]
+            for at, run in enumerate(runs)
+        )
+        write_csv(folder / names.SWEEP_TABLE, header, rows)
+    return [each["status"] for each in figures]
+
+
+def _overrides(folder: Path) -> dict[str, list[str]]:
+    """By run. Line N of sweep.txt has the swept values of run N, which may not have started."""
+    found = {
+        path.parent.name: read_json(path.parent / names.RECORD).get("overrides", [])
+        for path in folder.glob(f"*/{names.CASE}")
+    }
+    if (folder / names.SWEEP_POINTS).exists():
+        lines = read_text(folder / names.SWEEP_POINTS, []).split("\n")
+        found |= {str(n): line.split("\t") for n, line in enumerate(lines, 1) if line.strip()}
+    return found
+
+
+def _settings(overrides: list[str]) -> Cells:
+    cells: Cells = {}
+    for key, _, text in (override.partition("=") for override in overrides):
+        cells[key.strip()] = text.strip()
+        with suppress(ValueError):  # as text, a negative number would get an apostrophe
+            if text.strip().startswith("-") and isfinite(number := float(text)):
+                cells[key.strip()] = number
+    return cells
+
+
+def _outcome(run: Path) -> tuple[Cells, Cells, Cells]:
+    """Its figures, its costs by part, and what it builds."""
+    summary = read_json(run / names.SUMMARY)
+    unfinished = {"status": "unfinished" if (run / names.CASE).exists() else "not started"}
+    if summary.get("objective") is None:
+        return unfinished | summary, {}, {}
+    try:
+        built = {
+            f"built.{kind}.{name}" + f"/{bus}" * (kind == "large_load"): amount
+            for _, kind, name, bus, amount, _ in plan_rows(run / names.PLAN)
+        }
+    except RunError:
+        return unfinished, {}, {}
+    return summary, {f"costs.{part}": cost for part, cost in summary["costs"].items()}, built
+
+
+def _keys(rows: Iterable[Cells]) -> list[str]:
+    return list(dict.fromkeys(key for row in rows for key in row))
+
+
+def _varies(key: str, rows: list[Cells]) -> bool:
+    return len({row.get(key) for row in rows}) > 1

@@ -1,0 +1,52 @@
+"""Store a half-done run of each method that has none in the present format. Never edit one."""
+
+import shutil
+import time
+from contextlib import suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from unittest.mock import patch
+
+from random_cases import mixed_optimum, mixed_study
+
+from hpc_cep.case.settings import METHODS
+from hpc_cep.errors import SignalledError
+from hpc_cep.formats.study import build_study
+from hpc_cep.methods import extensive
+from hpc_cep.parallel import checkpoint
+from hpc_cep.parallel.driver import Limits
+from hpc_cep.parallel.team import Team
+from hpc_cep.results.progress import Progress
+from hpc_cep.run import start
+
+
+def store(method, target):
+    team, solve = Team(), extensive.solve
+
+    def stop_with_a_plan(_, board):
+        team.watch.reason = "a test" * (board.iteration >= 8 and board.best is not None)
+
+    def stop_after_solving(*arguments):
+        solution = solve(*arguments)
+        team.watch.reason = "a test"
+        return solution
+
+    study = build_study(mixed_study(method=method), Path("/study.toml"))
+    with TemporaryDirectory() as folder:
+        stopping = patch.object(Progress, "iteration", stop_with_a_plan)
+        if method == "extensive":
+            stopping = patch.object(extensive, "solve", stop_after_solving)
+        with stopping, suppress(SignalledError):
+            start(team, study, Path(folder), Limits(time.monotonic()))
+            raise SystemExit(f"{method} finished before it could be stopped")
+        target.mkdir(parents=True)
+        for name in ("case.h5", "checkpoint.h5"):
+            shutil.copy(Path(folder) / name, target)
+    (target / "optimum.txt").write_text(f"{mixed_optimum()!r}\n")
+
+
+if __name__ == "__main__":
+    for name in METHODS[1:]:
+        stored = Path(__file__).parent / "checkpoints" / f"format-{checkpoint.FORMAT}" / name
+        if not stored.exists():
+            store(name, stored)
