@@ -53,7 +53,9 @@ Overrides = Annotated[
 def run(
     path: Input,
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new run directory.")],
-    method: Annotated[str | None, typer.Option(help="auto, extensive, benders or ph.")] = None,
+    method: Annotated[
+        str | None, typer.Option(help="auto, extensive, benders, ph or mcts.")
+    ] = None,
     gap: Gap = None,
     time_limit: TimeLimit = None,
     overrides: Overrides = None,

@@ -67,6 +67,8 @@ def scenario_denouement(rank: int, scenario_name: str, scenario: Any) -> None:
 @cache
 def _case(study: str, overrides: tuple[str, ...]) -> Case:
     case = read_study(Path(study), overrides).case
+    if case.settings.objective != "cost":
+        raise InputError(f"{study}: its cost cap needs a run of its own first. Use `hpc-cep run`.")
     layout = lay_out(case, case.count("steps"))
     if joined := [limit.name for limit in layout.expected]:
         raise InputError(

@@ -23,8 +23,10 @@ import numpy as np
 
 from hpc_cep.case.settings import METHODS
 from hpc_cep.results.audit import audit
+from hpc_cep.results.names import SIDE_RUNS
 
-QUICKSTART = Path(__file__).parents[1] / "configs" / "quickstart" / "study.toml"
+CONFIGS = Path(__file__).parents[1] / "configs"
+_EXAMPLES = {"mcts": "siting-39"}
 SOLVING = [method for method in METHODS if method != "auto"]
 _MOMENTS = {"starting": 1, "solving": 5, "writing a checkpoint": 3, "writing results": 1}
 _SCRATCH = {"writing a checkpoint": "checkpoint.h5.part", "writing results": "results.part"}
@@ -35,6 +37,10 @@ _SIGNAL_CHANCE = 0.3
 def require(holds: object, what: str) -> None:
     if not holds:
         raise SystemExit(f"FAILED: {what}")
+
+
+def _with_side_runs(folder: Path) -> list[Path]:
+    return [folder, *(folder / name for name in SIDE_RUNS)]
 
 
 class Job:
@@ -82,7 +88,7 @@ class Ledger:
     """The last checkpoint seen in each folder of a run. Each must build on the one before."""
 
     def __init__(self, folder: Path) -> None:
-        self._folders, self.seen = (folder, folder / "firm"), dict[Path, dict[str, Any]]()
+        self._folders, self.seen = _with_side_runs(folder), dict[Path, dict[str, Any]]()
 
     def look(self) -> None:
         for folder in self._folders:
@@ -207,13 +213,13 @@ class Trial:
 
     @staticmethod
     def _in_write(job: Job, folder: Path, moment: str) -> bool:
-        return any(job.has_written(f / _SCRATCH[moment]) for f in (folder, folder / "firm"))
+        return any(job.has_written(f / _SCRATCH[moment]) for f in _with_side_runs(folder))
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("out", type=Path, help="a new folder for the runs")
-    parser.add_argument("--study", type=Path, default=QUICKSTART)
+    parser.add_argument("--study", type=Path, help="otherwise an example that suits each method")
     parser.add_argument("--methods", nargs="+", default=SOLVING, choices=SOLVING)
     parser.add_argument("--kills", type=int, default=50, help="over all methods")
     parser.add_argument("--most-ranks", type=int, default=5)
@@ -223,7 +229,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         parser.error("name a new folder, and at least one kill for each method")
     for number, method in enumerate(given.methods):
         (folder := given.out / method).mkdir(parents=True)
-        words = "run", given.study, "--method", method
+        study = given.study or CONFIGS / _EXAMPLES.get(method, "quickstart")
+        words = "run", study, "--method", method
         trial = Trial(
             words, folder, given.most_ranks, random.Random(given.seed + number), Counter()
         )

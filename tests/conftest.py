@@ -5,8 +5,6 @@ from pathlib import Path
 import pytest
 from support import solve_study
 
-from hpc_cep.case.settings import METHODS
-
 os.environ["PYPSA_GENERAL__ALLOW_NETWORK_REQUESTS"] = "false"
 # The tests may themselves be running in a Slurm job.
 for variable in [name for name in os.environ if name.startswith(("SLURM_", "SBATCH_"))]:
@@ -22,8 +20,9 @@ def solve(tmp_path):
     )
 
 
-@pytest.fixture(params=[method for method in METHODS if method != "auto"])
+@pytest.fixture(params=["extensive", "benders", "ph"])
 def method(request):
+    """Those that solve any study."""
     return request.param
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
+from siting_cases import by_enumeration, random_siting
 from support import branch, load, study, unit
 
 from hpc_cep.formats.study import build_study
@@ -255,3 +256,11 @@ def mixed_study(**solve):
 @cache
 def mixed_optimum():
     return optimum_by_scip(random_study(7))
+
+
+def suited_to(method):
+    """A study that this method can solve, and its optimum."""
+    if method == "mcts":
+        document = random_siting(2) | {"solve": {"gap": 0.001, "block_steps": 1}}
+        return document, min(by_enumeration(document).values())
+    return mixed_study(), mixed_optimum()

@@ -7,7 +7,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
-from random_cases import mixed_optimum, mixed_study
+from random_cases import suited_to
 
 from hpc_cep.case.settings import METHODS
 from hpc_cep.errors import SignalledError
@@ -21,17 +21,20 @@ from hpc_cep.run import start
 
 
 def store(method, target):
-    team, solve = Team(), extensive.solve
+    team, solve, late = Team(), extensive.solve, 2 if method == "mcts" else 8
 
     def stop_with_a_plan(_, board):
-        team.watch.reason = "a test" * (board.iteration >= 8 and board.best is not None)
+        team.watch.reason = "a test" * (
+            board.best is not None and board.iteration >= late and len(board.best) > 0
+        )
 
     def stop_after_solving(*arguments):
         solution = solve(*arguments)
         team.watch.reason = "a test"
         return solution
 
-    study = build_study(mixed_study(method=method), Path("/study.toml"))
+    document, optimum = suited_to(method)
+    study = build_study(document, Path("/study.toml"), [f"solve.method={method}"])
     with TemporaryDirectory() as folder:
         stopping = patch.object(Progress, "iteration", stop_with_a_plan)
         if method == "extensive":
@@ -42,7 +45,7 @@ def store(method, target):
         target.mkdir(parents=True)
         for name in ("case.h5", "checkpoint.h5"):
             shutil.copy(Path(folder) / name, target)
-    (target / "optimum.txt").write_text(f"{mixed_optimum()!r}\n")
+    (target / "optimum.txt").write_text(f"{float(optimum)!r}\n")
 
 
 if __name__ == "__main__":

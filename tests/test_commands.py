@@ -57,7 +57,7 @@ def test_quickstart_from_example_to_verify(tmp_path):
     ("arguments", "message"),
     [
         (["--set", "loads.city.bus=nowhere"], "column bus: 'nowhere' is not among the buses"),
-        (["--method", "mcts"], "--method mcts: choose"),
+        (["--method", "quick"], "--method quick: choose"),
         (["--gap", "5"], "0.005 is 0.5%"),
         (["--fast"], "No such option"),
     ],

@@ -15,9 +15,10 @@ import h5py
 import numpy as np
 import pytest
 from pytest import approx
-from random_cases import mixed_optimum, mixed_study, random_study
+from random_cases import mixed_optimum, mixed_study, random_study, suited_to
 from support import ROOT, Result, resume_here, saved, solve_study, write_study
 
+from hpc_cep.case.settings import METHODS
 from hpc_cep.errors import InputError, NoPlanError, RunError
 from hpc_cep.formats import hdf5
 from hpc_cep.formats.stored import read_stored, same_case
@@ -66,15 +67,15 @@ def test_a_finished_run_goes_on_to_a_smaller_gap(solve, method):
 
 
 @pytest.mark.mpi
+@pytest.mark.parametrize("method", METHODS[1:])
 def test_random_kills_lose_nothing(tmp_path, method, capsys):
-    """A new method needs a study here that it can solve."""
-    faults = runpy.run_path(ROOT / "jobs" / "faults.py")
+    faults, (document, optimum) = runpy.run_path(ROOT / "jobs" / "faults.py"), suited_to(method)
     options = f"--methods {method} --kills 2 --most-ranks 3 --seed 1"
     faults["main"](
-        [str(tmp_path / "out"), f"--study={write_study(CASE, tmp_path)}", *options.split()]
+        [str(tmp_path / "out"), f"--study={write_study(document, tmp_path)}", *options.split()]
     )
     assert "nothing lost" in capsys.readouterr().out
-    Result(tmp_path / "out" / method / "run1").assert_brackets(mixed_optimum(), 0.001)
+    Result(tmp_path / "out" / method / "run1").assert_brackets(optimum, 0.001)
 
 
 @pytest.mark.parametrize("version", range(1, checkpoint.FORMAT + 1))

@@ -10,8 +10,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from hpc_cep.arrays import Flags, Floats, Ints
-from hpc_cep.case.formula import Formula
 from hpc_cep.case.schema import TABLES
+from hpc_cep.case.series import Series
 from hpc_cep.case.settings import ModelSettings, SolveSettings
 
 T = TypeVar("T")
@@ -55,20 +55,17 @@ class Case:
 
     def series(self, table: str, column: str, scenario: int, steps: slice = slice(None)) -> Floats:
         """A series column's values in one scenario, as (steps, rows)."""
-        numbers, formulas, used = self._split(table, column)
-        values = np.tile(numbers, (len(range(self.count("steps"))[steps]), 1))
-        window = {name: self._window(self.profiles[name], scenario, steps) for name in used}
-        for row, formula in formulas:
-            values[:, row] = formula.evaluate(window)
-        return values
+        return self._split(table, column).at(
+            self.profiles, scenario, range(self.count("steps"))[steps]
+        )
 
     def extremes(self, table: str, column: str) -> tuple[Floats, Floats]:
         """Each row's least and greatest value over all steps and scenarios, gaps aside."""
         key = ("extremes", table, column)
         if key not in self._cache:
-            numbers, formulas, _ = self._split(table, column)
-            least, greatest = numbers.copy(), numbers.copy()
-            for row, formula in formulas:
+            cells = self._split(table, column)
+            least, greatest = cells.numbers.copy(), cells.numbers.copy()
+            for row, formula in cells.formulas:
                 values = formula.evaluate(self.profiles)
                 least[row], greatest[row] = (
                     np.fmin.reduce(values, None),
@@ -98,20 +95,11 @@ class Case:
         number = {self.column("steps", "period")[p.start]: k for k, p in enumerate(self.periods())}
         return [number[label] for label in self.column("calendar", "period")]
 
-    def _split(self, table: str, column: str) -> tuple[Floats, list[tuple[int, Formula]], set[str]]:
+    def _split(self, table: str, column: str) -> Series:
         key = ("series", table, column)
         if key not in self._cache:
-            cells = self.column(table, column)
-            formulas = [(row, cell) for row, cell in enumerate(cells) if isinstance(cell, Formula)]
-            numbers = np.array([0.0 if isinstance(c, Formula) else c for c in cells], dtype=float)
-            used = {name for _, formula in formulas for name in formula.profiles}
-            self._cache[key] = numbers, formulas, used
+            self._cache[key] = Series(self.column(table, column))
         return self._cache[key]
-
-    @staticmethod
-    def _window(profile: Floats, scenario: int, steps: slice) -> Floats:
-        row = profile[scenario if len(profile) > 1 else 0]
-        return row[steps] if len(row) > 1 else row
 
 
 @dataclass(frozen=True)

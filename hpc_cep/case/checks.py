@@ -30,7 +30,7 @@ def check(case: Case, source: str) -> None:
     for group in (
         (_unique_keys, _references, _probabilities, _periods),
         (_series_ranges, _ordered_limits, _branch_ends, _expansion, _storage, _cost_curves,
-         _large_loads, _policies, _angles, _limits),
+         _large_loads, _policies, _angles, _limits, _squared_emissions, _emissions_objective),
     ):  # fmt: skip
         refuse([fault for rule in group for fault in rule(case)])
 
@@ -226,6 +226,37 @@ def _policies(case: Case) -> Faults:
         varies = np.ptp(case.series("policies", "value", scenario), axis=0) > 0
         cause = "a cap or share cannot vary by step"
         yield from _where(case, "policies", "value", varies & (kind != "co2_price"), cause)
+
+
+def _squared_emissions(case: Case) -> Faults:
+    capped = (case.column("policies", "kind") == "co2_cap").any()
+    prices = case.extremes("policies", "value")[0][case.column("policies", "kind") == "co2_price"]
+    for table in ("generators", "shift_sites") if capped or (prices < 0).any() else ():
+        given = case.extremes(table, "quadratic_co2")[1] > 0
+        cause = "it cannot be combined with a co2_cap or a negative co2_price"
+        yield from _where(case, table, "quadratic_co2", given, cause)
+
+
+def _emissions_objective(case: Case) -> Faults:
+    """A step has a least cost of its own only on a fixed grid with nothing that links steps."""
+    if case.settings.objective != "emissions":
+        return
+    cause = "model.objective = 'emissions' "
+    for table in ("storage", "stores", "circuits", "large_loads", "policies", "limits"):
+        if case.count(table):
+            yield f"{place(case, table, 0, 'name')}: {cause}takes no {table}; remove them"
+    for table, own in EXPANDABLE.items():
+        least, most, _ = expansion(case, table)
+        grows = (least != 0) | (most != 0)
+        yield from _where(case, table, own.column("max_new"), grows, cause + "builds only sites")
+    for table in ("generators", "links"):
+        for column in ("ramp_up", "ramp_down"):
+            given = ~np.isnan(case.extremes(table, column)[0])
+            yield from _where(case, table, column, given, cause + "takes no ramp limits")
+    priced = ~np.isnan(case.column("loads", "lost_load_cost"))
+    yield from _where(case, "loads", "lost_load_cost", priced, cause + "must serve all load")
+    if case.settings.constant_cost:
+        yield f"model.constant_cost: {cause}has no costs; set it to 0"
 
 
 def _limits(case: Case) -> Faults:

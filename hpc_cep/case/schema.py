@@ -138,6 +138,9 @@ _TABLES = (
         Column("constant_cost", "number", "Cost of every hour, whatever is built or run.",
                "$/h", 0.0),
         Column("co2_t_per_mwh", "series", "Emissions per unit of output.", "t/MWh", 0.0),
+        Column("quadratic_co2", "series", "Emissions per squared output.", "t/MW²h", 0.0, low=0),
+        Column("curtailment_co2", "series", "Emissions charged for available output that is not "
+               "used.", "t/MWh", 0.0),
         Column("renewable", "flag", "Whether it counts towards a renewable share.", default=False),
         Column("injection", "number", "Power that reaches the bus per unit of output.", "", 1.0),
         *_RAMPS, _SET_POWER,
@@ -242,6 +245,28 @@ _TABLES = (
                "wanted. 1 is firm.", low=0, high=1),
         Column("unserved_cost", "number", "Cost per unit not served.", "$/MWh", 0.0, low=0),
     ), key=("load", "name")),
+    Table("shiftable_loads", "Loads that can move between their chosen sites within a step, such "
+          "as computing or charging.", (
+        _NAME,
+        Column("max_sites", "integer", "Most sites that may be chosen.", "", inf, low=0,
+               may_be_infinite=True),
+        Column("budget", "number", "Most that the chosen sites may cost.", "$", inf, low=0,
+               may_be_infinite=True),
+    )),
+    Table("shift_sites", "Where a shiftable load may trade, in the order of `mcts`'s tree.", (
+        Column("load", "text", "The shiftable load.", refers_to="shiftable_loads"),
+        _BUS,
+        Column("demand_mw", "series", "Its load here, chosen or not, on top of `loads`. A chosen "
+               "site may give up all of it.", "MW", 0.0, low=0),
+        Column("headroom_mw", "series", "Most further load that it may take, if chosen.", "MW", 0.0,
+               low=0),
+        Column("cost", "number", "Cost of choosing it, on the same footing as `capital_cost`.",
+               "$", 0.0, low=0),
+        Column("quadratic_cost", "series", "Cost per squared shift.", "$/MW²h", 0.0, low=0),
+        Column("co2_t_per_mwh", "series", "Emissions per unit taken, and saved per unit given up, "
+               "apart from generation.", "t/MWh", 0.0),
+        Column("quadratic_co2", "series", "Emissions per squared shift.", "t/MW²h", 0.0, low=0),
+    ), key=("load", "bus")),
     Table("policies", "Limits and prices on the whole system.", (
         _NAME,
         Column("kind", "text", "What the value is.",

@@ -4,7 +4,7 @@ from typing import Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field
 
-MethodName = Literal["auto", "extensive", "benders", "ph"]
+MethodName = Literal["auto", "extensive", "benders", "ph", "mcts"]
 METHODS: tuple[str, ...] = get_args(MethodName)
 SpokeName = Literal["cut", "lagrangian", "incumbent"]
 
@@ -14,6 +14,15 @@ class Section(BaseModel):
 
 
 class ModelSettings(Section):
+    objective: Literal["cost", "emissions"] = Field(
+        "cost", description="What to minimise. `emissions` sites shiftable load on a fixed grid."
+    )
+    cost_cap: float = Field(
+        1.05,
+        ge=1,
+        description="With that objective, each step's linear generation cost stays within this "
+        "factor of its least without shifting.",
+    )
     flow: Literal["dc", "transport"] = Field(
         "dc", description="`transport` keeps line ratings and drops Kirchhoff's voltage law."
     )
@@ -34,8 +43,11 @@ class SolveSettings(Section):
     max_iterations: int | None = Field(
         None, ge=1, description="Stop after this many iterations of one invocation."
     )
-    block_steps: int = Field(
-        24, ge=1, description="Steps in a block. It changes speed and never the optimum."
+    block_steps: int | None = Field(
+        None,
+        ge=1,
+        description="Steps in a block. It changes speed and never the optimum. Without it, 24; "
+        "or more, for a long series of shiftable load.",
     )
     rank_memory_mb: float | None = Field(
         None,
@@ -45,11 +57,13 @@ class SolveSettings(Section):
     solver: Literal["highs", "scip", "gurobi", "cplex", "xpress"] = Field(
         "highs", description="Solver of the extensive form and of masters with whole units."
     )
-    seed: int = Field(
-        0, ge=0, le=2_000_000_000, description="Seed of that solver's random choices."
-    )
+    seed: int = Field(0, ge=0, le=2_000_000_000, description="Seed of that solver and of `mcts`.")
     spokes: list[SpokeName] = Field(
-        ["cut", "lagrangian", "incumbent"], description="The spokes that `ph` uses."
+        ["cut", "lagrangian", "incumbent"],
+        description="The spokes that `ph` uses. Without `cut`, `mcts` is a plain tree search.",
+    )
+    exploration: float = Field(
+        0.3, ge=0, description="UCT's exploration rate in `mcts`, for rewards from 0 to 1."
     )
     compare_firm: bool = Field(
         False,

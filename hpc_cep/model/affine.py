@@ -39,6 +39,10 @@ class Affine:
 
     __radd__, __rmul__ = __add__, __mul__
 
+    def at(self, point: Floats) -> Floats:
+        used = [(columns, values) for columns, values in self.terms if columns.max(initial=-1) >= 0]
+        return sum((values * point[columns] for columns, values in used), self.constant)
+
     def take(self, rows: Ints) -> "Affine":
         """These entries along the last axis."""
         terms = tuple((c[..., rows], v[..., rows]) for c, v in self.terms)

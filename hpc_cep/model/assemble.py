@@ -1,6 +1,7 @@
 """The features put together: a point's own rows, one block, or one whole scenario."""
 
 from collections.abc import Iterable
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pyomo.environ as pyo
 
 from hpc_cep.case.case import Case
 from hpc_cep.model.circuits import CircuitPhysics, Circuits
+from hpc_cep.model.emissions import EmissionsObjective
 from hpc_cep.model.feature import Account, BlockData, Builder, Links
 from hpc_cep.model.generators import Generators
 from hpc_cep.model.large_loads import LargeLoads
@@ -19,6 +21,7 @@ from hpc_cep.model.network import Network
 from hpc_cep.model.policies import Policies
 from hpc_cep.model.ramps import Ramps
 from hpc_cep.model.set_points import SetPoints
+from hpc_cep.model.shifting import Shifting
 from hpc_cep.model.storage import Storage
 from hpc_cep.model.stores import Stores
 
@@ -31,26 +34,31 @@ FEATURES = (
     Ramps(),
     SetPoints(),
     LargeLoads(),
+    Shifting(),
     Circuits(),
     Network(),
     CircuitPhysics(),
     Policies(),
     Limits(),
+    EmissionsObjective(),
 )
+_DAY = 24
+# Steps that are solved in batches gain from longer blocks, and so does the memory for cuts.
+_BATCHED_BLOCKS = 64
 
 
-def lay_out(case: Case, block_steps: int) -> Layout:
-    return Layout(
-        case,
-        block_steps,
-        [investment for feature in FEATURES for investment in feature.investments(case)],
-        [state for feature in FEATURES for state in feature.states(case)],
-        [limit for feature in FEATURES for limit in feature.limits(case)],
-    )
+def lay_out(case: Case, block_steps: int | None) -> Layout:
+    investments = [investment for feature in FEATURES for investment in feature.investments(case)]
+    states = [state for feature in FEATURES for state in feature.states(case)]
+    limits = [limit for feature in FEATURES for limit in feature.limits(case)]
+    linked = bool(limits) or any(len(state.held) for state in states)
+    batched = bool(case.count("shift_sites")) and not linked and not case.count("circuits")
+    usual = max(_DAY, ceil(case.count("steps") / _BATCHED_BLOCKS)) if batched else _DAY
+    return Layout(case, block_steps or usual, investments, states, limits, batched)
 
 
-def block_data(layout: Layout, block: int) -> BlockData:
-    data = BlockData(layout, block)
+def block_data(layout: Layout, block: int, steps: slice | None = None) -> BlockData:
+    data = BlockData(layout, block, steps)
     for feature in FEATURES:
         feature.fill(data)
     return data
@@ -81,7 +89,7 @@ def point_model(layout: Layout, scenarios: Iterable[int]) -> tuple[Any, Links]:
         feature.link(links)
     _limits(m, layout, scenarios)
     m.investment = pyo.Expression(
-        expr=sum(i.cost * m.point[column] for column, i in enumerate(layout.investments))
+        expr=sum(cost * m.point[column] for column, cost in enumerate(layout.plan_costs))
     )
     return m, links
 

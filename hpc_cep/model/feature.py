@@ -1,7 +1,7 @@
 """What a feature of the model provides, and what it is given to work with."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from itertools import product
 from typing import Any
@@ -43,6 +43,9 @@ class Account:
     coefficients: Floats
     squared: bool = False
 
+    def total(self, values: Floats) -> float:
+        return float((self.coefficients * (values**2 if self.squared else values)).sum())
+
 
 class BlockData:
     """The numbers of one block, which each feature fills in.
@@ -51,9 +54,10 @@ class BlockData:
     input, a cost or a tally.
     """
 
-    def __init__(self, layout: Layout, block: int) -> None:
+    def __init__(self, layout: Layout, block: int, steps: slice | None = None) -> None:
+        """Where nothing links the steps, `steps` may pick some of the block's."""
         self.layout, self.case, self.block = layout, layout.case, block
-        self.span = layout.spans[block]
+        self.span = replace(layout.spans[block], steps=steps or layout.spans[block].steps)
         self.hours, self.weight, self.policy_weight = (
             self.case.column("steps", column)[self.span.steps, None]
             for column in ("hours", "weight_hours", "policy_hours")
@@ -64,8 +68,10 @@ class BlockData:
         self.costs: list[Account] = []
         self.tallies: list[Account] = []
         self.constant_costs: dict[str, float] = {}
-        self.emitters: dict[str, Floats] = {}
-        """Tonnes of CO2 per MWh, by variable or input."""
+        self.emitters: list[Account] = []
+        """Tonnes of CO2 in an hour, by part."""
+        self.switches: dict[str, Ints] = {}
+        """By variable and row, a plan column of 0 or 1 that scales its bounds and nothing else."""
 
     def series(self, table: str, column: str) -> Floats:
         return self.case.series(table, column, self.span.scenario, self.span.steps)
@@ -76,8 +82,12 @@ class BlockData:
     def cost(self, part: str, variable: str, per_hour: Any, squared: bool = False) -> None:
         self.costs.append(Account(part, variable, self.weight * per_hour, squared))
 
-    def tally(self, name: str, variable: str, per_hour: Any) -> None:
-        self.tallies.append(Account(name, variable, self.policy_weight * per_hour))
+    def tally(self, name: str, variable: str, per_hour: Any, squared: bool = False) -> None:
+        self.tallies.append(Account(name, variable, self.policy_weight * per_hour, squared))
+
+    def emit(self, part: str, variable: str, per_hour: Floats, squared: bool = False) -> None:
+        if per_hour.any():
+            self.emitters.append(Account(part, variable, per_hour, squared))
 
 
 class Builder:

@@ -31,7 +31,11 @@ class Generators(Feature):
         data.cost("generation", "curve_cost", 1.0)
         hourly = data.case.column("generators", "constant_cost").sum()
         data.constant_costs["generation"] = hourly * data.weight.sum()
-        data.emitters["output"] = data.series("generators", "co2_t_per_mwh")
+        data.emit("generation", "output", data.series("generators", "co2_t_per_mwh"))
+        data.emit("generation", "output", data.series("generators", "quadratic_co2"), squared=True)
+        unused = data.series("generators", "curtailment_co2")
+        data.emit("curtailment", "available", unused)
+        data.emit("curtailment", "output", -unused)
 
     def equations(self, b: Builder) -> None:
         m, buses = b.m, b.case.positions("generators", "bus")

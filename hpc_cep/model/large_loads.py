@@ -50,7 +50,8 @@ class LargeLoads(Feature):
             "unserved_tranches", "unserved", case.column("tranches", "unserved_cost")[tranches]
         )
         co2 = case.column("large_loads", "co2_t_per_mwh")[loads]
-        data.emitters |= {"site_demand": co2, "unserved": -co2[sites]}
+        data.emit("large_loads", "site_demand", co2)
+        data.emit("large_loads", "unserved", -co2[sites])
         for tranche, name in enumerate(case.names("tranches")):
             data.tally(f"unserved {name}", "unserved", tranches == tranche)
 

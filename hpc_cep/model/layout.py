@@ -95,7 +95,12 @@ class Layout:
         investments: list[Investment],
         states: list[State],
         limits: list[Limit],
+        batched: bool,
     ) -> None:
+        self.block_steps, self.batched = block_steps, batched
+        """If `batched`, nothing links the steps, and a block may solve them side by side."""
+        self.plan_costs = [i.cost * (case.settings.objective == "cost") for i in investments]
+        """What each column of the plan adds to the objective."""
         self.case, self.investments, self.states, self.limits = case, investments, states, limits
         self.tallies = list(dict.fromkeys(limit.tally for limit in limits))
         self.expected = [limit for limit in limits if limit.in_expectation]

@@ -28,9 +28,10 @@ class Policies(Feature):
     def fill(self, data: BlockData) -> None:
         kinds, values = data.case.column("policies", "kind"), data.series("policies", "value")
         price = values[:, kinds == "co2_price"].sum(axis=1, keepdims=True)
-        for variable, per_mwh in data.emitters.items():
-            data.cost("co2", variable, price * per_mwh)
-            data.tally(EMISSIONS, variable, per_mwh)
+        for each in data.emitters:
+            if price.any():
+                data.cost("co2", each.variable, price * each.coefficients, each.squared)
+            data.tally(EMISSIONS, each.variable, each.coefficients, each.squared)
         for row in np.flatnonzero(kinds == "renewable_share"):
             _renewable_share(data, data.case.column("policies", "name")[row], values[:, [row]])
 

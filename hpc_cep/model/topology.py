@@ -173,6 +173,7 @@ def _most_injection(case: Case) -> float:
     withdrawal = (
         most_demand.clip(min=0).sum()
         + placed @ case.extremes("large_loads", "utilisation")[1]
+        + case.extremes("shift_sites", "demand_mw")[1].sum()
         + size("storage", case.extremes("storage", "max_charge")[1])
         + size("generators", -injected.min(axis=0))
     )

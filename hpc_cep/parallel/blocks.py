@@ -11,10 +11,11 @@ import numpy as np
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.errors import InfeasibleError, RunError
 from hpc_cep.parallel.team import Host
-from hpc_cep.solve.block import Block, Outcome, WarmStart
+from hpc_cep.solve.block import Block, Operation, Outcome, WarmStart
 from hpc_cep.solve.cuts import Cuts
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.program import Status
+from hpc_cep.solve.step_block import StepBlock
 
 # Shares of the memory budget: blocks are kept up to the first, and are all gone by the second.
 _KEEP_UNTIL, _GONE_BY = 0.8, 0.9
@@ -25,11 +26,13 @@ class Query:
     """A point to price. With `plans`, each scenario is priced on its own row of them.
 
     A `band` has, by scenario and tally, the prices at which blocks may sell and buy shares.
+    With `only`, the other blocks are left unpriced.
     """
 
     point: Floats
     band: Floats | None = None
     plans: Floats | None = None
+    only: Flags | None = None
 
 
 @dataclass(frozen=True)
@@ -52,13 +55,13 @@ class Priced:
         )
         return cls(costs, traded, tallies, feasible, failed, seconds, Cuts.joined(cuts).by_block())
 
-
-@dataclass(frozen=True)
-class Operation:
-    block: int
-    variables: dict[str, Floats]
-    cost_parts: dict[str, float]
-    emissions_t: float
+    def updated(self, other: "Priced", blocks: Flags) -> "Priced":
+        """With what `other` has found for these blocks. The cuts are the other's alone."""
+        *arrays, _ = zip(vars(self).values(), vars(other).values(), strict=True)
+        costs, traded, tallies, feasible, failed, seconds = (
+            np.where(blocks, new.T, old.T).T for old, new in arrays
+        )
+        return Priced(costs, traded, tallies, feasible, failed, seconds, other.cuts)
 
 
 class BlockService:
@@ -71,14 +74,14 @@ class BlockService:
     def __init__(self, host: Host, folder: Path, budget_mb: float) -> None:
         self._host, self._folder, self._budget_mb = host, folder, budget_mb
         self._problem: Problem = host.services["problem"]
-        self._kept: dict[int, Block] = {}
+        self._kept: dict[int, Block | StepBlock] = {}
         self._warm: dict[tuple[int, bool], WarmStart] = defaultdict(WarmStart)
         self._most_kept, self._columns = 0, np.empty(0, int)
 
     def floors(self, blocks: list[int], start: Floats) -> Cuts:
         """The cuts that need no solve."""
         point, own = self._widened(start), map(self._block, blocks)
-        cuts = [cut for block in own for cut in block.floors(point[block.instance.columns])]
+        cuts = [cut for block in own for cut in block.floors(point[block.columns])]
         return Cuts.of(cuts, self._problem.width)
 
     def release(self, blocks: list[int]) -> dict[tuple[int, bool], WarmStart]:
@@ -97,13 +100,15 @@ class BlockService:
         for at, number in enumerate(blocks):
             if deadline.passed():
                 break
+            if query.only is not None and not query.only[number]:
+                continue
             began, scenario = time.process_time(), problem.scenario_of_block[number]
             # Scenarios' own plans lie far from the common ones, so each kind has its warm start.
             block = self._block(number, apart=query.plans is not None)
-            point = query.point[block.instance.columns]
+            point = query.point[block.columns]
             if query.plans is not None:
-                plan = block.instance.columns < problem.plan_size
-                point[plan] = query.plans[scenario, block.instance.columns[plan]]
+                plan = block.columns < problem.plan_size
+                point[plan] = query.plans[scenario, block.columns[plan]]
             band = None if query.band is None else query.band[:, scenario]
             outcomes[at] = block.evaluate(point, deadline, band)
             if outcomes[at].status in (Status.FAILED, Status.UNBOUNDED):
@@ -114,20 +119,12 @@ class BlockService:
     def spare(self, blocks: list[int], point: Floats) -> Floats:
         point, spare = self._widened(point), np.full(self._problem.width, np.inf)
         for block in map(self._block, blocks):
-            values = block.operation(point[block.instance.columns])
-            own = 0.0 if values is None else block.instance.spare(values)
-            np.minimum.at(spare, block.instance.columns, own)
+            np.minimum.at(spare, block.columns, block.spare(point[block.columns]))
         return spare[self._columns]
 
     def operate(self, blocks: list[int], point: Floats) -> list[Operation]:
-        point, operations = self._widened(point), []
-        for block in map(self._block, blocks):
-            instance, values = block.instance, self._operation(block, point)
-            operations.append(Operation(
-                instance.block, instance.shape.arrays(values),
-                instance.cost_parts(values), instance.emissions_t(values),
-            ))  # fmt: skip
-        return operations
+        point = self._widened(point)
+        return [self._operation(number, point) for number in blocks]
 
     def _widened(self, values: Floats) -> Floats:
         point = np.zeros(self._problem.width)
@@ -155,13 +152,14 @@ class BlockService:
             Cuts.of([cut for outcome in outcomes for cut in outcome.cuts], layout.width),
         )
 
-    def _operation(self, block: Block, point: Floats) -> Floats:
-        if (values := block.operation(point[block.instance.columns])) is None:
-            where = self._problem.layout.describe(block.instance.block)
+    def _operation(self, number: int, point: Floats) -> Operation:
+        block = self._block(number)
+        if (operation := block.operated(point[block.columns])) is None:
+            where = self._problem.layout.describe(number)
             raise RunError(f"the best plan could not be operated again in {where}")
-        return values
+        return operation
 
-    def _block(self, number: int, apart: bool = False) -> Block:
+    def _block(self, number: int, apart: bool = False) -> Block | StepBlock:
         room = (_GONE_BY - self._host.peak_mb() / self._budget_mb) / (_GONE_BY - _KEEP_UNTIL)
         while len(self._kept) > max(room, 0) * self._most_kept:
             self._kept.popitem()

@@ -45,7 +45,7 @@ class Board:
         return gap is not None and gap <= max(self.target, _RESOLUTION)
 
     def prove(self, bound: float) -> None:
-        self.lower = self._uncrossed(max(self.lower, bound), self.upper)
+        self.lower = self._uncrossed(max(self.lower, float(bound)), self.upper)
 
     def offer(self, point: Floats, cost: float) -> None:
         if cost < self.upper:

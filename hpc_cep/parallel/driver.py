@@ -51,7 +51,8 @@ class Driver:
         saved = keeper.load(problem)
         spokes = kind.spokes(problem, study.solve)
         hub_ranks, own_ranks = share_out(team.size, problem.blocks, len(spokes))
-        pool = BlockPool(team, hub_ranks, problem, keeper.folder, study.solve.rank_memory_mb)
+        idle = range(hub_ranks + own_ranks, team.size)
+        pool = BlockPool(team, hub_ranks, idle, problem, keeper.folder, study.solve.rank_memory_mb)
         self.board = saved or Board(CutLog(problem.width), problem.money, study.solve.gap)
         if saved is None:
             self.board.cuts.add(pool.floors())
@@ -132,5 +133,5 @@ class Driver:
         self._keeper.save(self.board)
 
 
-def _problem(_: Host, case: Case, block_steps: int) -> Problem:
+def _problem(_: Host, case: Case, block_steps: int | None) -> Problem:
     return Problem(case, block_steps)

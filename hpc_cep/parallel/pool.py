@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from hpc_cep.arrays import Floats, Ints
-from hpc_cep.parallel.blocks import BlockService, Operation, Priced, Query, failure_file
+from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.parallel.blocks import BlockService, Priced, Query, failure_file
 from hpc_cep.parallel.team import Call, Team
+from hpc_cep.solve.block import Operation
 from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.cuts import Cuts
 from hpc_cep.solve.problem import Problem
@@ -26,10 +27,17 @@ class BlockPool:
     """The leader's view of the blocks on the first `ranks` ranks.
 
     Its own work is by rank or on whole arrays, never block by block: that is what lets it scale.
+    Each further set of as many `idle` ranks holds a copy, which prices another point at once.
     """
 
     def __init__(
-        self, team: Team, ranks: int, problem: Problem, folder: Path, budget_mb: float | None
+        self,
+        team: Team,
+        ranks: int,
+        idle: range,
+        problem: Problem,
+        folder: Path,
+        budget_mb: float | None,
     ) -> None:
         self._team, self._problem, self._folder, self.ranks = team, problem, folder, ranks
         self._owner: Ints = np.arange(problem.blocks) % ranks
@@ -38,7 +46,11 @@ class BlockPool:
         self._seconds, self._rounds = np.zeros(problem.blocks), 0
         self.round_seconds = 0.0
         """About how long it takes to price one point."""
-        team.install(range(ranks), "blocks", BlockService, folder, budget_mb or inf)
+        self._firsts = [0, *idle[::ranks][: len(idle) // ranks]]
+        self.at_once = len(self._firsts)
+        team.install(
+            self._with_copies(range(ranks)), "blocks", BlockService, folder, budget_mb or inf
+        )
         self._hand_over(range(ranks), {})
 
     def floors(self) -> Cuts:
@@ -47,20 +59,31 @@ class BlockPool:
         return Cuts.joined(parts).by_block()
 
     def evaluate(self, queries: Sequence[Query], deadline: Deadline) -> list[Priced]:
-        results = []
-        for query in queries:
-            began = time.monotonic()
+        results: list[Priced] = []
+        for start in range(0, len(queries), self.at_once):
+            began, some = time.monotonic(), queries[start : start + self.at_once]
             parts = self._team.call([
-                Call(rank, "blocks", "evaluate", (
+                Call(first + rank, "blocks", "evaluate", (
                     blocks, replace(query, point=query.point[self._columns[rank]]), deadline.seconds
                 ))
+                for first, query in zip(self._firsts, some, strict=False)
                 for rank, blocks in enumerate(self._owned)
             ])  # fmt: skip
-            results.append(Priced.joined(parts, np.argsort(np.argsort(self._owner, kind="stable"))))
             if not deadline.passed():
-                self.round_seconds = time.monotonic() - began
-            self._take_note(results[-1])
+                share = 1.0 if some[0].only is None else float(some[0].only.mean())
+                self.round_seconds = (time.monotonic() - began) / share
+            order = np.argsort(np.argsort(self._owner, kind="stable"))
+            for at in range(0, len(parts), self.ranks):
+                results.append(Priced.joined(parts[at : at + self.ranks], order))
+                self._take_note(results[-1])
         return results
+
+    def stages(self, most: int) -> list[Flags]:
+        """The blocks in up to this many parts, each of which keeps all ranks busy."""
+        count, turn = min(most, *map(len, self._owned)), np.zeros(len(self._owner), int)
+        for blocks in self._owned:
+            turn[blocks] = np.arange(len(blocks))
+        return [turn % count == stage for stage in range(count)]
 
     def operate(self, point: Floats) -> Iterator[Operation]:
         """Each block's operation. The leader holds one small message of them at a time."""
@@ -80,6 +103,9 @@ class BlockPool:
             Call(rank, "blocks", method, (blocks[some], point[self._columns[rank]]))
             for rank, blocks in enumerate(self._owned)
         ]
+
+    def _with_copies(self, ranks: Sequence[int]) -> list[int]:
+        return [first + rank for first in self._firsts for rank in ranks]
 
     def _take_note(self, priced: Priced) -> None:
         for block in np.flatnonzero(priced.failed).tolist():
@@ -113,7 +139,8 @@ class BlockPool:
             allowances = problem.allowances[self._owned[rank]].indices
             self._columns[rank] = np.union1d(np.arange(problem.plan_size), allowances)
         self._team.call([
-            Call(rank, "blocks", "take", (self._columns[rank], warm.get(rank, {})))
+            Call(first + rank, "blocks", "take", (self._columns[rank], warm.get(rank, {})))
+            for first in self._firsts
             for rank in ranks
         ])  # fmt: skip
 

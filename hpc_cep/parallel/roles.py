@@ -58,19 +58,21 @@ class Context:
         return results
 
     def evaluate(self, queries: Sequence[Query]) -> list[Trial]:
-        """Price whole points. This is the only way in which a plan becomes the best."""
-        problem, trials = self.problem, []
-        queries = [Query(problem.tidy(query.point), query.band) for query in queries]
-        for query, priced in zip(queries, self.price(queries), strict=True):
-            point = with_tallies(problem, query.point, priced.tallies)
-            cost = problem.first.objective(point) + float(np.dot(problem.weight, priced.costs))
-            broken = problem.broken_rows(point)
-            operable = bool(priced.feasible.all() and np.isin(broken, problem.limit_rows).all())
-            feasible = operable and not len(broken)
-            trials.append(Trial(point, cost, overshoot(problem, point), operable, feasible))
-            if feasible and problem.is_whole(point):
-                self.board.offer(point, cost)
-        return trials
+        """Price whole points."""
+        queries = [Query(self.problem.tidy(query.point), query.band) for query in queries]
+        return list(map(self.judge, queries, self.price(queries)))
+
+    def judge(self, query: Query, priced: Priced) -> Trial:
+        """This is the only way in which a plan becomes the best."""
+        problem = self.problem
+        point = with_tallies(problem, query.point, priced.tallies)
+        cost = problem.first.objective(point) + float(np.dot(problem.weight, priced.costs))
+        broken = problem.broken_rows(point)
+        operable = bool(priced.feasible.all() and np.isin(broken, problem.limit_rows).all())
+        feasible = operable and not len(broken)
+        if feasible and problem.is_whole(point):
+            self.board.offer(point, cost)
+        return Trial(point, cost, overshoot(problem, point), operable, feasible)
 
     def trim(self) -> None:
         """Try the best plan without the capacity that it never uses.

@@ -17,6 +17,7 @@ _TABLES = (
     "stores",
     "loads",
     "large_loads",
+    "shift_sites",
 )
 
 
@@ -34,10 +35,10 @@ def case_lines(problem: Problem) -> Iterator[str]:
     )
 
 
-def result_lines(summary: dict[str, Any]) -> Iterator[str]:
+def result_lines(summary: dict[str, Any], objective: str) -> Iterator[str]:
     gap = "unknown" if summary["gap"] is None else f"{summary['gap']:.3%}"
     yield (
-        f"{summary['status'].capitalize()}: cost {money(summary['objective'])}, lower bound "
+        f"{summary['status'].capitalize()}: {objective} {money(summary['objective'])}, lower bound "
         f"{money(summary['lower_bound'])}, gap {gap}, after {summary['seconds']:.1f} s."
     )
     for part, cost in summary["costs"].items():
@@ -58,3 +59,15 @@ def saving_line(firm: dict[str, Any]) -> str:
         f"Flexible tranches save {money(firm['saving'])} over firm load: proven to lie between "
         f"{money(firm['saving_at_least'])} and {money(firm['saving_at_most'])}."
     )
+
+
+def shifting_lines(shifting: dict[str, Any]) -> Iterator[str]:
+    before, increase = shifting["least_cost_emissions_t"], shifting["cost_increase"] or 0.0
+
+    def tonnes(key: str) -> str:
+        return f"{money(shifting[key])} t" + (f" ({shifting[key] / before:.2%})" if before else "")
+
+    yield f"Sites: {', '.join(shifting['sites']) or 'none'}."
+    yield f"Emissions fall by {tonnes('reduction_t')}, for {increase:+.2%} in generation cost."
+    yield f"  A dearer dispatch alone gives {tonnes('from_dispatch_t')}."
+    yield f"  Shifting gives a further {tonnes('from_shifting_t')}."

@@ -8,7 +8,7 @@ PROGRESS = "progress.csv"
 RECORD = "run.json"
 SERVICE = "service.csv"
 SUMMARY = "summary.json"
-FIRM = "firm"
+FIRM, LEAST_COST, NO_SHIFTING = SIDE_RUNS = "firm", "least_cost", "no_shifting"
 RESULTS = OPERATION, PLAN, SERVICE, SUMMARY
 SWEEP_POINTS, SWEEP_TABLE = "sweep.txt", "sweep.csv"
 
@@ -28,6 +28,7 @@ DATASETS = {
     "circuits/flow_mw": "circuit_flow",
     "links/flow_mw": "link_flow",
     "tranches/unserved_mw": "unserved",
+    "shift_sites/shift_mw": "shift",
 }
 
 # With a calendar: the level at the start of each of its rows and at the end, in place of steps.

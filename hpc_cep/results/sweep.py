@@ -10,7 +10,7 @@ from hpc_cep.errors import InputError, RunError
 from hpc_cep.formats.text import read_text, write_csv
 from hpc_cep.parallel.lock import locked
 from hpc_cep.results import names
-from hpc_cep.results.audit.plan import plan_rows
+from hpc_cep.results.audit.plan import AT_BUSES, plan_rows
 from hpc_cep.results.record import read_json
 
 _FIGURES = "status", "objective", "lower_bound", "gap", "emissions_t", "iterations", "seconds"
@@ -74,7 +74,7 @@ def _outcome(run: Path) -> tuple[Cells, Cells, Cells]:
         return unfinished | summary, {}, {}
     try:
         built = {
-            f"built.{kind}.{name}" + f"/{bus}" * (kind == "large_load"): amount
+            f"built.{kind}.{name}" + f"/{bus}" * (kind in AT_BUSES): amount
             for _, kind, name, bus, amount, _ in plan_rows(run / names.PLAN)
         }
     except RunError:

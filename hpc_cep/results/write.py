@@ -17,8 +17,8 @@ from hpc_cep.case.tranches import flexible_slices, wanted_mwh
 from hpc_cep.files import replacing
 from hpc_cep.formats import hdf5
 from hpc_cep.formats.text import write_csv
-from hpc_cep.parallel.blocks import Operation
 from hpc_cep.results import names
+from hpc_cep.solve.block import Operation
 from hpc_cep.solve.problem import Problem
 
 

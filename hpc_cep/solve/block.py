@@ -16,7 +16,7 @@ from hpc_cep.solve.reduction import Reduction, Rows
 
 TOLERANCE_MW = 1e-6
 """Slack up to this much is rounding error."""
-_PRICE_RISES = 8
+PRICE_RISES = 8
 _IDLE_SOLVES = 8
 _ROWS_PER_STEP = 6
 
@@ -34,6 +34,16 @@ class Outcome:
     cuts: list[Cut] = field(default_factory=list)
     tallies: Floats | None = None
     traded: float = 0.0
+
+
+@dataclass(frozen=True)
+class Operation:
+    """A block's variables by name, as (steps, rows), with what they cost and emit."""
+
+    block: int
+    variables: dict[str, Floats]
+    cost_parts: dict[str, float]
+    emissions_t: float
 
 
 @dataclass
@@ -57,6 +67,7 @@ class Block:
 
     def __init__(self, instance: Instance, reduction: Reduction) -> None:
         self.instance, self._reduction, self.warm = instance, reduction, WarmStart()
+        self.columns = instance.columns
         self._columns = Columns(instance, reduction.derived)
         self._inputs = slice(instance.shape.width, instance.size)
         count = len(reduction.tally_slacks)
@@ -90,7 +101,7 @@ class Block:
         band = self._no_trade if band is None else band
         bought = self._reduction.tally_slacks[np.isfinite(band[1])]
         slacks = np.delete(np.arange(instance.size, len(program.cost)), bought - instance.size)
-        for _ in range(_PRICE_RISES):
+        for _ in range(PRICE_RISES):
             priced = self._cheapest(program, band, deadline)
             if priced.x is None:
                 return Outcome(priced.status)
@@ -119,7 +130,7 @@ class Block:
     def operation(self, point: Floats) -> Floats | None:
         """The cheapest operation and its inputs, for a point that has been found feasible."""
         program = self._program(point)
-        for _ in range(_PRICE_RISES):
+        for _ in range(PRICE_RISES):
             if (x := self._cheapest(program, self._no_trade, NO_DEADLINE).x) is None:
                 return None
             # The point has passed once already; another basis may round a little differently.
@@ -127,6 +138,17 @@ class Block:
                 return self._columns.share_out(self._completed(x))
             self.warm.price_rises += 1
         return None
+
+    def operated(self, point: Floats) -> Operation | None:
+        instance, values = self.instance, self.operation(point)
+        if values is None:
+            return None
+        costs, emissions = instance.cost_parts(values), instance.emissions_t(values)
+        return Operation(instance.block, instance.shape.arrays(values), costs, emissions)
+
+    def spare(self, point: Floats) -> Floats:
+        values = self.operation(point)
+        return 0 * point if values is None else self.instance.spare(values)
 
     def floors(self, point: Floats) -> list[Cut]:
         """The cuts that column bounds alone prove: one below the cost, one below each tally."""

@@ -77,5 +77,9 @@ class CutLog:
         if len(cuts):
             self._parts += (cuts,)
 
+    def parts(self, mark: int) -> tuple[Cuts, ...]:
+        """As `since`, with no copy."""
+        return self._parts[mark:]
+
     def since(self, mark: int) -> Cuts:
         return Cuts.joined(self._parts[mark:] or [self._none])

@@ -100,8 +100,7 @@ class Instance:
 
     def _total(self, account: Account, values: Floats) -> float:
         at, size = self.shape.columns[account.variable]
-        own = values[at].reshape(size)
-        return float((account.coefficients * (own**2 if account.squared else own)).sum())
+        return account.total(values[at].reshape(size))
 
     def _vector(self, accounts: list[Account]) -> Floats:
         vector = np.zeros(self.size)

@@ -8,6 +8,7 @@ from scipy import sparse
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.case.case import Case
 from hpc_cep.model.assemble import block_data, lay_out, point_model
+from hpc_cep.model.feature import BlockData
 from hpc_cep.solve import interior
 from hpc_cep.solve.block import Block
 from hpc_cep.solve.clock import NO_DEADLINE
@@ -17,6 +18,8 @@ from hpc_cep.solve.program import Program
 from hpc_cep.solve.reduction import Reduction
 from hpc_cep.solve.shape import Shape, shape_key
 from hpc_cep.solve.solvers import solve
+from hpc_cep.solve.step_block import StepBlock
+from hpc_cep.solve.step_form import StepForm
 
 # A point's rows hold if they are met to this share of their columns' typical size.
 _ROW_TOLERANCE = 1e-8
@@ -31,7 +34,7 @@ class Problem:
     masters and size the first steps, and no bound depends on them.
     """
 
-    def __init__(self, case: Case, block_steps: int) -> None:
+    def __init__(self, case: Case, block_steps: int | None) -> None:
         self.case, self.layout = case, lay_out(case, block_steps)
         layout = self.layout
         self.width, self.plan_size = layout.width, len(layout.investments)
@@ -42,12 +45,13 @@ class Problem:
         self.whole = np.zeros(self.width, dtype=bool)
         self.whole[: self.plan_size] = [investment.whole for investment in layout.investments]
         self.cost = np.zeros(self.width)
-        self.cost[: self.plan_size] = [investment.cost for investment in layout.investments]
+        self.cost[: self.plan_size] = layout.plan_costs
         self.peak_mw = _peak_mw(case)
         self.typical = self.peak_mw / (2 + case.count("buses") ** 0.75) / layout.size_mw
         self.money = self._typical_cost() / 1e4
         self._shapes: dict[tuple[object, ...], Shape] = {}
         self._reductions: dict[int, Reduction] = {}
+        self._step_forms: dict[int, StepForm | None] = {}
 
     @cached_property
     def _compiled(self) -> tuple[Program, Ints, Ints]:
@@ -102,17 +106,13 @@ class Problem:
 
     def instance(self, block: int) -> Instance:
         data = block_data(self.layout, block)
-        key = shape_key(data)
-        if key not in self._shapes:
-            self._shapes[key] = Shape(data)
-        return Instance(data, self._shapes[key])
+        return Instance(data, self._shape(data))
 
-    def block(self, block: int) -> Block:
+    def block(self, block: int) -> Block | StepBlock:
+        if self.layout.batched and (form := self._step_form(block)) is not None:
+            return StepBlock(self.layout, block, form)
         instance = self.instance(block)
-        if id(instance.shape) not in self._reductions:
-            reduction = Reduction(instance.shape, len(self.layout.tallies))
-            self._reductions[id(instance.shape)] = reduction
-        return Block(instance, self._reductions[id(instance.shape)])
+        return Block(instance, self._reduction(instance.shape))
 
     def forget(self) -> None:
         """Free what is kept only to save time."""
@@ -198,11 +198,36 @@ class Problem:
         rows = np.setdiff1d(rows, self.limit_rows)
         return rows, self.plan_size + own.indices[own.indptr[rows]], own.data[own.indptr[rows]]
 
+    def _shape(self, data: BlockData) -> Shape:
+        if (key := shape_key(data)) not in self._shapes:
+            self._shapes[key] = Shape(data)
+        return self._shapes[key]
+
+    def _reduction(self, shape: Shape) -> Reduction:
+        if id(shape) not in self._reductions:
+            self._reductions[id(shape)] = Reduction(shape, len(self.layout.tallies))
+        return self._reductions[id(shape)]
+
+    def _step_form(self, block: int) -> StepForm | None:
+        """The form of the block's first step, if the others share it and it suits a batch."""
+        start = self.layout.spans[block].steps.start
+        first = block_data(self.layout, block, slice(start, start + 1))
+        for name, values in block_data(self.layout, block).coefficients.items():
+            if np.size(values) and (values != first.coefficients[name]).any():
+                return None
+        if id(shape := self._shape(first)) not in self._step_forms:
+            form = StepForm(self._reduction(shape))
+            self._step_forms[id(shape)] = form if form.is_boxed else None
+        return self._step_forms[id(shape)]
+
     def _typical_cost(self) -> float:
         def middle(values: Floats) -> float:
             return float(np.median(abs(values[values != 0]))) if values.any() else 0.0
 
         case = self.case
+        if case.settings.objective == "emissions":
+            rate = middle(case.extremes("generators", "co2_t_per_mwh")[1])
+            return self.peak_mw * rate * case.column("steps", "policy_hours").sum() / 2 or 1e4
         running = middle(case.extremes("generators", "marginal_cost")[1])
         running *= case.column("steps", "weight_hours").sum() / 2
         building = middle(self.cost / self.layout.size_mw) / 4
@@ -212,4 +237,5 @@ class Problem:
 def _peak_mw(case: Case) -> float:
     placed = case.column("large_loads", "unit_mw") @ case.column("large_loads", "units")
     demand = abs(case.extremes("loads", "demand_mw")[1]).sum() + placed
+    demand += case.extremes("shift_sites", "demand_mw")[1].sum()
     return float(demand or case.column("generators", "capacity_mw").sum() or 1.0)

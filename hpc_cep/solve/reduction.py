@@ -107,8 +107,14 @@ class Reduction:
         return Rows.of(self._known_matrix[at], self._known.lower[at], self._known.upper[at])
 
     def complete(self, values: Floats) -> None:
-        """Fill in the derived entries of `(operation, inputs)`."""
-        if self._factors is not None:
+        """Fill in the derived entries of `(operation, inputs)`.
+
+        For a shape of one step, `values` may have a column for each of many.
+        """
+        if self._factors is not None and values.ndim == 2:
+            rhs = self.shape.row_lower[self._defining, None] - self._definition @ values
+            values[self.derived] = self._factors.solve(rhs)
+        elif self._factors is not None:
             rhs = self.shape.row_lower[self._defining] - self._definition @ values
             by_step = rhs.reshape(-1, self._factors.shape[0]).T
             values[self.derived] = self._factors.solve(by_step).T.ravel()
@@ -116,7 +122,7 @@ class Reduction:
     def violations(self, values: Floats) -> Floats:
         """How far each lazy row is from being met; below zero if it has room."""
         matrix, lower, upper = self._lazy_rows
-        activity = matrix @ values
+        activity = (matrix @ values).T
         return np.maximum(lower - activity, activity - upper)
 
     def _reduced(self, rows: Ints) -> tuple[sparse.csr_array, Floats, Floats]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpc_cep.arrays import Floats
+from hpc_cep.case import cost_cap
 from hpc_cep.case.case import Case
 from hpc_cep.errors import InputError, RunError
 from hpc_cep.formats import hdf5
@@ -32,7 +33,16 @@ def read_result(folder: Path) -> tuple[Case, dict[str, Any]]:
     """The case and the summary of a run that has a plan."""
     if not (folder / names.CASE).is_file():
         raise InputError(f"{folder}: this is not a run directory: it has no {names.CASE}")
-    return read_stored(folder / names.CASE).case, _read_summary(folder)
+    summary = _read_summary(folder)
+    return with_cost_cap(read_stored(folder / names.CASE).case, folder), summary
+
+
+def with_cost_cap(case: Case, folder: Path) -> Case:
+    """Under the emissions objective, the least costs come from a run inside this one."""
+    if case.settings.objective != "emissions" or cost_cap.LEAST_COST in case.profiles:
+        return case
+    dispatches = read_operations(case, folder / names.LEAST_COST / names.OPERATION)
+    return cost_cap.with_least_costs(case, [each["generators/output_mw"] for each in dispatches])
 
 
 def audit(folder: Path) -> Audit:
@@ -63,10 +73,16 @@ def _read_summary(folder: Path) -> dict[str, Any]:
 
 def read_operations(case: Case, path: Path) -> Iterator[dict[str, Floats]]:
     datasets = [*names.DATASETS, *(names.CALENDAR_DATASETS if case.count("calendar") else ())]
+    nothing = np.zeros((case.count("steps"), 0))
     try:
         with hdf5.reading(path) as file:
+            # An older result has no dataset for a table that did not exist yet.
+            needed = {d for d in datasets if d in file or case.count(d.split("/")[0])}
             for scenario in range(case.count("scenarios")):
-                yield {dataset: file[dataset][scenario] for dataset in datasets}
+                yield {
+                    dataset: file[dataset][scenario] if dataset in needed else nothing
+                    for dataset in datasets
+                }
     except (OSError, KeyError, IndexError) as error:
         raise RunError(f"{path}: it cannot be read ({error})") from None
 
@@ -75,6 +91,7 @@ def _summary_faults(
     case: Case, summary: dict[str, Any], investment: float, totals: list[Totals]
 ) -> Iterator[str]:
     probability = case.column("scenarios", "probability")
+    investment *= case.settings.objective == "cost"
     costs = {"investment": investment, "constant": case.settings.constant_cost}
     for part in totals[0].costs:
         costs[part] = probability @ [each.costs[part] for each in totals]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpc_cep.arrays import Floats
+from hpc_cep.case import cost_cap
 from hpc_cep.case.case import Case
 from hpc_cep.case.tranches import flexible_slices
 from hpc_cep.results.audit.plan import Plan
@@ -29,6 +30,15 @@ class Operated:
         use = self.series("large_loads", "utilisation")[:, self.case.positions("sites", "load")]
         return use * self.plan.built["large_load"]
 
+    def shifted_demand(self) -> Floats:
+        return self.series("shift_sites", "demand_mw") + self.datasets["shift_sites/shift_mw"]
+
+    def unused_mw(self) -> Floats:
+        available = self.plan.capacity(self.case, "generators") * self.series(
+            "generators", "availability"
+        )
+        return available - self.datasets["generators/output_mw"]
+
     def beyond(self, what: str, names: Any, excess: Floats) -> Faults:
         """The worst entry of (steps, rows) that is above the tolerance, and how many there are."""
         excess = np.nan_to_num(excess, nan=np.inf)
@@ -50,7 +60,8 @@ class Operated:
 
 
 def operation_faults(o: Operated) -> Faults:
-    for rule in (_limits, _branch_limits, _storage, _ramps, _set_points, _balance, _voltage_law):
+    rules = _limits, _branch_limits, _storage, _ramps, _set_points, _shifting, _cost_cap
+    for rule in (*rules, _balance, _voltage_law):
         yield from rule(o)
 
 
@@ -129,6 +140,23 @@ def _set_points(o: Operated) -> Faults:
         yield from o.beyond(f"{column} is missed", o.case.names(table), error)
 
 
+def _shifting(o: Operated) -> Faults:
+    chosen, names = o.plan.built["shift_site"], o.case.names("shiftable_loads")
+    given, taken = (chosen * o.series("shift_sites", c) for c in ("demand_mw", "headroom_mw"))
+    yield from o.outside("shift_sites/shift_mw", -given, taken)
+    member = o.case.positions("shift_sites", "load")[:, None] == np.arange(len(names))
+    net = o.datasets["shift_sites/shift_mw"] @ member
+    yield from o.beyond("the shifts fail to cancel", names, abs(net))
+
+
+def _cost_cap(o: Operated) -> Faults:
+    if o.case.settings.objective == "emissions":
+        cost = cost_cap.linear_cost(o.case, o.scenario, o.datasets["generators/output_mw"])
+        over = (cost - cost_cap.cap(o.case, o.scenario)) / (cost_cap.dearest(o.case) or 1.0)
+        what = "in MW of the dearest generator, the cost cap is exceeded"
+        yield from o.beyond(what, ["generation"], over[:, None])
+
+
 def _balance(o: Operated) -> Faults:
     case, d = o.case, o.datasets
     net = np.zeros((case.count("buses"), case.count("steps")))
@@ -147,6 +175,7 @@ def _balance(o: Operated) -> Faults:
         (case.positions("loads", "bus"), d["loads/lost_mw"] - o.series("loads", "demand_mw")),
         (case.positions("storage", "bus"), d["storage/discharge_mw"] - d["storage/charge_mw"]),
         (site_buses, -o.site_demand()),
+        (case.positions("shift_sites", "bus"), -o.shifted_demand()),
         (site_buses[flexible_slices(case)[0]], d["tranches/unserved_mw"]),
     ):
         np.add.at(net, buses, power.T)

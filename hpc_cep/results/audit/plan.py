@@ -15,6 +15,8 @@ from hpc_cep.errors import InputError, RunError
 from hpc_cep.formats.text import fold, read_sheet
 
 _TOLERANCE = 1e-6
+AT_BUSES = "large_load", "shift_site"
+"""The kinds whose rows need their bus to tell them apart."""
 _COLUMNS = ("kind", "name", "bus", "built", "cost")
 
 
@@ -50,7 +52,7 @@ def read_plan(case: Case, path: Path) -> tuple[Plan, list[str]]:
     row_of = {(k, *key): row for k, rules in allowed.items() for row, key in enumerate(rules.keys)}
     faults = []
     for origin, kind, name, bus, amount, cost in plan_rows(path):
-        key = (kind, name, bus) if kind == "large_load" else (kind, name)
+        key = (kind, name, bus) if kind in AT_BUSES else (kind, name)
         if (row := row_of.pop(key, None)) is None:
             faults.append(f"{origin}: the case has no {kind} '{name}', or it is listed twice")
             continue
@@ -67,6 +69,7 @@ def read_plan(case: Case, path: Path) -> tuple[Plan, list[str]]:
             faults.append(
                 f"{mw / load.unit_mw:g} units of '{load.name}' are placed, not {load.units:g}"
             )
+    faults += _site_faults(case, built["shift_site"])
     return Plan(built, sum(float(built[k] @ rules.price) for k, rules in allowed.items())), faults
 
 
@@ -82,6 +85,18 @@ def plan_rows(path: Path) -> Iterator[tuple[str, str, str, str, float, float]]:
             yield sheet.origin(row), kind, name, bus, float(amount), float(cost)
     except (InputError, ValueError) as error:
         raise RunError(f"{path}: it cannot be read as a plan ({error})") from None
+
+
+def _site_faults(case: Case, chosen: Floats) -> Iterator[str]:
+    owner, count = case.positions("shift_sites", "load"), case.count("shiftable_loads")
+    for column, each in (("max_sites", 1.0), ("budget", case.column("shift_sites", "cost"))):
+        used, most = (
+            np.bincount(owner, chosen * each, count),
+            case.column("shiftable_loads", column),
+        )
+        for row in np.flatnonzero(used > most * (1 + _TOLERANCE)):
+            name = case.names("shiftable_loads")[row]
+            yield f"the sites of '{name}' come to {used[row]:.10g}, above its {column}"
 
 
 def _amount_faults(kind: str, rules: _Allowed, amount: Floats) -> Iterator[str]:
@@ -112,6 +127,11 @@ def _allowed(case: Case) -> Iterator[tuple[str, _Allowed]]:
     yield "storage_energy", _Allowed(keys("storage"), 0 * price, most, 0 * price, price)
     one = np.ones(case.count("circuits"))
     yield "circuit", _Allowed(keys("circuits"), 0 * one, one, one, case.column("circuits", "cost"))
+    sites, one = case.tables["shift_sites"], np.ones(case.count("shift_sites"))
+    yield "shift_site", _Allowed(
+        list(zip(sites["load"], sites["bus"], strict=True)), 0 * one, one, one,
+        case.column("shift_sites", "cost"),
+    )  # fmt: skip
     sites = case.tables["sites"]
     unit = case.column("large_loads", "unit_mw")[case.positions("sites", "load")]
     yield "large_load", _Allowed(

@@ -28,8 +28,6 @@ def scenario_totals(o: Operated) -> Totals:
     output, unserved = d["generators/output_mw"], d["tranches/unserved_mw"]
     sites, tranches = flexible_slices(case)
     site_co2 = case.column("large_loads", "co2_t_per_mwh")[case.positions("sites", "load")]
-    emitted = (output * o.series("generators", "co2_t_per_mwh")).sum(axis=1)
-    emitted += o.site_demand() @ site_co2 - unserved @ site_co2[sites]
     co2_price = o.series("policies", "value") @ (case.column("policies", "kind") == "co2_price")
 
     def priced(dataset: str, column: str, squared: str = "") -> Floats:
@@ -37,6 +35,13 @@ def scenario_totals(o: Operated) -> Totals:
         price = o.series(table, column) + (values * o.series(table, squared) if squared else 0)
         return (values * price).sum(axis=1)
 
+    emitters = {
+        "generation": priced("generators/output_mw", "co2_t_per_mwh", squared="quadratic_co2"),
+        "curtailment": (o.unused_mw() * o.series("generators", "curtailment_co2")).sum(axis=1),
+        "shifting": priced("shift_sites/shift_mw", "co2_t_per_mwh", squared="quadratic_co2"),
+        "large_loads": o.site_demand() @ site_co2 - unserved @ site_co2[sites],
+    }
+    emitted = np.sum(list(emitters.values()), axis=0)
     running = priced("generators/output_mw", "marginal_cost", squared="quadratic_cost")
     running += case.column("generators", "constant_cost").sum()
     for curve in curves(case):
@@ -51,8 +56,13 @@ def scenario_totals(o: Operated) -> Totals:
         + priced("stores/level_mwh", "level_cost"),
         "links": priced("links/flow_mw", "marginal_cost", squared="quadratic_cost"),
         "unserved_tranches": unserved @ case.column("tranches", "unserved_cost")[tranches],
+        "shifting": (
+            d["shift_sites/shift_mw"] ** 2 * o.series("shift_sites", "quadratic_cost")
+        ).sum(1),
         "co2": co2_price * emitted,
     }
+    if case.settings.objective == "emissions":
+        hourly, weight = emitters, hours
     kept = o.series("storage", "inflow_mw") - d["storage/spill_mw"]
     generated = hours @ np.c_[output, kept * o.series("storage", "discharge_efficiency")]
     renewable = np.r_[case.column("generators", "renewable"), case.column("storage", "renewable")]

@@ -54,10 +54,13 @@ def _loads(o: Operated) -> Rows:
     case, placed = o.case, o.plan.built["large_load"] > 0
     served = o.site_demand()
     np.subtract.at(served.T, flexible_slices(case)[0], o.datasets["tranches/unserved_mw"].T)
-    power = np.c_[o.series("loads", "demand_mw") - o.datasets["loads/lost_mw"], served[:, placed]]
+    ordinary = o.series("loads", "demand_mw") - o.datasets["loads/lost_mw"]
+    power = np.c_[ordinary, served[:, placed], o.shifted_demand()]
+    names = [np.array(case.names(table), object) for table in ("loads", "sites", "shift_sites")]
+    buses = [case.column(table, "bus") for table in ("loads", "sites", "shift_sites")]
     return {
-        "name": np.r_[case.column("loads", "name"), np.array(case.names("sites"), object)[placed]],
-        "bus": np.r_[case.column("loads", "bus"), case.column("sites", "bus")[placed]],
+        "name": np.r_[names[0], names[1][placed], names[2]],
+        "bus": np.r_[buses[0], buses[1][placed], buses[2]],
         "p_set": power,
         "p": power,
     }

@@ -1,0 +1,152 @@
+"""Solving a study in a directory that is ours, with the studies that it is compared with."""
+
+import logging
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import isfinite
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from hpc_cep.case.case import Study
+from hpc_cep.errors import InfeasibleError, NoPlanError, RunError
+from hpc_cep.formats.stored import stored_digest, write_stored
+from hpc_cep.methods import choice
+from hpc_cep.parallel.driver import Driver, Ending, Limits
+from hpc_cep.parallel.keeper import Keeper
+from hpc_cep.parallel.lock import Guard
+from hpc_cep.parallel.team import Team
+from hpc_cep.prepare.firm import has_flexible_tranches, with_firm_loads
+from hpc_cep.prepare.shifting import at_least_cost, without_shifting
+from hpc_cep.results import describe, infeasible, names
+from hpc_cep.results.audit import audit, with_cost_cap
+from hpc_cep.results.progress import reporting
+from hpc_cep.results.record import read_json, record_invocation
+from hpc_cep.results.shifting import shifting_summary
+from hpc_cep.results.summary import Summary, write_results
+from hpc_cep.results.write import write_json
+
+log = logging.getLogger(__name__)
+# A dispatch has nothing to choose, so its bounds meet after one pricing.
+_DISPATCH = {"method": "benders", "gap": 1e-6, "max_iterations": None}
+
+
+@dataclass(frozen=True)
+class Invocation:
+    team: Team
+    guard: Guard
+    limits: Limits
+
+    def carry_out(self, study: Study, folder: Path, opening: Sequence[str]) -> Summary:
+        self.team.watch.run_folder = folder
+        record_invocation(folder, study, self.team, self.limits.gap)
+        _say(folder, opening)
+        if isfinite(left := self.team.watch.stops_at - time.monotonic()):
+            _say(
+                folder,
+                [f"This job stops in {left:.0f} s at the latest, ahead of Slurm's time limit."],
+            )
+        with threadpool_limits(1):
+            if study.case.settings.objective == "emissions":
+                return self._for_emissions(study, folder)
+            summary = self._solve(study, folder)
+            if study.solve.compare_firm and has_flexible_tranches(study.case):
+                summary["firm"] = _saving(summary, self._with_firm_loads(study, folder, summary))
+                write_json(folder / names.SUMMARY, summary)
+                _say(folder, [describe.saving_line(summary["firm"])])
+        return summary
+
+    def _with_firm_loads(self, study: Study, folder: Path, flexible: Summary) -> Summary:
+        firm, status = replace(study, case=with_firm_loads(study.case)), "stopped"
+        try:
+            if flexible["status"] != "stopped":
+                heading = "With every tranche firm:"
+                return self._beside(firm, folder / names.FIRM, flexible["target_gap"], heading)
+        except InfeasibleError:
+            status = "infeasible"
+        except NoPlanError:
+            pass
+        return {"status": status, "objective": None, "lower_bound": None}
+
+    def _for_emissions(self, study: Study, folder: Path) -> Summary:
+        """The cost-optimal dispatch comes first, since it sets the cost cap."""
+        dispatch = replace(study, solve=study.solve.model_copy(update=_DISPATCH))
+        least = replace(dispatch, case=at_least_cost(study.case))
+        try:
+            self._once(least, folder / names.LEAST_COST, "The cost-optimal dispatch:")
+        except InfeasibleError as error:
+            raise InfeasibleError(
+                f"the cost cap needs a dispatch without shifting, and {error}"
+            ) from None
+        case = with_cost_cap(study.case, folder)
+        unshifted = replace(dispatch, case=without_shifting(case))
+        self._once(unshifted, folder / names.NO_SHIFTING, "The cleanest dispatch without shifting:")
+        _say(folder, ["With shifting:"])
+        summary = self._solve(replace(study, case=case), folder)
+        summary["shifting"] = shifting_summary(case, folder, summary["emissions_t"])
+        write_json(folder / names.SUMMARY, summary)
+        _say(folder, list(describe.shifting_lines(summary["shifting"])))
+        return summary
+
+    def _once(self, study: Study, folder: Path, heading: str) -> None:
+        if read_json(folder / names.SUMMARY).get("objective") is None or audit(folder).violations:
+            self._beside(study, folder, None, heading)
+
+    def _beside(self, study: Study, folder: Path, gap: float | None, heading: str) -> Summary:
+        """Solve another study, in a run directory inside the main one."""
+        if not (folder / names.CASE).exists():
+            folder.mkdir(exist_ok=True)
+            write_stored(folder / names.CASE, study)
+        _say(folder, [heading])
+        limits = Limits(time.monotonic(), self.limits.ends, gap)
+        return replace(self, limits=limits)._solve(study, folder)
+
+    def _solve(self, study: Study, folder: Path) -> Summary:
+        with reporting(folder) as progress:
+            keeper = Keeper(folder, stored_digest(folder / names.CASE), self.guard)
+            driver = Driver(self.team, study, choice.hub(study.solve.method), keeper, self.limits)
+            progress.begin(driver.board)
+            ending = driver.run(progress.iteration)
+            share = keeper.seconds / (time.monotonic() - self.limits.began)
+            log.debug("Checkpoints: %d, in %.2f%% of the time.", keeper.saves, 100 * share)
+            if ending is Ending.SIGNAL:
+                raise self.team.watch.stopped()
+            summary = write_results(driver, ending, folder, self.guard)
+            if ending is Ending.INFEASIBLE:
+                context, cuts = driver.context, driver.board.cuts.since(0)
+                raise InfeasibleError(infeasible.explain(context.problem, cuts, context.deadline))
+            if summary["objective"] is None:
+                cause = "it stalled" if ending is Ending.STALLED else "the limit was reached"
+                raise NoPlanError(f"{cause} with no plan yet; the checkpoint in {folder} is kept")
+            findings = audit(folder)
+            if findings.violations:
+                raise RunError("\n  ".join(["the plan fails its audit:", *findings.violations]))
+            for warning in findings.warnings:
+                log.warning("%s", warning)
+            for line in (
+                *describe.result_lines(summary, study.case.settings.objective),
+                f"The results are in {folder}.",
+            ):
+                log.info("%s", line)
+            return summary
+
+
+def _say(folder: Path, lines: Sequence[str]) -> None:
+    with reporting(folder):
+        for line in lines:
+            log.info("%s", line)
+
+
+def _saving(flexible: Summary, firm: Summary) -> Summary:
+    """Each optimum lies between its bounds, and firm load can never be the cheaper."""
+
+    def difference(firm_key: str, flexible_key: str) -> float | None:
+        pair = firm[firm_key], flexible[flexible_key]
+        return None if None in pair else pair[0] - pair[1]
+
+    return {key: firm[key] for key in ("status", "objective", "lower_bound")} | {
+        "saving": difference("objective", "objective"),
+        "saving_at_least": max(difference("lower_bound", "objective") or 0.0, 0.0),
+        "saving_at_most": difference("objective", "lower_bound"),
+    }

@@ -1,0 +1,105 @@
+"""The tree search's cut spoke.
+
+Every cut has an entry for every site, so a master with a row for each would be too dense to solve.
+This one has a few sums of them, and adds the sum that is highest wherever its own optimum falls.
+It reads the post `tried`, and posts its `planes` and the `candidate` that they favour.
+"""
+
+from dataclasses import replace
+from math import inf, isfinite
+from typing import ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from hpc_cep.arrays import Floats
+from hpc_cep.case.settings import SolveSettings
+from hpc_cep.parallel.board import State
+from hpc_cep.parallel.roles import Finding, News
+from hpc_cep.solve.clock import Deadline
+from hpc_cep.solve.envelope import Envelope
+from hpc_cep.solve.pieces import Crew
+from hpc_cep.solve.problem import Problem
+from hpc_cep.solve.program import Program, Solution, Status
+from hpc_cep.solve.solvers import solve
+
+_FIRST_SLICE_SECONDS, _GROWTH = 2.0, 1.25
+_MOST_ATTEMPTS = 5
+
+
+class SiteCutSpoke:
+    name: ClassVar[str] = "cut"
+    uses_crew: ClassVar[bool] = False
+
+    def __init__(
+        self, problem: Problem, settings: SolveSettings, state: State, crew: Crew | None = None
+    ) -> None:
+        self._problem, self._settings, self._envelope = problem, settings, Envelope(problem)
+        self._planes, self._walls = np.empty((0, problem.width + 1)), np.empty(0, bool)
+        self._seconds = state.get("seconds", _FIRST_SLICE_SECONDS)
+        self._saved, self._unfinished = 0.0, False
+
+    def state(self) -> State:
+        return {"seconds": self._seconds}
+
+    def work(self, news: News, deadline: Deadline) -> Finding:
+        self._envelope.add(news.cuts)
+        if not (len(news.cuts) or self._unfinished) or "tried" not in news.posts:
+            return Finding()
+        if "planes" in news.posts:
+            self._planes, self._walls = news.posts["planes"], news.posts["walls"]
+        for point in news.posts["tried"]:
+            self._tighten(point)
+        # While rollouts still bring news, they get most of the time.
+        seconds = _FIRST_SLICE_SECONDS if len(news.cuts) and not self._due() else self._seconds
+        bound, posts, deadline = -inf, {}, deadline.within(seconds)
+        for attempt in range(_MOST_ATTEMPTS):
+            solution = self._minimise(news, deadline)
+            found = inf if solution.status is Status.INFEASIBLE else solution.bound
+            bound = max(bound, found * self._problem.money)
+            self._unfinished = solution.status is Status.STOPPED
+            if self._unfinished and not attempt and seconds == self._seconds:
+                self._seconds *= _GROWTH
+            if solution.x is not None:
+                posts["candidate"] = solution.x[:-1].round()
+                self._unfinished |= self._tighten(posts["candidate"])
+            if not self._unfinished or deadline.passed():
+                break
+        posts |= {"planes": self._planes, "walls": self._walls}
+        return Finding(bound, posts=posts, busy=self._unfinished)
+
+    def _due(self) -> bool:
+        """A slice that is n times the first comes once in n turns."""
+        self._saved += _FIRST_SLICE_SECONDS
+        due = self._saved >= self._seconds
+        self._saved *= not due
+        return due
+
+    def _tighten(self, point: Floats) -> bool:
+        """Add the cuts' plane at this point, unless it says nothing new there."""
+        reading, at = self._envelope.read(point), np.r_[point, 1]
+        known = (self._planes[self._walls == reading.wall] @ at).max(initial=-inf)
+        height = reading.plane @ at
+        if not (isfinite(height) and height > known + 1e-10 * abs(height)):
+            return False
+        self._planes = np.vstack([self._planes, reading.plane])
+        self._walls = np.r_[self._walls, reading.wall]
+        return True
+
+    def _minimise(self, news: News, deadline: Deadline) -> Solution:
+        """The last column is the objective, less the planes' highest intercept."""
+        first, money, cuts = self._problem.first, self._problem.money, ~self._walls
+        rows = self._planes / np.where(cuts, money, 1.0)[:, None]
+        offset = rows[cuts, -1].max() if cuts.any() else 0.0
+        own = sparse.hstack([first.matrix, sparse.csr_array((len(first.row_lower), 1))])
+        program = Program(
+            np.r_[np.zeros(len(first.cost)), cuts.any()],
+            sparse.vstack([own, sparse.csr_array(np.c_[rows[:, :-1], -1.0 * cuts])], format="csr"),
+            np.r_[first.row_lower, np.full(len(rows), -inf)],
+            np.r_[first.row_upper, offset * cuts - rows[:, -1]],
+            np.r_[first.lower, -inf], np.r_[first.upper, inf],
+            whole=np.r_[self._problem.whole, False], offset=offset,
+        )  # fmt: skip
+        settings = self._settings
+        solution = solve(program, settings.solver, deadline, news.target / 10, seed=settings.seed)
+        return solution if cuts.any() else replace(solution, bound=-inf)

@@ -1,0 +1,62 @@
+"""What shifting does for emissions, from the result files of a run and of its two comparisons."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.case.case import Case
+from hpc_cep.case.cost_cap import linear_cost
+from hpc_cep.results import names
+from hpc_cep.results.audit import read_operations
+from hpc_cep.results.audit.operation import Operated
+from hpc_cep.results.audit.plan import read_plan
+from hpc_cep.results.record import read_json
+
+
+def shifting_summary(case: Case, folder: Path, emissions_t: float) -> dict[str, Any]:
+    least, unshifted = (
+        read_json(folder / name / names.SUMMARY)["emissions_t"]
+        for name in (names.LEAST_COST, names.NO_SHIFTING)
+    )
+    cost, curtailed, allowed, shifted = _expected(case, folder).tolist()
+    least_cost, curtailed_before, _, _ = _expected(case, folder / names.LEAST_COST).tolist()
+    plan, _ = read_plan(case, folder / names.PLAN)
+    chosen = np.flatnonzero(plan.built["shift_site"] > 0.5)
+    return {
+        "sites": [case.names("shift_sites")[row] for row in chosen],
+        "site_cost": plan.cost,
+        "least_cost_emissions_t": least,
+        "reduction_t": least - emissions_t,
+        "from_dispatch_t": least - unshifted,
+        "from_shifting_t": unshifted - emissions_t,
+        "generation_cost": cost,
+        "cost_increase": _ratio(cost - least_cost, abs(least_cost)),
+        "curtailed_mwh": curtailed,
+        "least_cost_curtailed_mwh": curtailed_before,
+        "allowed_mwh": allowed,
+        "shifted_mwh": shifted,
+        "t_per_allowed_mwh": _ratio(unshifted - emissions_t, allowed),
+        "t_per_shifted_mwh": _ratio(unshifted - emissions_t, shifted),
+    }
+
+
+def _expected(case: Case, folder: Path) -> Floats:
+    """Linear generation cost, renewable energy curtailed, headroom chosen, and Σ |shift|."""
+    plan, _ = read_plan(case, folder / names.PLAN)
+    weight, hours = case.column("steps", "weight_hours"), case.column("steps", "policy_hours")
+    totals = []
+    for scenario, datasets in enumerate(read_operations(case, folder / names.OPERATION)):
+        o = Operated(case, scenario, plan, datasets)
+        totals.append([
+            weight @ linear_cost(case, scenario, datasets["generators/output_mw"]),
+            hours @ o.unused_mw() @ case.column("generators", "renewable"),
+            hours @ o.series("shift_sites", "headroom_mw") @ plan.built["shift_site"],
+            hours @ abs(datasets["shift_sites/shift_mw"]).sum(axis=1),
+        ])  # fmt: skip
+    return case.column("scenarios", "probability") @ np.array(totals)
+
+
+def _ratio(amount: float, base: float) -> float | None:
+    return amount / base if base > 1e-6 else None

@@ -1,0 +1,178 @@
+"""Siting studies on public grids. All but the network and the buses' peak loads is synthetic.
+
+Run it to write the shipped examples again.
+"""
+
+import shutil
+from dataclasses import dataclass, replace
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from hpc_cep.arrays import Floats, Ints
+from hpc_cep.case.case import Study
+from hpc_cep.formats.study import build_study, read_study
+from hpc_cep.formats.study_writer import write_study
+
+# Wind farms and buses with shiftable load, as in He, Tsang and Chen; then sites to choose.
+SIZES = {14: (5, 10, 5), 39: (5, 30, 5), 118: (25, 80, 10), 1888: (500, 1500, 20)}
+EXAMPLES = {14: 30, 39: 365, 118: 365}
+# $/MWh and t/MWh of coal, combined-cycle gas and a peaker.
+_FUELS = (24.0, 0.95), (32.0, 0.37), (52.0, 0.58)
+# As shares of the ordinary peak load.
+_WIND, _SHIFTABLE, _FUELLED = 0.7, 0.15, 1.4
+_REGIONS = 5
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Ends and buses count from 0. A rating of 0 is none."""
+
+    names: list[str]
+    peak_mw: Floats
+    ends: Ints
+    reactance: Floats
+    rating_mw: Floats
+    unit_bus: Ints
+    unit_mw: Floats
+
+    @classmethod
+    def ieee(cls, buses: int) -> "Grid":
+        case = getattr(import_module(f"pypower.case{buses}"), f"case{buses}")()
+        branch, gen = case["branch"], case["gen"]
+        return cls(
+            [str(n + 1) for n in range(buses)], case["bus"][:, 2], branch[:, :2].astype(int) - 1,
+            branch[:, 3] * np.where(branch[:, 8] == 0, 1, branch[:, 8]),
+            np.where(branch[:, 5] < 9900, branch[:, 5], 0), gen[:, 0].astype(int) - 1, gen[:, 8],
+        )  # fmt: skip
+
+    @classmethod
+    def read(cls, path: Path) -> "Grid":
+        """From a MATPOWER file, without its phase shifts and angle limits."""
+        case = read_study(path).case
+        demand = case.series("loads", "demand_mw", 0)[0]
+        return cls(
+            case.names("buses"),
+            np.bincount(case.positions("loads", "bus"), demand, case.count("buses")),
+            np.c_[case.positions("lines", "from_bus"), case.positions("lines", "to_bus")],
+            case.column("lines", "reactance_pu") * case.column("lines", "tap"),
+            np.nan_to_num(case.column("lines", "rating_mw"), posinf=0),
+            case.positions("generators", "bus"), case.column("generators", "capacity_mw"),
+        )  # fmt: skip
+
+    def flows(self, drawn_mw: Floats) -> Floats:
+        """When all units meet this demand in proportion to their size."""
+        count, buses = len(self.ends), len(self.names)
+        incidence = sparse.csr_array(
+            (np.tile([1.0, -1.0], count), (np.repeat(np.arange(count), 2), self.ends.ravel()))
+        )[:, 1:]
+        given = (
+            np.bincount(self.unit_bus, self.unit_mw, buses) * drawn_mw.sum() / self.unit_mw.sum()
+        )
+        per_angle = sparse.diags_array(1 / self.reactance) @ incidence
+        return per_angle @ spsolve((incidence.T @ per_angle).tocsc(), (given - drawn_mw)[1:])
+
+
+def profiles(random: np.random.Generator, days: int) -> dict[str, Floats]:
+    def weather(memory: int) -> Floats:
+        noise = random.normal(size=days + memory - 1)
+        return np.convolve(noise, np.ones(memory) / memory**0.5, "valid")
+
+    winter, everywhere = np.cos(2 * np.pi * np.arange(days) / 365), weather(3)
+    found = {
+        "demand": (0.76 + 0.13 * winter + 0.04 * weather(5)).clip(0.5, 1),
+        "computing": (0.8 + 0.08 * weather(2)).clip(0.5, 1),
+    }
+    for region in range(_REGIONS):
+        gusts = 0.2 * everywhere + 0.18 * weather(3)
+        found[f"wind{region}"] = (0.42 + 0.1 * winter + gusts).clip(0.02, 1)
+    return {name: values.round(3) for name, values in found.items()}
+
+
+def siting_study(grid: Grid, days: int, seed: int = 0) -> Study:
+    """Ratings are raised until every day can be served with no wind and no shifting."""
+    random, buses, peak = np.random.default_rng(seed), len(grid.names), grid.peak_mw.sum()
+    farms, loaded, most_sites = SIZES[buses]
+    grid = replace(grid, unit_mw=(grid.unit_mw * _FUELLED * peak / grid.unit_mw.sum()).round(1))
+
+    def spread(count: int, total_mw: float, skew: float) -> Floats:
+        sizes = np.zeros(buses)
+        sizes[random.choice(buses, count, replace=False)] = random.lognormal(0, skew, count)
+        return (sizes * total_mw / sizes.sum()).round(2)
+
+    wind, shiftable = spread(farms, _WIND * peak, 1.0), spread(loaded, _SHIFTABLE * peak, 1.5)
+    headroom = (np.sort(shiftable)[-most_sites:].mean() * random.uniform(0.5, 1.5, buses)).round(1)
+    ordinary, moved = grid.flows(grid.peak_mw), grid.flows(shiftable)
+    needed = np.max([abs(a * ordinary + b * moved) for a in (0.5, 1) for b in (0.5, 1)], axis=0)
+    floor = np.where(grid.rating_mw > 0, grid.rating_mw, np.median(needed))
+    rating = np.maximum(floor, 1.2 * needed).round(1) + 0.1
+    name = grid.names.__getitem__
+    tables: dict[str, list[dict[str, Any]]] = {
+        "steps": [{"name": f"day {day + 1}", "hours": 24} for day in range(days)],
+        "buses": [{"name": bus} for bus in grid.names],
+        "lines": [
+            {"name": f"line {k + 1}", "from_bus": name(a), "to_bus": name(b),
+             "reactance_pu": round(grid.reactance[k], 7), "rating_mw": round(rating[k], 1)}
+            for k, (a, b) in enumerate(grid.ends)
+        ],
+        "loads": [
+            {"name": f"load {name(n)}", "bus": name(n),
+             "demand_mw": f"{grid.peak_mw[n]:g} * demand"}
+            for n in np.flatnonzero(grid.peak_mw)
+        ],
+        "generators": [*_fuelled(grid, random), *(
+            {"name": f"wind {name(n)}", "bus": name(n), "capacity_mw": wind[n], "renewable": True,
+             "availability": f"wind{n * _REGIONS // buses}", "curtailment_co2": 0.02}
+            for n in np.flatnonzero(wind)
+        )],
+        "shiftable_loads": [
+            {"name": "computing", "max_sites": most_sites, "budget": 1.1e7 * most_sites}
+        ],
+        "shift_sites": [
+            {"load": "computing", "bus": name(n), "headroom_mw": headroom[n],
+             "demand_mw": f"{shiftable[n]:g} * computing" if shiftable[n] else 0,
+             "cost": round(random.uniform(5e6, 15e6), -5),
+             "quadratic_co2": float(f"{0.01 / headroom.mean():.2g}")}
+            for n in range(buses)
+        ],
+    }  # fmt: skip
+    series = {key: values.tolist() for key, values in profiles(random, days).items()}
+    document = {"tables": tables, "profiles": series, "model": {"objective": "emissions"}}
+    return build_study(document, Path("study.toml"))
+
+
+def _fuelled(grid: Grid, random: np.random.Generator) -> list[dict[str, Any]]:
+    rows = []
+    for k, unit in enumerate(np.argsort(-grid.unit_mw, kind="stable")[: (grid.unit_mw > 0).sum()]):
+        cost, co2 = _FUELS[k % len(_FUELS)] * random.uniform(0.85, 1.15, 2)
+        rows.append({
+            "name": f"unit {unit + 1}", "bus": grid.names[grid.unit_bus[unit]],
+            "capacity_mw": grid.unit_mw[unit], "marginal_cost": round(cost, 2),
+            "co2_t_per_mwh": round(co2, 3),
+            "quadratic_co2": float(f"{0.08 * co2 / grid.unit_mw[unit]:.3g}"),
+        })  # fmt: skip
+    return rows
+
+
+def main() -> None:
+    for buses, days in EXAMPLES.items():
+        folder = Path(__file__).parents[2] / "configs" / f"siting-{buses}"
+        shutil.rmtree(folder, ignore_errors=True)
+        study = siting_study(Grid.ieee(buses), days)
+        about = (
+            f"Sites for shiftable load on the IEEE {buses}-bus grid, over {days} synthetic days."
+        )
+        write_study(replace(study, case=replace(study.case, notes=(about,))), folder)
+        credit = (
+            "# The network and peak loads are the IEEE test case's, as PYPOWER ships it.\n"
+            "# Ratings, fuels, wind, shiftable load and all profiles are synthetic.\n"
+        )
+        (folder / "study.toml").write_text(credit + (folder / "study.toml").read_text())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,204 @@
+"""The siting benchmark, for the tables of docs/siting.md. Run it with nothing else on the machine.
+
+If it is interrupted, the same command goes on.
+"""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from cases import Grid, siting_study
+
+from hpc_cep.formats.study_writer import write_study
+from hpc_cep.methods.mcts.hub import priority_tree
+from hpc_cep.results.audit import read_result
+from hpc_cep.solve import interior
+from hpc_cep.solve.clock import NO_DEADLINE
+from hpc_cep.solve.extensive import extensive_form
+from hpc_cep.solve.problem import Problem
+from hpc_cep.solve.program import Program
+
+HORIZONS = 30, 365, 7300
+_LONGEST_SECONDS, _RANDOM_PLANS, _SAMPLE = 3000, 5, 6
+
+
+@dataclass(frozen=True)
+class Bench:
+    folder: Path
+    rte: Path
+
+    def run(
+        self,
+        buses: int,
+        days: int,
+        gap: float,
+        method: str = "mcts",
+        seconds: float = _LONGEST_SECONDS,
+    ) -> dict[str, Any]:
+        """The summary, with the whole-process wall time and the run's `folder`."""
+        study, out = self.folder / f"{buses}-{days}", self.folder / f"{buses}-{days}-{method}-{gap}"
+        if not study.exists():
+            grid = Grid.read(self.rte) if buses == 1888 else Grid.ieee(buses)
+            write_study(siting_study(grid, days), study)
+        if not (kept := out.parent / f"{out.name}.json").exists():
+            shutil.rmtree(out, ignore_errors=True)
+            words = (
+                "run",
+                study,
+                "--out",
+                out,
+                "--gap",
+                gap,
+                "--method",
+                method,
+                "--time-limit",
+                seconds,
+            )
+            command = (
+                Path(sys.executable).parent / "mpiexec",
+                "-n",
+                2,
+                sys.executable,
+                "-m",
+                "hpc_cep",
+            )
+            began = time.monotonic()
+            subprocess.run(
+                list(map(str, (*command, *words))), stdin=subprocess.DEVNULL, stdout=sys.stderr,
+                env=os.environ | {"MPIEXEC_TIMEOUT": str(int(1.2 * seconds + 60))},
+            )  # fmt: skip
+            wall, path = time.monotonic() - began, out / "summary.json"
+            if method == "mcts" and not path.exists():
+                raise SystemExit(f"{out} has no result")
+            summary = json.loads(path.read_bytes()) if path.exists() else {"status": "stopped"}
+            kept.write_text(json.dumps(summary | {"wall": wall}), encoding="utf-8")
+        return json.loads(kept.read_bytes()) | {"folder": out}
+
+
+def table(header: Sequence[str], rows: Iterator[Sequence[object]]) -> str:
+    lines = (header, ["---"] * len(header), *rows)
+    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+
+
+def at_random(folder: Path) -> float:
+    """The share of emissions that random full sets save, on evenly spaced blocks."""
+    problem, random = Problem(read_result(folder)[0], None), np.random.default_rng(0)
+    tree = priority_tree(problem)
+    blocks = [problem.block(b) for b in range(0, problem.blocks, -(-problem.blocks // _SAMPLE))]
+    points = [tree.point(tree.random_leaf(random)) for _ in range(_RANDOM_PLANS)]
+    none, *costs = (sum(b.evaluate(x).cost for b in blocks) for x in (0 * points[0], *points))
+    return float(1 - np.mean(costs) / none)
+
+
+def grids(bench: Bench, sizes: Sequence[int]) -> Iterator[Sequence[object]]:
+    for buses, days in ((buses, days) for buses in sizes for days in HORIZONS):
+        run = bench.run(buses, days, 0.01 if buses == 1888 else 0.001)
+        own, before = run["shifting"], run["shifting"]["least_cost_emissions_t"]
+        with h5py.File(run["folder"] / "checkpoint.h5") as file:
+            rollouts = f"{file['states/hub/whole'][()]} of {len(file['states/hub/search/values'])}"
+        random = (run["objective"] + own["from_shifting_t"]) * at_random(run["folder"])
+        shares = (
+            f"{t / before:.1%}" for t in (own["from_dispatch_t"], own["from_shifting_t"], random)
+        )
+        cost = f"{run['wall']:,.0f} s", f"{run['peak_mb'] / 1024:.1f} GB", rollouts
+        yield buses, f"{days:,}", *cost, f"{run['gap']:.2%}", *shares
+
+
+def one_step(folder: Path) -> str:
+    """Ours is a block's second plan, with its cut. Clarabel's time leaves out the build."""
+    case, random = read_result(folder)[0], np.random.default_rng(1)
+    problem, single = Problem(case, None), Problem(case, 1)
+    tree, block, steps = priority_tree(problem), problem.block(0), problem.layout.block_steps
+    first, point = (tree.point(tree.random_leaf(random)) for _ in range(2))
+    block.evaluate(first)
+    began = time.perf_counter()
+    cost = block.evaluate(point).cost
+    ours, theirs, total = time.perf_counter() - began, 0.0, 0.0
+    for step in range(steps):
+        form = extensive_form(single, [step])
+        program, width = form.program, len(point)
+        rows = program.matrix[:, width:]
+        kept, taken = np.diff(rows.indptr) > 0, program.matrix[:, :width] @ point
+        whole = Program(
+            program.cost[width:], rows[kept], (program.row_lower - taken)[kept],
+            (program.row_upper - taken)[kept], program.lower[width:], program.upper[width:],
+            program.quadratic[width:], offset=program.offset,
+        )  # fmt: skip
+        whole = _with_bounds(whole)
+        began = time.perf_counter()
+        x = interior._by_clarabel(whole, NO_DEADLINE).x
+        theirs, total = (
+            theirs + time.perf_counter() - began,
+            total + whole.objective(x) * form.money,
+        )
+    return (
+        f"{1e3 * ours / steps:.1f} ms against Clarabel's {1e3 * theirs / steps:.0f} ms: "
+        f"{theirs / ours:.0f}×, equal to {abs(cost / total - 1):.0e}"
+    )
+
+
+def _with_bounds(program: Program) -> Program:
+    """Fixed columns go, and rows of one column become bounds, so that Clarabel is not burdened."""
+    matrix = program.matrix
+    single = np.diff(matrix.indptr) == 1
+    at = matrix.indptr[:-1][single]
+    sides = np.sort(
+        [program.row_lower[single], program.row_upper[single]] / matrix.data[at], axis=0
+    )
+    np.maximum.at(program.lower, matrix.indices[at], sides[0])
+    np.minimum.at(program.upper, matrix.indices[at], sides[1])
+    free = (program.lower != 0) | (program.upper != 0)
+    return Program(
+        program.cost[free], matrix[~single][:, free], program.row_lower[~single],
+        program.row_upper[~single], program.lower[free], program.upper[free],
+        program.quadratic[free], offset=program.offset,
+    )  # fmt: skip
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rte", type=Path, help="PGLib's pglib_opf_case1888_rte.m")
+    parser.add_argument("out", type=Path, help="a folder for the cases, the runs and the results")
+    parser.add_argument("--buses", type=int, nargs="+", default=[14, 39, 118, 1888])
+    given = parser.parse_args()
+    bench = Bench(given.out, given.rte)
+    header = (
+        "Buses",
+        "Days",
+        "Time",
+        "Memory",
+        "Full rollouts",
+        "Gap",
+        "Dispatch",
+        "Shifting",
+        "At random",
+    )
+    print(table(header, grids(bench, given.buses)))
+    if 1888 in given.buses:
+        seconds = np.loadtxt(
+            bench.run(1888, 7300, 0.01)["folder"] / "progress.csv",
+            delimiter=",",
+            skiprows=1,
+            usecols=1,
+        )
+        print("Seconds for each round after the first, over 7,300 days:", np.diff(seconds).round(1))
+        print("One step:", one_step(bench.run(1888, 365, 0.01)["folder"]))
+    if 118 in given.buses:
+        ours = bench.run(118, 365, 0.01)
+        peer = bench.run(118, 365, 0.01, "extensive", 12 * ours["wall"])
+        more = "" if peer["status"] == "optimal" else "more than "
+        print(f"SCIP to 1%: {more}{peer['wall']:.0f} s against our {ours['wall']:.0f} s")
+
+
+if __name__ == "__main__":
+    main()
