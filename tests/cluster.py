@@ -12,6 +12,7 @@ from tempfile import TemporaryDirectory
 from support import BIN, wait_for
 
 _PROGRAMS = "slurmctld", "slurmd", "sbatch", "munged", "ip", "unshare", "nsenter"
+_COMMANDS = "cat /proc/[0-9]*/comm; true"
 _SETTINGS = """\
 ClusterName=test
 SlurmctldHost=node(127.0.0.1)
@@ -23,6 +24,7 @@ SlurmctldPidFile={home}/slurmctld.pid
 SlurmdPidFile={home}/slurmd.pid
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
+KillWait=10
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
@@ -36,6 +38,7 @@ set -e
 hostname node
 echo 127.0.0.1 localhost node > hosts
 mount --bind hosts /etc/hosts
+mount -t tmpfs shm /dev/shm
 ip link set lo up
 ip address add 127.0.0.2/8 dev lo
 touch isolated
@@ -80,6 +83,8 @@ class Cluster:
 
         def ended():
             if (state := self.job(job))["Reason"] == "BeginTime":
+                # The old step's daemon removes a socket of the new step's name as it ends.
+                wait_for(lambda: "slurmstepd" not in self("sh", "-c", _COMMANDS).stdout)
                 time.sleep(2)  # slurmd refuses a job in the second in which it was revoked
                 self("scontrol", "update", f"JobId={job}", "StartTime=now", check=False)
             return state["JobState"] not in ("PENDING", "RUNNING", "COMPLETING", "REQUEUED")

@@ -1,7 +1,7 @@
 """The program, but it waits after iteration 8, so that a signal never races the run's end.
 
 Only the first iteration is saved in the usual way. With STUCK=RANK, that rank then goes into work
-that heeds no signal. A requeued job does not wait, unless ALWAYS is set.
+that heeds no signal. A requeued job does not wait.
 """
 
 import os
@@ -35,6 +35,6 @@ def pause(self, board):
 
 if __name__ == "__main__":
     Path(f"pid{launcher.launch().task}").write_text(str(os.getpid()))
-    if "SLURM_RESTART_COUNT" not in os.environ or "ALWAYS" in os.environ:
+    if "SLURM_RESTART_COUNT" not in os.environ:
         keeper._APART_SECONDS, Progress.iteration, Host.hang = 1000, pause, hang
     cli.main()

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import h5py
 import pandas as pd
+import pytest
 import tomli_w
 
 from hpc_cep.formats.study import build_study
@@ -31,6 +32,11 @@ def study(buses="a", profiles=None, model=None, **tables):
         if table not in ("sites", "shift_sites", "cost_curves"):
             tables[table] = [{"name": f"{table}{k}", **row} for k, row in enumerate(rows)]
     return {"tables": tables, "profiles": profiles or {}, "model": model or {}}
+
+
+def cases(values, thorough):
+    """The `thorough` ones among them run only when asked for, which keeps CI short."""
+    return [pytest.param(v, marks=[pytest.mark.thorough] * (v in thorough)) for v in values]
 
 
 def unit(bus, capacity_mw, marginal_cost=0, **more):

@@ -67,7 +67,7 @@ FAULTS = [
     ("profiles.csv", "calm,day 1 00:00", "clam,day 1 00:00", "column scenario: 'clam' is not"),
     ("profiles.csv", "00:00,0", "00:00,x0", "profiles.csv, row 2, column demand: 'x0"),
     ("study.toml", "lost_load_cost", "lost_load", "key model.lost_load: .*mean 'lost_load_cost'"),
-    ("study.toml", '"ph"', '"mcts"', "key solve.method: input should be"),
+    ("study.toml", '"ph"', '"quick"', "key solve.method: input should be"),
     ("study.toml", "format = 1", "format = 2", "this release reads study format 1, not 2"),
     ("study.toml", "sites =", "places =", "key tables.places: there is no such table"),
     ("study.toml", '"sites.csv"', '"site.csv"', "site.csv: cannot be read"),

@@ -5,7 +5,7 @@ import time
 import pandas as pd
 import pytest
 from pytest import approx
-from support import Result, cli
+from support import Result, cases, cli
 
 from hpc_cep.formats.study import read_study
 from hpc_cep.formats.study_writer import write_study
@@ -48,12 +48,12 @@ def test_no_reference_is_left_out(known):
     assert sorted(known.index) == sorted(MATPOWER + FOLDERS + NETCDF + EXPANSION)
 
 
-@pytest.mark.parametrize("file", MATPOWER + FOLDERS + NETCDF)
+@pytest.mark.parametrize("file", cases(MATPOWER + FOLDERS + NETCDF, thorough=FOLDERS[2:]))
 def test_the_optimum_of_their_own_tool(solve, data, known, file):
     assert solve({"base": str(data / file)}, seconds=280).objective == approx(known[file], rel=1e-6)
 
 
-@pytest.mark.parametrize("file", EXPANSION)
+@pytest.mark.parametrize("file", cases(EXPANSION, thorough=["tep/classic/south_brazil46_fixed.m"]))
 def test_the_cheapest_expansion(solve, data, known, file):
     free = {"marginal_cost": 0, "quadratic_cost": 0}
     changes = [{"table": "generators", "set": {**free, "constant_cost": 0}}]
@@ -62,7 +62,7 @@ def test_the_cheapest_expansion(solve, data, known, file):
     assert result.objective == approx(known[file], rel=1e-6)
 
 
-@pytest.mark.parametrize("file", NETCDF)
+@pytest.mark.parametrize("file", cases(NETCDF, thorough=["pypsa/model-energy.nc"]))
 def test_benders_brackets_each_pypsa_network(data, known, tmp_path, file):
     done = cli("run", data / file, "--out", tmp_path, "--method", "benders", "--gap", 0.001,
                ranks=2, timeout=280)  # fmt: skip

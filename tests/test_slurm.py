@@ -78,6 +78,7 @@ def test_a_killed_rank_ends_the_job_and_is_not_requeued(slurm, submit, tmp_path)
     state, output = slurm.finish(job), (tmp_path / f"slurm-{job}.out").read_text()
     assert (state["JobState"], state["Restarts"]) == ("FAILED", "0"), output
     assert output.count("rank 1 on node was killed") == 1, output
+    assert "mpich" not in slurm("ls", "/dev/shm").stdout  # it would break a requeued job's start
     assert saved(tmp_path / "my run")["iteration"] == 8
 
 

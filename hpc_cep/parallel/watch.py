@@ -6,6 +6,7 @@ work then ends by itself, and the driver saves again. If it does not, the leader
 
 import logging
 import os
+import re
 import socket
 import sys
 import threading
@@ -52,6 +53,8 @@ class Watch:
 
     def start(self) -> None:
         """All ranks call at once."""
+        wait(self._comm.Ibarrier().Test)
+        _unlink_shared_memory()
         if launcher.launch().by_srun and self._may_send:
             self._neighbour = _next_on_this_host(self._comm)
         signals.catch()
@@ -196,9 +199,19 @@ class Watch:
         return alarms
 
 
+def _unlink_shared_memory() -> None:
+    """MPICH 5 names its segment after the job, and leaves it behind if the job is killed.
+
+    A requeued job would find it there, and fail to start. All ranks have mapped it by now.
+    """
+    with suppress(OSError):
+        maps = Path("/proc/self/maps").read_text(encoding="utf-8", errors="replace")
+        for name in set(re.findall(r"/dev/shm/mpich_\w+$", maps, re.MULTILINE)):
+            Path(name).unlink(missing_ok=True)
+
+
 def _next_on_this_host(comm: Any) -> tuple[int, int]:
     """The rank and process id of the next in a ring of those that can see one another."""
-    wait(comm.Ibarrier().Test)
     local, space = comm.Split_type(MPI.COMM_TYPE_SHARED), Path("/proc/self/ns/pid").stat().st_ino
     everyone = local.allgather((space, comm.rank, os.getpid()))
     local.Free()
