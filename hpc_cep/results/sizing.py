@@ -46,7 +46,8 @@ def rank_lines(problem: Problem, method: str, spokes: int) -> Iterator[str]:
     )
     yield "   ranks  efficiency  MB per rank  MB on rank 0"
     for ranks in (r for r in counts if r == 1 or advised / 4 <= r <= 4 * advised):
-        own = fixed_mb + _BYTES_PER_DECISION * decisions / ranks / 2**20
+        held = 0 if problem.layout.batched else _BYTES_PER_DECISION * decisions
+        own = fixed_mb + held / ranks / 2**20
         yield f"{ranks:8,}{efficiency(problem, ranks):12.0%}{own:13,.0f}{own + cuts_mb:14,.0f}"
 
 
