@@ -2,7 +2,7 @@
 
 import logging
 from functools import cache
-from math import inf, isfinite
+from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ _SOLVERS = {
     "cplex": ("cplex_direct", "cplex", "mip_tolerances_mipgap", "timelimit", "threads"),
     "xpress": ("xpress_direct", "xpress", "miprelstop", "timelimit", "threads"),
 }
-_PATIENCE_SECONDS = 30.0
+_LATE_SECONDS, _PATIENCE_SECONDS = 2.0, 15.0
 _SEED_OPTIONS = {
     "scip": "randomization/randomseedshift",
     "gurobi": "Seed",
@@ -54,7 +54,8 @@ def require(solver: str) -> None:
 
 def solve(program: Program, solver: str, deadline: Deadline, gap: float, seed: int) -> Solution:
     if program.is_integer or apart.is_large(program):
-        until = Deadline(inf, deadline.cancelled)  # the solver itself keeps to the time
+        # The solver has the time limit too, but SCIP can run minutes past it.
+        until = Deadline(deadline.at + _LATE_SECONDS, deadline.cancelled)
         arguments = program, solver, Deadline(deadline.at), gap, seed
         return apart.call(until, _solve, *arguments, patience=_PATIENCE_SECONDS)
     return _solve(program, solver, deadline, gap, seed)
