@@ -4,11 +4,11 @@ import json
 
 import pytest
 from random_cases import mixed_optimum, mixed_study
-from support import QUICKSTART, Result, cli, load, study, unit, write_study
+from support import QUICKSTART, Result, cases, cli, load, study, unit, write_study
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("ranks", [1, 2, 3, 5])
+@pytest.mark.parametrize("ranks", cases([1, 2, 3, 5], thorough=[1, 2]))
 @pytest.mark.parametrize("method", ["benders", "ph"])
 def test_any_number_of_ranks(tmp_path, method, ranks):
     path, out = write_study(mixed_study(), tmp_path), tmp_path / "run"

@@ -247,7 +247,7 @@ def optimum_of(seed):
     return optimum(random_network(seed))
 
 
-@pytest.mark.parametrize("seed", cases(range(20), thorough=range(10, 20)))
+@pytest.mark.parametrize("seed", cases(range(20), thorough=range(6, 20)))
 def test_we_agree_with_pypsa(solve, tmp_path, seed):
     n, path = random_network(seed), tmp_path / ("folder" if seed % 2 == 0 else "n.nc")
     (n.export_to_netcdf if path.suffix else n.export_to_csv_folder)(path)
@@ -316,7 +316,7 @@ def test_a_folder_from_an_old_release(solve, tmp_path):
     assert solve({"base": str(tmp_path)}).objective == approx(10 * (2 * 1 + 3 * 7))
 
 
-@pytest.mark.parametrize("seed", cases([0, 1, 3], thorough=[3]))
+@pytest.mark.parametrize("seed", cases([0, 1, 3], thorough=[1, 3]))
 def test_an_exported_network_is_the_same_problem(solve, tmp_path, seed):
     n = random_network(seed)
     n.remove("GlobalConstraint", n.global_constraints.index.unique("name"))

@@ -25,25 +25,49 @@ def writing(path: Path, keep_as: Path | None = None) -> Iterator[Any]:
     with replacing(path, keep_as) as scratch, _Forgiving(scratch, "w+") as raw:
         try:
             with h5py.File(raw, "w", libver=("v110", "v110")) as file:
+                file.raw = raw
                 yield file
         finally:
             if raw.failure is not None:
                 raise raw.failure
 
 
+def require_room(file: Any) -> None:
+    """Call this now and then while writing a large file, since a failed one stays in memory."""
+    if file.raw.failure is not None:
+        raise file.raw.failure
+
+
 class _Forgiving(io.FileIO):
-    """HDF5 cannot close a file after a failed write, and may crash. So it is never told of one."""
+    """HDF5 cannot close a file after a failed write, and may crash. So it is never told of one.
+
+    It reads back what it wrote, so what the disk refuses is kept in memory.
+    """
 
     failure: OSError | None = None
+    _refused: tuple[tuple[int, bytes], ...] = ()
 
     def write(self, data: Any) -> int:
+        start = self.tell()
         left = whole = memoryview(data).cast("B")
         try:
             while len(left) and self.failure is None:
                 left = left[super().write(left) :]
         except OSError as error:
             self.failure = error
+        if len(left):
+            self._refused += ((start, bytes(whole)),)
         return len(whole)
+
+    def readinto(self, buffer: Any) -> int:
+        start, view = self.tell(), memoryview(buffer).cast("B")
+        count = super().readinto(view) or 0
+        view[count:] = bytes(len(view) - count)
+        for at, data in self._refused:
+            low, high = max(at, start), min(at + len(data), start + len(view))
+            if low < high:
+                view[low - start : high - start] = data[low - at : high - at]
+        return len(view)
 
     def truncate(self, size: int | None = None) -> int:
         try:

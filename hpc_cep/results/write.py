@@ -46,6 +46,7 @@ def write_plan(
             if table in layout.calendars:
                 file[dataset] = point[layout.calendars[table].real]
         for operation in operations:
+            hdf5.require_room(file)
             span, weight = layout.spans[operation.block], float(problem.weight[operation.block])
             for dataset, variable in names.DATASETS.items():
                 if operation.variables[variable].size:
