@@ -28,6 +28,7 @@ class TreeSearch:
 
     def __init__(self, context: Context, state: State) -> None:
         self._context, self._tree = context, priority_tree(context.problem)
+        self._most_sites = _most_sites(self._tree)
         self._search = Search(self._tree, context.settings.exploration, state.get("search", {}))
         self._rounds, self._futile = state.get("rounds", 0), state.get("futile", 0) % _MOST_FUTILE
         self._whole = state.get("whole", 0)
@@ -53,7 +54,7 @@ class TreeSearch:
             return f"{_MOST_FUTILE} rounds have moved neither bound"
         leaves = self._choose(np.random.default_rng([context.settings.seed, self._rounds]))
         points = [self._tree.point(leaf) for leaf in leaves]
-        rollouts = roll_out(context, points, [self._floors(leaf) for leaf in leaves])
+        rollouts = roll_out(context, points, list(leaves.values()))
         if context.deadline.passed():
             search.reopen()
             return ""
@@ -68,13 +69,16 @@ class TreeSearch:
             return "every set of sites is priced or ruled out"
         return "the cuts rule out every set that is tried" if self._guided and not points else ""
 
-    def _choose(self, random: np.random.Generator) -> list[Node]:
-        """As many leaves as can be rolled out at once. Each is closed, so it comes only once."""
-        context, search, leaves = self._context, self._search, list[Node]()
+    def _choose(self, random: np.random.Generator) -> dict[Node, Floats]:
+        """As many leaves as can be rolled out at once, each with the floors of its blocks' costs.
+
+        Each is closed, so it comes only once.
+        """
+        context, search, leaves = self._context, self._search, dict[Node, Floats]()
         posts, upper = context.board.posts, context.board.upper
         guide = None
         if "planes" in posts:
-            guide = Guide(posts["planes"], posts["walls"], _most_sites(self._tree))
+            guide = Guide(posts["planes"], posts["walls"], self._most_sites)
         suggested = []
         if "candidate" in posts:
             suggested = [self._tree.leaf(posts["candidate"])]
@@ -91,13 +95,11 @@ class TreeSearch:
             leaf = search.descend(random, guide, upper) if mine else suggested.pop()
             if leaf is not None and search.is_open(leaf):
                 search.close(leaf)
-                if not self._guided or self._read(leaf).bound < upper:
-                    leaves.append(leaf)
+                if not self._guided:
+                    leaves[leaf] = np.full(context.problem.blocks, -inf)
+                elif (reading := self._read(leaf)).bound < upper:
+                    leaves[leaf] = reading.floors
         return leaves
-
-    def _floors(self, leaf: Node) -> Floats:
-        none = np.full(self._context.problem.blocks, -inf)
-        return self._read(leaf).floors if self._guided else none
 
     def _read(self, leaf: Node) -> Reading:
         cuts = self._context.board.cuts
