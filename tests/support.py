@@ -29,7 +29,7 @@ def study(buses="a", profiles=None, model=None, **tables):
     """Rows that need a name and have none are named after their table."""
     tables["buses"] = [{"name": str(name)} for name in buses]
     for table, rows in tables.items():
-        if table not in ("sites", "shift_sites", "cost_curves"):
+        if table not in ("sites", "shift_sites", "cost_curves", "contingencies", "deviations"):
             tables[table] = [{"name": f"{table}{k}", **row} for k, row in enumerate(rows)]
     return {"tables": tables, "profiles": profiles or {}, "model": model or {}}
 

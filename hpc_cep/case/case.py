@@ -53,6 +53,12 @@ class Case:
             self._cache[key] = names.get_indexer(self.column(table, column))
         return self._cache[key]
 
+    def buses_of(self, table: str) -> Ints:
+        """Where each row stands. A branch counts at its `from_bus`."""
+        if table == "deferrable_loads":
+            return self.buses_of("loads")[self.positions(table, "load")]
+        return self.positions(table, "bus" if "bus" in self.tables[table] else "from_bus")
+
     def series(self, table: str, column: str, scenario: int, steps: slice = slice(None)) -> Floats:
         """A series column's values in one scenario, as (steps, rows)."""
         return self._split(table, column).at(

@@ -1,18 +1,17 @@
 """What must hold across cells, rows and tables. Each check yields its faults."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from hpc_cep.arrays import Flags, Floats
+from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
 from hpc_cep.case.cells import range_fault
 from hpc_cep.case.curves import curves
+from hpc_cep.case.faults import Faults, place, where
 from hpc_cep.case.formula import Formula
+from hpc_cep.case.risk_checks import risk_faults
 from hpc_cep.case.schema import EXPANDABLE, TABLES
 from hpc_cep.errors import InputError, refuse, suggestion
 
-Faults = Iterator[str]
 _QUANTITY_OF = {
     "output": ["generators"],
     "drawdown": ["storage", "stores"],
@@ -26,17 +25,14 @@ _CONVEX_TOLERANCE = 1e-5
 def check(case: Case, source: str) -> None:
     if not case.count("buses"):
         raise InputError(f"{source}: the case has no buses")
-    # The second group can only be read once names resolve.
+    # Each group can only be read once those before it hold.
     for group in (
         (_unique_keys, _references, _probabilities, _periods),
         (_series_ranges, _ordered_limits, _branch_ends, _expansion, _storage, _cost_curves,
          _large_loads, _policies, _angles, _limits, _squared_emissions, _emissions_objective),
+        (risk_faults,),
     ):  # fmt: skip
         refuse([fault for rule in group for fault in rule(case)])
-
-
-def place(case: Case, table: str, row: int, column: str) -> str:
-    return f"{case.column(table, 'origin')[row]}, column {column}"
 
 
 def expansion(case: Case, table: str) -> list[Floats]:
@@ -52,11 +48,6 @@ def unit_range(case: Case, table: str) -> tuple[Floats, Floats]:
         np.where(unit > 0, np.ceil(least / size - 1e-9), least),
         np.where(unit > 0, np.floor(most / size + 1e-9), most),
     )
-
-
-def _where(case: Case, table: str, column: str, wrong: Flags, cause: str) -> Faults:
-    for row in np.flatnonzero(wrong).tolist():
-        yield f"{place(case, table, row, column)}: {cause}"
 
 
 def _unique_keys(case: Case) -> Faults:
@@ -105,7 +96,7 @@ def _periods(case: Case) -> Faults:
         seen.add(label)
     used = case.column("calendar", "period")
     unknown = np.array([label not in seen for label in used], dtype=bool)
-    yield from _where(case, "calendar", "period", unknown, "no step has this period")
+    yield from where(case, "calendar", "period", unknown, "no step has this period")
     if len(used) and (unused := sorted(seen - set(used))):
         yield f"{place(case, 'calendar', -1, 'period')}: period '{unused[0]}' is never used"
 
@@ -138,13 +129,13 @@ def _ordered_limits(case: Case) -> Faults:
         for scenario in range(case.count("scenarios")):
             excess = case.series(table, low, scenario) - case.series(table, high, scenario)
             wrong |= (excess > 1e-9).any(axis=0)
-        yield from _where(case, table, low, wrong, f"it exceeds {high} in some step")
+        yield from where(case, table, low, wrong, f"it exceeds {high} in some step")
 
 
 def _branch_ends(case: Case) -> Faults:
     for table in ("lines", "circuits", "links"):
         same = case.column(table, "from_bus") == case.column(table, "to_bus")
-        yield from _where(case, table, "to_bus", same, "both ends are the same bus")
+        yield from where(case, table, "to_bus", same, "both ends are the same bus")
 
 
 def _expansion(case: Case) -> Faults:
@@ -160,7 +151,7 @@ def _expansion(case: Case) -> Faults:
             (high, np.isinf(capacity) & ((least != 0) | (most != 0)),
              f"a line with no {own.existing} is unlimited and cannot be reinforced"),
         ):  # fmt: skip
-            yield from _where(case, table, column, wrong, cause)
+            yield from where(case, table, column, wrong, cause)
 
 
 def _angles(case: Case) -> Faults:
@@ -168,25 +159,25 @@ def _angles(case: Case) -> Faults:
         least, most, shift = (
             case.column(table, f"{c}_deg") for c in ("min_angle", "max_angle", "shift")
         )
-        yield from _where(case, table, "min_angle_deg", least > most, "it exceeds max_angle_deg")
+        yield from where(case, table, "min_angle_deg", least > most, "it exceeds max_angle_deg")
         # A circuit's limits scale with whether it is built, so they must admit no flow at all.
         pinned = (case.column(table, "reactance_pu") == 0) | (table == "circuits")
         outside = pinned & ((shift < least) | (shift > most))
-        yield from _where(case, table, "shift_deg", outside, "it lies outside the angle limits")
+        yield from where(case, table, "shift_deg", outside, "it lies outside the angle limits")
 
 
 def _storage(case: Case) -> Faults:
     for table in ("storage", "stores"):
         unused = case.column(table, "cyclic") & (case.column(table, "initial_mwh") != 0)
-        yield from _where(case, table, "initial_mwh", unused, "it needs cyclic = false")
+        yield from where(case, table, "initial_mwh", unused, "it needs cyclic = false")
         for column in ("level_cost", "set_level_mwh") if case.count("calendar") else ():
             values = np.abs(case.extremes(table, column)).max(axis=0)
             given = values > 0 if column == "level_cost" else ~np.isnan(values)
-            yield from _where(case, table, column, given, "it cannot be combined with a calendar")
+            yield from where(case, table, column, given, "it cannot be combined with a calendar")
     energy = sum(case.column("storage", c) for c in ("duration_hours", "energy_mwh", "max_new_mwh"))
     empty = (energy == 0) & (case.extremes("storage", "inflow_mw")[1] == 0)
     cause = "it can hold no energy; give duration_hours, energy_mwh or max_new_mwh"
-    yield from _where(case, "storage", "duration_hours", empty, cause)
+    yield from where(case, "storage", "duration_hours", empty, cause)
 
 
 def _cost_curves(case: Case) -> Faults:
@@ -207,7 +198,7 @@ def _large_loads(case: Case) -> Faults:
     count = case.count("large_loads")
     room = np.bincount(case.positions("sites", "load"), case.column("sites", "max_units"), count)
     crowded = room < case.column("large_loads", "units")
-    yield from _where(case, "large_loads", "units", crowded, "its sites cannot hold this many")
+    yield from where(case, "large_loads", "units", crowded, "its sites cannot hold this many")
     owners = case.positions("tranches", "load")
     totals = np.bincount(owners, case.column("tranches", "share"), count)
     for load in np.unique(owners):
@@ -221,11 +212,11 @@ def _policies(case: Case) -> Faults:
     kind = case.column("policies", "kind")
     least, greatest = case.extremes("policies", "value")
     outside = (kind == "renewable_share") & ((least < 0) | (greatest > 1))
-    yield from _where(case, "policies", "value", outside, "a share lies between 0 and 1")
+    yield from where(case, "policies", "value", outside, "a share lies between 0 and 1")
     for scenario in range(case.count("scenarios")):
         varies = np.ptp(case.series("policies", "value", scenario), axis=0) > 0
         cause = "a cap or share cannot vary by step"
-        yield from _where(case, "policies", "value", varies & (kind != "co2_price"), cause)
+        yield from where(case, "policies", "value", varies & (kind != "co2_price"), cause)
 
 
 def _squared_emissions(case: Case) -> Faults:
@@ -234,7 +225,7 @@ def _squared_emissions(case: Case) -> Faults:
     for table in ("generators", "shift_sites") if capped or (prices < 0).any() else ():
         given = case.extremes(table, "quadratic_co2")[1] > 0
         cause = "it cannot be combined with a co2_cap or a negative co2_price"
-        yield from _where(case, table, "quadratic_co2", given, cause)
+        yield from where(case, table, "quadratic_co2", given, cause)
 
 
 def _emissions_objective(case: Case) -> Faults:
@@ -242,19 +233,20 @@ def _emissions_objective(case: Case) -> Faults:
     if case.settings.objective != "emissions":
         return
     cause = "model.objective = 'emissions' "
-    for table in ("storage", "stores", "circuits", "large_loads", "policies", "limits"):
+    linking = "storage", "stores", "deferrable_loads", "policies", "limits"
+    for table in (*linking, "circuits", "large_loads"):
         if case.count(table):
             yield f"{place(case, table, 0, 'name')}: {cause}takes no {table}; remove them"
     for table, own in EXPANDABLE.items():
         least, most, _ = expansion(case, table)
         grows = (least != 0) | (most != 0)
-        yield from _where(case, table, own.column("max_new"), grows, cause + "builds only sites")
+        yield from where(case, table, own.column("max_new"), grows, cause + "builds only sites")
     for table in ("generators", "links"):
         for column in ("ramp_up", "ramp_down"):
             given = ~np.isnan(case.extremes(table, column)[0])
-            yield from _where(case, table, column, given, cause + "takes no ramp limits")
+            yield from where(case, table, column, given, cause + "takes no ramp limits")
     priced = ~np.isnan(case.column("loads", "lost_load_cost"))
-    yield from _where(case, "loads", "lost_load_cost", priced, cause + "must serve all load")
+    yield from where(case, "loads", "lost_load_cost", priced, cause + "must serve all load")
     if case.settings.constant_cost:
         yield f"model.constant_cost: {cause}has no costs; set it to 0"
 
@@ -289,7 +281,7 @@ def _limits(case: Case) -> Faults:
         if cause:
             yield f"{place(case, 'limit_terms', row, column)}: {cause}"
     empty = np.array([name not in of_capacity for name in case.names("limits")], dtype=bool)
-    yield from _where(case, "limits", "name", empty, "it has no terms")
+    yield from where(case, "limits", "name", empty, "it has no terms")
     for column in ("at_least", "at_most"):
         values = np.array(
             [case.series("limits", column, s) for s in range(case.count("scenarios"))]
@@ -297,4 +289,4 @@ def _limits(case: Case) -> Faults:
         varies = (np.ptp(values, axis=1) > 0).any(axis=0) | np.ptp(
             np.isnan(values) * 1, axis=(0, 1)
         ).astype(bool)
-        yield from _where(case, "limits", column, varies, "it cannot vary by step, or have gaps")
+        yield from where(case, "limits", column, varies, "it cannot vary by step, or have gaps")

@@ -65,6 +65,8 @@ _EXPANSION = (
     Column("capital_cost", "number", "Cost of added capacity over the time that the steps stand "
            "for: an annuity, if that is a year.", "$/MW", 0.0),
 )
+_CAN_FAIL = Column("can_fail", "flag", "Whether `model.outages` may take it out, as a whole.",
+                   default=True)
 _BRANCH = (
     Column("reactance_pu", "number", "Series reactance on `model.base_mva`.", "p.u."),
     Column("tap", "number", "Off-nominal turns ratio; it multiplies the reactance.", "", 1.0,
@@ -76,6 +78,7 @@ _BRANCH = (
     Column("min_angle_deg", "number", "Least angle from one end to the other, in DC flow.",
            "degrees", nan),
     Column("max_angle_deg", "number", "Greatest angle.", "degrees", nan),
+    _CAN_FAIL,
 )
 _RAMPS = (
     Column("ramp_up", "series", "Most rise from the step before, as a share of capacity. The "
@@ -127,6 +130,19 @@ _TABLES = (
         Column("lost_load_cost", "number", "Price of not serving it. Blank: "
                "`model.lost_load_cost`; without either, it must be served.", "$/MWh", nan, low=0),
     )),
+    Table("deferrable_loads", "Existing and candidate means to serve part of a load later, within "
+          "the same period.", (
+        _NAME,
+        Column("load", "text", "Whose demand it defers.", refers_to="loads"),
+        Column("capacity_mw", "number", "Demand that can already be deferred from one step.", "MW",
+               0.0, low=0),
+        *_EXPANSION,
+        Column("availability", "series", "Most that is deferred, as a share of capacity.", "", 1.0,
+               low=0),
+        Column("max_delay_hours", "number", "Longest time from the start of the step that wants it "
+               "to the start of the step that serves it.", "h", positive=True),
+        Column("marginal_cost", "series", "Cost per unit deferred.", "$/MWh", 0.0, low=0),
+    )),
     Table("generators", "Existing and candidate generators.", (
         _NAME, _BUS, _CARRIER,
         Column("capacity_mw", "number", "Existing capacity.", "MW", 0.0, low=0),
@@ -143,7 +159,9 @@ _TABLES = (
                "used.", "t/MWh", 0.0),
         Column("renewable", "flag", "Whether it counts towards a renewable share.", default=False),
         Column("injection", "number", "Power that reaches the bus per unit of output.", "", 1.0),
-        *_RAMPS, _SET_POWER,
+        *_RAMPS, _SET_POWER, _CAN_FAIL,
+        Column("corrective_ramp", "series", "In N-1-1, most change after the second outage, as a "
+               "share of capacity. Blank: `ramp_up` and `ramp_down`.", "", nan, low=0),
     )),
     Table("cost_curves", "Points of convex piecewise-linear costs, which add to a generator's "
           "other costs. The end segments extend beyond the points.", (
@@ -287,11 +305,37 @@ _TABLES = (
                "initial less the final level, if not cyclic. `capacity`: existing and added.",
                choices=("output", "drawdown", "capacity")),
         Column("table", "text", "The asset's table.",
-               choices=("generators", "storage", "stores", "lines", "links")),
+               choices=("generators", "storage", "stores", "lines", "links", "deferrable_loads")),
         Column("name", "text", "The asset."),
         Column("factor", "series", "Multiplies the quantity. It may vary only for `output`.",
                "", 1.0),
     ), key=("limit", "quantity", "table", "name")),
+    Table("contingencies", "Lines and circuits whose loss, one at a time, every dispatch must "
+          "survive unchanged.", (
+        Column("branch", "text", "A name, or a pattern in which `*` matches any text. A pattern "
+               "leaves out branches that are the only way to some bus."),
+        Column("overload", "number", "After its loss, limits are this many times the usual ones.",
+               "", 1.0, low=1),
+    ), key=("branch",)),
+    Table("uncertainty_sets", "Budgets on how much may deviate at once. With any, the plan is for "
+          "the worst case.", (
+        _NAME,
+        Column("budget", "series", "How many assets may deviate in full. An asset that goes half "
+               "the way counts for half.", low=0),
+        Column("per", "text", "Whether each step has this budget, or each period for the sum over "
+               "its steps.", default="step", choices=("step", "period")),
+    )),
+    Table("deviations", "What may deviate. Each asset that a row selects does so on its own.", (
+        Column("set", "text", "Whose budget it uses.", refers_to="uncertainty_sets"),
+        Column("quantity", "text", "A load's `demand`, a generator's `availability` or "
+               "`min_output`, or a deferrable load's `flexibility`.",
+               choices=("demand", "availability", "min_output", "flexibility")),
+        Column("asset", "text", "A name, or a pattern with `*`.", default="*"),
+        Column("zone", "text", "Only assets at buses of this `area`.", default="*"),
+        Column("carrier", "text", "Only generators of this carrier.", default="*"),
+        Column("up", "series", "Most rise, as a share of the value.", "", 0.0, low=0),
+        Column("down", "series", "Most fall, as a share of the value.", "", 0.0, low=0, high=1),
+    ), key=("set", "quantity", "asset", "zone", "carrier")),
 )
 # fmt: on
 
@@ -316,4 +360,5 @@ EXPANDABLE = {
     "stores": Expandable("store", "capacity_mwh", "MWh"),
     "lines": Expandable("line", "rating_mw"),
     "links": Expandable("link", "capacity_mw"),
+    "deferrable_loads": Expandable("deferrable_load", "capacity_mw"),
 }

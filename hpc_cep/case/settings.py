@@ -4,8 +4,10 @@ from typing import Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field
 
-MethodName = Literal["auto", "extensive", "benders", "ph", "mcts"]
+MethodName = Literal["auto", "extensive", "benders", "ph", "mcts", "ccg", "surrogate"]
 METHODS: tuple[str, ...] = get_args(MethodName)
+ROBUST = "ccg", "surrogate"
+"""The methods that search for a worst case."""
 SpokeName = Literal["cut", "lagrangian", "incumbent"]
 
 
@@ -31,6 +33,36 @@ class ModelSettings(Section):
         None, ge=0, description="Price of lost load in $/MWh, for loads that give none."
     )
     constant_cost: float = Field(0.0, description="Added to the objective, in $.")
+    risk_weight: float = Field(
+        0.0, ge=0, le=1, description="Operation counts this much by its CVaR, and else by its mean."
+    )
+    risk_level: float = Field(
+        0.95,
+        ge=0.001,
+        lt=1,
+        description="CVaR is the mean cost of the scenarios beyond this quantile.",
+    )
+    outages: int | None = Field(
+        None,
+        ge=0,
+        description="The k of N-k: plan for the worst loss of this many generators and lines. "
+        "Without it, the sum of the next two.",
+    )
+    generator_outages: int | None = Field(
+        None, ge=0, description="Most generators among them. Without it, `outages`."
+    )
+    line_outages: int | None = Field(
+        None, ge=0, description="Most lines and circuits among them. Without it, `outages`."
+    )
+    outage_steps: int = Field(
+        24,
+        ge=1,
+        description="An outage lasts one block, and this is the block's length. Each block has "
+        "outages of its own.",
+    )
+    outages_in_turn: bool = Field(
+        False, description="N-1-1: the two outages come one after the other."
+    )
 
 
 class SolveSettings(Section):
@@ -47,7 +79,7 @@ class SolveSettings(Section):
         None,
         ge=1,
         description="Steps in a block. It changes speed and never the optimum. Without it, 24; "
-        "or more, for a long series of shiftable load.",
+        "or what suits shiftable load, contingencies or uncertainty. Outages fix it.",
     )
     rank_memory_mb: float | None = Field(
         None,
@@ -57,10 +89,13 @@ class SolveSettings(Section):
     solver: Literal["highs", "scip", "gurobi", "cplex", "xpress"] = Field(
         "highs", description="Solver of the extensive form and of masters with whole units."
     )
-    seed: int = Field(0, ge=0, le=2_000_000_000, description="Seed of that solver and of `mcts`.")
+    seed: int = Field(
+        0, ge=0, le=2_000_000_000, description="Seed of that solver, and of every random search."
+    )
     spokes: list[SpokeName] = Field(
         ["cut", "lagrangian", "incumbent"],
-        description="The spokes that `ph` uses. Without `cut`, `mcts` is a plain tree search.",
+        description="The spokes that `ph` uses. Without `cut`, `mcts` is a plain tree search, and "
+        "`surrogate` goes by its network alone.",
     )
     exploration: float = Field(
         0.3, ge=0, description="UCT's exploration rate in `mcts`, for rewards from 0 to 1."

@@ -1,9 +1,8 @@
 """A study's edits to rows that are already read."""
 
-import re
 from typing import Any
 
-from hpc_cep.case import cells, formula
+from hpc_cep.case import cells, formula, patterns
 from hpc_cep.case.draft import Draft
 from hpc_cep.case.schema import TABLES, Column
 from hpc_cep.errors import InputError, suggestion
@@ -59,7 +58,7 @@ def _column(table: str, name: str, origin: str) -> Column:
 
 def _matches(column: Column, cell: Any, wanted: Any) -> bool:
     if column.kind == "text":
-        return bool(re.fullmatch(re.escape(str(wanted)).replace(r"\*", ".*"), cell))
+        return patterns.matches(str(wanted), cell)
     try:
         return wanted == "*" or bool(cell == cells.convert(column, wanted))
     except ValueError:

@@ -1,6 +1,9 @@
 """The methods by name, and which of them suits a study."""
 
-from hpc_cep.case.settings import SolveSettings
+from hpc_cep.case.contingencies import rows_per_step
+from hpc_cep.case.risk_checks import has_squares
+from hpc_cep.case.settings import ROBUST, SolveSettings
+from hpc_cep.case.uncertainty import is_robust
 from hpc_cep.errors import InputError
 from hpc_cep.model.shifting import SITE
 from hpc_cep.parallel.roles import Hub
@@ -34,7 +37,7 @@ def operating_size(problem: Problem) -> int:
     """Roughly how many operating decisions the extensive form has."""
     count = problem.case.count
     tables = "generators", "lines", "links", "circuits", "sites", "shift_sites", "buses"
-    per_step = sum(map(count, tables))
+    per_step = sum(map(count, tables)) + 3 * count("deferrable_loads")
     return (
         (per_step + 3 * count("storage") + 2 * count("stores"))
         * count("steps")
@@ -51,9 +54,27 @@ def choose(problem: Problem, settings: SolveSettings) -> tuple[str, str]:
             "solve.spokes: ph needs the incumbent spoke to build in whole units; "
             "add it, or use --method benders"
         )
-    if method == "mcts" and (cause := _beyond_tree_search(problem)):
-        raise InputError(f"mcts cannot solve this study: {cause}. Use --method benders")
+    if cause := _beyond(method, problem):
+        other = "ccg" if is_robust(problem.case) else "benders"
+        raise InputError(f"{method} cannot solve this study: {cause}. Use --method {other}")
     return method, reason
+
+
+def _beyond(method: str, problem: Problem) -> str:
+    case = problem.case
+    if method in ROBUST:
+        return _beyond_worst_cases(problem)
+    if is_robust(case):
+        return "it does not search for a worst case"
+    if method == "extensive" and case.settings.risk_weight and has_squares(case):
+        return "with quadratic costs, the tail of the cost is no linear row"
+    return _beyond_tree_search(problem) if method == "mcts" else ""
+
+
+def _beyond_worst_cases(problem: Problem) -> str:
+    if problem.case.settings.risk_weight:
+        return "it plans for a worst case, and not for CVaR"
+    return "it minimises cost" if problem.case.settings.objective != "cost" else ""
 
 
 def _beyond_tree_search(problem: Problem) -> str:
@@ -62,7 +83,7 @@ def _beyond_tree_search(problem: Problem) -> str:
     if others := [i for i in problem.layout.investments if i.kind != SITE]:
         return f"it chooses only shift_sites, and not how to build '{others[0].name}'"
     if not problem.layout.batched:
-        return "storage, ramps, caps or limits link its steps"
+        return "storage, deferral, ramps, caps, limits or CVaR link its steps"
     return ""
 
 
@@ -74,9 +95,16 @@ def require_solver(settings: SolveSettings) -> None:
 def best(problem: Problem) -> tuple[str, str]:
     """What `auto` picks, and why."""
     size = operating_size(problem)
+    if is_robust(problem.case):
+        return "ccg", "the plan is for a worst case"
+    if cause := _beyond("extensive", problem):
+        return "benders", cause
+    if rows_per_step(problem.case) > _SMALL:
+        return "benders", "it adds a contingency's rows only when they are violated"
     if problem.blocks == 1 and (size <= _SMALL_WITH_INTEGERS or _beyond_tree_search(problem)):
         return "extensive", "there is one block, so nothing to spread over ranks"
-    if size <= (_SMALL_WITH_INTEGERS if problem.whole.any() else _SMALL):
+    rows = rows_per_step(problem.case) * problem.case.count("steps") * len(problem.probability)
+    if size + rows <= (_SMALL_WITH_INTEGERS if problem.whole.any() else _SMALL):
         return "extensive", f"with about {size:,} operating decisions, one solver call is quickest"
     if not _beyond_tree_search(problem):
         return "mcts", "the plan is a choice of sites, and the steps are independent"

@@ -162,8 +162,8 @@ class Descent:
             # Interior points never land on an optimum that is a corner of what is feasible.
             corner = master.minimise(region, deadline=deadline).point
             return Query(lowest.point if corner is None else corner)
-        if lowest.prices is not None:
-            self.band = self.band.following(problem, lowest.prices)
+        if lowest.operating_prices is not None:
+            self.band = self.band.following(problem, lowest.operating_prices)
         to_top = top - lowest.value
         self.room = _LEVEL * to_top if isfinite(self.cost) else min(self.room, to_top / 2)
         self.level = lowest.value + self.room

@@ -110,8 +110,8 @@ class LagrangianSpoke:
         for scenario, master in enumerate(self._masters):
             extra = np.zeros(problem.width)
             # Probabilities sum to 1 only roughly, and the plan must be paid for exactly once.
-            extra[: problem.plan_size] = weights[scenario]
-            extra += problem.cost * (1 / total - 1)
+            plan = slice(problem.plan_size)
+            extra[plan] = weights[scenario] + problem.first.cost[plan] * (1 / total - 1)
             extra[problem.layout.excess[scenario]] = prices.clip(min=0)
             own = master.columns
             bounds.append(master.bound(extra[own], start[own], enough, deadline))

@@ -1,6 +1,7 @@
 """The features put together: a point's own rows, one block, or one whole scenario."""
 
 from collections.abc import Iterable
+from functools import partial
 from math import ceil
 from typing import Any
 
@@ -8,7 +9,12 @@ import numpy as np
 import pyomo.environ as pyo
 
 from hpc_cep.case.case import Case
+from hpc_cep.case.contingencies import rows_per_step
+from hpc_cep.case.uncertainty import deviates, outages
+from hpc_cep.errors import InputError
 from hpc_cep.model.circuits import CircuitPhysics, Circuits
+from hpc_cep.model.contingencies import Contingencies
+from hpc_cep.model.deferral import Deferral
 from hpc_cep.model.emissions import EmissionsObjective
 from hpc_cep.model.feature import Account, BlockData, Builder, Links
 from hpc_cep.model.generators import Generators
@@ -18,8 +24,10 @@ from hpc_cep.model.limits import Limits
 from hpc_cep.model.links import ControllableLinks
 from hpc_cep.model.loads import Loads
 from hpc_cep.model.network import Network
+from hpc_cep.model.outages import Correction, Outages
 from hpc_cep.model.policies import Policies
 from hpc_cep.model.ramps import Ramps
+from hpc_cep.model.risk import Risk, risk_costs, tail_row
 from hpc_cep.model.set_points import SetPoints
 from hpc_cep.model.shifting import Shifting
 from hpc_cep.model.storage import Storage
@@ -27,10 +35,13 @@ from hpc_cep.model.stores import Stores
 
 FEATURES = (
     Loads(),
+    Deferral(),
     Generators(),
     Storage(),
     Stores(),
     ControllableLinks(),
+    Outages(),
+    Correction(),
     Ramps(),
     SetPoints(),
     LargeLoads(),
@@ -38,23 +49,43 @@ FEATURES = (
     Circuits(),
     Network(),
     CircuitPhysics(),
+    Contingencies(),
     Policies(),
     Limits(),
     EmissionsObjective(),
+    Risk(),
 )
 _DAY = 24
 # Steps that are solved in batches gain from longer blocks, and so does the memory for cuts.
 _BATCHED_BLOCKS = 64
+_CONTINGENCY_ROWS_PER_BLOCK = 10**6
 
 
 def lay_out(case: Case, block_steps: int | None) -> Layout:
     investments = [investment for feature in FEATURES for investment in feature.investments(case)]
     states = [state for feature in FEATURES for state in feature.states(case)]
     limits = [limit for feature in FEATURES for limit in feature.limits(case)]
-    linked = bool(limits) or any(len(state.held) for state in states)
-    batched = bool(case.count("shift_sites")) and not linked and not case.count("circuits")
-    usual = max(_DAY, ceil(case.count("steps") / _BATCHED_BLOCKS)) if batched else _DAY
-    return Layout(case, block_steps or usual, investments, states, limits, batched)
+    carried = any(len(state.held) for state in states)
+    apart = not (carried or limits or case.settings.risk_weight or case.count("circuits"))
+    batched = bool(case.count("shift_sites")) and apart
+    steps = _block_steps(case, block_steps, batched, carried)
+    return Layout(case, steps, investments, states, limits, batched)
+
+
+def _block_steps(case: Case, asked: int | None, batched: bool, carried: bool) -> int:
+    if case.derived(outages).total:
+        if asked not in (None, case.settings.outage_steps):
+            raise InputError(
+                f"solve.block_steps: an outage lasts one block, so set model.outage_steps = {asked}"
+            )
+        return case.settings.outage_steps
+    if asked:
+        return asked
+    if deviates(case) and not carried:  # each step may then have a worst case of its own
+        return 1
+    if batched:
+        return max(_DAY, ceil(case.count("steps") / _BATCHED_BLOCKS))
+    return min(_DAY, ceil(_CONTINGENCY_ROWS_PER_BLOCK / (rows_per_step(case) or 1)))
 
 
 def block_data(layout: Layout, block: int, steps: slice | None = None) -> BlockData:
@@ -76,7 +107,7 @@ def point_model(layout: Layout, scenarios: Iterable[int]) -> tuple[Any, Links]:
     """The plan and these scenarios' allowances, with the rows among them.
 
     `limit[k, s]` holds the kth limit in scenario s. `expectation[k]` makes the excesses over the
-    kth of `layout.expected` average to zero.
+    kth of `layout.expected` average to zero. `tail[s]` is the row of the risk setting.
     """
     m, scenarios = pyo.ConcreteModel(), list(scenarios)
     m.point = pyo.Var(np.flatnonzero(np.isin(layout.scenario_of, [PLAN, *scenarios])).tolist())
@@ -88,9 +119,9 @@ def point_model(layout: Layout, scenarios: Iterable[int]) -> tuple[Any, Links]:
     for feature in FEATURES:
         feature.link(links)
     _limits(m, layout, scenarios)
-    m.investment = pyo.Expression(
-        expr=sum(cost * m.point[column] for column, cost in enumerate(layout.plan_costs))
-    )
+    m.tail = pyo.Constraint(scenarios if layout.tail.size else [], rule=partial(tail_row, layout))
+    costs = (layout.plan_costs + risk_costs(layout)[: len(layout.investments)]).tolist()
+    m.investment = pyo.Expression(expr=sum(c * m.point[column] for column, c in enumerate(costs)))
     return m, links
 
 
@@ -101,15 +132,21 @@ def scenario_model(case: Case, scenario: int) -> Any:
     m.expectation.deactivate()  # these rows need the other scenarios
     blocks = [block for block, span in enumerate(layout.spans) if span.scenario == scenario]
     m.operation = pyo.Block(blocks)
-    cost = case.settings.constant_cost
+    tail = layout.tail[scenario].tolist()
+    cost = case.settings.constant_cost + sum(risk_costs(layout)[c] * m.point[c] for c in tail)
     for block in blocks:
         data, part = block_data(layout, block), m.operation[block]
         for name, affine in data.inputs.items():
             values = dict(zip(np.ndindex(affine.constant.shape), links.values(affine), strict=True))
             steps, rows = map(range, affine.constant.shape)
             part.add_component(name, pyo.Expression(steps, rows, initialize=values))
-        _add_equations(part, data)
-        cost += _total(part, data.costs) + sum(data.constant_costs.values())
+        builder = _add_equations(part, data)
+        for name in list(builder.stencils):
+            builder.write_out(name)
+        spent = _total(part, data.costs) + sum(data.constant_costs.values())
+        cost += (1 - case.settings.risk_weight) * spent
+        for column in layout.spending[block].tolist():
+            m.links.add((spent - m.point[column]) * float(layout.size_mw[column]) <= 0)
         for tally, share in zip(layout.tallies, layout.shares[block].tolist(), strict=True):
             m.links.add(
                 _total(part, [a for a in data.tallies if a.name == tally]) <= m.point[share]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpc_cep.case.case import Case
+from hpc_cep.case.contingencies import contingencies
 from hpc_cep.model import topology
 from hpc_cep.model.feature import BlockData, Builder, Feature, Links, Role
 from hpc_cep.model.layout import Investment
@@ -22,7 +23,14 @@ class Circuits(Feature):
 
     def link(self, links: Links) -> None:
         """Identical circuits are built in the order listed, which spares the search their swaps."""
-        table = links.layout.case.tables["circuits"].drop(columns=["name", "origin"])
+        case = links.layout.case
+        table, own = (
+            case.tables["circuits"].drop(columns=["name", "origin"]),
+            case.derived(contingencies),
+        )
+        overload = np.zeros(case.count("lines") + len(table))
+        overload[own.branches] = own.overload
+        table["overload"] = overload[case.count("lines") :]
         built = links.values(links.layout.added("circuit", len(table)))
         previous: dict[tuple[Any, ...], int] = {}
         for row, key in enumerate(table.itertuples(index=False, name=None)):
@@ -44,7 +52,7 @@ class Circuits(Feature):
             least, most = topology.flows_within_angles(data.case, "circuits")
             data.input("circuit_ceiling", built * np.minimum(usable, most))
             data.input("circuit_floor", built * np.maximum(-usable, least))
-            data.input("unbuilt", built * -np.ones((1, count)) + 1.0)
+            data.input("closed", built * np.ones((1, count)))
 
     def equations(self, b: Builder) -> None:
         m, circuits = b.m, range(b.case.count("circuits"))
@@ -59,7 +67,7 @@ class Circuits(Feature):
 
 
 class CircuitPhysics(Feature):
-    """|angle drop − reactance · flow| ≤ M · unbuilt. It comes after the network's angles."""
+    """|angle drop − reactance · flow| ≤ M · (1 − closed). It comes after the network's angles."""
 
     def equations(self, b: Builder) -> None:
         m, circuits = b.m, range(b.case.count("circuits"))
@@ -73,7 +81,7 @@ class CircuitPhysics(Feature):
         def within(sign: int) -> Any:
             return lambda t, c: (
                 to_mw[c] * sign * (drop(t, c) - x[c] * m.circuit_flow[t, c])
-                <= to_mw[c] * big_m[c] * m.unbuilt[0, c]
+                <= to_mw[c] * big_m[c] * (1 - m.closed[0, c])
             )
 
         b.rows("circuit_angle_above", "circuits", circuits, within(1), Role.LAZY)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from scipy import sparse
 
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.case.case import Case
@@ -45,6 +46,18 @@ class Account:
 
     def total(self, values: Floats) -> float:
         return float((self.coefficients * (values**2 if self.squared else values)).sum())
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """`Σ terms[name] @ name[t] ≤ most` in every step: too many rows to write one at a time.
+
+    Each row is about one of the `members` of a table. A term's variable may be an input.
+    """
+
+    members: Ints
+    terms: dict[str, sparse.csr_array]
+    most: Floats
 
 
 class BlockData:
@@ -99,6 +112,7 @@ class Builder:
         self.variables: dict[str, tuple[int, int]] = {}
         self.derived: list[str] = []
         self.families: dict[str, tuple[Role, str]] = {}
+        self.stencils: dict[str, Stencil] = {}
         self.injections: list[list[list[Any]]] = [
             [[] for _ in range(self.case.count("buses"))] for _ in self.steps
         ]
@@ -134,6 +148,26 @@ class Builder:
         if index:
             self.m.add_component(name, pyo.Constraint(index, rule=lambda _, t, i: rule(t, i)))
             self.families[name] = role, table
+
+    def lazy_rows(self, name: str, table: str, stencil: Stencil) -> None:
+        """A family that stays a matrix, unless it is written out."""
+        if len(stencil.most):
+            self.stencils[name], self.families[name] = stencil, (Role.LAZY, table)
+
+    def write_out(self, name: str) -> None:
+        stencil = self.stencils.pop(name)
+
+        def rule(t: int, row: int) -> Any:
+            total = 0
+            for variable, matrix in stencil.terms.items():
+                own, at = self.m.component(variable), slice(*matrix.indptr[row : row + 2])
+                for i, value in zip(
+                    matrix.indices[at].tolist(), matrix.data[at].tolist(), strict=True
+                ):
+                    total += value * own[t if (t, i) in own else 0, i]
+            return total <= float(stencil.most[row])
+
+        self.rows(name, self.families[name][1], range(len(stencil.most)), rule, Role.LAZY)
 
     def inject(
         self, buses: Any, power: Callable[[int, int], Any], members: Iterable[int] | None = None
@@ -212,7 +246,7 @@ def expansions(case: Case, table: str) -> Iterator[Investment]:
     least, most = unit_range(case, table)
     own, unit = EXPANDABLE[table], expansion(case, table)[2]
     cost, names = case.column(table, "capital_cost"), case.column(table, "name")
-    bus = case.column(table, "bus" if "bus" in case.tables[table] else "from_bus")
+    bus = case.column("buses", "name")[case.buses_of(table)]
     for row in np.flatnonzero((least != 0) | (most != 0)).tolist():
         size = float(unit[row]) or 1.0
         yield Investment(

@@ -2,7 +2,7 @@
 
 A point is one vector: the plan, then each scenario's allowances. Those are the state at the end
 of each block, each block's share of each tally, and the scenario's excess over each limit that
-holds in expectation.
+holds in expectation. With a risk setting, each block's spending and the scenario's tail follow.
 """
 
 from dataclasses import dataclass
@@ -128,6 +128,14 @@ class Layout:
         self.excess = np.array(
             [self._new(s, rates * policy_hours.sum()) for s in range(case.count("scenarios"))]
         )
+        risky, weight = bool(case.settings.risk_weight), case.column("steps", "weight_hours")
+        rates = np.full(int(risky), hourly_cost(case) if risky else 0.0)
+        self.spending = np.array(
+            [self._new(s.scenario, rates * weight[s.steps].sum()) for s in self.spans]
+        )
+        self.tail = np.array(
+            [self._new(s, rates * weight.sum()) for s in range(case.count("scenarios"))]
+        )
         self.scenario_of, self.size_mw = np.array(self._scenario_of, int), np.array(self._size_mw)
         self.width = len(self.scenario_of)
 
@@ -144,7 +152,8 @@ class Layout:
         span = self.spans[block]
         states = (c[block] for side in (self.state_before, self.state_after) for c in side.values())
         headroom = (c.headroom[span.scenario, span.period] for c in self.calendars.values())
-        columns = np.unique(np.concatenate([self.shares[block], *states, *headroom]))
+        own = self.shares[block], self.spending[block]
+        columns = np.unique(np.concatenate([*own, *states, *headroom]))
         return columns[columns != NO_COLUMN]
 
     def describe(self, block: int) -> str:
@@ -192,6 +201,12 @@ class Layout:
         firsts = [block for block, span in enumerate(self.spans) if span.first]
         before[firsts] = after[[block for block, span in enumerate(self.spans) if span.last]]
         return before
+
+
+def hourly_cost(case: Case) -> float:
+    """Roughly what 1 MW costs to run, in $/h."""
+    costs = abs(case.extremes("generators", "marginal_cost")[1])
+    return float(np.median(costs[costs > 0])) if costs.any() else 1.0
 
 
 def _cut(period: slice, block_steps: int) -> list[slice]:

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
+from hpc_cep.case.uncertainty import outages
 from hpc_cep.model import topology
 from hpc_cep.model.feature import BlockData, Builder, Feature, Role, capacity, expansions
 from hpc_cep.model.layout import Investment
@@ -33,10 +35,11 @@ class Network(Feature):
             b.variable("angle", len(first), derived=True)
             b.variable("island_angle", len(first))
             _voltage_law(b)
-            _angle_limits(b)
+            _flow_limits(b, Role.LAZY)
             _balance(b, "island_balance", np.flatnonzero(first), Role.ELASTIC)
             _balance(b, "balance", np.flatnonzero(~first), Role.DEFINING)
         else:
+            _flow_limits(b, Role.HARD)
             _balance(b, "balance", range(b.case.count("buses")), Role.ELASTIC)
 
 
@@ -65,21 +68,33 @@ def angle_drop(b: Builder, table: str) -> Callable[[int, int], Any]:
 
 
 def _voltage_law(b: Builder) -> None:
-    """reactance · tap · flow = θ_from − θ_to − shift"""
-    x, drop = topology.reactance(b.case, "lines").tolist(), angle_drop(b, "lines")
-    b.rows("voltage_law", "lines", range(len(x)),
-           lambda t, k: x[k] * b.m.line_flow[t, k] == drop(t, k), Role.DEFINING)  # fmt: skip
+    """reactance · tap · flow = θ_from − θ_to − shift, unless the line is out"""
+    m, x, drop = b.m, topology.reactance(b.case, "lines").tolist(), angle_drop(b, "lines")
+    fallible = set(b.case.derived(outages).rows("lines").tolist())
+
+    def law(t: int, k: int) -> Any:
+        opened = (abs(x[k]) or 1.0) * m.opened[t, k] if k in fallible else 0
+        return x[k] * m.line_flow[t, k] + opened == drop(t, k)
+
+    b.rows("voltage_law", "lines", range(len(x)), law, Role.DEFINING)
 
 
-def _angle_limits(b: Builder) -> None:
-    """As limits on flow, and only where the rating does not already imply them."""
+def _flow_limits(b: Builder, role: Role) -> None:
+    """Angle limits, where the rating does not imply them. Unrated lines that can fail need one."""
     case, flow = b.case, b.m.line_flow
     least, most = topology.flows_within_angles(case, "lines")
     rating = topology.highest_rating(case, "lines")
+    if len(fallible := case.derived(outages).rows("lines")):
+        proven = np.where(np.isinf(rating), case.derived(topology.line_bounds)[0], np.inf)
+        least, most = np.maximum(least, -proven), np.minimum(most, proven)
+
+    def limit(mw: Floats, k: int) -> Any:
+        return float(mw[k]) * (b.m.line_live[0, k] if len(fallible) else 1)
+
     b.rows("greatest_angle", "lines", np.flatnonzero(most < rating),
-           lambda t, k: flow[t, k] <= float(most[k]), Role.LAZY)  # fmt: skip
+           lambda t, k: flow[t, k] <= limit(most, k), role)  # fmt: skip
     b.rows("least_angle", "lines", np.flatnonzero(least > -rating),
-           lambda t, k: flow[t, k] >= float(least[k]), Role.LAZY)  # fmt: skip
+           lambda t, k: flow[t, k] >= limit(least, k), role)  # fmt: skip
 
 
 def _ratings(b: Builder, role: Role) -> None:

@@ -10,12 +10,10 @@ from hpc_cep.case.case import Case
 from hpc_cep.model.affine import NO_COLUMN, Affine
 from hpc_cep.model.feature import BlockData, Builder, Feature, Links, Role, capacity, ever_given
 from hpc_cep.model.layout import Layout, State
+from hpc_cep.model.outages import ramped_output
 
-# Each table's variable, and the columns that bound it.
-_RAMPED = {
-    "generators": ("output", "min_output", "availability"),
-    "links": ("link_flow", "min_flow", "max_flow"),
-}
+# The columns that bound each table's power.
+_RAMPED = {"generators": ("min_output", "availability"), "links": ("min_flow", "max_flow")}
 _SIGN = {"ramp_up": 1, "ramp_down": -1}
 
 
@@ -58,21 +56,22 @@ def _ramped(states: dict[str, Any]) -> list[str]:
 
 def _limits_mw(layout: Layout, table: str, scenario: int, steps: slice) -> list[Affine]:
     size, series = capacity(layout, table), layout.case.series
-    return [size * series(table, column, scenario, steps) for column in _RAMPED[table][1:]]
+    return [size * series(table, column, scenario, steps) for column in _RAMPED[table]]
 
 
 def _ramp_rows(b: Builder, table: str) -> None:
-    power, rows = b.m.component(_RAMPED[table][0]), range(b.case.count(table))
+    power = ramped_output(b) if table == "generators" else lambda t, k: b.m.link_flow[t, k]
+    rows = range(b.case.count(table))
     before, after = b.m.component(f"{table}_before"), b.m.component(f"{table}_after")
 
     def within(column: str) -> Any:
         most = b.m.component(f"{table}_{column}")
         return lambda t, i: (
-            _SIGN[column] * (power[t, i] - (power[t - 1, i] if t else before[0, i])) <= most[t, i]
+            _SIGN[column] * (power(t, i) - (power(t - 1, i) if t else before[0, i])) <= most[t, i]
         )
 
     for column in _SIGN:
         b.rows(f"{table}_{column}_limit", table, rows, within(column), Role.LAZY,
                where=b.coefficients[f"{table}_{column}"])  # fmt: skip
     b.rows(f"{table}_closing", table, np.flatnonzero(b.coefficients[f"{table}_hands_on"]),
-           lambda t, i: power[t, i] == after[0, i], Role.ELASTIC, steps=b.steps[-1:])  # fmt: skip
+           lambda t, i: power(t, i) == after[0, i], Role.ELASTIC, steps=b.steps[-1:])  # fmt: skip

@@ -8,7 +8,9 @@ from scipy.sparse import csgraph, csr_array
 
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case.case import Case
+from hpc_cep.case.contingencies import contingencies
 from hpc_cep.case.schema import EXPANDABLE
+from hpc_cep.case.uncertainty import outages
 from hpc_cep.errors import InputError
 
 
@@ -65,21 +67,74 @@ def circuit_bounds(case: Case) -> tuple[Floats, Floats]:
     Both are proven, so they never cut off a feasible operation.
     """
     limits = _flow_limits(case)
-    widest = np.zeros(case.count("circuits"))
+    widest: Floats = np.zeros(case.count("circuits"))
     if case.settings.flow == "dc":
         line_spans, circuit_spans = (_spans(case, t, limits[t]) for t in ("lines", "circuits"))
-        widest = _widest_angles(case, line_spans, circuit_spans) + abs(shift(case, "circuits"))
+        if (own := case.derived(outages)).branches:
+            widest = _widest_despite(
+                case, line_spans, circuit_spans, own.rows("lines"), own.branches
+            )
+        else:
+            widest = _widest_angles(case, line_spans, circuit_spans)
+        widest += abs(shift(case, "circuits"))
         with np.errstate(divide="ignore", invalid="ignore"):
             limits["circuits"] = np.fmin(
                 limits["circuits"], widest / abs(reactance(case, "circuits"))
             )
-    for row in np.flatnonzero(~np.isfinite(widest + limits["circuits"])):
-        raise InputError(
-            f"{case.column('circuits', 'origin')[row]}, column rating_mw: nothing bounds the flow "
-            f"on or around '{case.column('circuits', 'name')[row]}'; give it and the lines between "
-            "its ends a rating"
-        )
+    _require_finite(case, "circuits", widest + limits["circuits"])
     return limits["circuits"], widest
+
+
+def bounds_after_contingency(case: Case) -> tuple[Floats, Floats]:
+    """As `circuit_bounds`, with any one contingency, and so with no angle limits."""
+    own = case.derived(contingencies)
+    limits = _flow_limits(case, float(own.overload.max()))
+    line_spans, circuit_spans = (_spans(case, t, limits[t]) for t in ("lines", "circuits"))
+    widest = _widest_despite(case, line_spans, circuit_spans, own.branches, 1)
+    _require_finite(case, "circuits", widest + limits["circuits"])
+    return limits["circuits"], widest + abs(shift(case, "circuits"))
+
+
+def line_bounds(case: Case) -> tuple[Floats, Floats]:
+    """For each line: the most MW it can carry, and the widest angle across it while it is out."""
+    limits, widest = _flow_limits(case), abs(shift(case, "lines"))
+    if case.settings.flow == "dc":
+        widest += _widest_of_all(case, *(_spans(case, t, limits[t]) for t in ("lines", "circuits")))
+    _require_finite(case, "lines", limits["lines"])
+    _require_finite(case, "circuits", limits["circuits"])
+    return limits["lines"], widest
+
+
+def _require_finite(case: Case, table: str, bounds: Floats) -> None:
+    for row in np.flatnonzero(~np.isfinite(bounds)):
+        raise InputError(
+            f"{case.column(table, 'origin')[row]}, column rating_mw: nothing bounds the flow on or "
+            f"around '{case.column(table, 'name')[row]}'; give it and the lines between its ends a "
+            "rating"
+        )
+
+
+def _widest_of_all(case: Case, line_spans: Floats, circuit_spans: Floats) -> float:
+    """Each connected part may be turned so that its lowest angle is zero, and no path is longer."""
+    return float(np.sort(np.r_[line_spans, circuit_spans])[::-1][: case.count("buses") - 1].sum())
+
+
+def _widest_despite(
+    case: Case, line_spans: Floats, circuit_spans: Floats, fallible: Ints, lost: int
+) -> Floats:
+    """Of `lost` + 1 paths that share no fallible line, one is always whole."""
+    widest, (starts, stops) = np.zeros(case.count("circuits")), ends(case, "lines")
+    for row, (start, stop) in enumerate(zip(*ends(case, "circuits"), strict=True)):
+        spans = line_spans.copy()
+        for _ in range(lost + 1):
+            distance, before = csgraph.dijkstra(_graph(case, spans), False, start, True)
+            widest[row], bus = max(widest[row], distance[stop]), stop
+            while before[bus] >= 0:
+                joins = np.isin(starts, (bus, before[bus])) & np.isin(stops, (bus, before[bus]))
+                if (line := np.where(joins, spans, np.inf).argmin()) in fallible:
+                    spans[line] = np.inf
+                bus = before[bus]
+    return np.minimum(widest, _widest_of_all(case, line_spans, circuit_spans))
 
 
 def _spans(case: Case, table: str, limit_mw: Floats) -> Floats:
@@ -122,16 +177,18 @@ def _graph(case: Case, spans: Floats) -> csr_array:
     return csr_array((np.array(list(tightest.values())), tuple(pairs.T)), shape=(count, count))
 
 
-def _flow_limits(case: Case) -> dict[str, Floats]:
+def _flow_limits(case: Case, overload: float = 0.0) -> dict[str, Floats]:
     """Each branch's rating, or for an unrated one all the power that could reach it.
 
     Unrated branches of positive reactance carry no loop flow of their own. So none carries more
-    than all injections together, with each shifter and each other branch counted as one.
+    than all injections together, with each shifter and each other branch counted as one. With an
+    `overload`, it is the flow after a contingency.
     """
     rated = {}
     for table in ("lines", "circuits"):
         within_angles = np.abs(flows_within_angles(case, table)).max(axis=0)
-        rated[table] = np.minimum(highest_rating(case, table), within_angles)
+        rating = highest_rating(case, table)
+        rated[table] = overload * rating if overload else np.minimum(rating, within_angles)
     total = _most_injection(case)
     if case.settings.flow == "dc":
         for table, limit in rated.items():
@@ -149,7 +206,10 @@ def _most_injection(case: Case) -> float:
         most = case.column(table, EXPANDABLE[table].existing) + case.column(table, "max_new_mw")
         return float(most[share > 0] @ share[share > 0])
 
-    least_demand, most_demand = case.extremes("loads", "demand_mw")
+    rise = 1 + case.extremes("deviations", "up")[1].max(initial=0)
+    least_demand, most_demand = rise * np.array(case.extremes("loads", "demand_mw"))
+    hours, deferring = case.column("steps", "hours"), case.positions("deferrable_loads", "load")
+    delays = case.column("deferrable_loads", "max_delay_hours")
     placed = case.column("large_loads", "unit_mw") * case.column("large_loads", "units")
     through = np.maximum(
         case.extremes("links", "max_flow")[1], -case.extremes("links", "min_flow")[0]
@@ -172,6 +232,7 @@ def _most_injection(case: Case) -> float:
     )
     withdrawal = (
         most_demand.clip(min=0).sum()
+        + most_demand.clip(min=0)[deferring] @ (delays / hours.min())
         + placed @ case.extremes("large_loads", "utilisation")[1]
         + case.extremes("shift_sites", "demand_mw")[1].sum()
         + size("storage", case.extremes("storage", "max_charge")[1])

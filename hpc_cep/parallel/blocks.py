@@ -12,9 +12,10 @@ from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.errors import InfeasibleError, RunError
 from hpc_cep.parallel.team import Host
 from hpc_cep.solve.block import Block, Operation, Outcome, WarmStart
-from hpc_cep.solve.cuts import Cuts
+from hpc_cep.solve.cuts import Cut, Cuts
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.program import Status
+from hpc_cep.solve.risk import risk_cuts
 from hpc_cep.solve.step_block import StepBlock
 
 # Shares of the memory budget: blocks are kept up to the first, and are all gone by the second.
@@ -82,7 +83,7 @@ class BlockService:
         """The cuts that need no solve."""
         point, own = self._widened(start), map(self._block, blocks)
         cuts = [cut for block in own for cut in block.floors(point[block.columns])]
-        return Cuts.of(cuts, self._problem.width)
+        return self._gathered(cuts)
 
     def release(self, blocks: list[int]) -> dict[tuple[int, bool], WarmStart]:
         for block in blocks:
@@ -126,6 +127,9 @@ class BlockService:
         point = self._widened(point)
         return [self._operation(number, point) for number in blocks]
 
+    def _gathered(self, cuts: list[Cut]) -> Cuts:
+        return risk_cuts(self._problem, Cuts.of(cuts, self._problem.width))
+
     def _widened(self, values: Floats) -> Floats:
         point = np.zeros(self._problem.width)
         point[self._columns] = values
@@ -149,7 +153,7 @@ class BlockService:
             np.array([outcome.feasible for outcome in outcomes]),
             np.array([outcome.status in (Status.FAILED, Status.UNBOUNDED) for outcome in outcomes]),
             seconds,
-            Cuts.of([cut for outcome in outcomes for cut in outcome.cuts], layout.width),
+            self._gathered([cut for outcome in outcomes for cut in outcome.cuts]),
         )
 
     def _operation(self, number: int, point: Floats) -> Operation:

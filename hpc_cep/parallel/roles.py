@@ -17,6 +17,7 @@ from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.cuts import Cuts
 from hpc_cep.solve.pieces import Crew
 from hpc_cep.solve.problem import Problem
+from hpc_cep.solve.risk import with_spending
 from hpc_cep.solve.tallies import overshoot, with_tallies
 
 
@@ -66,7 +67,8 @@ class Context:
         """This is the only way in which a plan becomes the best."""
         problem = self.problem
         point = with_tallies(problem, query.point, priced.tallies)
-        cost = problem.first.objective(point) + float(np.dot(problem.weight, priced.costs))
+        point = with_spending(problem, point, priced.costs)
+        cost = problem.objective(point, priced.costs)
         broken = problem.broken_rows(point)
         operable = bool(priced.feasible.all() and np.isin(broken, problem.limit_rows).all())
         feasible = operable and not len(broken)

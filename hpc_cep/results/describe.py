@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from hpc_cep.case.contingencies import branch_names, contingencies
 from hpc_cep.methods.choice import operating_size
 from hpc_cep.results.progress import money
 from hpc_cep.solve.problem import Problem
@@ -16,6 +17,7 @@ _TABLES = (
     "storage",
     "stores",
     "loads",
+    "deferrable_loads",
     "large_loads",
     "shift_sites",
 )
@@ -29,8 +31,13 @@ def case_lines(problem: Problem) -> Iterator[str]:
         f"Time: scenarios {case.count('scenarios'):,}, steps {case.count('steps'):,}, standing "
         f"for {case.column('steps', 'weight_hours').sum():,.6g} hours."
     )
+    if case.count("contingencies"):
+        own, names = case.derived(contingencies), branch_names(case)
+        radial = f"; left out as radial: {_some([names[k] for k in own.radial])}"
+        yield f"Contingencies: {len(own.branches):,}{radial if len(own.radial) else ''}."
+    investments = problem.plan_size - bool(case.settings.risk_weight)
     yield (
-        f"Decisions: investments {problem.plan_size:,} ({int(problem.whole.sum()):,} in whole "
+        f"Decisions: investments {investments:,} ({int(problem.whole.sum()):,} in whole "
         f"units), operating about {operating_size(problem):,}, blocks {problem.blocks:,}."
     )
 
@@ -71,3 +78,7 @@ def shifting_lines(shifting: dict[str, Any]) -> Iterator[str]:
     yield f"Emissions fall by {tonnes('reduction_t')}, for {increase:+.2%} in generation cost."
     yield f"  A dearer dispatch alone gives {tonnes('from_dispatch_t')}."
     yield f"  Shifting gives a further {tonnes('from_shifting_t')}."
+
+
+def _some(names: list[str], most: int = 6) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if names[most:] else "")

@@ -65,7 +65,7 @@ def _grid_faults(problem: Problem, form: Extensive, deadline: Deadline) -> list[
             row - form.row_starts[block],
         )
         family, (_, table) = list(shape.families.items())[shape.family[own]]
-        name, amount = case.column(table, "name")[shape.member[own]], abs(slack[row])
+        name, amount = case.names(table)[shape.member[own]] if table else "", abs(slack[row])
         if table == "buses":
             what = (
                 f"bus '{name}' is short by" if slack[row] > 0 else f"bus '{name}' has a surplus of"
@@ -73,7 +73,8 @@ def _grid_faults(problem: Problem, form: Extensive, deadline: Deadline) -> list[
             what += f" {amount:.6g} MW"
         else:
             rule = family.removeprefix(f"{table}_").replace("_", " ")
-            what = f"{table} '{name}' misses its {rule} by {amount:.6g}"
+            what = f"{table} '{name}' misses its" if table else "the block misses its"
+            what += f" {rule} by {amount:.6g}"
         step = case.column("steps", "name")[span.steps][shape.step[own]]
         faults.append(f"{what} in step '{step}'{_in_scenario(problem, span.scenario)}")
     return faults

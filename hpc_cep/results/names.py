@@ -18,6 +18,8 @@ FORMAT = 1
 DATASETS = {
     "generators/output_mw": "output",
     "loads/lost_mw": "lost_load",
+    "deferrable_loads/deferred_mw": "deferred",
+    "deferrable_loads/recovered_mw": "recovered",
     "storage/charge_mw": "charge",
     "storage/discharge_mw": "discharge",
     "storage/level_mwh": "storage_level",

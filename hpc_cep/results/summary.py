@@ -6,6 +6,9 @@ from math import inf
 from pathlib import Path
 from typing import Any
 
+from hpc_cep.arrays import Floats
+from hpc_cep.case.case import Case
+from hpc_cep.case.risk import cvar, value_at_risk
 from hpc_cep.files import replacing_together
 from hpc_cep.parallel.board import relative_gap
 from hpc_cep.parallel.driver import Driver, Ending
@@ -35,6 +38,8 @@ def _write(driver: Driver, ending: Ending, folder: Path) -> Summary:
         board.offer(board.best, objective)  # which refuses a cost that is below the bound
         outcome = {"costs": totals.costs, "emissions_t": totals.emissions_t}
         outcome |= {"tranches": totals.tranches} if totals.tranches else {}
+        if context.problem.case.settings.risk_weight:
+            outcome["risk"] = _risk(context.problem.case, totals.spent)
     lower, peaks = min(board.lower, objective), context.team.everywhere("peak_mb")
     if max(peaks) > (context.settings.rank_memory_mb or inf):
         log.warning(
@@ -60,3 +65,8 @@ def _write(driver: Driver, ending: Ending, folder: Path) -> Summary:
     }
     write_json(folder / names.SUMMARY, summary)
     return summary
+
+
+def _risk(case: Case, spent: Floats) -> Summary:
+    mean = float(case.column("scenarios", "probability") @ spent)
+    return {"mean": mean, "value_at_risk": value_at_risk(case, spent), "cvar": cvar(case, spent)}

@@ -13,10 +13,12 @@ import numpy as np
 
 from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
+from hpc_cep.case.risk import premium
 from hpc_cep.case.tranches import flexible_slices, wanted_mwh
 from hpc_cep.files import replacing
 from hpc_cep.formats import hdf5
 from hpc_cep.formats.text import write_csv
+from hpc_cep.model.risk import THRESHOLD
 from hpc_cep.results import names
 from hpc_cep.solve.block import Operation
 from hpc_cep.solve.problem import Problem
@@ -24,9 +26,10 @@ from hpc_cep.solve.problem import Problem
 
 @dataclass(frozen=True)
 class Totals:
-    """Expected costs by part and emissions, and each tranche's service."""
+    """Expected costs by part, what each scenario spends, emissions, and each tranche's service."""
 
     costs: dict[str, float]
+    spent: Floats
     emissions_t: float
     tranches: list[dict[str, Any]]
 
@@ -40,6 +43,7 @@ def write_plan(
     if case.settings.constant_cost:
         costs["constant"] = case.settings.constant_cost
     emissions, unserved = 0.0, np.zeros((case.count("scenarios"), case.count("tranches")))
+    spent = np.zeros(case.count("scenarios"))
     with hdf5.writing(folder / names.OPERATION) as file:
         _lay_out(file, case)
         for dataset, table in names.CALENDAR_DATASETS.items():
@@ -53,18 +57,22 @@ def write_plan(
                     file[dataset][span.scenario, span.steps] = operation.variables[variable]
             for part, cost in operation.cost_parts.items():
                 costs[part] += weight * cost
+                spent[span.scenario] += cost
             emissions += weight * operation.emissions_t
             mwh = case.column("steps", "policy_hours")[span.steps] @ operation.variables["unserved"]
             np.add.at(unserved[span.scenario], flexible_slices(case)[1], mwh)
+    if case.settings.risk_weight:
+        costs["risk"] = premium(case, spent)
     rows = [
         (i.kind, i.name, i.bus, "", value * i.size, i.unit, value * i.cost + 0.0,
          int(value) if i.whole else "")
         for i, value in zip(layout.investments, point.tolist(), strict=False)
+        if i.kind != THRESHOLD
     ]  # fmt: skip
     header = "kind", "name", "bus", "year", "built", "unit", "cost", "units"
     write_csv(folder / names.PLAN, header, rows)
     return Totals(
-        {k: float(v) for k, v in costs.items()}, emissions, _service(folder, case, unserved)
+        {k: float(v) for k, v in costs.items()}, spent, emissions, _service(folder, case, unserved)
     )
 
 

@@ -221,7 +221,8 @@ class Block:
             if not len(violated):
                 warm.idle = np.where(held < -1e-3, warm.idle + 1, 0)
                 return solution, basis
-            worst = violated[np.argsort(-over[violated])[: _ROWS_PER_STEP * shape.steps]]
+            most = max(_ROWS_PER_STEP * shape.steps, len(warm.lazy) // 2)
+            worst = violated[np.argsort(-over[violated])[:most]]
             warm.lazy, warm.idle = np.r_[warm.lazy, worst], np.r_[warm.idle, 0 * worst]
             program.matrix, program.row_lower, program.row_upper = self._rows()
 

@@ -33,7 +33,7 @@ def extensive_form(problem: Problem, blocks: Sequence[int] | None = None) -> Ext
     offset = first.offset + sum(part.offset for part in parts)
     for instance in instances:
         input_cost = problem.weight[instance.block] * instance.cost[instance.shape.width :]
-        cost[instance.columns] += input_cost @ instance.map
+        cost[instance.columns] += problem.mean_share * input_cost @ instance.map
     parts = (replace(first, quadratic=np.zeros(problem.width)), *parts)
 
     def stacked(name: str) -> Floats:
@@ -52,10 +52,10 @@ def extensive_form(problem: Problem, blocks: Sequence[int] | None = None) -> Ext
     return Extensive(program, money, instances, starts)
 
 
-def _block_part(instance: Instance, problem: Problem) -> tuple[Program, sparse.csr_array]:
-    """A block over its own columns, and its rows' coefficients on the point.
+def block_rows(instance: Instance) -> Program:
+    """A block over its live columns and then its inputs, whose bounds are left out.
 
-    A bound that depends on the point becomes a row again.
+    Its rows are the shape's, the tallies', and then each bound that depends on what varies.
     """
     shape, live = instance.shape, np.flatnonzero(instance.live)
     tallies = instance.tally_rows.shape[0]
@@ -65,7 +65,7 @@ def _block_part(instance: Instance, problem: Problem) -> tuple[Program, sparse.c
     bounds = []
     for side, unbounded in ((shape.lower, -np.inf), (shape.upper, np.inf)):
         on_inputs = instance.widen(side.on_inputs[live])
-        moves = abs(on_inputs) @ np.diff(instance.map.indptr) > 0
+        moves = abs(on_inputs) @ instance.varies > 0
         bounds.append(
             np.where(moves, unbounded, side.constant[live] + on_inputs @ instance.constant)
         )
@@ -74,17 +74,34 @@ def _block_part(instance: Instance, problem: Problem) -> tuple[Program, sparse.c
         constant = side.constant[live[moves]]
         row_lower.append(constant if unbounded < 0 else np.full(len(constant), -np.inf))
         row_upper.append(constant if unbounded > 0 else np.full(len(constant), np.inf))
-    matrix = sparse.vstack(rows, format="csr")
-    on_inputs = matrix[:, shape.width :]
+    columns = np.r_[live, shape.width : instance.size]
+    return Program(
+        instance.cost[columns], sparse.vstack(rows, format="csr")[:, columns],
+        np.concatenate(row_lower), np.concatenate(row_upper), bounds[0], bounds[1],
+        instance.quadratic[live], offset=instance.constant_cost,
+    )  # fmt: skip
+
+
+def _block_part(instance: Instance, problem: Problem) -> tuple[Program, sparse.csr_array]:
+    """A block over its own columns, and its rows' coefficients on the point."""
+    own, spending = block_rows(instance), problem.layout.spending[instance.block]
+    width, weight = len(own.lower), problem.mean_share * problem.weight[instance.block]
+    matrix, row_lower, row_upper = own.matrix, own.row_lower, own.row_upper
+    if len(spending):  # cost ≤ spending
+        matrix = sparse.vstack([matrix, own.cost[None, :] / problem.money], format="csr")
+        row_lower, row_upper = (
+            np.r_[row_lower, -np.inf],
+            np.r_[row_upper, -own.offset / problem.money],
+        )
+    on_inputs = matrix[:, width:]
     taken, local = on_inputs @ instance.constant, sparse.csr_array(on_inputs @ instance.map)
-    on_point = sparse.csr_array(
-        (local.data, instance.columns[local.indices], local.indptr),
-        shape=(len(taken), problem.width),
-    )
-    weight = problem.weight[instance.block]
+    size = len(taken), problem.width
+    on_point = sparse.csr_array((local.data, instance.columns[local.indices], local.indptr), size)
+    at = np.full(len(spending), len(taken) - 1), spending
+    on_point -= sparse.csr_array((np.full(len(spending), 1 / problem.money), at), size)
     program = Program(
-        weight * instance.cost[live], matrix[:, live], np.concatenate(row_lower) - taken,
-        np.concatenate(row_upper) - taken, bounds[0], bounds[1], weight * instance.quadratic[live],
-        offset=weight * (instance.constant_cost + instance.cost[shape.width :] @ instance.constant),
+        weight * own.cost[:width], matrix[:, :width], row_lower - taken, row_upper - taken,
+        own.lower, own.upper, weight * np.asarray(own.quadratic),
+        offset=weight * (own.offset + own.cost[width:] @ instance.constant),
     )  # fmt: skip
     return program, on_point

@@ -116,4 +116,10 @@ def solve(
         solution = run(highs, program, deadline)
         if solution.status in (Status.OPTIMAL, Status.STOPPED):
             break
+    if start is not None and solution.status is Status.OPTIMAL and solution.x is not None:
+        # HiGHS may call a start optimal, and yet report a bound from early in its search.
+        value = program.objective(solution.x)
+        if value - solution.bound > (2 * gap + 1e-9) * max(abs(value), 1.0):
+            afresh = solve(program, deadline, gap, None, seed)
+            return afresh if afresh.status is Status.OPTIMAL else solution
     return solution

@@ -1,10 +1,13 @@
 """One block's own numbers on its shape."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.model.feature import EMISSIONS, Account, BlockData
+from hpc_cep.model.uncertainty import Link, deviating_inputs, failing_inputs
 from hpc_cep.solve.shape import Shape
 
 
@@ -48,9 +51,16 @@ class Instance:
             tallies[row, shape.width + share_rows[row]] = -1.0
         self.tally_rows = sparse.csr_array(tallies / self.tally_per_mw[:, None])
 
-        # Columns that no point can move from zero, such as solar output at night, are left out.
+        self.deviating, self.failing = (
+            self._entries(links(data)) for links in (deviating_inputs, failing_inputs)
+        )
+        self.varies = np.diff(self.map.indptr) > 0
+        scaled = np.r_[self.deviating[0], self.failing[0]]
+        self.varies[scaled] |= self.constant[scaled] != 0
+
+        # Columns that nothing can move from zero, such as solar output at night, are left out.
         lower, upper, own = shape.lower, shape.upper, slice(len(self.constant) - len(shares))
-        moves = (abs(lower.on_inputs) + abs(upper.on_inputs)) @ np.diff(self.map.indptr)[own] > 0
+        moves = (abs(lower.on_inputs) + abs(upper.on_inputs)) @ self.varies[own] > 0
         zero = (lower.at(self.constant[own]) == 0) & (upper.at(self.constant[own]) == 0)
         self.live = shape.used & (moves | ~zero)
 
@@ -97,6 +107,20 @@ class Instance:
 
     def emissions_t(self, values: Floats) -> float:
         return sum(self._total(account, values) for account in self._emissions)
+
+    def input_entries(self, name: str) -> Ints:
+        """Its places among the inputs, by step and row."""
+        at, size = self.shape.columns[name]
+        return np.arange(at.start, at.stop).reshape(size) - self.shape.width
+
+    def _entries(self, links: Iterable[Link]) -> Ints:
+        """Three rows: an input entry, its step, and the member or asset that scales it."""
+        found = [np.empty((3, 0), int)]
+        for name, rows, owners in links:
+            entries = self.input_entries(name)[:, rows]
+            steps = np.arange(len(entries))[:, None]
+            found.append(np.reshape(np.broadcast_arrays(entries, steps, owners), (3, -1)))
+        return np.hstack(found)
 
     def _total(self, account: Account, values: Floats) -> float:
         at, size = self.shape.columns[account.variable]

@@ -19,6 +19,7 @@ from hpc_cep.solve.solvers import solve
 
 _STEEPEST = 1e3
 _ESTIMATE_SHARE = 0.05
+_LEAST_WORTH = 1e-3
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,8 @@ class Box:
 class Answer:
     """A point and its modelled cost. `bound` is proven for the box: infinite if that is empty.
 
-    `prices` say by limit and scenario what one unit more would save.
+    `prices` say by limit and scenario what one unit more would save. `operating_prices` are the
+    same in a scenario's own money, which a risk setting makes worth more or less.
     """
 
     status: Status
@@ -44,6 +46,7 @@ class Answer:
     value: float = np.inf
     bound: float = -np.inf
     prices: Floats | None = None
+    operating_prices: Floats | None = None
 
 
 class Master:
@@ -65,7 +68,7 @@ class Master:
         first, self._solver, self._seed, self._money = problem.first, solver, seed, problem.money
         rows = np.arange(len(first.row_lower))
         self.columns, self.blocks = np.arange(problem.width), np.arange(problem.blocks)
-        weight = problem.weight
+        weight, cost = problem.weight, first.cost
         if scenario is not None:
             own = np.isin(problem.layout.scenario_of, [PLAN, scenario])
             foreign = abs(first.matrix) @ ~own > 0
@@ -73,6 +76,9 @@ class Master:
             rows, self.columns = rows[~foreign], np.flatnonzero(own)
             self.blocks = np.flatnonzero(problem.scenario_of_block == scenario)
             weight = np.ones(len(self.blocks))
+            cost = cost / np.where(
+                problem.layout.scenario_of == PLAN, 1, problem.probability[scenario]
+            )
         self.box = Box(first.lower[self.columns], first.upper[self.columns])
         self._whole = problem.whole[self.columns]
         self._scale = np.where(self._whole, 1.0, problem.typical[self.columns])
@@ -84,14 +90,18 @@ class Master:
         )
         size = np.maximum(abs(matrix).max(axis=1).toarray(), 1e-12) if len(rows) else np.empty(0)
         self._base = Program(
-            np.r_[first.cost[self.columns] * self._scale / self._money, weight],
+            np.r_[cost[self.columns] * self._scale / self._money, weight],
             sparse.csr_array(sparse.diags_array(1 / size) @ matrix),
             first.row_lower[rows] / size, first.row_upper[rows] / size,
             *self._bounds(self.box), offset=first.offset / self._money,
         )  # fmt: skip
-        limit_rows = problem.limit_rows
+        limit_rows = problem.priced_rows
         self._limit_rows = np.searchsorted(rows, limit_rows).clip(max=len(rows) - 1)
         self._per_unit = np.isin(limit_rows, rows) * self._money / size[self._limit_rows]
+        self._limits, self._mean_share = len(problem.layout.limits), problem.mean_share
+        self._certain = (
+            problem.probability if scenario is None else np.ones(len(problem.probability))
+        )
         self._model, self._pieces = CutModel(self._base, solver), self._cut_up(problem, crew)
         self._descended: Box | None = None
 
@@ -212,5 +222,10 @@ class Master:
             return Answer(solution.status, bound=bound)
         point = solution.x[: len(self.columns)] * self._scale
         value, dual = program.objective(solution.x) * self._money, solution.row_dual
-        prices = None if dual is None else (-dual[self._limit_rows] * self._per_unit).clip(min=0)
-        return Answer(solution.status, point, value, bound, prices)
+        if dual is None:
+            return Answer(solution.status, point, value, bound)
+        prices, tail = np.split(
+            (-dual[self._limit_rows] * self._per_unit).clip(min=0), [self._limits]
+        )
+        worth = np.maximum(self._mean_share + tail.sum(axis=0) / self._certain, _LEAST_WORTH)
+        return Answer(solution.status, point, value, bound, prices, prices / worth)

@@ -7,8 +7,11 @@ from scipy import sparse
 
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.case.case import Case
+from hpc_cep.case.uncertainty import Course
 from hpc_cep.model.assemble import block_data, lay_out, point_model
 from hpc_cep.model.feature import BlockData
+from hpc_cep.model.risk import risk_costs
+from hpc_cep.model.uncertainty import realise
 from hpc_cep.solve import interior
 from hpc_cep.solve.block import Block
 from hpc_cep.solve.clock import NO_DEADLINE
@@ -28,14 +31,15 @@ _ROUND_UP_FROM = 0.25
 
 
 class Problem:
-    """Minimise `first.objective(point) + Σ weight · block cost`.
+    """Minimise `first.objective(point) + Σ weight · block cost`, where `mean_share` is 1.
 
     `typical` is a fair step in each column, and `money` a fair unit of cost. They scale the
     masters and size the first steps, and no bound depends on them.
     """
 
-    def __init__(self, case: Case, block_steps: int | None) -> None:
-        self.case, self.layout = case, lay_out(case, block_steps)
+    def __init__(self, case: Case, block_steps: int | None, course: Course | None = None) -> None:
+        """With a `course`, the blocks have its inputs in place of the nominal ones."""
+        self.case, self.layout, self._course = case, lay_out(case, block_steps), course
         layout = self.layout
         self.width, self.plan_size = layout.width, len(layout.investments)
         self.blocks = len(layout.spans)
@@ -46,6 +50,7 @@ class Problem:
         self.whole[: self.plan_size] = [investment.whole for investment in layout.investments]
         self.cost = np.zeros(self.width)
         self.cost[: self.plan_size] = layout.plan_costs
+        self.mean_share = 1 - case.settings.risk_weight
         self.peak_mw = _peak_mw(case)
         self.typical = self.peak_mw / (2 + case.count("buses") ** 0.75) / layout.size_mw
         self.money = self._typical_cost() / 1e4
@@ -54,18 +59,22 @@ class Problem:
         self._step_forms: dict[int, StepForm | None] = {}
 
     @cached_property
-    def _compiled(self) -> tuple[Program, Ints, Ints]:
+    def _compiled(self) -> tuple[Program, Ints, Ints, Ints]:
         model, _ = point_model(self.layout, range(len(self.probability)))
         rows = compile_rows(model, list(model.point.values()))
+        cost = (
+            self.cost
+            + risk_costs(self.layout) * np.r_[self.probability, 1][self.layout.scenario_of]
+        )
         program = Program(
-            self.cost, rows.matrix, rows.row_lower, rows.row_upper, rows.lower, rows.upper,
+            cost, rows.matrix, rows.row_lower, rows.row_upper, rows.lower, rows.upper,
             whole=self.whole, offset=self.case.settings.constant_cost,
         )  # fmt: skip
-        limit_rows, expectation_rows = (
+        limit_rows, expectation_rows, tail_rows = (
             np.flatnonzero([c.parent_component() is family for c in rows.constraints])
-            for family in (model.limit, model.expectation)
+            for family in (model.limit, model.expectation, model.tail)
         )
-        return program, limit_rows.reshape(-1, len(self.probability)), expectation_rows
+        return program, limit_rows.reshape(-1, len(self.probability)), expectation_rows, tail_rows
 
     @property
     def first(self) -> Program:
@@ -81,6 +90,16 @@ class Problem:
     def expectation_rows(self) -> Ints:
         """The rows of `first` that join scenarios, one for each of `layout.expected`."""
         return self._compiled[2]
+
+    @property
+    def priced_rows(self) -> Ints:
+        """As `limit_rows`, followed by the rows of the risk setting."""
+        return np.r_[self.limit_rows, self._compiled[3].reshape(-1, len(self.probability))]
+
+    def objective(self, point: Floats, block_costs: Floats) -> float:
+        if not np.isfinite(block_costs).all():
+            return np.inf
+        return self.first.objective(point) + self.mean_share * float(self.weight @ block_costs)
 
     @cached_property
     def allowances(self) -> sparse.csr_array:
@@ -101,11 +120,13 @@ class Problem:
         share = np.full(self.width, 1.5 * len(self.probability) / self.blocks)
         share[layout.excess] = 1.0
         plan = slice(self.plan_size)
-        share[plan] = np.maximum(abs(self.cost) / worth, 0.02)[plan]
+        share[plan] = np.maximum(abs(self.first.cost) / worth, 0.02)[plan]
         return share * worth / self.typical
 
     def instance(self, block: int) -> Instance:
         data = block_data(self.layout, block)
+        if self._course is not None:
+            realise(data, self._course)
         return Instance(data, self._shape(data))
 
     def block(self, block: int) -> Block | StepBlock:
@@ -195,7 +216,7 @@ class Problem:
         own = sparse.csr_array(self.first.matrix[:, self.plan_size :])
         rows = np.flatnonzero((np.diff(own.indptr) == 1) & np.isinf(self.first.row_lower))
         # A search may go over a limit on purpose, even where one block has all of it.
-        rows = np.setdiff1d(rows, self.limit_rows)
+        rows = np.setdiff1d(rows, self.priced_rows)
         return rows, self.plan_size + own.indices[own.indptr[rows]], own.data[own.indptr[rows]]
 
     def _shape(self, data: BlockData) -> Shape:

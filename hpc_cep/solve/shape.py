@@ -1,6 +1,6 @@
 """A block's equations as matrices over operating and input columns, shared by like blocks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import prod
 
@@ -9,8 +9,9 @@ from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.model.assemble import block_model
-from hpc_cep.model.feature import BlockData, Role
+from hpc_cep.model.feature import BlockData, Role, Stencil
 from hpc_cep.solve.compiler import Compiled, compile_rows
+from hpc_cep.solve.program import Program
 
 
 @dataclass(frozen=True)
@@ -44,12 +45,19 @@ class Shape:
             builder.m, [v for name in sizes for v in builder.m.component(name).values()]
         )
         self.families = builder.families
-        number = {id(builder.m.component(name)): at for at, name in enumerate(self.families)}
-        labels = [(number[id(c.parent_component())], *c.index()) for c in compiled.constraints]
-        family, step, member = np.array(labels, dtype=int).reshape(-1, 3).T
+        number = {name: at for at, name in enumerate(self.families)}
+        labels = [
+            (number[c.parent_component().local_name], *c.index()) for c in compiled.constraints
+        ]
+        parts = [np.array(labels, dtype=int).reshape(-1, 3)]
+        for name, stencil in builder.stencils.items():
+            compiled = self._with_stencil(compiled, stencil)
+            steps, members = np.meshgrid(range(self.steps), stencil.members, indexing="ij")
+            parts.append(np.c_[np.full(steps.size, number[name]), steps.ravel(), members.ravel()])
+        family, step, member = np.concatenate(parts).T
         role = np.array([role for role, _ in self.families.values()], dtype=int)[family]
 
-        self.lower, self.upper, rows = _split_bounds(compiled, self.width, role == Role.HARD)
+        self.lower, self.upper, rows = split_bounds(compiled, self.width, role == Role.HARD)
         self.matrix = compiled.matrix[rows]
         self.row_lower, self.row_upper = compiled.row_lower[rows], compiled.row_upper[rows]
         self.family, self.step, self.member = family[rows], step[rows], member[rows]
@@ -68,6 +76,21 @@ class Shape:
         own = {name: self.columns[name] for name in self.variables}
         return {name: operation[at].reshape(size) for name, (at, size) in own.items()}
 
+    def _with_stencil(self, compiled: Compiled, stencil: Stencil) -> Compiled:
+        count = self.steps * len(stencil.most)
+        rows = sparse.csr_array((count, compiled.matrix.shape[1]))
+        for name, term in stencil.terms.items():
+            at, (steps, _) = self.columns[name]
+            each = sparse.eye_array(steps) if steps > 1 else np.ones((self.steps, 1))
+            own = sparse.csr_array(sparse.kron(each, term, format="csr"))
+            rows += sparse.csr_array((own.data, own.indices + at.start, own.indptr), rows.shape)
+        return replace(
+            compiled,
+            matrix=sparse.vstack([compiled.matrix, rows], format="csr"),
+            row_lower=np.r_[compiled.row_lower, np.full(count, -np.inf)],
+            row_upper=np.r_[compiled.row_upper, np.tile(stencil.most, self.steps)],
+        )
+
 
 def shape_key(data: BlockData) -> tuple[object, ...]:
     return data.steps, *(np.asarray(v).tobytes() for v in data.coefficients.values())
@@ -81,7 +104,9 @@ def _patterns(matrix: sparse.csc_array) -> Ints:
     return np.array([seen.setdefault(key, len(seen)) for key in keys], dtype=int)
 
 
-def _split_bounds(compiled: Compiled, width: int, eligible: Flags) -> tuple[Bound, Bound, Flags]:
+def split_bounds(
+    compiled: Compiled | Program, width: int, eligible: Flags
+) -> tuple[Bound, Bound, Flags]:
     """Turn rows with one operating variable into its bounds, and say which rows remain."""
     operating, inputs = compiled.matrix[:, :width], compiled.matrix[:, width:]
     one_sided = np.isinf(compiled.row_lower) | np.isinf(compiled.row_upper)

@@ -50,7 +50,9 @@ def _network(file: Any, path: Path) -> Network:
     steps = _step_names(take(label), file[label].attrs.get("units"))
     weightings = {n[10:]: take(n) for n in sorted(unread) if n.startswith("snapshots_")}
     other = {name for name in unread - {"snapshots"} if file[name].size} | set(file.attrs)
-    return Network(path, steps, weightings, scenarios, components, other)
+    meta = file.attrs.get("meta", "{}")
+    meta = meta.decode() if isinstance(meta, bytes) else str(meta)
+    return Network(path, steps, weightings, scenarios, components, other, meta)
 
 
 def _step_names(values: NDArray[Any], units: Any) -> list[str]:

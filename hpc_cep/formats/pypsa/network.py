@@ -30,7 +30,7 @@ class Component:
 
 @dataclass(frozen=True)
 class Network:
-    """`other` names what the file holds beside these."""
+    """`other` names what the file holds beside these. `meta` is JSON."""
 
     path: Path
     steps: list[str]
@@ -38,6 +38,7 @@ class Network:
     scenarios: dict[str, float]
     components: dict[str, Component]
     other: set[str]
+    meta: str = "{}"
 
     def rows(self, kind: str) -> Iterator["Row"]:
         """The active rows of a component."""

@@ -1,5 +1,6 @@
 """A PyPSA network as a case with the same optimum."""
 
+import json
 import re
 from math import inf, isnan, nan, sqrt
 from pathlib import Path
@@ -9,7 +10,8 @@ import numpy as np
 
 from hpc_cep.case.draft import Draft
 from hpc_cep.case.formula import Cell, add, multiply
-from hpc_cep.errors import refuse
+from hpc_cep.case.settings import ModelSettings
+from hpc_cep.errors import InputError, refuse
 from hpc_cep.formats.pypsa import standard_types
 from hpc_cep.formats.pypsa.constraints import add_constraints
 from hpc_cep.formats.pypsa.folder import read_folder
@@ -32,6 +34,7 @@ def read(path: Path, draft: Draft) -> None:
     refuse(list(refusals(network)))
     reader = _Reader(network, draft)
     reader.time()
+    reader.risk()
     for kind, add_row in (
         ("buses", reader.bus), ("loads", reader.load), ("generators", reader.generator),
         ("storage_units", reader.storage), ("stores", reader.store), ("lines", reader.line),
@@ -64,6 +67,18 @@ class _Reader(Target):
         for name, weight in network.scenarios.items():
             origin = f"{network.path}, scenario '{name}'"
             self.draft.add("scenarios", origin, name=name, probability=weight)
+
+    def risk(self) -> None:
+        """PyPSA does not save its risk preference, but it does save `n.meta`."""
+        try:
+            if given := json.loads(self.network.meta).get("risk_preference"):
+                own = {"risk_weight": given["omega"], "risk_level": given["alpha"]}
+                self.draft.settings |= ModelSettings(**own).model_dump(exclude_unset=True)
+        except (ValueError, KeyError, TypeError, AttributeError):
+            raise InputError(
+                f"{self.network.path}, meta: a risk_preference needs an omega from 0 to 1, and an "
+                "alpha from 0.001 to below 1"
+            ) from None
 
     def bus(self, row: Row) -> None:
         self.draft.add("buses", row.origin, name=row.name, voltage_kv=row.fixed("v_nom", 1.0),

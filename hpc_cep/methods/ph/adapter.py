@@ -73,7 +73,7 @@ class _Hedging(PH):
             self.solved[name] = Solved(own.point, -np.inf, weights, infeasible)
         else:
             point = answer.point.clip(master.box.lower, master.box.upper)
-            self.solved[name] = Solved(point, answer.value, weights, prices=answer.prices)
+            self.solved[name] = Solved(point, answer.value, weights, prices=answer.operating_prices)
         return 0.0
 
 

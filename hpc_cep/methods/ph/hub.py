@@ -170,7 +170,7 @@ class Hedging:
         agreed = self._mean_and_excess()
         disagreement = norm(np.c_[now.plans, now.point[problem.layout.excess]] - agreed)
         drift = norm(agreed - previous)
-        cost = problem.first.objective(now.point) + float(problem.weight @ costs)
+        cost = problem.objective(now.point, costs)
         error = abs(cost - modelled) / size
         # Changes shrink as the iterations go on, because hedging converges only once ρ settles.
         change = 1 + 0.2 / (1 + now.steps / 300) ** 1.5

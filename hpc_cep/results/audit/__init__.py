@@ -15,9 +15,11 @@ from hpc_cep.errors import InputError, RunError
 from hpc_cep.formats import hdf5
 from hpc_cep.formats.stored import read_stored
 from hpc_cep.results import names
+from hpc_cep.results.audit.deferral import deferral_faults
 from hpc_cep.results.audit.levels import level_faults
 from hpc_cep.results.audit.operation import Operated, operation_faults, storage_warnings
 from hpc_cep.results.audit.plan import read_plan
+from hpc_cep.results.audit.security import security_faults
 from hpc_cep.results.audit.totals import Totals, limit_faults, scenario_totals, sum_faults
 
 _RELATIVE = 1e-6
@@ -52,12 +54,17 @@ def audit(folder: Path) -> Audit:
     totals = []
     for scenario, operation in enumerate(read_operations(case, folder / names.OPERATION)):
         operated = Operated(case, scenario, plan, operation)
-        violations += [*operation_faults(operated), *level_faults(operated), *sum_faults(operated)]
+        violations += scenario_faults(operated)
         warnings += storage_warnings(operated)
         totals.append(scenario_totals(operated))
     violations += limit_faults(case, totals)
     violations += _summary_faults(case, summary, plan.cost, totals)
     return Audit(violations, warnings[:1])
+
+
+def scenario_faults(operated: Operated) -> Iterator[str]:
+    for rule in (operation_faults, level_faults, deferral_faults, security_faults, sum_faults):
+        yield from rule(operated)
 
 
 def _read_summary(folder: Path) -> dict[str, Any]:
@@ -87,6 +94,14 @@ def read_operations(case: Case, path: Path) -> Iterator[dict[str, Floats]]:
         raise RunError(f"{path}: it cannot be read ({error})") from None
 
 
+def _premium(case: Case, spent: Floats) -> float:
+    """CVaR is the least, over all thresholds, of the threshold plus the scaled mean excess."""
+    probability, settings = case.column("scenarios", "probability"), case.settings
+    beyond = np.array([probability @ (spent - threshold).clip(min=0) for threshold in spent])
+    tail = (spent + beyond / (1 - settings.risk_level)).min()
+    return float(settings.risk_weight * (tail - probability @ spent))
+
+
 def _summary_faults(
     case: Case, summary: dict[str, Any], investment: float, totals: list[Totals]
 ) -> Iterator[str]:
@@ -95,6 +110,8 @@ def _summary_faults(
     costs = {"investment": investment, "constant": case.settings.constant_cost}
     for part in totals[0].costs:
         costs[part] = probability @ [each.costs[part] for each in totals]
+    if case.settings.risk_weight:
+        costs["risk"] = _premium(case, np.array([sum(each.costs.values()) for each in totals]))
     claimed = summary.get("costs") or {}
     emissions = probability @ np.array([each.emissions_t for each in totals])
     scale = sum(map(abs, costs.values()))

@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from hpc_cep.arrays import Floats
+from hpc_cep.arrays import Flags, Floats
 from hpc_cep.case import cost_cap
 from hpc_cep.case.case import Case
+from hpc_cep.case.contingencies import branch_ends
 from hpc_cep.case.tranches import flexible_slices
+from hpc_cep.case.uncertainty import FALLIBLE, QUANTITIES, Course
 from hpc_cep.results.audit.plan import Plan
 
 TOLERANCE_MW = 1e-4
 Faults = Iterator[str]
+_QUANTITY_IN = {place: quantity for quantity, place in QUANTITIES.items()}
 
 
 @dataclass(frozen=True)
@@ -22,9 +25,32 @@ class Operated:
     scenario: int
     plan: Plan
     datasets: dict[str, Floats]
+    course: Course | None = None
+    """The deviations and outages under which it runs."""
 
     def series(self, table: str, column: str) -> Floats:
-        return self.case.series(table, column, self.scenario)
+        values = self.case.series(table, column, self.scenario)
+        if self.course is None:
+            return values
+        if quantity := _QUANTITY_IN.get((table, column)):
+            values *= self.course.factors(self.case, quantity, self.scenario)
+        if table == "generators" and column in ("availability", "min_output", "set_mw"):
+            values *= self.in_service(table)
+        return values
+
+    def in_service(self, table: str) -> Flags:
+        """By step and row."""
+        working = np.ones((self.case.count("steps"), self.case.count(table)), bool)
+        if self.course is not None and table in FALLIBLE:
+            working = self.course.in_service(self.case, table)
+        return working & self.plan.has_circuit if table == "circuits" else working
+
+    def branch_limits(self, table: str) -> Floats:
+        """In MW, by step and row."""
+        rating = self.case.column(table, "rating_mw")
+        rating = self.plan.capacity(self.case, table) if table == "lines" else rating
+        most = rating * np.where(np.isinf(rating), 1.0, self.series(table, "max_loading"))
+        return np.where(self.in_service(table), most, 0.0)
 
     def site_demand(self) -> Floats:
         use = self.series("large_loads", "utilisation")[:, self.case.positions("sites", "load")]
@@ -32,6 +58,14 @@ class Operated:
 
     def shifted_demand(self) -> Floats:
         return self.series("shift_sites", "demand_mw") + self.datasets["shift_sites/shift_mw"]
+
+    def served_mw(self) -> Floats:
+        """By step and load."""
+        d = self.datasets
+        served = self.series("loads", "demand_mw") - d["loads/lost_mw"]
+        moved = d["deferrable_loads/recovered_mw"] - d["deferrable_loads/deferred_mw"]
+        np.add.at(served.T, self.case.positions("deferrable_loads", "load"), moved.T)
+        return served
 
     def unused_mw(self) -> Floats:
         available = self.plan.capacity(self.case, "generators") * self.series(
@@ -97,13 +131,8 @@ def _limits(o: Operated) -> Faults:
 
 
 def _branch_limits(o: Operated) -> Faults:
-    built = o.plan.has_circuit
-    for table, rating in (
-        ("lines", o.plan.capacity(o.case, "lines")),
-        ("circuits", np.where(built, o.case.column("circuits", "rating_mw"), 0.0)),
-    ):
-        most = rating * np.where(np.isinf(rating), 1.0, o.series(table, "max_loading"))
-        yield from o.outside(f"{table}/flow_mw", -most, most)
+    for table in ("lines", "circuits"):
+        yield from o.outside(f"{table}/flow_mw", -o.branch_limits(table), o.branch_limits(table))
 
 
 def _storage(o: Operated) -> Faults:
@@ -118,6 +147,7 @@ def _ramps(o: Operated) -> Faults:
         table = dataset.split("/")[0]
         rise, size = np.diff(o.datasets[dataset], axis=0, prepend=0), o.plan.capacity(o.case, table)
         rise[[period.start for period in o.case.periods()]] = 0
+        rise *= o.in_service(table) & np.roll(o.in_service(table), 1, axis=0)
         excess = np.fmax(
             rise - size * o.series(table, "ramp_up"), -rise - size * o.series(table, "ramp_down")
         )
@@ -172,7 +202,7 @@ def _balance(o: Operated) -> Faults:
             d["links/flow_mw"][:, case.positions("link_outputs", "link")]
             * o.series("link_outputs", "efficiency"),
         ),
-        (case.positions("loads", "bus"), d["loads/lost_mw"] - o.series("loads", "demand_mw")),
+        (case.positions("loads", "bus"), -o.served_mw()),
         (case.positions("storage", "bus"), d["storage/discharge_mw"] - d["storage/charge_mw"]),
         (site_buses, -o.site_demand()),
         (case.positions("shift_sites", "bus"), -o.shifted_demand()),
@@ -192,27 +222,30 @@ def _voltage_law(o: Operated) -> Faults:
     case = o.case
     if case.settings.flow != "dc":
         return
-    live = np.r_[np.ones(case.count("lines"), bool), o.plan.has_circuit]
 
     def both(values: Any) -> Any:
-        return np.concatenate([values("lines"), values("circuits")], axis=-1)[..., live]
+        return np.concatenate([values("lines"), values("circuits")], axis=-1)
 
-    start, stop = (both(lambda t, e=end: case.positions(t, e)) for end in ("from_bus", "to_bus"))
+    (start, stop), live = branch_ends(case), both(o.in_service)
     x = both(lambda t: case.column(t, "reactance_pu") * case.column(t, "tap"))
     shift = np.radians(both(lambda t: case.column(t, "shift_deg"))) * case.settings.base_mva
     drop = x * both(lambda t: o.datasets[f"{t}/flow_mw"]) + shift
     angle = np.zeros((case.count("steps"), case.count("buses")))
-    for known, new, branch in _forest(case.count("buses"), start.tolist(), stop.tolist()):
-        angle[:, new] = angle[:, known] + drop[:, branch] * (1 if new == start[branch] else -1)
+    changes = np.flatnonzero((live[1:] != live[:-1]).any(axis=1)) + 1
+    for steps in map(slice, [0, *changes], [*changes, None]):
+        own = np.flatnonzero(live[steps.start])
+        for known, new, at in _forest(case.count("buses"), start[own].tolist(), stop[own].tolist()):
+            sign = 1 if new == start[own[at]] else -1
+            angle[steps, new] = angle[steps, known] + sign * drop[steps, own[at]]
     # As MW on a branch of 0.1 p.u. or more, since rounding on a short branch means little.
-    error = abs(angle[:, start] - angle[:, stop] - drop) / np.maximum(abs(x), 0.1)
-    names = both(lambda t: case.column(t, "name"))
+    to_mw, names = live / np.maximum(abs(x), 0.1), both(lambda t: case.column(t, "name"))
+    error = abs(angle[:, start] - angle[:, stop] - drop) * to_mw
     yield from o.beyond("Kirchhoff's voltage law is out", names, error)
     least, most = (
         np.radians(both(lambda t, c=column: case.column(t, c))) * case.settings.base_mva
         for column in ("min_angle_deg", "max_angle_deg")
     )
-    excess = np.fmax(np.fmax(least - drop, drop - most), 0) / np.maximum(abs(x), 0.1)
+    excess = np.fmax(np.fmax(least - drop, drop - most), 0) * to_mw
     yield from o.beyond("an angle limit is exceeded", names, excess)
 
 

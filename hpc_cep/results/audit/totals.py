@@ -49,6 +49,7 @@ def scenario_totals(o: Operated) -> Totals:
     hourly = {
         "generation": running,
         "lost_load": d["loads/lost_mw"] @ np.nan_to_num(case.column("loads", "lost_load_cost")),
+        "deferral": priced("deferrable_loads/deferred_mw", "marginal_cost"),
         "storage": priced("storage/discharge_mw", "marginal_cost", squared="quadratic_cost")
         + priced("storage/spill_mw", "spill_cost")
         + priced("storage/level_mwh", "level_cost")

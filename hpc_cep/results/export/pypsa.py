@@ -54,8 +54,7 @@ def _loads(o: Operated) -> Rows:
     case, placed = o.case, o.plan.built["large_load"] > 0
     served = o.site_demand()
     np.subtract.at(served.T, flexible_slices(case)[0], o.datasets["tranches/unserved_mw"].T)
-    ordinary = o.series("loads", "demand_mw") - o.datasets["loads/lost_mw"]
-    power = np.c_[ordinary, served[:, placed], o.shifted_demand()]
+    power = np.c_[o.served_mw(), served[:, placed], o.shifted_demand()]
     names = [np.array(case.names(table), object) for table in ("loads", "sites", "shift_sites")]
     buses = [case.column(table, "bus") for table in ("loads", "sites", "shift_sites")]
     return {

@@ -1,0 +1,19 @@
+"""Where in the user's files a check has failed."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpc_cep.arrays import Flags
+from hpc_cep.case.case import Case
+
+Faults = Iterator[str]
+
+
+def place(case: Case, table: str, row: int, column: str) -> str:
+    return f"{case.column(table, 'origin')[row]}, column {column}"
+
+
+def where(case: Case, table: str, column: str, wrong: Flags, cause: str) -> Faults:
+    for row in np.flatnonzero(wrong).tolist():
+        yield f"{place(case, table, row, column)}: {cause}"

@@ -1,0 +1,25 @@
+"""The tail of the scenarios' operating costs."""
+
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.case.case import Case
+
+
+def value_at_risk(case: Case, costs: Floats) -> float:
+    """The least cost that is exceeded with a probability of at most 1 − `risk_level`."""
+    order = np.argsort(-costs)
+    beyond = np.cumsum(case.column("scenarios", "probability")[order])
+    return float(costs[order][np.searchsorted(beyond[:-1], 1 - case.settings.risk_level)])
+
+
+def cvar(case: Case, costs: Floats) -> float:
+    threshold, probability = value_at_risk(case, costs), case.column("scenarios", "probability")
+    tail = probability @ (costs - threshold).clip(min=0)
+    return float(threshold + tail / (1 - case.settings.risk_level))
+
+
+def premium(case: Case, costs: Floats) -> float:
+    """What the risk setting adds to the expected cost."""
+    mean = case.column("scenarios", "probability") @ costs
+    return float(case.settings.risk_weight * (cvar(case, costs) - mean))

@@ -1,0 +1,124 @@
+"""What may deviate or fail in a robust study."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.case.case import Case
+from hpc_cep.case.patterns import matching
+
+QUANTITIES = {
+    "demand": ("loads", "demand_mw"),
+    "availability": ("generators", "availability"),
+    "min_output": ("generators", "min_output"),
+    "flexibility": ("deferrable_loads", "availability"),
+}
+"""The table and column of each."""
+HARMLESS = {"availability": "up", "min_output": "down", "flexibility": "up"}
+"""These only add choices, so no worst case needs them."""
+FALLIBLE = "generators", "lines", "circuits"
+
+
+@dataclass(frozen=True)
+class Members:
+    """Each is one `quantity` of the asset in `row` of its table, selected by a `deviation`."""
+
+    deviation: Ints
+    quantity: np.ndarray
+    row: Ints
+    set: Ints
+
+
+@dataclass(frozen=True)
+class Outages:
+    """How many may be out at once, and the `table` and `row` of each asset that may."""
+
+    total: int
+    generators: int
+    branches: int
+    table: np.ndarray
+    row: Ints
+
+    def rows(self, table: str) -> Ints:
+        return self.row[self.table == table]
+
+
+@dataclass(frozen=True)
+class Course:
+    """One course of events, by step.
+
+    `moved` is how far each member goes, from −1 for all the way down to 1. `failed` is by asset
+    that may fail: 0 in service, 1 out, and in N-1-1, 2 if it goes out second.
+    """
+
+    moved: Floats
+    failed: Ints
+
+    @classmethod
+    def nominal(cls, case: Case) -> "Course":
+        steps, count = case.count("steps"), len(case.derived(members).row)
+        return cls(np.zeros((steps, count)), np.zeros((steps, len(case.derived(outages).row)), int))
+
+    def factors(self, case: Case, quantity: str, scenario: int) -> Floats:
+        """By step and row of its table, what multiplies the quantity."""
+        own, table = case.derived(members), QUANTITIES[quantity][0]
+        factors, mine = np.ones((len(self.moved), case.count(table))), own.quantity == quantity
+        up, down = (shares(case, way, scenario)[:, mine] for way in ("up", "down"))
+        factors[:, own.row[mine]] += self.moved[:, mine] * np.where(
+            self.moved[:, mine] > 0, up, down
+        )
+        return factors
+
+    def in_service(self, case: Case, table: str) -> Flags:
+        own, working = case.derived(outages), np.ones((len(self.failed), case.count(table)), bool)
+        working[:, own.rows(table)] = self.failed[:, own.table == table] == 0
+        return working
+
+
+def selected(case: Case, deviation: int) -> Ints:
+    """The rows of its quantity's table that a deviation applies to."""
+    quantity, asset, zone, carrier = (
+        case.column("deviations", c)[deviation] for c in ("quantity", "asset", "zone", "carrier")
+    )
+    table = QUANTITIES[quantity][0]
+    chosen = matching(asset, case.names(table))
+    chosen &= matching(zone, case.column("buses", "area"))[case.buses_of(table)]
+    carriers = case.tables[table].get("carrier", [""] * len(chosen))
+    return np.flatnonzero(chosen & matching(carrier, carriers))
+
+
+def members(case: Case) -> Members:
+    rows = [selected(case, deviation) for deviation in range(case.count("deviations"))]
+    deviation = np.repeat(np.arange(len(rows)), np.array([len(own) for own in rows], dtype=int))
+    return Members(
+        deviation, case.column("deviations", "quantity")[deviation],
+        np.concatenate([np.empty(0, int), *rows]), case.positions("deviations", "set")[deviation],
+    )  # fmt: skip
+
+
+def shares(case: Case, way: str, scenario: int, steps: slice = slice(None)) -> Floats:
+    """By step and member, the most that it goes `up` or `down`."""
+    return case.series("deviations", way, scenario, steps)[:, case.derived(members).deviation]
+
+
+def outages(case: Case) -> Outages:
+    settings = case.settings
+    own = settings.generator_outages, settings.line_outages
+    total = sum(most or 0 for most in own) if settings.outages is None else settings.outages
+    generators, branches = (min(total, settings.outages or 0 if m is None else m) for m in own)
+    rows = [
+        np.flatnonzero(case.column(table, "can_fail") & (most > 0))
+        for table, most in zip(FALLIBLE, (generators, branches, branches), strict=True)
+    ]
+    tables = np.repeat(np.array(FALLIBLE, dtype=object), [len(own) for own in rows])
+    return Outages(total * bool(len(tables)), generators, branches, tables, np.concatenate(rows))
+
+
+def deviates(case: Case) -> bool:
+    budgets = case.extremes("uncertainty_sets", "budget")[1]
+    return bool(budgets[case.derived(members).set].any())
+
+
+def is_robust(case: Case) -> bool:
+    return deviates(case) or bool(case.derived(outages).total)

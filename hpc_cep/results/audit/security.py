@@ -1,0 +1,50 @@
+"""The flows after each contingency, by a power flow of its own and with no outage factors."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import splu
+
+from hpc_cep.arrays import Floats
+from hpc_cep.case.contingencies import BRANCHES, branch_ends, branch_names, contingencies
+from hpc_cep.results.audit.operation import Faults, Operated
+
+_LEAST_REACTANCE = 1e-12
+
+
+def security_faults(o: Operated) -> Faults:
+    case, own = o.case, o.case.derived(contingencies)
+    if not len(own.branches):
+        return
+    names, count = np.array(branch_names(case), dtype=object), len(branch_names(case))
+    at = np.tile(np.arange(count), 2), np.concatenate(branch_ends(case))
+    incidence = sparse.csr_array((np.repeat([1.0, -1.0], count), at), (count, case.count("buses")))
+    injected = np.hstack([o.datasets[f"{table}/flow_mw"] for table in BRANCHES]) @ incidence
+    x, shift = (
+        np.concatenate([value(table) for table in BRANCHES])
+        for value in (
+            lambda table: case.column(table, "reactance_pu") * case.column(table, "tap"),
+            lambda table: np.radians(case.column(table, "shift_deg")) * case.settings.base_mva,
+        )
+    )
+    most = np.hstack([o.branch_limits(table) for table in BRANCHES])
+    built = np.r_[np.ones(case.count("lines"), bool), o.plan.has_circuit]
+    for lost, overload in zip(own.branches, own.overload, strict=True):
+        live, without = built & (np.arange(count) != lost), f"without '{names[lost]}',"
+        flows = _power_flow(incidence[live], x[live], shift[live], injected)
+        stranded = abs(flows @ incidence[live] - injected)
+        yield from o.beyond(f"{without} an island is out of balance", case.names("buses"), stranded)
+        excess = (abs(flows) - overload * most[:, live]).clip(min=0)
+        yield from o.beyond(f"{without} a rating is exceeded", names[live], excess)
+
+
+def _power_flow(incidence: sparse.csr_array, x: Floats, shift: Floats, injected: Floats) -> Floats:
+    """By step and branch. The first bus of each island takes up what is left over."""
+    if not len(x):
+        return np.zeros((len(injected), 0))
+    labels = csgraph.connected_components(abs(incidence).T @ abs(incidence), directed=False)[1]
+    free = np.setdiff1d(np.arange(len(labels)), np.unique(labels, return_index=True)[1])
+    drop, own = sparse.diags_array(np.where(x == 0, _LEAST_REACTANCE, x)), incidence[:, free]
+    system = sparse.block_array([[drop, -own], [own.T, None]], format="csc")
+    given = np.c_[np.tile(-shift, (len(injected), 1)), injected[:, free]]
+    return splu(system).solve(given.T).T[:, : len(x)]
