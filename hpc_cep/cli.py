@@ -54,7 +54,7 @@ def run(
     path: Input,
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new run directory.")],
     method: Annotated[
-        str | None, typer.Option(help="auto, extensive, benders, ph or mcts.")
+        str | None, typer.Option(help="auto, extensive, benders, ph, mcts, ccg or surrogate.")
     ] = None,
     gap: Gap = None,
     time_limit: TimeLimit = None,
@@ -107,7 +107,7 @@ def example(
 
     if name is None:
         for each, description in examples.descriptions().items():
-            print(f"{each:12} {description}")
+            print(f"{each:16} {description}")
     elif folder is None:
         raise InputError(f"say where to write it: hpc-cep example {name} DIR")
     else:
@@ -142,15 +142,21 @@ def export(
 
 @app.command()
 def verify(folder: Folder) -> None:
-    """Audit a result against its case, without the optimisation model."""
+    """Audit a result against its case, without the optimisation model. Try every outage."""
     from hpc_cep.results.audit import audit
+    from hpc_cep.results.trials import try_every_outage
 
     findings = audit(folder)
     for warning in findings.warnings:
         print(f"Warning: {warning}")
     if findings.violations:
         raise RunError("\n  ".join([f"{folder} fails its audit:", *findings.violations]))
+    trials = try_every_outage(folder)
+    if trials is not None and trials.faults:
+        raise RunError("\n  ".join([f"{folder} does not survive every outage:", *trials.faults]))
     print(f"{folder} passes: the plan, its operation and its costs agree with the case.")
+    if trials is not None:
+        print(*trials.lines(), sep="\n")
 
 
 @app.command()

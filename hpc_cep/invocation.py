@@ -13,6 +13,7 @@ from hpc_cep.case.case import Study
 from hpc_cep.errors import InfeasibleError, NoPlanError, RunError
 from hpc_cep.formats.stored import stored_digest, write_stored
 from hpc_cep.methods import choice
+from hpc_cep.methods.robust.hub import RobustHub
 from hpc_cep.parallel.driver import Driver, Ending, Limits
 from hpc_cep.parallel.keeper import Keeper
 from hpc_cep.parallel.lock import Guard
@@ -114,8 +115,7 @@ class Invocation:
                 raise self.team.watch.stopped()
             summary = write_results(driver, ending, folder, self.guard)
             if ending is Ending.INFEASIBLE:
-                context, cuts = driver.context, driver.board.cuts.since(0)
-                raise InfeasibleError(infeasible.explain(context.problem, cuts, context.deadline))
+                raise InfeasibleError(_why_infeasible(driver))
             if summary["objective"] is None:
                 cause = "it stalled" if ending is Ending.STALLED else "the limit was reached"
                 raise NoPlanError(f"{cause} with no plan yet; the checkpoint in {folder} is kept")
@@ -130,6 +130,13 @@ class Invocation:
             ):
                 log.info("%s", line)
             return summary
+
+
+def _why_infeasible(driver: Driver) -> str:
+    problem, deadline = driver.context.problem, driver.context.deadline
+    if not isinstance(driver.hub, RobustHub):
+        return infeasible.explain(problem, driver.board.cuts.since(0), deadline)
+    return infeasible.explain_worst_case(problem, driver.hub.fatal_course(), deadline)
 
 
 def _say(folder: Path, lines: Sequence[str]) -> None:

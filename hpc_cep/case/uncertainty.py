@@ -75,6 +75,21 @@ class Course:
         working[:, own.rows(table)] = self.failed[:, own.table == table] == 0
         return working
 
+    def described(self, case: Case, most: int = 4) -> str:
+        """Its first few outages and deviations, in words."""
+        own, moving, steps = case.derived(outages), case.derived(members), case.names("steps")
+        begins = (self.failed > 0) & (np.diff(self.failed, axis=0, prepend=0) != 0)
+        events = [
+            f"'{case.names(own.table[k])[own.row[k]]}' out from step '{steps[t]}'"
+            for t, k in np.argwhere(begins)[: most + 1]
+        ]
+        for t, k in np.argwhere(self.moved)[: most + 1]:
+            quantity, way = moving.quantity[k], "up" if self.moved[t, k] > 0 else "down"
+            name = case.names(QUANTITIES[quantity][0])[moving.row[k]]
+            events.append(f"the {quantity} of '{name}' {way} in step '{steps[t]}'")
+        more = " and more" if events[most:] else ""
+        return f"with {', '.join(events[:most]) or 'nothing out and no deviation'}{more}"
+
 
 def selected(case: Case, deviation: int) -> Ints:
     """The rows of its quantity's table that a deviation applies to."""

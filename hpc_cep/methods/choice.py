@@ -9,13 +9,22 @@ from hpc_cep.model.shifting import SITE
 from hpc_cep.parallel.roles import Hub
 from hpc_cep.solve import named
 from hpc_cep.solve.problem import Problem
+from hpc_cep.solve.robust.parts import parts
 
 # One solver call is the quickest up to about this many operating decisions.
 _SMALL, _SMALL_WITH_INTEGERS = 10_000, 3_000
 
 
 def hub(method: str) -> type[Hub]:
-    """Imported on demand, since only `ph` needs mpi-sppy."""
+    """Imported on demand, since only `ph` needs mpi-sppy, and `surrogate` scikit-learn."""
+    if method == "ccg":
+        from hpc_cep.methods.robust.ccg import Generation
+
+        return Generation
+    if method == "surrogate":
+        from hpc_cep.methods.robust.surrogate import Surrogate
+
+        return Surrogate
     if method == "ph":
         from hpc_cep.methods.ph.hub import Hedging
 
@@ -49,6 +58,12 @@ def choose(problem: Problem, settings: SolveSettings) -> tuple[str, str]:
     """The method to use and why. Raises if the settings cannot solve the study."""
     require_solver(settings)
     method, reason = best(problem) if settings.method == "auto" else (settings.method, "as asked")
+    if problem.case.settings.outages_in_turn and any(len(p.windows) > 1 for p in parts(problem)):
+        raise InputError(
+            "model.outages_in_turn: storage, deferral, ramps or limits link the blocks, so the "
+            "redispatch would have to know later outages. Make model.outage_steps a whole period, "
+            "or leave those out"
+        )
     if method == "ph" and problem.whole.any() and "incumbent" not in settings.spokes:
         raise InputError(
             "solve.spokes: ph needs the incumbent spoke to build in whole units; "

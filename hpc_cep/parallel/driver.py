@@ -8,6 +8,7 @@ from enum import Enum
 from math import inf
 
 from hpc_cep.case.case import Case, Study
+from hpc_cep.case.settings import ROBUST
 from hpc_cep.parallel.board import Board
 from hpc_cep.parallel.keeper import Keeper
 from hpc_cep.parallel.pool import BlockPool
@@ -50,21 +51,24 @@ class Driver:
         problem = team.host.services["problem"]
         saved = keeper.load(problem)
         spokes = kind.spokes(problem, study.solve)
-        hub_ranks, own_ranks = share_out(team.size, problem.blocks, len(spokes))
+        # A worst case is no sum over blocks, and its search has work for any number of ranks.
+        self._by_blocks = study.solve.method not in ROBUST
+        pieces = problem.blocks if self._by_blocks else team.size
+        hub_ranks, own_ranks = share_out(team.size, pieces, len(spokes))
         idle = range(hub_ranks + own_ranks, team.size)
         pool = BlockPool(team, hub_ranks, idle, problem, keeper.folder, study.solve.rank_memory_mb)
         self.board = saved or Board(CutLog(problem.width), problem.money, study.solve.gap)
-        if saved is None:
-            self.board.cuts.add(pool.floors())
-        else:
+        if saved is not None:
             log.info("Resuming after iteration %d.", saved.iteration)
+        elif self._by_blocks:
+            self.board.cuts.add(pool.floors())
         if limits.gap is not None:
             self.board.target = limits.gap
         self._earlier_seconds = self.board.seconds
         keeper.note(self.board)
         deadline = Deadline(limits.ends, team.host.cancelled)
         self.context = Context(problem, study.solve, self.board, team, pool, deadline, self._save)
-        self._hub = kind(self.context, self.board.states.get("hub", {}))
+        self.hub = kind(self.context, self.board.states.get("hub", {}))
         self._spokes = Spokes(self.context, spokes, own_ranks)
         log.info("%d blocks on %d of %d ranks.", problem.blocks, hub_ranks, team.size)
         if spokes:
@@ -82,7 +86,7 @@ class Driver:
         last = board.iteration + (most or inf)
         while (ending := self._ending(last)) is None:
             before = board.cuts.mark, board.lower, board.upper
-            idle = self._hub.step()
+            idle = self.hub.step()
             spokes_busy = self._ending(inf) is None and self._spokes.exchange(wait=bool(idle))
             if not idle or before != (board.cuts.mark, board.lower, board.upper):
                 self._record(on_iteration)
@@ -92,7 +96,8 @@ class Driver:
                 break
         before = board.cuts.mark, board.lower, board.upper
         self._spokes.stop()
-        if ending is not Ending.SIGNAL and self.context.deadline.seconds > self._reserve():
+        has_time = ending is not Ending.SIGNAL and self.context.deadline.seconds > self._reserve()
+        if has_time and self._by_blocks:
             self.context.trim()
         if before != (board.cuts.mark, board.lower, board.upper):
             self._record(on_iteration)
@@ -129,7 +134,7 @@ class Driver:
         on_iteration(board)
 
     def _save(self) -> None:
-        self.board.seconds, self.board.states["hub"] = self.seconds(), self._hub.state()
+        self.board.seconds, self.board.states["hub"] = self.seconds(), self.hub.state()
         self._keeper.save(self.board)
 
 

@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from hpc_cep.case.contingencies import branch_names, contingencies
+from hpc_cep.case.uncertainty import deviates, members, outages
 from hpc_cep.methods.choice import operating_size
+from hpc_cep.results.names import WORST_CASE
 from hpc_cep.results.progress import money
 from hpc_cep.solve.problem import Problem
 
@@ -35,6 +37,17 @@ def case_lines(problem: Problem) -> Iterator[str]:
         own, names = case.derived(contingencies), branch_names(case)
         radial = f"; left out as radial: {_some([names[k] for k in own.radial])}"
         yield f"Contingencies: {len(own.branches):,}{radial if len(own.radial) else ''}."
+    if deviates(case):
+        sets, count = case.count("uncertainty_sets"), len(case.derived(members).row)
+        yield f"Uncertainty: sets {sets:,}, quantities that may deviate {count:,}."
+    if (out := case.derived(outages)).total:
+        kind = "N-1-1" if case.settings.outages_in_turn else f"N-{out.total}"
+        units = len(out.rows("generators"))
+        yield (
+            f"Outages: {kind} in each block of {case.settings.outage_steps:,} steps, with up to "
+            f"{out.generators} of {units:,} generators and {out.branches} of "
+            f"{len(out.row) - units:,} branches."
+        )
     investments = problem.plan_size - bool(case.settings.risk_weight)
     yield (
         f"Decisions: investments {investments:,} ({int(problem.whole.sum()):,} in whole "
@@ -50,6 +63,9 @@ def result_lines(summary: dict[str, Any], objective: str) -> Iterator[str]:
     )
     for part, cost in summary["costs"].items():
         yield f"  {part.replace('_', ' '):20}{money(cost):>18}"
+    if worst := summary.get("worst_case"):
+        out = f", and has outages of {_some(worst['outages'])}" if worst["outages"] else ""
+        yield f"The worst case sheds {money(worst['lost_mwh'])} MWh{out}; see {WORST_CASE}."
     for tranche in summary.get("tranches", []):
         yield (
             f"  {tranche['load']}/{tranche['tranche']}: expected service "

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from hpc_cep.arrays import Flags, Floats
+from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.case.uncertainty import Course
 from hpc_cep.model.feature import Role
 from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.cuts import Cuts
@@ -23,13 +24,38 @@ _BUS_PRICE, _OTHER_PRICE = 1.0, 1e3
 
 
 def explain(problem: Problem, cuts: Cuts, deadline: Deadline) -> str:
+    walls = np.bincount(cuts.block[cuts.wall], minlength=problem.blocks)
+    if faults := _faults(problem, walls, deadline):
+        return "\n  ".join(["the case is infeasible. With the plan that comes closest:", *faults])
+    if deadline.passed():
+        return "the case is infeasible, and the search for the place did not finish"
+    return "the case is infeasible: no plan meets its limits on capacity and on levels"
+
+
+def explain_worst_case(problem: Problem, course: Course, deadline: Deadline) -> str:
+    """The `course` defeated the last plan. It may be that each plan needs another."""
+    case, eventful = problem.case, np.count_nonzero(np.c_[course.moved, course.failed], axis=1)
+    if not eventful.any():
+        return explain(problem, Cuts.of([], problem.width), deadline)
+    walls = np.array([eventful[span.steps].sum() for span in problem.layout.spans])
+    faults = _faults(Problem(case, problem.layout.block_steps, course), walls, deadline)
+    opening = "the case is infeasible: no plan survives every worst case."
+    if faults:
+        closest = f"{opening} The plan that comes closest fails {course.described(case)}:"
+        return "\n  ".join([closest, *faults])
+    return (
+        f"{opening} The last one tried fails {course.described(case)}. A price on lost load would "
+        "allow shedding"
+    )
+
+
+def _faults(problem: Problem, walls: Ints, deadline: Deadline) -> list[str]:
     """First the grid is tried without its policies and floors. If it passes, they are the cause.
 
     A large case begins with the few blocks that most often needed slack.
     """
     deadline, faults = deadline.within(_MOST_SECONDS), []
     if problem.blocks > 2 * _SUSPECTS:
-        walls = np.bincount(cuts.block[cuts.wall], minlength=problem.blocks)
         suspects = np.sort(np.argsort(-walls, kind="stable")[:_SUSPECTS]).tolist()
         faults = _grid_faults(problem, extensive_form(problem, suspects), deadline)
         if faults:
@@ -39,13 +65,9 @@ def explain(problem: Problem, cuts: Cuts, deadline: Deadline) -> str:
     if not faults:
         form = extensive_form(problem)
         faults = _grid_faults(problem, form, deadline) or _limit_faults(problem, form, deadline)
-    if not faults:
-        if deadline.passed():
-            return "the case is infeasible, and the search for the place did not finish"
-        return "the case is infeasible: no plan meets its limits on capacity and on levels"
     if len(faults) > _MOST_SHOWN:
         faults[_MOST_SHOWN:] = [f"and {len(faults) - _MOST_SHOWN} more"]
-    return "\n  ".join(["the case is infeasible. With the plan that comes closest:", *faults])
+    return faults
 
 
 def _grid_faults(problem: Problem, form: Extensive, deadline: Deadline) -> list[str]:

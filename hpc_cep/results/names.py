@@ -5,11 +5,13 @@ LOG = "run.log"
 OPERATION = "operation.h5"
 PLAN = "plan.csv"
 PROGRESS = "progress.csv"
+RANKING = "ranking.csv"
 RECORD = "run.json"
 SERVICE = "service.csv"
 SUMMARY = "summary.json"
+WORST_CASE = "worst_case.csv"
 FIRM, LEAST_COST, NO_SHIFTING = SIDE_RUNS = "firm", "least_cost", "no_shifting"
-RESULTS = OPERATION, PLAN, SERVICE, SUMMARY
+RESULTS = OPERATION, PLAN, SERVICE, RANKING, WORST_CASE, SUMMARY
 SWEEP_POINTS, SWEEP_TABLE = "sweep.txt", "sweep.csv"
 
 FORMAT = 1
@@ -32,6 +34,11 @@ DATASETS = {
     "tranches/unserved_mw": "unserved",
     "shift_sites/shift_mw": "shift",
 }
+
+# The course of events in which a robust plan is operated, by step.
+MOVED, FAILED = "worst_case/moved", "worst_case/failed"
+MARGIN = "margin"
+"""The cost part by which the proven worst case exceeds the one that is shown."""
 
 # With a calendar: the level at the start of each of its rows and at the end, in place of steps.
 CALENDAR_DATASETS = {f"{table}/calendar_mwh": table for table in ("storage", "stores")}

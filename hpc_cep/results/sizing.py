@@ -7,8 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hpc_cep.case.settings import ROBUST
 from hpc_cep.methods.choice import operating_size
 from hpc_cep.solve.problem import Problem
+from hpc_cep.solve.robust.parts import parts
 
 _LIBRARIES_MB = 280
 _BYTES_PER_DECISION, _EXTENSIVE_BYTES_PER_DECISION = 100, 8000
@@ -36,6 +38,13 @@ def rank_lines(problem: Problem, method: str, spokes: int) -> Iterator[str]:
     if method == "extensive":
         total = fixed_mb + _EXTENSIVE_BYTES_PER_DECISION * decisions / 2**20
         yield f"Ranks: 1, with about {total:,.0f} MB (an estimate)."
+        return
+    if method in ROBUST:
+        count = len(parts(problem))
+        yield (
+            f"Ranks: any number. Parts with a worst case of their own: {count:,}. Further ranks "
+            "share their searches and proofs, but not the master."
+        )
         return
     counts = sorted({*(2 ** np.arange(problem.blocks.bit_length())).tolist(), problem.blocks})
     advised = max(ranks for ranks in counts if efficiency(problem, ranks) >= _EFFICIENT)

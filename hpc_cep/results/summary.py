@@ -10,10 +10,12 @@ from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
 from hpc_cep.case.risk import cvar, value_at_risk
 from hpc_cep.files import replacing_together
+from hpc_cep.methods.robust.hub import RobustHub
 from hpc_cep.parallel.board import relative_gap
 from hpc_cep.parallel.driver import Driver, Ending
 from hpc_cep.parallel.lock import Guard
 from hpc_cep.results import names
+from hpc_cep.results.worst_case import write_robust_plan
 from hpc_cep.results.write import finite, write_json, write_plan
 
 log = logging.getLogger(__name__)
@@ -33,13 +35,17 @@ def _write(driver: Driver, ending: Ending, folder: Path) -> Summary:
     objective = inf
     outcome: Summary = {"costs": {}, "emissions_t": None}
     if board.best is not None:
-        totals = write_plan(folder, context.problem, board.best, context.pool.operate(board.best))
+        problem, more = context.problem, Summary()
+        if isinstance(driver.hub, RobustHub):
+            totals, more = write_robust_plan(folder, problem, driver.hub, board)
+        else:
+            totals = write_plan(folder, problem, board.best, context.pool.operate(board.best))
         objective = sum(totals.costs.values())
         board.offer(board.best, objective)  # which refuses a cost that is below the bound
-        outcome = {"costs": totals.costs, "emissions_t": totals.emissions_t}
+        outcome = {"costs": totals.costs, "emissions_t": totals.emissions_t} | more
         outcome |= {"tranches": totals.tranches} if totals.tranches else {}
-        if context.problem.case.settings.risk_weight:
-            outcome["risk"] = _risk(context.problem.case, totals.spent)
+        if problem.case.settings.risk_weight:
+            outcome["risk"] = _risk(problem.case, totals.spent)
     lower, peaks = min(board.lower, objective), context.team.everywhere("peak_mb")
     if max(peaks) > (context.settings.rank_memory_mb or inf):
         log.warning(

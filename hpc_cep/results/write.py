@@ -15,6 +15,7 @@ from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
 from hpc_cep.case.risk import premium
 from hpc_cep.case.tranches import flexible_slices, wanted_mwh
+from hpc_cep.case.uncertainty import Course
 from hpc_cep.files import replacing
 from hpc_cep.formats import hdf5
 from hpc_cep.formats.text import write_csv
@@ -35,9 +36,16 @@ class Totals:
 
 
 def write_plan(
-    folder: Path, problem: Problem, point: Floats, operations: Iterable[Operation]
+    folder: Path,
+    problem: Problem,
+    point: Floats,
+    operations: Iterable[Operation],
+    course: Course | None = None,
 ) -> Totals:
-    """Write plan.csv, operation.h5 and, where there are tranches, service.csv."""
+    """Write plan.csv, operation.h5 and, where there are tranches, service.csv.
+
+    The point's allowances and the `course` are read only after the last operation.
+    """
     case, layout = problem.case, problem.layout
     costs: dict[str, float] = defaultdict(float, investment=float(problem.cost @ point))
     if case.settings.constant_cost:
@@ -46,9 +54,6 @@ def write_plan(
     spent = np.zeros(case.count("scenarios"))
     with hdf5.writing(folder / names.OPERATION) as file:
         _lay_out(file, case)
-        for dataset, table in names.CALENDAR_DATASETS.items():
-            if table in layout.calendars:
-                file[dataset] = point[layout.calendars[table].real]
         for operation in operations:
             hdf5.require_room(file)
             span, weight = layout.spans[operation.block], float(problem.weight[operation.block])
@@ -61,6 +66,11 @@ def write_plan(
             emissions += weight * operation.emissions_t
             mwh = case.column("steps", "policy_hours")[span.steps] @ operation.variables["unserved"]
             np.add.at(unserved[span.scenario], flexible_slices(case)[1], mwh)
+        for dataset, table in names.CALENDAR_DATASETS.items():
+            if table in layout.calendars:
+                file[dataset] = point[layout.calendars[table].real]
+        if course is not None:
+            file[names.MOVED], file[names.FAILED] = course.moved, course.failed.astype(np.int8)
     if case.settings.risk_weight:
         costs["risk"] = premium(case, spent)
     rows = [

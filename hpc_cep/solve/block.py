@@ -45,6 +45,11 @@ class Operation:
     cost_parts: dict[str, float]
     emissions_t: float
 
+    @classmethod
+    def of(cls, instance: Instance, values: Floats) -> "Operation":
+        costs, emissions = instance.cost_parts(values), instance.emissions_t(values)
+        return cls(instance.block, instance.shape.arrays(values), costs, emissions)
+
 
 @dataclass
 class WarmStart:
@@ -140,11 +145,8 @@ class Block:
         return None
 
     def operated(self, point: Floats) -> Operation | None:
-        instance, values = self.instance, self.operation(point)
-        if values is None:
-            return None
-        costs, emissions = instance.cost_parts(values), instance.emissions_t(values)
-        return Operation(instance.block, instance.shape.arrays(values), costs, emissions)
+        values = self.operation(point)
+        return None if values is None else Operation.of(self.instance, values)
 
     def spare(self, point: Floats) -> Floats:
         values = self.operation(point)

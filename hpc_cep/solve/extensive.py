@@ -10,6 +10,7 @@ from hpc_cep.arrays import Floats
 from hpc_cep.solve.instance import Instance
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.program import Program
+from hpc_cep.solve.reduction import Reduction
 
 
 @dataclass(frozen=True)
@@ -52,16 +53,19 @@ def extensive_form(problem: Problem, blocks: Sequence[int] | None = None) -> Ext
     return Extensive(program, money, instances, starts)
 
 
-def block_rows(instance: Instance) -> Program:
+def block_rows(instance: Instance, reduction: Reduction | None = None) -> Program:
     """A block over its live columns and then its inputs, whose bounds are left out.
 
     Its rows are the shape's, the tallies', and then each bound that depends on what varies.
+    With a `reduction`, derived columns and the rows that define them are empty.
     """
     shape, live = instance.shape, np.flatnonzero(instance.live)
     tallies = instance.tally_rows.shape[0]
-    rows = [instance.widen(shape.matrix), instance.tally_rows]
-    row_lower = [shape.row_lower, np.full(tallies, -np.inf)]
-    row_upper = [shape.row_upper, np.zeros(tallies)]
+    matrix, lower, upper = shape.matrix, shape.row_lower, shape.row_upper
+    if reduction is not None:
+        matrix, lower, upper = reduction.reduced(np.arange(len(lower)))
+    rows = [instance.widen(matrix), instance.tally_rows]
+    row_lower, row_upper = [lower, np.full(tallies, -np.inf)], [upper, np.zeros(tallies)]
     bounds = []
     for side, unbounded in ((shape.lower, -np.inf), (shape.upper, np.inf)):
         on_inputs = instance.widen(side.on_inputs[live])

@@ -98,6 +98,17 @@ def run(highs: Any, program: Program, deadline: Deadline) -> Solution:
     return certify(program, np.array(values.col_value), np.array(values.row_dual))
 
 
+def try_once(
+    program: Program, deadline: Deadline, start: Floats | None = None, **options: Any
+) -> Solution:
+    highs = load(program, **options)
+    if start is not None:
+        highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
+    for event in (highs.cbMipInterrupt, highs.cbIpmInterrupt, highs.cbSimplexInterrupt):
+        event.subscribe(lambda e: e.interrupt() if deadline.cancelled() else None)
+    return run(highs, program, deadline)
+
+
 def solve(
     program: Program, deadline: Deadline, gap: float, start: Floats | None, seed: int
 ) -> Solution:
@@ -108,12 +119,8 @@ def solve(
     for attempt in (*({option: name} for name in suited), {"presolve": "off"}):
         if option in attempt and solution.status is not Status.FAILED:
             continue
-        highs = load(program, mip_rel_gap=gap, mip_abs_gap=1e-9, random_seed=seed, **attempt)
-        if start is not None:
-            highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
-        for event in (highs.cbMipInterrupt, highs.cbIpmInterrupt, highs.cbSimplexInterrupt):
-            event.subscribe(lambda e: e.interrupt() if deadline.cancelled() else None)
-        solution = run(highs, program, deadline)
+        options = {"mip_rel_gap": gap, "mip_abs_gap": 1e-9, "random_seed": seed, **attempt}
+        solution = try_once(program, deadline, start, **options)
         if solution.status in (Status.OPTIMAL, Status.STOPPED):
             break
     if start is not None and solution.status is Status.OPTIMAL and solution.x is not None:

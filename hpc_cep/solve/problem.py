@@ -133,7 +133,12 @@ class Problem:
         if self.layout.batched and (form := self._step_form(block)) is not None:
             return StepBlock(self.layout, block, form)
         instance = self.instance(block)
-        return Block(instance, self._reduction(instance.shape))
+        return Block(instance, self.reduction(instance.shape))
+
+    def reduction(self, shape: Shape) -> Reduction:
+        if id(shape) not in self._reductions:
+            self._reductions[id(shape)] = Reduction(shape, len(self.layout.tallies))
+        return self._reductions[id(shape)]
 
     def forget(self) -> None:
         """Free what is kept only to save time."""
@@ -224,11 +229,6 @@ class Problem:
             self._shapes[key] = Shape(data)
         return self._shapes[key]
 
-    def _reduction(self, shape: Shape) -> Reduction:
-        if id(shape) not in self._reductions:
-            self._reductions[id(shape)] = Reduction(shape, len(self.layout.tallies))
-        return self._reductions[id(shape)]
-
     def _step_form(self, block: int) -> StepForm | None:
         """The form of the block's first step, if the others share it and it suits a batch."""
         start = self.layout.spans[block].steps.start
@@ -237,7 +237,7 @@ class Problem:
             if np.size(values) and (values != first.coefficients[name]).any():
                 return None
         if id(shape := self._shape(first)) not in self._step_forms:
-            form = StepForm(self._reduction(shape))
+            form = StepForm(self.reduction(shape))
             self._step_forms[id(shape)] = form if form.is_boxed else None
         return self._step_forms[id(shape)]
 

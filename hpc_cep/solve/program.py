@@ -1,6 +1,6 @@
 """An optimisation problem as matrices, and the one result type that every solver returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 
 import numpy as np
@@ -33,6 +33,13 @@ class Program:
     @property
     def is_integer(self) -> bool:
         return self.whole is not None and bool(self.whole.any())
+
+    def times(self, factor: float) -> "Program":
+        """With its objective multiplied by this."""
+        squares = None if self.quadratic is None else factor * self.quadratic
+        return replace(
+            self, cost=factor * self.cost, quadratic=squares, offset=factor * self.offset
+        )
 
     def objective(self, x: Floats) -> float:
         squares = 0.0 if self.quadratic is None else self.quadratic @ x**2

@@ -73,7 +73,7 @@ class Reduction:
         )
 
         standing = np.setdiff1d(np.flatnonzero(shape.role != Role.LAZY), self._defining)
-        matrix, lower, upper = self._reduced(standing)
+        matrix, lower, upper = self.reduced(standing)
         slacks = slack_columns(shape.role[standing] != Role.HARD, lower, upper)
         first = matrix.shape[1] + tallies
         self.tally_slacks = first + slacks.shape[1] + np.arange(tallies)
@@ -95,7 +95,7 @@ class Reduction:
     def lazy_rows(self, lazy: Ints) -> Rows:
         """These of the lazy rows. Each is worked out once, until `forget`."""
         if len(new := lazy[self._place[lazy] < 0]):
-            matrix, lower, upper = self._reduced(self.lazy[new])
+            matrix, lower, upper = self.reduced(self.lazy[new])
             ends, signs = matrix.indptr[1:], np.where(np.isfinite(upper), -1.0, 1.0)
             values = np.insert(matrix.data, ends, signs)
             columns = np.insert(matrix.indices, ends, self.lazy_slacks[new]).astype(np.int32)
@@ -125,7 +125,8 @@ class Reduction:
         activity = (matrix @ values).T
         return np.maximum(lower - activity, activity - upper)
 
-    def _reduced(self, rows: Ints) -> tuple[sparse.csr_array, Floats, Floats]:
+    def reduced(self, rows: Ints) -> tuple[sparse.csr_array, Floats, Floats]:
+        """These of the shape's rows, with their bounds and no slack."""
         matrix, offset = self._on_others[rows], np.zeros(len(rows))
         if self._factors is not None:
             weights = self._weights(self._on_derived[rows])

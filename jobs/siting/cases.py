@@ -3,20 +3,19 @@
 Run it to write the shipped examples again.
 """
 
-import shutil
-from dataclasses import dataclass, replace
-from importlib import import_module
+import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import spsolve
 
-from hpc_cep.arrays import Floats, Ints
+sys.path.append(str(Path(__file__).parents[1]))
+from ieee import Grid, write_example
+
+from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Study
-from hpc_cep.formats.study import build_study, read_study
-from hpc_cep.formats.study_writer import write_study
+from hpc_cep.formats.study import build_study
 
 # Wind farms and buses with shiftable load, as in He, Tsang and Chen; then sites to choose.
 SIZES = {14: (5, 10, 5), 39: (5, 30, 5), 118: (25, 80, 10), 1888: (500, 1500, 20)}
@@ -26,55 +25,6 @@ _FUELS = (24.0, 0.95), (32.0, 0.37), (52.0, 0.58)
 # As shares of the ordinary peak load.
 _WIND, _SHIFTABLE, _FUELLED = 0.7, 0.15, 1.4
 _REGIONS = 5
-
-
-@dataclass(frozen=True)
-class Grid:
-    """Ends and buses count from 0. A rating of 0 is none."""
-
-    names: list[str]
-    peak_mw: Floats
-    ends: Ints
-    reactance: Floats
-    rating_mw: Floats
-    unit_bus: Ints
-    unit_mw: Floats
-
-    @classmethod
-    def ieee(cls, buses: int) -> "Grid":
-        case = getattr(import_module(f"pypower.case{buses}"), f"case{buses}")()
-        branch, gen = case["branch"], case["gen"]
-        return cls(
-            [str(n + 1) for n in range(buses)], case["bus"][:, 2], branch[:, :2].astype(int) - 1,
-            branch[:, 3] * np.where(branch[:, 8] == 0, 1, branch[:, 8]),
-            np.where(branch[:, 5] < 9900, branch[:, 5], 0), gen[:, 0].astype(int) - 1, gen[:, 8],
-        )  # fmt: skip
-
-    @classmethod
-    def read(cls, path: Path) -> "Grid":
-        """From a MATPOWER file, without its phase shifts and angle limits."""
-        case = read_study(path).case
-        demand = case.series("loads", "demand_mw", 0)[0]
-        return cls(
-            case.names("buses"),
-            np.bincount(case.positions("loads", "bus"), demand, case.count("buses")),
-            np.c_[case.positions("lines", "from_bus"), case.positions("lines", "to_bus")],
-            case.column("lines", "reactance_pu") * case.column("lines", "tap"),
-            np.nan_to_num(case.column("lines", "rating_mw"), posinf=0),
-            case.positions("generators", "bus"), case.column("generators", "capacity_mw"),
-        )  # fmt: skip
-
-    def flows(self, drawn_mw: Floats) -> Floats:
-        """When all units meet this demand in proportion to their size."""
-        count, buses = len(self.ends), len(self.names)
-        incidence = sparse.csr_array(
-            (np.tile([1.0, -1.0], count), (np.repeat(np.arange(count), 2), self.ends.ravel()))
-        )[:, 1:]
-        given = (
-            np.bincount(self.unit_bus, self.unit_mw, buses) * drawn_mw.sum() / self.unit_mw.sum()
-        )
-        per_angle = sparse.diags_array(1 / self.reactance) @ incidence
-        return per_angle @ spsolve((incidence.T @ per_angle).tocsc(), (given - drawn_mw)[1:])
 
 
 def profiles(random: np.random.Generator, days: int) -> dict[str, Floats]:
@@ -114,16 +64,8 @@ def siting_study(grid: Grid, days: int, seed: int = 0) -> Study:
     tables: dict[str, list[dict[str, Any]]] = {
         "steps": [{"name": f"day {day + 1}", "hours": 24} for day in range(days)],
         "buses": [{"name": bus} for bus in grid.names],
-        "lines": [
-            {"name": f"line {k + 1}", "from_bus": name(a), "to_bus": name(b),
-             "reactance_pu": round(grid.reactance[k], 7), "rating_mw": round(rating[k], 1)}
-            for k, (a, b) in enumerate(grid.ends)
-        ],
-        "loads": [
-            {"name": f"load {name(n)}", "bus": name(n),
-             "demand_mw": f"{grid.peak_mw[n]:g} * demand"}
-            for n in np.flatnonzero(grid.peak_mw)
-        ],
+        "lines": grid.lines(rating),
+        "loads": grid.loads(),
         "generators": [*_fuelled(grid, random), *(
             {"name": f"wind {name(n)}", "bus": name(n), "capacity_mw": wind[n], "renewable": True,
              "availability": f"wind{n * _REGIONS // buses}", "curtailment_co2": 0.02}
@@ -160,18 +102,12 @@ def _fuelled(grid: Grid, random: np.random.Generator) -> list[dict[str, Any]]:
 
 def main() -> None:
     for buses, days in EXAMPLES.items():
-        folder = Path(__file__).parents[2] / "configs" / f"siting-{buses}"
-        shutil.rmtree(folder, ignore_errors=True)
-        study = siting_study(Grid.ieee(buses), days)
-        about = (
-            f"Sites for shiftable load on the IEEE {buses}-bus grid, over {days} synthetic days."
+        write_example(
+            f"siting-{buses}",
+            siting_study(Grid.ieee(buses), days),
+            "Ratings, fuels, wind, shiftable load and all profiles are synthetic.",
+            f"Sites for shiftable load on the IEEE {buses}-bus grid, over {days} synthetic days.",
         )
-        write_study(replace(study, case=replace(study.case, notes=(about,))), folder)
-        credit = (
-            "# The network and peak loads are the IEEE test case's, as PYPOWER ships it.\n"
-            "# Ratings, fuels, wind, shiftable load and all profiles are synthetic.\n"
-        )
-        (folder / "study.toml").write_text(credit + (folder / "study.toml").read_text())
 
 
 if __name__ == "__main__":

@@ -11,14 +11,16 @@ import numpy as np
 from hpc_cep.arrays import Floats
 from hpc_cep.case import cost_cap
 from hpc_cep.case.case import Case
+from hpc_cep.case.uncertainty import is_robust
 from hpc_cep.errors import InputError, RunError
 from hpc_cep.formats import hdf5
 from hpc_cep.formats.stored import read_stored
 from hpc_cep.results import names
+from hpc_cep.results.audit.course import course_faults, read_course
 from hpc_cep.results.audit.deferral import deferral_faults
 from hpc_cep.results.audit.levels import level_faults
 from hpc_cep.results.audit.operation import Operated, operation_faults, storage_warnings
-from hpc_cep.results.audit.plan import read_plan
+from hpc_cep.results.audit.plan import Plan, read_plan
 from hpc_cep.results.audit.security import security_faults
 from hpc_cep.results.audit.totals import Totals, limit_faults, scenario_totals, sum_faults
 
@@ -52,19 +54,26 @@ def audit(folder: Path) -> Audit:
     plan, violations = read_plan(case, folder / names.PLAN)
     warnings: list[str] = []
     totals = []
-    for scenario, operation in enumerate(read_operations(case, folder / names.OPERATION)):
-        operated = Operated(case, scenario, plan, operation)
-        violations += scenario_faults(operated)
-        warnings += storage_warnings(operated)
-        totals.append(scenario_totals(operated))
+    for o in operated(case, plan, folder):
+        violations += course_faults(o) if o.scenario == 0 else ()
+        violations += scenario_faults(o)
+        warnings += storage_warnings(o)
+        totals.append(scenario_totals(o))
     violations += limit_faults(case, totals)
     violations += _summary_faults(case, summary, plan.cost, totals)
     return Audit(violations, warnings[:1])
 
 
-def scenario_faults(operated: Operated) -> Iterator[str]:
+def operated(case: Case, plan: Plan, folder: Path) -> Iterator[Operated]:
+    """Each scenario, in the worst case if the study has one."""
+    course = read_course(case, folder / names.OPERATION) if is_robust(case) else None
+    for scenario, operation in enumerate(read_operations(case, folder / names.OPERATION)):
+        yield Operated(case, scenario, plan, operation, course)
+
+
+def scenario_faults(o: Operated) -> Iterator[str]:
     for rule in (operation_faults, level_faults, deferral_faults, security_faults, sum_faults):
-        yield from rule(operated)
+        yield from rule(o)
 
 
 def _read_summary(folder: Path) -> dict[str, Any]:
@@ -113,6 +122,8 @@ def _summary_faults(
     if case.settings.risk_weight:
         costs["risk"] = _premium(case, np.array([sum(each.costs.values()) for each in totals]))
     claimed = summary.get("costs") or {}
+    if is_robust(case):
+        costs[names.MARGIN] = max(claimed.get(names.MARGIN, 0.0), 0.0)
     emissions = probability @ np.array([each.emissions_t for each in totals])
     scale = sum(map(abs, costs.values()))
     for what, said, found, size in (

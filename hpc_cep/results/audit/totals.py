@@ -20,6 +20,7 @@ class Totals:
     generation_mwh: float
     renewable_mwh: float
     unserved_mwh: Floats
+    step_costs: Floats
 
 
 def scenario_totals(o: Operated) -> Totals:
@@ -73,6 +74,7 @@ def scenario_totals(o: Operated) -> Totals:
         float(generated.sum()),
         float(generated @ renewable),
         np.bincount(tranches, hours @ unserved, case.count("tranches")).astype(float),
+        weight * np.sum(list(hourly.values()), axis=0),
     )
 
 

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
+from hpc_cep.case.uncertainty import is_robust
 from hpc_cep.errors import InputError
 from hpc_cep.files import replacing
 from hpc_cep.results import names
-from hpc_cep.results.audit import read_operations, read_result
-from hpc_cep.results.audit.operation import Operated
+from hpc_cep.results.audit import operated, read_result
 from hpc_cep.results.audit.plan import read_plan
 from hpc_cep.results.export.matpower import write_matpower
 from hpc_cep.results.export.pypsa import write_pypsa
@@ -21,7 +21,10 @@ def export(folder: Path, target: Path) -> list[str]:
         raise InputError(f"{target}: it already exists")
     case, _ = read_result(folder)
     plan, _ = read_plan(case, folder / names.PLAN)
-    operations = read_operations(case, folder / names.OPERATION)
-    scenarios = [Operated(case, s, plan, operation) for s, operation in enumerate(operations)]
     with replacing(target) as scratch:
-        return writers[target.suffix](scenarios, scratch, target.stem)
+        notes = writers[target.suffix](list(operated(case, plan, folder)), scratch, target.stem)
+    worst = (
+        f"The operation is the worst case's, as in {names.WORST_CASE}. Lines that are out in it "
+        "carry nothing, but are written as in service."
+    )
+    return notes + [worst] * is_robust(case)

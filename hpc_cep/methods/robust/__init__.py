@@ -1,0 +1,1 @@
+"""The methods that plan for a worst case."""

@@ -1,0 +1,235 @@
+"""What `ccg` and `surrogate` share: they search many plans for bad events, and prove a few.
+
+A search gives a cut, and a cost that the plan has at least. Only a proof gives an upper bound.
+"""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from math import inf, isfinite
+
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.case.uncertainty import Course
+from hpc_cep.methods.robust.ledger import Entry, Ledger, unpacked
+from hpc_cep.parallel.adversary import Adversary, Claim, Outcome
+from hpc_cep.parallel.board import State
+from hpc_cep.parallel.roles import Context
+from hpc_cep.solve.clock import NO_DEADLINE, Deadline
+from hpc_cep.solve.cuts import Cut, Cuts
+from hpc_cep.solve.robust.events import Events
+from hpc_cep.solve.robust.parts import parts
+from hpc_cep.solve.robust.proof import Tree
+from hpc_cep.solve.robust.recourse import Priced
+
+# Of the target gap, the share that the search may use up. The proof has the rest.
+_SEARCH_SHARE = 0.3
+_RESOLUTION = 2e-9
+_SLICE_SECONDS, _STEP_SECONDS = 2.0, 10.0
+_PATIENCE_SECONDS = 600.0
+
+
+@dataclass
+class _Proving:
+    """A proof under way. With infinite `slack`, any finite bound will do."""
+
+    entry: Entry
+    trees: list[Tree]
+    slack: float
+    began_at: float
+    seconds: float = 0.0
+
+
+class RobustHub:
+    def __init__(self, context: Context, state: State) -> None:
+        self._context, problem = context, context.problem
+        self._parts = parts(problem)
+        self._events = [Events(problem, part.windows) for part in self._parts]
+        self._ledger = Ledger(self._events, state.get("ledger", {}))
+        self._adversary = Adversary(
+            context.team, context.pool.ranks, self._parts, context.settings.rank_memory_mb
+        )
+        self._proving = self._resumed(state["proving"]) if "proving" in state else None
+        self._proof_seconds, self._proved_at = state.get("proof_seconds", 0.0), time.monotonic()
+        self._checked = 0.0, inf
+        if not context.board.cuts.mark:
+            self._add_floors()
+
+    def state(self) -> State:
+        state = {"ledger": self._ledger.state(), "proof_seconds": self._proof_seconds}
+        if (proving := self._proving) is not None:
+            trees = proving.trees
+            state["proving"] = {
+                "plan": proving.entry.plan, "slack": proving.slack, "began_at": proving.began_at,
+                "counts": np.array([len(tree.bounds) for tree in trees]),
+                "nodes": np.concatenate([tree.nodes.ravel() for tree in trees]),
+                "bounds": np.concatenate([tree.bounds for tree in trees]),
+                "closed": np.array([tree.closed for tree in trees]),
+            }  # fmt: skip
+        return state
+
+    def step(self) -> str:
+        if self._proving is None:
+            idle = self._explore()
+            if self._context.board.closed or self._context.deadline.passed():
+                return ""
+            self._proving, self._checked = self._next_proof(bool(idle)), (0.0, inf)
+            if self._proving is None:
+                return idle
+        return self._prove(self._proving)
+
+    def ranking(self) -> list[Entry]:
+        return self._ledger.ranked()
+
+    def worst_case(self) -> tuple[Course, Iterator[Outcome]]:
+        """The best plan in the worst case that has been found. The course fills as they come."""
+        board, problem = self._context.board, self._context.problem
+        plan, course = np.asarray(board.best)[: problem.plan_size], Course.nominal(problem.case)
+        entry = self._ledger.find(plan)
+        if entry is None or entry.at_most > board.upper:  # a rescued checkpoint has only the plan
+            (entry,) = self._search([plan], NO_DEADLINE)
+            entry.at_most = board.upper
+        worst = entry.worst
+
+        def outcomes() -> Iterator[Outcome]:
+            for outcome in self._adversary.operate(plan, self._ledger.by_part(worst)):
+                self._events[outcome.part].write(outcome.event, course)
+                yield outcome
+
+        return course, outcomes()
+
+    def fatal_course(self) -> Course:
+        """For a study with no plan: what the plan that was tried last could not survive."""
+        course = Course.nominal(self._context.problem.case)
+        for entry in self._ledger.entries[-1:]:
+            worst = self._ledger.by_part(entry.worst)
+            for part in np.flatnonzero(entry.floors == inf):
+                self._events[part].write(worst[part], course)
+        return course
+
+    def _explore(self) -> str:
+        """Search one or more plans. If there is none worth searching, say why."""
+        raise NotImplementedError
+
+    def _search(self, plans: Sequence[Floats], deadline: Deadline) -> list[Entry]:
+        context, ledger, entries = self._context, self._ledger, []
+        seed = context.settings.seed, context.board.iteration
+        found = self._adversary.search(plans, ledger.known, seed, deadline)
+        for plan, by_part in zip(plans, found, strict=True):
+            if all(by_part):
+                first = context.problem.first
+                investment = float(first.offset + first.cost[: len(plan)] @ plan)
+                entries.append(ledger.enter(plan, investment))
+                self._take(entries[-1], dict(enumerate(by_part)))
+        return entries
+
+    def _take(self, entry: Entry, found: dict[int, list[Priced]]) -> None:
+        self._ledger.take(entry, found)
+        cuts = []
+        for part, own in found.items():
+            for each in (each for each in own if isfinite(each.floor)):
+                used = np.flatnonzero(abs(each.slope) > 1e-12 * (1 + abs(each.floor)))
+                intercept = float(each.floor - each.slope[used] @ entry.plan[used])
+                cuts.append(Cut(part, intercept, used, each.slope[used], each.cost == inf))
+        self._context.board.cuts.add(Cuts.of(cuts, self._context.problem.width))
+
+    def _add_floors(self) -> None:
+        began = time.monotonic()
+        none, floors = np.empty(0, int), self._adversary.floors().tolist()
+        self._context.pool.round_seconds = time.monotonic() - began
+        if inf in floors:
+            self._context.board.prove(inf)
+        cuts = [Cut(k, f, none, 0.0 * none, False) for k, f in enumerate(floors) if isfinite(f)]
+        self._context.board.cuts.add(Cuts.of(cuts, self._context.problem.width))
+
+    def _next_proof(self, idle: bool) -> _Proving | None:
+        """The most promising plan is proven closely at the end, and roughly now and then before."""
+        board, ranked = self._context.board, self._ledger.ranked()
+        if not ranked:
+            return None
+        entry, slack = ranked[0], inf
+        gap, least = max(board.target, _RESOLUTION) * abs(entry.at_least), entry.at_least
+        if idle or least - board.lower <= _SEARCH_SHARE * gap:
+            left = 0.99 * gap - (least - board.lower)
+            slack = max(left if left > 0 else gap / 2, _RESOLUTION * board.money)
+            if min(entry.at_most - least, entry.slack / 1.05) <= slack:
+                return None
+        elif isfinite(entry.at_most) or least >= board.upper or not self._rough_proof_is_due():
+            return None
+        return _Proving(entry, [Tree.whole(own.size) for own in self._events], slack, least)
+
+    def _rough_proof_is_due(self) -> bool:
+        """So that a run that is stopped has a plan, and a recent one."""
+        context, cost = self._context, self._proof_seconds
+        waited, last_call = time.monotonic() - self._proved_at, context.deadline.seconds < 3 * cost
+        return context.board.upper == inf or last_call or waited > max(4 * cost, _STEP_SECONDS)
+
+    def _prove(self, proving: _Proving) -> str:
+        context, entry, began = self._context, proving.entry, time.monotonic()
+        until = context.deadline.within(_STEP_SECONDS)
+        while (claims := self._claims(proving)) and not until.passed():
+            answers = self._adversary.prove(entry.plan, claims, _SLICE_SECONDS, context.deadline)
+            worse = {}
+            for claim, (tree, found) in zip(claims, answers, strict=True):
+                proving.trees[claim.part], floor = tree, entry.floors[claim.part]
+                if found and found[0].badness > (False, floor + 1e-10 * abs(floor)):
+                    worse[claim.part] = found
+            self._take(entry, worse)
+            self._offer(entry, entry.investment + sum(tree.bound for tree in proving.trees))
+            if context.board.closed or self._is_refuted(proving):
+                break
+        proving.seconds += time.monotonic() - began
+        if claims and not self._is_refuted(proving):
+            return self._stall(proving)
+        if entry.at_least - proving.began_at <= proving.slack / 100:
+            entry.slack = proving.slack
+        self._proving, self._proved_at, self._proof_seconds = (
+            None,
+            time.monotonic(),
+            proving.seconds,
+        )
+        return ""
+
+    def _claims(self, proving: _Proving) -> list[Claim]:
+        """The parts share the slack in proportion to their costs."""
+        entry = proving.entry
+        if entry.at_least == inf:
+            return []
+        size, worst = abs(entry.floors) + 1e-9, self._ledger.by_part(entry.worst)
+        slack = max(proving.slack - (entry.at_least - proving.began_at), proving.slack / 2)
+        return [
+            Claim(part, tree, worst[part], slack * size[part] / size.sum())
+            for part, tree in enumerate(proving.trees)
+            if len(tree.bounds)
+        ]
+
+    def _is_refuted(self, proving: _Proving) -> bool:
+        """The plan has proved worse than it seemed, so another may now be better."""
+        rise = proving.entry.at_least - proving.began_at
+        return rise == inf or (rise > proving.slack / 2 and self._context.board.upper < inf)
+
+    def _offer(self, entry: Entry, cost: float) -> None:
+        board, problem = self._context.board, self._context.problem
+        if entry.at_least < inf and cost < entry.at_most:
+            entry.at_most = cost
+        if entry.at_most < board.upper:
+            board.offer(
+                np.r_[entry.plan, np.zeros(problem.width - problem.plan_size)], entry.at_most
+            )
+
+    def _stall(self, proving: _Proving) -> str:
+        """Each doubling of a long proof's time must take a tenth off what it has left to prove."""
+        (seconds, before), left = self._checked, proving.entry.at_most - proving.entry.at_least
+        if proving.seconds > max(2 * seconds, _PATIENCE_SECONDS / 2) and left < inf:
+            if left > 0.9 * before:
+                return "the proof of the worst case gains too slowly, as the events are too many"
+            self._checked = proving.seconds, left
+        return ""
+
+    def _resumed(self, saved: State) -> _Proving | None:
+        entry, counts = self._ledger.find(saved["plan"]), saved["counts"]
+        nodes = unpacked(saved["nodes"], counts, self._events)
+        bounds = np.split(saved["bounds"], np.cumsum(counts)[:-1])
+        trees = list(map(Tree, nodes, bounds, saved["closed"]))
+        return None if entry is None else _Proving(entry, trees, saved["slack"], saved["began_at"])

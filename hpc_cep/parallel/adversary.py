@@ -1,0 +1,188 @@
+"""The search for worst cases and their proofs, spread over ranks.
+
+With at least as many parts as ranks, each part stays on one rank. With fewer, several ranks share
+a part's starting points, and its open sets of events.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from math import inf
+
+import numpy as np
+
+from hpc_cep.arrays import Floats, Ints
+from hpc_cep.parallel.team import Call, Host, Team
+from hpc_cep.solve.block import Operation
+from hpc_cep.solve.clock import NO_DEADLINE, Deadline
+from hpc_cep.solve.robust.climb import search, worst_first
+from hpc_cep.solve.robust.elastic import Elastic, OutOfTimeError
+from hpc_cep.solve.robust.in_turn import recourse_of
+from hpc_cep.solve.robust.linked import LinkedProof, single_windows
+from hpc_cep.solve.robust.parts import Part
+from hpc_cep.solve.robust.proof import Proof, Tree
+from hpc_cep.solve.robust.recourse import Priced, Recourse
+
+EVENTS_PER_ROUND = 4
+_KEEP_UNTIL = 0.7
+_PARTS_PER_MESSAGE = 8
+
+
+@dataclass(frozen=True)
+class Claim:
+    """That in one part, no event of the `tree` costs over `slack` more than `worst` does."""
+
+    part: int
+    tree: Tree
+    worst: Floats
+    slack: float
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A part operated in its worst event, with the allowances for these `columns` of a point."""
+
+    part: int
+    event: Floats
+    columns: Ints
+    allowances: Floats
+    operations: list[Operation]
+
+
+class AdversaryService:
+    """A part that does not fit in `budget_mb` is built again whenever it is needed."""
+
+    def __init__(self, host: Host, parts: list[Part], budget_mb: float) -> None:
+        self._host, self._parts, self._budget_mb = host, parts, budget_mb
+        self._held: dict[int, Recourse] = {}
+        self._windows: dict[int, list[Recourse]] = {}
+
+    def begin(self, seconds: float, pause: float) -> None:
+        self._deadline = self._host.deadline(seconds)
+        self._pause, self._worked = self._deadline.within(pause), False
+
+    def floor(self, part: int) -> float:
+        """The least that the part costs when nothing happens, whatever the plan."""
+        recourse, none = self._recourse(part), np.empty(0)
+        copy = recourse.copy(np.zeros(recourse.events.size))
+        found = Elastic(replace(copy, quadratic=None)).solve(none, none, NO_DEADLINE)
+        return inf if found.cost == inf else found.floor * recourse.money
+
+    def search(
+        self, part: int, plan: Floats, known: Floats, share: slice, seed: Sequence[int]
+    ) -> list[Priced]:
+        with suppress(OutOfTimeError):
+            if not self._deadline.passed():
+                random = np.random.default_rng([*seed, part, share.start])
+                found = search(self._recourse(part), plan, known, share, random, self._deadline)
+                return _light(found[:EVENTS_PER_ROUND])
+        return []
+
+    def prove(self, plan: Floats, claim: Claim) -> tuple[Tree, list[Priced]]:
+        with suppress(OutOfTimeError):
+            if not (self._worked and self._pause.passed()):
+                self._worked, proof = True, self._proof(plan, claim)
+                return proof.advance(claim.tree, self._pause), _light(proof.found)
+        return claim.tree, []
+
+    def operate(self, plan: Floats, events: dict[int, Floats]) -> list[Outcome]:
+        outcomes = []
+        for part, event in events.items():
+            recourse = self._recourse(part)
+            priced = recourse.price(plan, event, NO_DEADLINE)
+            if priced.x is None:
+                raise ArithmeticError("the best plan could not be operated again in its worst case")
+            chosen = recourse.part.allowances, recourse.allowances(priced.x)
+            outcomes.append(Outcome(part, priced.event, *chosen, [*recourse.operations(priced.x)]))
+        return outcomes
+
+    def _proof(self, plan: Floats, claim: Claim) -> Proof:
+        recourse, rest = (
+            self._recourse(claim.part),
+            (plan, claim.worst, claim.slack, self._deadline),
+        )
+        if not recourse.events.assets or len(recourse.part.windows) == 1:
+            return Proof(recourse, *rest)
+        windows = self._windows.get(claim.part) or single_windows(recourse)
+        if claim.part in self._held:
+            self._windows[claim.part] = windows
+        return LinkedProof(recourse, windows, *rest)
+
+    def _recourse(self, part: int) -> Recourse:
+        recourse = self._held.get(part) or recourse_of(
+            self._host.services["problem"], self._parts[part]
+        )
+        if not self._held or self._host.peak_mb() < _KEEP_UNTIL * self._budget_mb:
+            self._held[part] = recourse
+        return recourse
+
+
+class Adversary:
+    """The leader's view."""
+
+    def __init__(self, team: Team, ranks: int, parts: list[Part], budget_mb: float | None) -> None:
+        self._team, self._ranks, self._count = team, ranks, len(parts)
+        self.plans_at_once = max(ranks // len(parts), 1)
+        team.install(range(ranks), "adversary", AdversaryService, parts, budget_mb or inf)
+
+    def floors(self) -> Floats:
+        return np.array(self._call("floor", [(p, (p,)) for p in range(self._count)], NO_DEADLINE))
+
+    def search(
+        self, plans: Sequence[Floats], known: list[Floats], seed: Sequence[int], deadline: Deadline
+    ) -> list[list[list[Priced]]]:
+        """By plan and part, the worst events found. There are none where time ran out."""
+        hands = max(self.plans_at_once // len(plans), 1)
+        tasks = [
+            (part, plan, known[part], slice(hand, None, hands), seed)
+            for plan in plans
+            for hand in range(hands)
+            for part in range(self._count)
+        ]
+        shared = self._count < self._ranks
+        seats = [(at if shared else task[0], task) for at, task in enumerate(tasks)]
+        answers, each = self._call("search", seats, deadline), hands * self._count
+        by_plan = (answers[start : start + each] for start in range(0, len(tasks), each))
+        return [[_merged(own[p :: self._count]) for p in range(self._count)] for own in by_plan]
+
+    def prove(
+        self, plan: Floats, claims: Sequence[Claim], seconds: float, deadline: Deadline
+    ) -> list[tuple[Tree, list[Priced]]]:
+        """Work on these for about so long. While ranks lack work, each opens just one set."""
+        hands = max(self._ranks // len(claims), 1)
+        dealt = [[replace(c, tree=tree) for tree in c.tree.dealt(hands)] for c in claims]
+        every = [claim for own in dealt for claim in own]
+        owners = {claim.part % self._ranks for claim in claims}
+        settled = len(owners) == self._ranks
+        seats = [(c.part if settled else at, (plan, c)) for at, c in enumerate(every)]
+        pause = seconds * (len(every) >= hands * len(claims))
+        answers, results = iter(self._call("prove", seats, deadline, pause)), []
+        for own in dealt:
+            trees, found = zip(*(next(answers) for _ in own), strict=True)
+            results.append((Tree.gathered(trees), _merged(found)))
+        return results
+
+    def operate(self, plan: Floats, events: list[Floats]) -> Iterator[Outcome]:
+        """The leader holds one small message of them at a time."""
+        at_once, parts = _PARTS_PER_MESSAGE * self._ranks, range(self._count)
+        for some in (parts[start : start + at_once] for start in parts[::at_once]):
+            shares = ({p: events[p] for p in some[r :: self._ranks]} for r in range(self._ranks))
+            calls = [Call(r, "adversary", "operate", (plan, own)) for r, own in enumerate(shares)]
+            for outcomes in self._team.stream(calls):
+                yield from outcomes
+
+    def _call(
+        self, method: str, seats: list[tuple[int, tuple]], deadline: Deadline, pause: float = inf
+    ) -> list:
+        ranks = sorted({seat % self._ranks for seat, _ in seats})
+        opening = [Call(rank, "adversary", "begin", (deadline.seconds, pause)) for rank in ranks]
+        calls = [Call(seat % self._ranks, "adversary", method, own) for seat, own in seats]
+        return self._team.call(opening + calls)[len(opening) :]
+
+
+def _light(found: list[Priced]) -> list[Priced]:
+    return [replace(each, x=None) for each in found]
+
+
+def _merged(answers: Sequence[list[Priced]]) -> list[Priced]:
+    return worst_first(each for found in answers for each in found)[:EVENTS_PER_ROUND]

@@ -1,0 +1,78 @@
+"""The events of a worst case, checked against the budgets, and every outage that those allow."""
+
+from collections.abc import Iterator
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+
+from hpc_cep.arrays import Flags
+from hpc_cep.case.case import Case
+from hpc_cep.case.uncertainty import Course, members, outages
+from hpc_cep.errors import RunError
+from hpc_cep.formats import hdf5
+from hpc_cep.results import names
+from hpc_cep.results.audit.operation import Faults, Operated
+from hpc_cep.results.audit.plan import Plan
+
+
+def read_course(case: Case, path: Path) -> Course:
+    nominal = Course.nominal(case)
+    try:
+        with hdf5.reading(path) as file:
+            moved, failed = file[names.MOVED][()], file[names.FAILED][()].astype(int)
+        return Course(moved.reshape(nominal.moved.shape), failed.reshape(nominal.failed.shape))
+    except (OSError, KeyError, ValueError) as error:
+        raise RunError(f"{path}: its worst case cannot be read ({error})") from None
+
+
+def course_faults(o: Operated) -> Faults:
+    if (course := o.course) is None:
+        return
+    case, own, moved = o.case, o.case.derived(outages), abs(course.moved)
+    sets = case.names("uncertainty_sets")
+    used = moved @ (case.derived(members).set[:, None] == np.arange(len(sets)))
+    whole = case.column("uncertainty_sets", "per") == "period"
+    for period in case.periods():
+        used[period, whole] = used[period, whole].sum(axis=0)
+    over = used - case.series("uncertainty_sets", "budget", 0)
+    yield from o.beyond("the worst case exceeds a budget", sets, over)
+    yield from o.beyond("a deviation goes too far", ["any"], moved.max(1, initial=0)[:, None] - 1)
+    out, unit = course.failed > 0, own.table == "generators"
+    counts = np.c_[out.sum(axis=1), out[:, unit].sum(axis=1), out[:, ~unit].sum(axis=1)]
+    over = counts - np.array([own.total, own.generators, own.branches])
+    yield from o.beyond("the outages are too many", ["all", "generators", "branches"], over)
+
+
+def every_outage(case: Case, plan: Plan) -> Iterator[tuple[int, ...]]:
+    """Each set of assets that may be out at once, from the empty one on."""
+    own, there = case.derived(outages), _built(case, plan)
+    unit = (own.table == "generators").tolist()
+    for count in range(own.total + 1):
+        for out in combinations(np.flatnonzero(there).tolist(), count):
+            units = sum(unit[asset] for asset in out)
+            if units <= own.generators and count - units <= own.branches:
+                yield out
+
+
+def correction_faults(before: Operated, after: Operated) -> Faults:
+    """In N-1-1: output moves by no more than a ramp, and load that was shed stays shed."""
+    case, size = after.case, after.plan.capacity(after.case, "generators")
+    rise = after.datasets["generators/output_mw"] - before.datasets["generators/output_mw"]
+    own = after.series("generators", "corrective_ramp")
+    up, down = (
+        size * np.where(np.isnan(own), after.series("generators", column), own)
+        for column in ("ramp_up", "ramp_down")
+    )
+    excess = np.fmax(np.fmax(rise - up, -rise - down), 0) * after.in_service("generators")
+    yield from after.beyond("the correction is too fast", case.names("generators"), excess)
+    restored = before.datasets["loads/lost_mw"] - after.datasets["loads/lost_mw"]
+    yield from after.beyond("shed load is restored", case.names("loads"), restored)
+
+
+def _built(case: Case, plan: Plan) -> Flags:
+    own = case.derived(outages)
+    there = np.ones(len(own.row), bool)
+    there[own.table == "circuits"] = plan.has_circuit[own.rows("circuits")]
+    there[own.table == "generators"] = plan.capacity(case, "generators")[own.rows("generators")] > 0
+    return there

@@ -1,0 +1,113 @@
+"""A robust plan's files: its operation in the worst case, that case as a table, and its rivals."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpc_cep.case.case import Case
+from hpc_cep.case.uncertainty import QUANTITIES, Course, is_robust, members, outages
+from hpc_cep.formats.text import write_csv
+from hpc_cep.methods.robust.hub import RobustHub
+from hpc_cep.methods.robust.ledger import Entry
+from hpc_cep.parallel.board import Board
+from hpc_cep.results import names
+from hpc_cep.results.audit import operated
+from hpc_cep.results.audit.operation import TOLERANCE_MW, Operated
+from hpc_cep.results.audit.plan import read_plan
+from hpc_cep.results.write import Totals, finite, write_plan
+from hpc_cep.solve.block import Operation
+from hpc_cep.solve.problem import Problem
+
+_RANKED = 5
+_HEADER = "step", "scenario", "event", "table", "name", "bus", "budget_used", "mw"
+Row = tuple[int, str, str, str, str, Any, Any]
+"""A step's number, and the rest of a row of the table but its scenario."""
+
+
+def write_robust_plan(
+    folder: Path, problem: Problem, hub: RobustHub, board: Board
+) -> tuple[Totals, dict[str, Any]]:
+    """The totals add up to the proven cost. What the summary says of the worst case follows."""
+    (course, outcomes), point = hub.worst_case(), np.array(board.best)
+
+    def operations() -> Iterator[Operation]:
+        for outcome in outcomes:
+            point[outcome.columns] = outcome.allowances
+            yield from outcome.operations
+
+    robust = is_robust(problem.case)
+    totals = write_plan(folder, problem, point, operations(), course if robust else None)
+    _write_ranking(folder / names.RANKING, problem, hub.ranking(), point)
+    if not robust:
+        return totals, {}
+    found = sum(totals.costs.values())
+    margin = board.upper - found
+    costs = totals.costs | {names.MARGIN: margin if margin > 1e-12 * abs(found) else 0.0}
+    about = {"cost": found, **_table(folder, problem.case, course)}
+    return replace(totals, costs=costs), {"worst_case": about}
+
+
+def _table(folder: Path, case: Case, course: Course) -> dict[str, Any]:
+    out, lost_mwh = list(_outages(case, course)), 0.0
+    rows: list[tuple[Any, ...]] = [(step, "", *rest) for step, *rest in out]
+    steps, hours = case.names("steps"), case.column("steps", "policy_hours")
+    plan, _ = read_plan(case, folder / names.PLAN)
+    for o, scenario in zip(
+        operated(case, plan, folder), case.tables["scenarios"].itertuples(), strict=True
+    ):
+        lost_mwh += scenario.probability * hours @ o.datasets["loads/lost_mw"].sum(axis=1)
+        own = *_deviations(o, course), *_lost_load(o)
+        rows += [(step, scenario.name, *rest) for step, *rest in own]
+    rows.sort(key=lambda row: row[0])
+    write_csv(folder / names.WORST_CASE, _HEADER, ((steps[t], *rest) for t, *rest in rows))
+    return {"lost_mwh": float(lost_mwh), "outages": list(dict.fromkeys(row[3] for row in out))}
+
+
+def _outages(case: Case, course: Course) -> Iterator[Row]:
+    own, failed = case.derived(outages), course.failed
+    for step, asset in np.argwhere(failed).tolist():
+        table, row = own.table[asset], own.row[asset]
+        bus = case.column(table, "bus" if table == "generators" else "from_bus")[row]
+        event = "outage" if failed[step, asset] == 1 else "second outage"
+        yield step, event, table, case.column(table, "name")[row], bus, "", ""
+
+
+def _deviations(o: Operated, course: Course) -> Iterator[Row]:
+    case, own, moved = o.case, o.case.derived(members), course.moved
+    for quantity, (table, column) in QUANTITIES.items():
+        usual = case.series(table, column, o.scenario)
+        usual *= 1 if table == "loads" else o.plan.capacity(case, table)
+        change = usual * (course.factors(case, quantity, o.scenario) - 1)
+        buses = case.column("buses", "name")[case.buses_of(table)]
+        for step, member in np.argwhere(moved * (own.quantity == quantity)).tolist():
+            row, used = own.row[member], abs(moved[step, member])
+            name = case.column(table, "name")[row]
+            yield step, quantity, table, name, buses[row], used, change[step, row]
+
+
+def _lost_load(o: Operated) -> Iterator[Row]:
+    lost, loads = o.datasets["loads/lost_mw"], o.case.names("loads")
+    buses = o.case.column("loads", "bus")
+    for step, row in np.argwhere(lost > TOLERANCE_MW).tolist():
+        yield step, "lost load", "loads", loads[row], buses[row], "", lost[step, row]
+
+
+def _write_ranking(path: Path, problem: Problem, ranked: list[Entry], best: np.ndarray) -> None:
+    """The chosen plan comes first. There is a row for each thing that a plan builds."""
+    investments, rows = problem.layout.investments, []
+    ranked = sorted(
+        ranked, key=lambda entry: not np.array_equal(entry.plan, best[: len(investments)])
+    )
+    for rank, entry in enumerate(ranked[:_RANKED], 1):
+        costs = rank, min(entry.at_least, entry.at_most), finite(entry.at_most), entry.investment
+        built = [
+            (i.kind, i.name, i.bus, value * i.size, i.unit)
+            for i, value in zip(investments, entry.plan.tolist(), strict=True)
+            if value
+        ]
+        rows += [(*costs, *each) for each in built or [("",) * 5]]
+    header = "rank", "at_least", "at_most", "investment", "kind", "name", "bus", "built", "unit"
+    write_csv(path, header, rows)

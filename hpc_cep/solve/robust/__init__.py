@@ -1,0 +1,1 @@
+"""The worst that can happen to a plan: finding it, proving it, and planning against it."""

@@ -1,0 +1,92 @@
+"""A quick search for bad events. It proves nothing about the worst."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.solve.clock import Deadline
+from hpc_cep.solve.robust.recourse import Priced, Recourse
+
+_MOST_STEPS = 12
+_RANDOM_STARTS = 4
+_BEAM = 3
+
+
+def climb(
+    recourse: Recourse, plan: Floats, event: Floats, node: Floats, deadline: Deadline
+) -> Priced:
+    """Go to the vertex that the prices say is worst, while that raises the cost.
+
+    The cost is convex in the moves, so no such step lowers it. The outages stay as they are.
+    """
+    events, best = recourse.events, recourse.price(plan, event, deadline)
+    node = np.r_[node[: events.moves], event[events.moves :]]
+    for _ in range(_MOST_STEPS if events.moves else 0):
+        # Where prices are indifferent, a budget is still better spent than not.
+        lean = 1e-9 * (1 + best.event[: events.moves]) * abs(best.harm).max()
+        step = events.steepest(best.harm + lean, node)
+        if np.array_equal(step, best.event):
+            break
+        found = recourse.price(plan, step, deadline)
+        if not found.badness > best.badness:
+            break
+        best = found
+    return best
+
+
+def search(
+    recourse: Recourse,
+    plan: Floats,
+    known: Floats,
+    share: slice,
+    random: np.random.Generator,
+    deadline: Deadline,
+) -> list[Priced]:
+    """Climb from `known` events and random ones, and add outages greedily. The worst comes first.
+
+    Several ranks may each take a `share` of the known events and of the first outages.
+    """
+    events, node = recourse.events, recourse.everything(plan)
+    starts = known[share] * np.isnan(node) if len(known[share]) else np.zeros((1, events.size))
+    found = worst_first(climb(recourse, plan, event, node, deadline) for event in starts)
+    for _ in range(_RANDOM_STARTS if np.isnan(node[: events.moves]).any() else 0):
+        inside = np.r_[node[: events.moves], found[0].event[events.moves :]]
+        event = events.steepest(random.random(events.moves), inside)
+        found.append(climb(recourse, plan, event, node, deadline))
+    for window in range(len(events.window_steps) if events.assets else 0):
+        start = worst_first(found)[0].event.copy()
+        events.out(start)[window] = 0
+        beam = _greedy(recourse, plan, start, window, share, deadline)
+        found += beam
+        if events.moves:
+            found += [climb(recourse, plan, each.event, node, deadline) for each in beam[:_BEAM]]
+    return worst_first(found)
+
+
+def worst_first(found: Iterable[Priced]) -> list[Priced]:
+    """Events that cost the same are taken to be alike, and only one of them is kept."""
+    distinct = {(each.cost == np.inf, float(f"{each.floor:.9g}")): each for each in [*found][::-1]}
+    return [distinct[key] for key in sorted(distinct, reverse=True)]
+
+
+def _greedy(
+    recourse: Recourse, plan: Floats, start: Floats, window: int, share: slice, deadline: Deadline
+) -> list[Priced]:
+    """Try each outage in a window, then each further one beside the worst few, and so on."""
+    events, beam, worst = recourse.events, [start], -np.inf
+    fallible = np.isnan(events.out(recourse.everything(plan))[window])
+    found: list[Priced] = []
+    while beam:
+        tried = []
+        for event in beam:
+            for asset in np.flatnonzero(fallible & events.may_join(events.out(event)[window]))[
+                share
+            ]:
+                more = event.copy()
+                events.out(more)[window, asset] = 1
+                tried.append(recourse.price(plan, more, deadline, worst))
+                worst = max(worst, tried[-1].floor) if tried[-1].cost < np.inf else worst
+        found += tried
+        beam, share = [each.event for each in worst_first(tried)[:_BEAM]], slice(None)
+    return worst_first(found)

@@ -1,0 +1,101 @@
+"""The choice of a plan against the events found so far. Its bound holds for the true problem.
+
+Every event leaves a cut. A few also bring a whole copy of their part's operation, which says far
+more and costs far more.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from hpc_cep.arrays import Flags
+from hpc_cep.case.settings import SolveSettings
+from hpc_cep.solve.clock import Deadline
+from hpc_cep.solve.cuts import Cuts
+from hpc_cep.solve.master import Answer
+from hpc_cep.solve.problem import Problem
+from hpc_cep.solve.program import Program, Solution, Status
+from hpc_cep.solve.robust.joined import Copy, joined
+from hpc_cep.solve.robust.parts import plan_rows
+from hpc_cep.solve.solvers import solve
+
+_IDLE_SOLVES = 5
+_CUTS_PER_PART, _FEW_CUTS = 4, 400
+_STEEPEST = 1e3
+
+
+def plan_program(problem: Problem) -> Program:
+    """The plan's own bounds, rows and cost."""
+    first, rows, plan = problem.first, plan_rows(problem), slice(problem.plan_size)
+    return Program(
+        first.cost[plan], first.matrix[rows][:, plan], first.row_lower[rows], first.row_upper[rows],
+        first.lower[plan], first.upper[plan], whole=problem.whole[plan], offset=first.offset,
+    )  # fmt: skip
+
+
+class RobustMaster:
+    """A cut's `block` is its part. Cuts that stay slack are left out until they are violated."""
+
+    def __init__(self, problem: Problem, parts: int, settings: SolveSettings) -> None:
+        self._money, self._parts, self._settings = problem.money, parts, settings
+        self._plan, self._size = plan_program(problem).times(1 / problem.money), problem.plan_size
+        self._scale = np.where(problem.whole, 1.0, problem.typical)[: self._size]
+        self._rows = sparse.csr_array((0, self._size + parts))
+        self._least, self._idle = np.empty(0), np.empty(0, int)
+
+    def add(self, cuts: Cuts) -> None:
+        """As rows `part's cost − slope · plan ≥ intercept`."""
+        unit, slope = np.where(cuts.wall, 1.0, self._money), cuts.slope[:, : self._size]
+        size = np.maximum(unit, abs(slope) @ self._scale / _STEEPEST)
+        at = np.arange(len(cuts)), cuts.block
+        own = sparse.csr_array((unit * ~cuts.wall, at), (len(cuts), self._parts))
+        rows = sparse.diags_array(1 / size) @ sparse.hstack([-slope, own], "csr")
+        self._rows = sparse.vstack([self._rows, rows], format="csr")
+        self._least = np.r_[self._least, cuts.intercept / size]
+        self._idle = np.r_[self._idle, np.zeros(len(cuts), int)]
+
+    def solve(self, copies: Sequence[Copy], gap: float, deadline: Deadline) -> Answer:
+        """The copies have their costs in `problem.money`."""
+        bare, bound = joined(self._plan, self._parts, copies), -np.inf
+        few = len(self._idle) <= max(_FEW_CUTS, _CUTS_PER_PART * self._parts)
+        held = (self._idle <= _IDLE_SOLVES) | few
+        while True:
+            solution = self._minimise(self._with_cuts(bare, held), gap, deadline)
+            bound = np.inf if solution.status is Status.INFEASIBLE else max(bound, solution.bound)
+            if solution.status is Status.UNBOUNDED and not held.all():
+                held[:] = True
+                continue
+            if solution.x is None:
+                return Answer(solution.status, bound=bound * self._money)
+            room = self._rows @ solution.x[: self._rows.shape[1]] - self._least
+            if not (missed := ~held & (room < -1e-7)).any() or deadline.passed():
+                break
+            held |= missed
+        self._idle = np.where(room < 1e-3 * (1 + abs(self._least)), 0, self._idle + 1)
+        value = bare.objective(solution.x) * self._money
+        return Answer(solution.status, solution.x[: self._size], value, bound * self._money)
+
+    def _with_cuts(self, bare: Program, held: Flags) -> Program:
+        rows = self._rows[held]
+        rows.resize(rows.shape[0], len(bare.cost))
+        return replace(
+            bare, matrix=sparse.vstack([bare.matrix, rows], format="csr"),
+            row_lower=np.r_[bare.row_lower, self._least[held]],
+            row_upper=np.r_[bare.row_upper, np.full(held.sum(), np.inf)],
+            whole=np.r_[self._plan.whole, np.zeros(len(bare.cost) - self._size, bool)],
+        )  # fmt: skip
+
+    def _minimise(self, program: Program, gap: float, deadline: Deadline) -> Solution:
+        """A solver's integers are whole only to a tolerance, through which a big-M row leaks."""
+        settings, whole = self._settings, np.asarray(program.whole)
+        found = solve(program, settings.solver, deadline, gap, seed=settings.seed)
+        if found.x is None or not whole.any():
+            return found
+        x = np.where(whole, found.x.round(), found.x)
+        if not whole[: self._size].all():
+            lower, upper = (np.where(whole, x, side) for side in (program.lower, program.upper))
+            fixed = replace(program, lower=lower, upper=upper, whole=None)
+            x = x if (exact := solve(fixed, deadline=deadline).x) is None else exact
+        return replace(found, x=x)
