@@ -162,8 +162,10 @@ class RobustHub:
     def _rough_proof_is_due(self) -> bool:
         """So that a run that is stopped has a plan, and a recent one."""
         context, cost = self._context, self._proof_seconds
-        waited, last_call = time.monotonic() - self._proved_at, context.deadline.seconds < 3 * cost
-        return context.board.upper == inf or last_call or waited > max(4 * cost, _STEP_SECONDS)
+        waited = time.monotonic() - self._proved_at
+        if context.settings.max_iterations or context.deadline.seconds < 3 * max(cost, waited):
+            return True
+        return waited > max(4 * cost, _STEP_SECONDS)
 
     def _prove(self, proving: _Proving) -> str:
         context, entry, began = self._context, proving.entry, time.monotonic()

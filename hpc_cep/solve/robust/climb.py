@@ -9,7 +9,7 @@ from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.robust.recourse import Priced, Recourse
 
 _MOST_STEPS = 12
-_RANDOM_STARTS = 4
+_MOST_PROBES, _TOO_FAR = 48, (1.5, 3.0)
 _BEAM = 3
 
 
@@ -43,17 +43,14 @@ def search(
     random: np.random.Generator,
     deadline: Deadline,
 ) -> list[Priced]:
-    """Climb from `known` events and random ones, and add outages greedily. The worst comes first.
+    """Climb from `known` events and from probes, and add outages greedily. The worst comes first.
 
-    Several ranks may each take a `share` of the known events and of the first outages.
+    Several ranks may each take a `share` of the known events, probes and first outages.
     """
     events, node = recourse.events, recourse.everything(plan)
     starts = known[share] * np.isnan(node) if len(known[share]) else np.zeros((1, events.size))
     found = worst_first(climb(recourse, plan, event, node, deadline) for event in starts)
-    for _ in range(_RANDOM_STARTS if np.isnan(node[: events.moves]).any() else 0):
-        inside = np.r_[node[: events.moves], found[0].event[events.moves :]]
-        event = events.steepest(random.random(events.moves), inside)
-        found.append(climb(recourse, plan, event, node, deadline))
+    found = worst_first(found + _probes(recourse, plan, found[0], share, random, deadline))
     for window in range(len(events.window_steps) if events.assets else 0):
         start = worst_first(found)[0].event.copy()
         events.out(start)[window] = 0
@@ -68,6 +65,32 @@ def worst_first(found: Iterable[Priced]) -> list[Priced]:
     """Events that cost the same are taken to be alike, and only one of them is kept."""
     distinct = {(each.cost == np.inf, float(f"{each.floor:.9g}")): each for each in [*found][::-1]}
     return [distinct[key] for key in sorted(distinct, reverse=True)]
+
+
+def _probes(
+    recourse: Recourse,
+    plan: Floats,
+    worst: Priced,
+    share: slice,
+    random: np.random.Generator,
+    deadline: Deadline,
+) -> list[Priced]:
+    """Prices see no shortage until it is there. So one member at a time is pushed too far, in all
+    steps, and a climb begins where the prices then point.
+    """
+    events, node, found = recourse.events, recourse.everything(plan), [worst]
+    kind, free = 2 * events.member + (events.way < 0), np.isnan(node[: events.moves])
+    inside = np.r_[node[: events.moves], worst.event[events.moves :]]
+    seen = {worst.event.tobytes()}
+    for pushed in random.permutation(np.unique(kind[free])[share])[:_MOST_PROBES]:
+        for far in _TOO_FAR:
+            event = worst_first(found)[0].event.copy()
+            event[: events.moves][(kind == pushed) & free] = far
+            event = events.steepest(recourse.price(plan, event, deadline).harm, inside)
+            if event.tobytes() not in seen:
+                seen.add(event.tobytes())
+                found.append(climb(recourse, plan, event, node, deadline))
+    return found
 
 
 def _greedy(

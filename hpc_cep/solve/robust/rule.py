@@ -18,7 +18,7 @@ from hpc_cep.solve.program import Program, Status
 from hpc_cep.solve.robust.elastic import OutOfTimeError
 from hpc_cep.solve.robust.events import Budgets
 
-_SIMPLEX_ROWS = 6000
+_SIMPLEX_ROWS = 300_000
 
 
 @dataclass(frozen=True)
@@ -70,25 +70,35 @@ def best_rule(
     size = system.on_operation.shape[1], system.on_moves.shape[1]
     while True:
         program, row, move = _counterpart(system, pattern, guarded)
-        large = len(program.row_lower) > _SIMPLEX_ROWS
-        solution = highs.try_once(program, deadline, solver="ipx" if large else "simplex")
-        if solution.status is Status.STOPPED:
-            raise OutOfTimeError
-        if solution.x is None:
+        if (solution := _solve(program, deadline)) is None:
             return None
-        y, entries = solution.x[: size[0]], solution.x[size[0] : size[0] + len(pattern[0])]
+        x, dual = solution
+        y, entries = x[: size[0]], x[size[0] : size[0] + len(pattern[0])]
         change = system.on_operation @ sparse.csr_array((entries, pattern), size) + system.on_moves
         over = _worst(system, system.on_operation @ y - system.most, change.tocoo())
         broken = over[:-1] > TOLERANCE_MW
         if guarded[:-1][broken].all():
             break
         guarded[:-1] |= broken
-    dual = np.zeros(len(program.row_lower)) if solution.row_dual is None else -solution.row_dual
     joint, alone = dual[: len(row)], np.r_[dual[len(row) :], 1.0]
     blend = np.bincount(move, joint * (row == len(alone) - 1), size[1]).astype(float)
     together = np.bincount(move, joint * system.on_moves[row, move], size[1])
     blame = together - blend * (alone @ system.on_moves)
     return Rule(np.inf if broken.any() else over[-1], change[[-1]].toarray()[0], blend, blame)
+
+
+def _solve(program: Program, deadline: Deadline) -> tuple[Floats, Floats] | None:
+    """The solution and its multipliers, from the dual program, which takes half the time."""
+    free, count = np.isinf(program.lower), len(program.row_upper)
+    dual = Program(
+        program.row_upper, sparse.csr_array(program.matrix.T), -program.cost,
+        np.where(free, -program.cost, np.inf), np.where(np.isinf(program.row_lower), 0, -np.inf),
+        np.full(count, np.inf),
+    )  # fmt: skip
+    found = highs.try_once(dual, deadline, solver="ipx" if count > _SIMPLEX_ROWS else "simplex")
+    if found.status is Status.STOPPED:
+        raise OutOfTimeError
+    return None if found.x is None or found.row_dual is None else (found.row_dual, found.x)
 
 
 def _worst(system: System, at_rest: Floats, change: sparse.coo_array) -> Floats:
