@@ -5,9 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
+from robust_cases import plan_costs, robust_study
 from siting_cases import by_enumeration, random_siting
 from support import branch, load, study, unit
 
+from hpc_cep.case.settings import ROBUST
 from hpc_cep.formats.study import build_study
 from hpc_cep.model.assemble import lay_out, scenario_model
 
@@ -263,4 +265,7 @@ def suited_to(method):
     if method == "mcts":
         document = random_siting(2) | {"solve": {"gap": 0.001, "block_steps": 1}}
         return document, min(by_enumeration(document).values())
+    if method in ROBUST:
+        document = robust_study("hybrid", 1) | {"solve": {"gap": 0.001, "max_iterations": 500}}
+        return document, min(plan_costs("hybrid", 1).values())
     return mixed_study(), mixed_optimum()

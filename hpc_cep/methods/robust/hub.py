@@ -170,7 +170,7 @@ class RobustHub:
     def _prove(self, proving: _Proving) -> str:
         context, entry, began = self._context, proving.entry, time.monotonic()
         until = context.deadline.within(_STEP_SECONDS)
-        while (claims := self._claims(proving)) and not until.passed():
+        while claims := self._claims(proving):
             answers = self._adversary.prove(entry.plan, claims, _SLICE_SECONDS, context.deadline)
             worse = {}
             for claim, (tree, found) in zip(claims, answers, strict=True):
@@ -179,10 +179,10 @@ class RobustHub:
                     worse[claim.part] = found
             self._take(entry, worse)
             self._offer(entry, entry.investment + sum(tree.bound for tree in proving.trees))
-            if context.board.closed or self._is_refuted(proving):
+            if context.board.closed or self._is_refuted(proving) or until.passed():
                 break
         proving.seconds += time.monotonic() - began
-        if claims and not self._is_refuted(proving):
+        if self._claims(proving) and not self._is_refuted(proving):
             return self._stall(proving)
         if entry.at_least - proving.began_at <= proving.slack / 100:
             entry.slack = proving.slack

@@ -1,0 +1,110 @@
+"""Time the robust examples, and count the plans that `surrogate` tries before the optimum."""
+
+import argparse
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pandas as pd
+
+from hpc_cep.arrays import Floats
+from hpc_cep.formats.study import read_study
+from hpc_cep.methods.robust.space import PlanSpace
+from hpc_cep.methods.robust.surrogate import Surrogate
+from hpc_cep.parallel.board import Board
+from hpc_cep.parallel.driver import Driver, Limits
+from hpc_cep.parallel.keeper import Keeper
+from hpc_cep.parallel.team import Team
+from hpc_cep.solve.problem import Problem
+
+CONFIGS = Path(__file__).parents[2] / "configs"
+_EXAMPLES = "robust-14", "robust-30", "contingency-24"
+_LONGEST_SECONDS = 900
+
+
+def timed(*words: object, ranks: int = 2) -> float:
+    launcher = Path(sys.executable).parent / "mpiexec"
+    command = [
+        str(word) for word in (launcher, "-n", ranks, sys.executable, "-m", "hpc_cep", *words)
+    ]
+    began = time.monotonic()
+    subprocess.run(command, check=True, capture_output=True, timeout=_LONGEST_SECONDS)
+    return time.monotonic() - began
+
+
+def built(run: Path) -> str:
+    return ", ".join(pd.read_csv(run / "plan.csv").query("built > 0").name) or "nothing"
+
+
+def example_rows(out: Path) -> Iterator[str]:
+    yield "| Study | Method | Time | Gap | Cost, \\$ | Builds | Without uncertainty |"
+    yield "| --- | --- | ---: | ---: | ---: | --- | --- |"
+    for name in _EXAMPLES:
+        path, certain = CONFIGS / name / "study.toml", ["--set=model.outages=0", "--gap=1e-6"]
+        sets = read_study(path).case.names("uncertainty_sets")
+        certain += [f"--set=uncertainty_sets.{row}.budget=0" for row in sets]
+        timed("run", path, "--out", out / f"{name}-certain", *certain)
+        for method in ("ccg", "surrogate"):
+            run = out / f"{name}-{method}"
+            seconds = timed("run", path, "--out", run, "--method", method)
+            summary = json.loads((run / "summary.json").read_text())
+            yield (
+                f"| `{name}` | `{method}` | {seconds:.0f} s | {summary['gap']:.2%} | "
+                f"{summary['objective']:,.0f} | {built(run)} | {built(out / f'{name}-certain')} |"
+            )
+    yield f"\n`verify` on `{name}`: {timed('verify', out / f'{name}-ccg', ranks=1):.0f} s.\n"
+
+
+def plans_before(optimum: Floats, overrides: list[str]) -> int:
+    """How many plans are searched on one rank, up to and with the optimum."""
+    study = read_study(CONFIGS / "robust-14" / "study.toml", ["solve.method=surrogate", *overrides])
+    places: list[int] = []
+
+    def watch(_: Board) -> None:
+        entries = driver.hub.state()["ledger"]["entries"]
+        places.extend(int(k) + 1 for k, e in entries.items() if (e["plan"] == optimum).all())
+        driver.context.out_of_time = bool(places)
+
+    with TemporaryDirectory() as folder:
+        keeper = Keeper(Path(folder), "", lambda: None)
+        driver = Driver(Team(), study, Surrogate, keeper, Limits(time.monotonic()))
+        driver.run(watch)
+    return places[0]
+
+
+def surrogate_rows(proven: Path, seeds: int) -> Iterator[str]:
+    optimum = pd.read_csv(proven / "plan.csv").units.to_numpy(float)
+    plans = PlanSpace(Problem(read_study(CONFIGS / "robust-14" / "study.toml").case, None)).listed
+    place = np.flatnonzero((plans == optimum).all(axis=1))[0]
+    counts = {
+        label: [plans_before(optimum, [f"solve.seed={seed}", *more]) for seed in range(seeds)]
+        for label, more in (("The network alone", ["solve.spokes=[]"]), ("With the cut spoke", []))
+    }
+    counts["Random order"] = [
+        1 + np.random.default_rng(seed).permutation(len(plans))[place] for seed in range(seeds)
+    ]
+    yield f"| Plans of {len(plans)}, over {seeds} seeds | Least | Median | Mean | Most |"
+    yield "| --- | ---: | ---: | ---: | ---: |"
+    for label, own in counts.items():
+        mean = f"{np.mean(own):.1f} ({np.mean(own) / len(plans):.0%})"
+        yield f"| {label} | {min(own)} | {np.median(own):g} | {mean} | {max(own)} |"
+    yield f"| The paper, on its own data | | | | {0.1 * len(plans):.0f} (10%) |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("out", type=Path, help="a new folder")
+    parser.add_argument("--seeds", type=int, default=20)
+    given = parser.parse_args()
+    for rows in (example_rows(given.out), surrogate_rows(given.out / "robust-14-ccg", given.seeds)):
+        for row in rows:
+            print(row, flush=True)
+
+
+if __name__ == "__main__":
+    main()
