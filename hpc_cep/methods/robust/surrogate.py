@@ -76,12 +76,12 @@ class Surrogate(RobustHub):
         running = np.array([entry.at_least - entry.investment for entry in entries])
         known = running[np.isfinite(running)]
         investing = abs(space.program.cost) @ np.ptp([entry.plan for entry in entries], axis=0)
-        least, unit = known.min(), max(investing, 1e-6 * self._context.problem.money)
+        least, unit = known.min(), max(investing / 10, 1e-6 * self._context.problem.money)
         heights = np.log1p((running - least).clip(min=0) / unit)
         heights[~np.isfinite(running)] = np.log1p(np.ptp(known) / unit) + 1
         middle, spread = heights.mean(), heights.std() or 1.0
         network = MLPRegressor(
-            hidden_layer_sizes=_LAYERS, solver="lbfgs", alpha=0.1, max_iter=300,
+            hidden_layer_sizes=_LAYERS, solver="lbfgs", alpha=1.0, max_iter=100,
             random_state=int(random.integers(2**31)),
         )  # fmt: skip
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
