@@ -145,6 +145,7 @@ def test_n_1_1_differs_from_n_2(solve):
     assert sorted(events) == ["lost load", "outage", "second outage"]
     trials = try_every_outage(result.folder)
     assert (trials.count, trials.faults) == (4 + 3 * 3, [])
+    assert solve(document, "ccg", max_iterations=1).objective == approx(result.objective)
 
 
 def test_a_candidate_can_fail_once_it_is_built(solve):
@@ -160,6 +161,35 @@ def test_a_candidate_can_fail_once_it_is_built(solve):
     assert result.objective == approx(100 * 50)
     assert result.summary["worst_case"]["outages"] == ["lines0"]
     assert try_every_outage(result.folder).count == 2
+
+
+@pytest.mark.parametrize("at_least_output", [500, 2500])
+def test_a_unit_that_is_out_has_no_cost_curve(at_least_output, solve):
+    """Its first segment would reach −1,000 or 2,000 $/h at no output."""
+    points = (50, at_least_output), (100, 2000 if at_least_output == 500 else 3000)
+    document = study(
+        model={"outages": 1},
+        loads=[load("a", 60)],
+        generators=[unit("a", 100, min_output=0.5), unit("a", 100, 60, can_fail=False)],
+        cost_curves=[{"generator": "generators0", "output_mw": p, "cost": c} for p, c in points],
+    )
+    assert solve(document, "ccg").objective == approx(60 * 60)
+
+
+@pytest.mark.parametrize("ramp", [1.0, 0.6])
+def test_ramps_between_many_blocks_still_give_a_proof(ramp, solve):
+    """Either unit may be cut off on any of 14 days, which makes 3¹⁴ courses of events."""
+    document = study(
+        "abc",
+        model={"line_outages": 1, "outage_steps": 2},
+        steps=[{}] * 28,
+        loads=[load("c", 50)],
+        generators=[
+            unit(b, 100, c, ramp_up=ramp, ramp_down=ramp) for b, c in (("a", 10), ("b", 20))
+        ],
+        lines=[branch(end, "c", rating_mw=100) for end in "ab"],
+    )
+    solve(document, "ccg", seconds=60).assert_brackets(28 * 50 * 20, 1e-7)
 
 
 def test_an_infeasible_study_names_the_outage(solve):

@@ -51,17 +51,18 @@ class Generators(Feature):
 
 
 def _cost_curves(b: Builder) -> None:
-    """cost ≥ slope · output + intercept, for every segment of a convex curve."""
+    """cost ≥ slope · output + intercept, for every segment of a convex curve, unless it is out."""
     all_curves = list(curves(b.case))
     segments = {
         int(row): (number, curve.generator, float(slope), float(intercept))
         for number, curve in enumerate(all_curves)
         for row, slope, intercept in zip(curve.rows, curve.slopes, curve.intercepts, strict=False)
     }
-    cost = b.variable("curve_cost", len(all_curves))
+    cost, live = b.variable("curve_cost", len(all_curves)), b.m.component("curve_live")
 
     def above_segment(t: int, row: int) -> object:
         curve, generator, slope, intercept = segments[row]
-        return cost[t, curve] >= slope * b.m.output[t, generator] + intercept
+        working = 1 if live is None else live[0, generator]
+        return cost[t, curve] >= slope * b.m.output[t, generator] + intercept * working
 
     b.rows("above_segment", "cost_curves", segments, above_segment)

@@ -33,6 +33,8 @@ class Outages(Feature):
             size = capacity(data.layout, "generators") * np.ones((1, case.count("generators")))
             data.input("size", size)
             data.input("size_live", size)
+            if case.count("cost_curves"):
+                data.input("curve_live", np.ones((1, case.count("generators"))))
 
     def equations(self, b: Builder) -> None:
         m, case, own = b.m, b.case, b.case.derived(outages)

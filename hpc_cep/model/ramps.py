@@ -1,4 +1,9 @@
-"""Limits on how fast output and link flows change. Their last values pass from block to block."""
+"""Limits on how fast output and link flows change. Their last values pass from block to block.
+
+With outages, a block hands on a range: it ends within a `spread` of the value, and the next begins
+within a ramp of all of that. The optimum is the same, but the range can be agreed before any outage
+is known, which is what bounds the worst case of linked blocks.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -7,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from hpc_cep.case.case import Case
+from hpc_cep.case.uncertainty import outages
 from hpc_cep.model.affine import NO_COLUMN, Affine
 from hpc_cep.model.feature import BlockData, Builder, Feature, Links, Role, capacity, ever_given
 from hpc_cep.model.layout import Layout, State
@@ -23,20 +29,23 @@ class Ramps(Feature):
             held = ever_given(case, table, "ramp_up") | ever_given(case, table, "ramp_down")
             if held.any():
                 yield State(table, held, held & False, np.ones(len(held)))
+                if case.derived(outages).total:
+                    yield State(f"{table}_spread", held, held & False, np.ones(len(held)))
 
     def link(self, links: Links) -> None:
         for table in _ramped(links.layout.state_after):
             links.bound_state(table, partial(_limits_mw, links.layout, table))
+            if f"{table}_spread" in links.layout.state_after:
+                links.bound_state(f"{table}_spread", partial(_spread_mw, links.layout, table))
 
     def fill(self, data: BlockData) -> None:
         layout = data.layout
         for table in _ramped(layout.state_after):
-            before, after = (
-                c[table][[data.block]] for c in (layout.state_before, layout.state_after)
-            )
-            data.input(f"{table}_before", Affine.columns(before))
-            data.input(f"{table}_after", Affine.columns(after))
-            data.coefficients[f"{table}_hands_on"] = after[0] != NO_COLUMN
+            for state in (s for s in (table, f"{table}_spread") if s in layout.state_after):
+                for side, own in (("before", layout.state_before), ("after", layout.state_after)):
+                    data.input(f"{state}_{side}", Affine.columns(own[state][[data.block]]))
+            hands_on = layout.state_after[table][data.block] != NO_COLUMN
+            data.coefficients[f"{table}_hands_on"] = hands_on
             for column in _SIGN:
                 share = data.series(table, column)
                 if data.span.first:
@@ -59,19 +68,38 @@ def _limits_mw(layout: Layout, table: str, scenario: int, steps: slice) -> list[
     return [size * series(table, column, scenario, steps) for column in _RAMPED[table]]
 
 
+def _spread_mw(layout: Layout, table: str, scenario: int, steps: slice) -> list[Affine]:
+    size = capacity(layout, table)
+    least, most = (layout.case.series(table, c, scenario, steps) for c in _RAMPED[table])
+    return [size * (0 * most), size * (most.clip(min=0) - least.clip(max=0))]
+
+
 def _ramp_rows(b: Builder, table: str) -> None:
     power = ramped_output(b) if table == "generators" else lambda t, k: b.m.link_flow[t, k]
     rows = range(b.case.count(table))
     before, after = b.m.component(f"{table}_before"), b.m.component(f"{table}_after")
 
+    spread_before, spread = (b.m.component(f"{table}_spread_{s}") for s in ("before", "after"))
+
     def within(column: str) -> Any:
         most = b.m.component(f"{table}_{column}")
-        return lambda t, i: (
-            _SIGN[column] * (power(t, i) - (power(t - 1, i) if t else before[0, i])) <= most[t, i]
-        )
+
+        def row(t: int, i: int) -> Any:
+            unknown = 0 if t or spread is None else spread_before[0, i]
+            change = power(t, i) - (power(t - 1, i) if t else before[0, i])
+            return _SIGN[column] * change + unknown <= most[t, i]
+
+        return row
 
     for column in _SIGN:
         b.rows(f"{table}_{column}_limit", table, rows, within(column), Role.LAZY,
                where=b.coefficients[f"{table}_{column}"])  # fmt: skip
-    b.rows(f"{table}_closing", table, np.flatnonzero(b.coefficients[f"{table}_hands_on"]),
-           lambda t, i: power(t, i) == after[0, i], Role.ELASTIC, steps=b.steps[-1:])  # fmt: skip
+    closing = {"closing": lambda t, i: power(t, i) == after[0, i]}
+    if spread is not None:
+        closing = {
+            "highest_closing": lambda t, i: power(t, i) <= after[0, i] + spread[0, i],
+            "lowest_closing": lambda t, i: power(t, i) >= after[0, i] - spread[0, i],
+        }
+    for name, rule in closing.items():
+        b.rows(f"{table}_{name}", table, np.flatnonzero(b.coefficients[f"{table}_hands_on"]), rule,
+               Role.ELASTIC, steps=b.steps[-1:])  # fmt: skip

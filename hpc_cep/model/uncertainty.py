@@ -15,7 +15,7 @@ _DEVIATING = {
     "flexibility": ("deferrable",),
 }
 _FAILING = {
-    "generators": ("available", "must_run", "generators_set_mw", "size_live"),
+    "generators": ("available", "must_run", "generators_set_mw", "size_live", "curve_live"),
     "lines": ("line_ceiling", "line_live"),
     "circuits": ("circuit_ceiling", "circuit_floor", "closed"),
 }

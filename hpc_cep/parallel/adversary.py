@@ -71,12 +71,11 @@ class AdversaryService:
     def search(
         self, part: int, plan: Floats, known: Floats, share: slice, seed: Sequence[int]
     ) -> list[Priced]:
-        with suppress(OutOfTimeError):
-            if not self._deadline.passed():
-                random = np.random.default_rng([*seed, part, share.start])
-                found = search(self._recourse(part), plan, known, share, random, self._deadline)
-                return _light(found[:EVENTS_PER_ROUND])
-        return []
+        if self._deadline.passed():
+            return []
+        random = np.random.default_rng([*seed, part, share.start])
+        found = search(self._recourse(part), plan, known, share, random, self._deadline)
+        return _light(found[:EVENTS_PER_ROUND])
 
     def prove(self, plan: Floats, claim: Claim) -> tuple[Tree, list[Priced]]:
         with suppress(OutOfTimeError):

@@ -41,7 +41,7 @@ def explain_worst_case(problem: Problem, course: Course, deadline: Deadline) -> 
     faults = _faults(Problem(case, problem.layout.block_steps, course), walls, deadline)
     opening = "the case is infeasible: no plan survives every worst case."
     if faults:
-        closest = f"{opening} The plan that comes closest fails {course.described(case)}:"
+        closest = f"{opening} For example, {course.described(case)}, the closest plan fails:"
         return "\n  ".join([closest, *faults])
     return (
         f"{opening} The last one tried fails {course.described(case)}. A price on lost load would "

@@ -58,8 +58,9 @@ def _table(folder: Path, case: Case, course: Course) -> dict[str, Any]:
     for o, scenario in zip(
         operated(case, plan, folder), case.tables["scenarios"].itertuples(), strict=True
     ):
-        lost_mwh += scenario.probability * hours @ o.datasets["loads/lost_mw"].sum(axis=1)
-        own = *_deviations(o, course), *_lost_load(o)
+        lost = list(_lost_load(o))
+        lost_mwh += scenario.probability * sum(hours[step] * mw for step, *_, mw in lost)
+        own = *_deviations(o, course), *lost
         rows += [(step, scenario.name, *rest) for step, *rest in own]
     rows.sort(key=lambda row: row[0])
     write_csv(folder / names.WORST_CASE, _HEADER, ((steps[t], *rest) for t, *rest in rows))

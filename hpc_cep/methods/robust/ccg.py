@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from hpc_cep.arrays import Floats
 from hpc_cep.case.settings import SolveSettings
 from hpc_cep.methods.robust.hub import RobustHub
-from hpc_cep.methods.robust.proposals import Proposer, towards
-from hpc_cep.parallel.board import State
+from hpc_cep.methods.robust.proposals import Proposer, companions
+from hpc_cep.parallel.board import State, relative_gap
 from hpc_cep.parallel.roles import Context, Spoke
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.robust.in_turn import recourse_of
@@ -15,6 +14,7 @@ from hpc_cep.solve.robust.recourse import Recourse
 
 # How many matrix entries the copies in the master may have, with and without whole numbers.
 _ROOM_WITH_INTEGERS, _ROOM = 120_000, 500_000
+_WIDEST_GAP = 0.5
 
 
 class Generation(RobustHub):
@@ -31,15 +31,23 @@ class Generation(RobustHub):
         context, board, ledger = self._context, self._context.board, self._ledger
         cuts, self._mark = board.cuts.since(self._mark), board.cuts.mark
         copies, exact = self._copies()
-        bound, plan = self._proposer.propose(cuts, copies, board.target, context.deadline)
-        board.prove(bound)
-        if plan is None or board.closed:
-            return ""
-        if ledger.find(plan) is not None:
-            return "the master finds no new plan, within the solvers' tolerances"
-        calmer: list[Floats] = [] if exact else towards(context.problem, ledger, plan)
-        self._search([plan, *calmer], context.deadline)
-        return ""
+        gap, best = _WIDEST_GAP, None
+        for entry in ledger.ranked()[:1]:
+            gap, best = relative_gap(board.lower, entry.at_least, board.money) or 0.0, entry.plan
+        # While the bounds are far apart, a rough master will do. Its plan may be no news, though.
+        for aim in (max(min(gap, _WIDEST_GAP), board.target), board.target):
+            bound, plan = self._proposer.propose(cuts, copies, aim, best, context.deadline)
+            board.prove(bound)
+            if plan is None or board.closed:
+                return ""
+            if ledger.find(plan) is None:
+                more = companions(context.problem, ledger, plan, calm=not exact)
+                self._search([plan, *more], context.deadline)
+                return ""
+            if aim == board.target:
+                break
+            cuts = board.cuts.since(self._mark)
+        return "the master finds no new plan, within the solvers' tolerances"
 
     def _copies(self) -> tuple[list[Copy], bool]:
         """Each part's most useful event, then the next, while there is room. True if all fit."""

@@ -53,6 +53,7 @@ class RobustHub:
         self._proving = self._resumed(state["proving"]) if "proving" in state else None
         self._proof_seconds, self._proved_at = state.get("proof_seconds", 0.0), time.monotonic()
         self._checked = 0.0, inf
+        self._set_aside: _Proving | None = None
         if not context.board.cuts.mark:
             self._add_floors()
 
@@ -117,11 +118,11 @@ class RobustHub:
         seed = context.settings.seed, context.board.iteration
         found = self._adversary.search(plans, ledger.known, seed, deadline)
         for plan, by_part in zip(plans, found, strict=True):
-            if all(by_part):
-                first = context.problem.first
-                investment = float(first.offset + first.cost[: len(plan)] @ plan)
-                entries.append(ledger.enter(plan, investment))
-                self._take(entries[-1], dict(enumerate(by_part)))
+            first = context.problem.first
+            entry = ledger.entry(plan, float(first.offset + first.cost[: len(plan)] @ plan))
+            self._take(entry, {part: own for part, own in enumerate(by_part) if own})
+            if all(by_part):  # else time ran out, and the plan must be searched again
+                entries.append(ledger.enter(entry))
         return entries
 
     def _take(self, entry: Entry, found: dict[int, list[Priced]]) -> None:
@@ -157,7 +158,10 @@ class RobustHub:
                 return None
         elif isfinite(entry.at_most) or least >= board.upper or not self._rough_proof_is_due():
             return None
-        return _Proving(entry, [Tree.whole(own.size) for own in self._events], slack, least)
+        trees, earlier = [Tree.whole(own.size) for own in self._events], self._set_aside
+        if earlier is not None and earlier.entry is entry and earlier.slack <= 2 * slack:
+            trees = earlier.trees
+        return _Proving(entry, trees, slack, least)
 
     def _rough_proof_is_due(self) -> bool:
         """So that a run that is stopped has a plan, and a recent one."""
@@ -184,6 +188,7 @@ class RobustHub:
         proving.seconds += time.monotonic() - began
         if self._claims(proving) and not self._is_refuted(proving):
             return self._stall(proving)
+        self._set_aside = proving if self._claims(proving) else None
         if entry.at_least - proving.began_at <= proving.slack / 100:
             entry.slack = proving.slack
         self._proving, self._proved_at, self._proof_seconds = (
@@ -223,9 +228,11 @@ class RobustHub:
     def _stall(self, proving: _Proving) -> str:
         """Each doubling of a long proof's time must take a tenth off what it has left to prove."""
         (seconds, before), left = self._checked, proving.entry.at_most - proving.entry.at_least
-        if proving.seconds > max(2 * seconds, _PATIENCE_SECONDS / 2) and left < inf:
-            if left > 0.9 * before:
-                return "the proof of the worst case gains too slowly, as the events are too many"
+        # Trying every outage of single blocks gives no bound until it ends, but it does end.
+        finite_work = all(not e.moves and len(e.window_steps) == 1 for e in self._events)
+        if proving.seconds > max(2 * seconds, _PATIENCE_SECONDS / 2) and not finite_work:
+            if seconds and not left < 0.9 * before:
+                return "the proof of the worst case gains too slowly; link fewer steps, by periods"
             self._checked = proving.seconds, left
         return ""
 

@@ -60,11 +60,13 @@ class Ledger:
         alike = (e for e in self.entries if np.allclose(e.plan, plan, rtol=1e-12, atol=1e-10))
         return next(alike, None)
 
-    def enter(self, plan: Floats, investment: float) -> Entry:
-        if (entry := self.find(plan)) is None:
-            entry = Entry(
-                plan, investment, np.full(len(self._events), -inf), np.zeros(self._ends[-1])
-            )
+    def entry(self, plan: Floats, investment: float) -> Entry:
+        """The plan's own, or a new one that is not entered yet."""
+        floors, worst = np.full(len(self._events), -inf), np.zeros(self._ends[-1])
+        return self.find(plan) or Entry(plan, investment, floors, worst)
+
+    def enter(self, entry: Entry) -> Entry:
+        if self.find(entry.plan) is None:
             self.entries.append(entry)
         return entry
 

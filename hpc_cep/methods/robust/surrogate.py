@@ -12,7 +12,7 @@ from sklearn.neural_network import MLPRegressor
 from hpc_cep.arrays import Floats
 from hpc_cep.case.settings import SolveSettings
 from hpc_cep.methods.robust.hub import RobustHub
-from hpc_cep.methods.robust.proposals import RobustCutSpoke, towards
+from hpc_cep.methods.robust.proposals import RobustCutSpoke, companions
 from hpc_cep.methods.robust.space import PlanSpace
 from hpc_cep.parallel.board import State
 from hpc_cep.parallel.roles import Context, Spoke
@@ -43,7 +43,7 @@ class Surrogate(RobustHub):
         plans, proposed = self._promising(), context.board.posts.get("proposed")
         if proposed is not None and ledger.find(proposed) is None:
             plans = [plan for plan in plans if not np.array_equal(plan, proposed)]
-            plans += [proposed, *towards(context.problem, ledger, proposed)]
+            plans += [proposed, *companions(context.problem, ledger, proposed, calm=True)]
         if plans:
             self._search(plans, context.deadline)
         if (listed := self._space.listed) is not None and len(ledger.entries) >= len(listed):

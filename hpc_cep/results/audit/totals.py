@@ -46,7 +46,9 @@ def scenario_totals(o: Operated) -> Totals:
     running = priced("generators/output_mw", "marginal_cost", squared="quadratic_cost")
     running += case.column("generators", "constant_cost").sum()
     for curve in curves(case):
-        running += curve.at(output[:, curve.generator])
+        running += (
+            curve.at(output[:, curve.generator]) * o.in_service("generators")[:, curve.generator]
+        )
     hourly = {
         "generation": running,
         "lost_load": d["loads/lost_mw"] @ np.nan_to_num(case.column("loads", "lost_load_cost")),

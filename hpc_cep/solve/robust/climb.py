@@ -1,16 +1,19 @@
 """A quick search for bad events. It proves nothing about the worst."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from hpc_cep.arrays import Floats
 from hpc_cep.solve.clock import Deadline
-from hpc_cep.solve.robust.recourse import Priced, Recourse
+from hpc_cep.solve.robust.elastic import OutOfTimeError
+from hpc_cep.solve.robust.recourse import Priced, Recourse, key
 
 _MOST_STEPS = 12
 _MOST_PROBES, _TOO_FAR = 48, (1.5, 3.0)
-_BEAM = 3
+_BEAM, _MOST_OUTAGES = 3, 200
+_KEPT = 8
 
 
 def climb(
@@ -45,20 +48,27 @@ def search(
 ) -> list[Priced]:
     """Climb from `known` events and from probes, and add outages greedily. The worst comes first.
 
-    Several ranks may each take a `share` of the known events, probes and first outages.
+    Several ranks may each take a `share` of the known events, probes and first outages. When time
+    runs out, what has been found is kept.
     """
-    events, node = recourse.events, recourse.everything(plan)
+    events, node, found = recourse.events, recourse.everything(plan), list[Priced]()
+
+    def keep(more: Iterable[Priced]) -> None:
+        for each in more:
+            found[:] = worst_first([*found, each])[:_KEPT]
+
+    recourse.searched.clear()
     starts = known[share] * np.isnan(node) if len(known[share]) else np.zeros((1, events.size))
-    found = worst_first(climb(recourse, plan, event, node, deadline) for event in starts)
-    found = worst_first(found + _probes(recourse, plan, found[0], share, random, deadline))
-    for window in range(len(events.window_steps) if events.assets else 0):
-        start = worst_first(found)[0].event.copy()
-        events.out(start)[window] = 0
-        beam = _greedy(recourse, plan, start, window, share, deadline)
-        found += beam
-        if events.moves:
-            found += [climb(recourse, plan, each.event, node, deadline) for each in beam[:_BEAM]]
-    return worst_first(found)
+    with suppress(OutOfTimeError):
+        keep(climb(recourse, plan, event, node, deadline) for event in starts)
+        keep(_probes(recourse, plan, found[0], share, random, deadline))
+        for window in range(len(events.window_steps) if events.assets else 0):
+            start = found[0].event.copy()
+            events.out(start)[window] = 0
+            keep(_greedy(recourse, plan, start, window, share, deadline))
+            if events.moves:
+                keep(climb(recourse, plan, each.event, node, deadline) for each in found[:_BEAM])
+    return found
 
 
 def worst_first(found: Iterable[Priced]) -> list[Priced]:
@@ -74,42 +84,42 @@ def _probes(
     share: slice,
     random: np.random.Generator,
     deadline: Deadline,
-) -> list[Priced]:
+) -> Iterator[Priced]:
     """Prices see no shortage until it is there. So one member at a time is pushed too far, in all
     steps, and a climb begins where the prices then point.
     """
-    events, node, found = recourse.events, recourse.everything(plan), [worst]
+    events, node = recourse.events, recourse.everything(plan)
     kind, free = 2 * events.member + (events.way < 0), np.isnan(node[: events.moves])
     inside = np.r_[node[: events.moves], worst.event[events.moves :]]
     seen = {worst.event.tobytes()}
     for pushed in random.permutation(np.unique(kind[free])[share])[:_MOST_PROBES]:
         for far in _TOO_FAR:
-            event = worst_first(found)[0].event.copy()
+            event = worst.event.copy()
             event[: events.moves][(kind == pushed) & free] = far
             event = events.steepest(recourse.price(plan, event, deadline).harm, inside)
             if event.tobytes() not in seen:
                 seen.add(event.tobytes())
-                found.append(climb(recourse, plan, event, node, deadline))
-    return found
+                yield (found := climb(recourse, plan, event, node, deadline))
+                worst = worst_first([worst, found])[0]
 
 
 def _greedy(
     recourse: Recourse, plan: Floats, start: Floats, window: int, share: slice, deadline: Deadline
-) -> list[Priced]:
-    """Try each outage in a window, then each further one beside the worst few, and so on."""
-    events, beam, worst = recourse.events, [start], -np.inf
+) -> Iterator[Priced]:
+    """Try the outages in a window that displace most, then more beside the worst few, and so on."""
+    events, beam, worst = recourse.events, [recourse.price(plan, start, deadline)], -np.inf
     fallible = np.isnan(events.out(recourse.everything(plan))[window])
-    found: list[Priced] = []
+    yield from beam
     while beam:
-        tried = []
-        for event in beam:
-            for asset in np.flatnonzero(fallible & events.may_join(events.out(event)[window]))[
-                share
-            ]:
-                more = event.copy()
-                events.out(more)[window, asset] = 1
-                tried.append(recourse.price(plan, more, deadline, worst))
-                worst = max(worst, tried[-1].floor) if tried[-1].cost < np.inf else worst
-        found += tried
-        beam, share = [each.event for each in worst_first(tried)[:_BEAM]], slice(None)
-    return worst_first(found)
+        tried: list[Priced] = []
+        for before in beam:
+            assets = np.flatnonzero(fallible & events.may_join(events.out(before.event)[window]))
+            displaced = recourse.displaced(before).reshape(-1, events.assets)[window, assets]
+            for asset in assets[np.argsort(-displaced, kind="stable")][share][:_MOST_OUTAGES]:
+                event = before.event.copy()
+                events.out(event)[window, asset] = 1
+                yield (priced := recourse.price(plan, event, deadline, worst))
+                tried = worst_first([*tried, priced])[:_BEAM]
+                recourse.searched[key(plan, event)] = priced.cost
+                worst = max(worst, priced.floor) if priced.cost < np.inf else worst
+        beam, share = tried, slice(None)

@@ -7,12 +7,15 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Floats
-from hpc_cep.solve import simplex
 from hpc_cep.solve.block import TOLERANCE_MW
 from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.program import Program, Solution, Status
 from hpc_cep.solve.reduction import slack_columns
+from hpc_cep.solve.robust.squares import lines, with_lines
 from hpc_cep.solve.solvers import Resident
+
+_CLOSE, _ROW_TOLERANCE = 1e-9, 2e-7
+_MOST_ROUNDS, _TANGENTS_KEPT = 60, 24
 
 
 class OutOfTimeError(Exception):
@@ -33,43 +36,71 @@ class Verdict:
 
 
 class Elastic:
-    def __init__(self, program: Program) -> None:
-        self._program, self._resident = program, Resident(program)
+    """Quadratic costs are closed in on by tangents. Beside the large bounds that outages need,
+    interior-point solvers miss rows by more than a bound can allow.
+    """
 
-    def solve(self, first: Floats, last: Floats, deadline: Deadline) -> Verdict:
+    def __init__(self, program: Program) -> None:
+        self._program, self._curved = program, np.empty(0, int)
+        if program.is_quadratic:
+            self._curved = np.flatnonzero(np.asarray(program.quadratic))
+            program = with_lines(program, np.empty(0), np.empty(0))
+        self._resident = Resident(program)
+
+    def solve(
+        self, first: Floats, last: Floats, deadline: Deadline, enough: float = -np.inf
+    ) -> Verdict:
+        """A cost of `enough` or less need not be the least."""
         if deadline.passed():
             raise OutOfTimeError
-        program = self._program
+        program, width = self._program, len(self._program.cost)
         lower, upper = (
-            np.r_[first, side[len(first) : len(side) - len(last)], last]
+            np.r_[first, side[len(first) : width - len(last)], last]
             for side in (program.lower, program.upper)
         )
-        program = replace(program, lower=lower, upper=upper)
-        found = self._cheapest(program, deadline)
+        found = self._cheapest(_within(self._resident, lower, upper), deadline, enough)
         if found.x is None:
-            spare, least = self._slacks.shape[1], self._violation
-            least.set_bounds(np.r_[lower, np.zeros(spare)], np.r_[upper, np.full(spare, np.inf)])
-            found = _in_time(least.solve(deadline))
-            if found.x is not None and found.column_dual is not None:
-                if found.bound > TOLERANCE_MW:
-                    return Verdict(np.inf, found.bound, found.column_dual[: len(lower)])
-                # So little is rounding error, which the rows are widened to allow.
-                room = abs(self._slacks @ found.x[len(lower) :])
-                room += TOLERANCE_MW / 10 * (room > 0)
-                wide = {
-                    "row_lower": program.row_lower - room,
-                    "row_upper": program.row_upper + room,
-                }
-                found = _in_time(simplex.solve(replace(program, **wide), None, deadline)[0])
+            least = _in_time(_within(self._violation, lower, upper).solve(deadline))
+            if least.x is not None and least.column_dual is not None:
+                if least.bound > TOLERANCE_MW:
+                    return Verdict(np.inf, least.bound, least.column_dual[:width])
+                found = self._cheapest(self._widened(least.x[width:]), deadline, enough)
         if found.x is None or found.column_dual is None:
             return Verdict(np.nan, -np.inf, 0 * program.cost)
-        return Verdict(program.objective(found.x), found.bound, found.column_dual, found.x)
+        x = found.x[:width]
+        return Verdict(program.objective(x), found.bound, found.column_dual[:width], x)
 
-    def _cheapest(self, program: Program, deadline: Deadline) -> Solution:
-        if program.is_quadratic:
-            return _in_time(simplex.solve(program, None, deadline)[0])
-        self._resident.set_bounds(program.lower, program.upper)
-        return _in_time(self._resident.solve(deadline))
+    def _cheapest(self, resident: Resident, deadline: Deadline, enough: float) -> Solution:
+        program, curved = self._program, self._curved
+        for _ in range(_MOST_ROUNDS):
+            found = _in_time(resident.solve(deadline))
+            if found.x is None or not len(curved):
+                break
+            x, modelled = np.split(found.x, [len(program.cost)])
+            cost, short = (
+                program.objective(x),
+                np.asarray(program.quadratic)[curved] * x[curved] ** 2 - modelled,
+            )
+            missed = np.flatnonzero(short > _ROW_TOLERANCE)
+            if cost <= enough or short.sum() <= _CLOSE * abs(cost) or not len(missed):
+                break
+            own = resident.program
+            if len(own.row_lower) - len(program.row_lower) > _TANGENTS_KEPT * len(curved):
+                room = own.row_upper - own.matrix @ found.x
+                room[: len(program.row_lower)] = -np.inf
+                resident.keep_rows(room <= np.median(room[len(program.row_lower) :]))
+            rows, most = lines(program, missed, x[curved[missed]], x[curved[missed]])
+            resident.add_rows(rows, np.full(len(most), -np.inf), most)
+        return found
+
+    def _widened(self, slack: Floats) -> Resident:
+        """So little slack is rounding error, which the rows are widened to allow."""
+        program, room = self._resident.program, abs(self._slacks @ slack)
+        room = np.pad(
+            room + TOLERANCE_MW / 10 * (room > 0), (0, len(program.row_lower) - len(room))
+        )
+        lower, upper = program.row_lower - room, program.row_upper + room
+        return Resident(replace(program, row_lower=lower, row_upper=upper))
 
     @cached_property
     def _slacks(self) -> sparse.csr_array:
@@ -88,6 +119,13 @@ class Elastic:
                 np.r_[program.lower, np.zeros(count)], np.r_[program.upper, np.full(count, np.inf)],
             )
         )  # fmt: skip
+
+
+def _within(resident: Resident, lower: Floats, upper: Floats) -> Resident:
+    """With these bounds on its first columns."""
+    program, rest = resident.program, slice(len(lower), None)
+    resident.set_bounds(np.r_[lower, program.lower[rest]], np.r_[upper, program.upper[rest]])
+    return resident
 
 
 def _in_time(solution: Solution) -> Solution:

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from hpc_cep.arrays import Flags
+from hpc_cep.arrays import Flags, Floats
 from hpc_cep.case.settings import SolveSettings
 from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.cuts import Cuts
@@ -56,13 +56,15 @@ class RobustMaster:
         self._least = np.r_[self._least, cuts.intercept / size]
         self._idle = np.r_[self._idle, np.zeros(len(cuts), int)]
 
-    def solve(self, copies: Sequence[Copy], gap: float, deadline: Deadline) -> Answer:
+    def solve(
+        self, copies: Sequence[Copy], gap: float, start: Floats | None, deadline: Deadline
+    ) -> Answer:
         """The copies have their costs in `problem.money`."""
         bare, bound = joined(self._plan, self._parts, copies), -np.inf
         few = len(self._idle) <= max(_FEW_CUTS, _CUTS_PER_PART * self._parts)
         held = (self._idle <= _IDLE_SOLVES) | few
         while True:
-            solution = self._minimise(self._with_cuts(bare, held), gap, deadline)
+            solution = self._minimise(self._with_cuts(bare, held), gap, start, deadline)
             bound = np.inf if solution.status is Status.INFEASIBLE else max(bound, solution.bound)
             if solution.status is Status.UNBOUNDED and not held.all():
                 held[:] = True
@@ -87,10 +89,13 @@ class RobustMaster:
             whole=np.r_[self._plan.whole, np.zeros(len(bare.cost) - self._size, bool)],
         )  # fmt: skip
 
-    def _minimise(self, program: Program, gap: float, deadline: Deadline) -> Solution:
+    def _minimise(
+        self, program: Program, gap: float, start: Floats | None, deadline: Deadline
+    ) -> Solution:
         """A solver's integers are whole only to a tolerance, through which a big-M row leaks."""
         settings, whole = self._settings, np.asarray(program.whole)
-        found = solve(program, settings.solver, deadline, gap, seed=settings.seed)
+        start = start if whole.any() else None
+        found = solve(program, settings.solver, deadline, gap, start, settings.seed)
         if found.x is None or not whole.any():
             return found
         x = np.where(whole, found.x.round(), found.x)

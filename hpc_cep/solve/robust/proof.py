@@ -17,7 +17,7 @@ from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.robust.bounding import Bounding
 from hpc_cep.solve.robust.climb import climb, worst_first
 from hpc_cep.solve.robust.elastic import OutOfTimeError
-from hpc_cep.solve.robust.recourse import Priced, Recourse
+from hpc_cep.solve.robust.recourse import Priced, Recourse, key
 from hpc_cep.solve.robust.rule import Rule
 
 _FEW_VERTICES = 16
@@ -95,6 +95,11 @@ class Proof:
     def _level(self) -> float:
         return self.found[0].floor + self._slack
 
+    @property
+    def _enough(self) -> float:
+        """A rough proof still wants single events priced well, since that costs little."""
+        return self._level if self._slack < inf else self.found[0].floor
+
     def _closes(self, bound: float = inf) -> bool:
         """Take in a bound on the present set, and close the set if that is low enough."""
         self._bound = min(self._bound, bound)
@@ -116,9 +121,9 @@ class Proof:
         if len(windows := np.flatnonzero(np.isnan(events.out(node)).any(axis=1))):
             yield from self._by_outage(node, windows)
         elif not np.isnan(node).any():
-            cost = self._note(
-                self._recourse.price(self._plan, node, self._deadline, self._level)
-            ).cost
+            recourse, plan = self._recourse, self._plan
+            if not (cost := recourse.searched.get(key(plan, node), np.nan)) <= self.found[0].cost:
+                cost = self._note(recourse.price(plan, node, self._deadline, self._enough)).cost
             self._closed = max(self._closed, self._bound if np.isnan(cost) else cost)
         elif events.vertices(node) <= _FEW_VERTICES:
             yield from events.branches(node, int(np.isnan(node).argmax()))

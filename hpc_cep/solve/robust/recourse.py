@@ -67,9 +67,11 @@ class Recourse:
         )
         unscaled = self._assemble(reduced=False)
         costs = abs(unscaled.cost[unscaled.cost != 0])
-        self.money = float(np.median(costs)) if len(costs) else 1.0
+        self.money = float(np.quantile(costs, 0.1)) if len(costs) else 1.0
         self.program = unscaled.times(1 / self.money)
         self._solver = Elastic(self.program)
+        self.searched: dict[bytes, float] = {}
+        """What the last search found some events to cost at most, by `key`."""
 
     @cached_property
     def reduced(self) -> Program:
@@ -105,7 +107,7 @@ class Recourse:
     ) -> Priced:
         """A cost of `enough` or less need not be the least."""
         base, factors = self.base(plan), self.factors(event)
-        found = self._solver.solve(plan, base * factors, deadline)
+        found = self._solver.solve(plan, base * factors, deadline, enough / self.money)
         on_inputs = found.dual[self.inputs]
         slope = found.dual[: len(plan)] + (on_inputs * factors) @ self._map
         harm = (on_inputs * base * self.working(event)) @ self.effect
@@ -114,6 +116,19 @@ class Recourse:
     def _priced(self, event: Floats, found: Verdict, slope: Floats, harm: Floats) -> Priced:
         unit = self.money if found.cost < np.inf else 1.0
         return Priced(event, unit * found.cost, unit * found.floor, unit * slope, harm, found.x)
+
+    def displaced(self, priced: Priced) -> Floats:
+        """By outage, the MW by which an operation would then miss its rows."""
+        if priced.x is None:
+            return np.zeros(self._hit.shape[1])
+        program, x = self.program, priced.x[: len(self.program.cost)]
+        lost = sparse.diags_array(x[self.inputs]) @ self._hit
+        change = (program.matrix[:, self.inputs] @ lost).tocoo()
+        activity = (program.matrix @ x)[change.row] - change.data
+        over = np.maximum(
+            program.row_lower[change.row] - activity, activity - program.row_upper[change.row]
+        )
+        return np.bincount(change.col, over.clip(min=0), lost.shape[1]).astype(float)
 
     def copy(self, event: Floats) -> Program:
         """The part in one event, over the given columns and then those that it chooses."""
@@ -208,6 +223,11 @@ class Recourse:
             np.r_[first.upper[self._point], most, nothing],
             np.r_[np.zeros(len(cost)), squares, nothing], offset=offset,
         )  # fmt: skip
+
+
+def key(plan: Floats, event: Floats) -> bytes:
+    happens = np.flatnonzero(event)
+    return plan.tobytes() + happens.tobytes() + event[happens].tobytes()
 
 
 def _ones(rows: Ints, columns: Ints, *shape: int) -> sparse.csr_array:

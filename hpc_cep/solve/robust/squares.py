@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from hpc_cep.arrays import Floats
+from hpc_cep.arrays import Floats, Ints
 from hpc_cep.solve.program import Program
 
 
@@ -12,25 +12,25 @@ def with_lines(program: Program, starts: Floats, stops: Floats) -> Program:
 
     By squared column and line, they meet its parabola at `starts` and `stops`.
     """
-    squares = np.asarray(program.quadratic)
-    curved, width = np.flatnonzero(squares), len(program.cost)
-    starts, stops = (np.broadcast_to(at, (len(curved), at.shape[-1])) for at in (starts, stops))
-    own = np.repeat(np.arange(len(curved)), starts.shape[1])
-    rows, q = np.arange(len(own)), squares[curved][own]
-    lines = sparse.csr_array(
-        (
-            np.r_[q * (starts + stops).ravel(), -np.ones(len(own))],
-            (np.r_[rows, rows], np.r_[curved[own], width + own]),
-        ),
-        shape=(len(own), width + len(curved)),
-    )
-    matrix = sparse.hstack(
-        [program.matrix, sparse.csr_array((len(program.row_lower), len(curved)))]
-    )
+    count = len(np.flatnonzero(np.asarray(program.quadratic)))
+    starts, stops = (np.broadcast_to(at, (count, at.shape[-1])) for at in (starts, stops))
+    own = np.repeat(np.arange(count), starts.shape[1])
+    rows, most = lines(program, own, starts.ravel(), stops.ravel())
+    matrix = sparse.hstack([program.matrix, sparse.csr_array((len(program.row_lower), count))])
     return Program(
-        np.r_[program.cost, np.ones(len(curved))], sparse.vstack([matrix, lines], format="csr"),
-        np.r_[program.row_lower, np.full(len(own), -np.inf)],
-        np.r_[program.row_upper, q * (starts * stops).ravel()],
-        np.r_[program.lower, np.zeros(len(curved))],
-        np.r_[program.upper, np.full(len(curved), np.inf)], offset=program.offset,
+        np.r_[program.cost, np.ones(count)], sparse.vstack([matrix, rows], format="csr"),
+        np.r_[program.row_lower, np.full(len(own), -np.inf)], np.r_[program.row_upper, most],
+        np.r_[program.lower, np.zeros(count)], np.r_[program.upper, np.full(count, np.inf)],
+        offset=program.offset,
     )  # fmt: skip
+
+
+def lines(
+    program: Program, own: Ints, starts: Floats, stops: Floats
+) -> tuple[sparse.csr_array, Floats]:
+    """Rows of `with_lines` with their upper bounds, each for the `own`th squared column."""
+    squares = np.asarray(program.quadratic)
+    curved, width, rows = np.flatnonzero(squares), len(squares), np.arange(len(own))
+    q, at = squares[curved[own]], (np.r_[rows, rows], np.r_[curved[own], width + own])
+    values = np.r_[q * (starts + stops), -np.ones(len(own))]
+    return sparse.csr_array((values, at), (len(own), width + len(curved))), q * starts * stops
