@@ -69,11 +69,11 @@ class AdversaryService:
         return inf if found.cost == inf else found.floor * recourse.money
 
     def search(
-        self, part: int, plan: Floats, known: Floats, share: slice, seed: Sequence[int]
+        self, part: int, plan: Floats, known: Floats, share: slice, seed: Sequence[int] | None
     ) -> list[Priced]:
         if self._deadline.passed():
             return []
-        random = np.random.default_rng([*seed, part, share.start])
+        random = None if seed is None else np.random.default_rng([*seed, part, share.start])
         found = search(self._recourse(part), plan, known, share, random, self._deadline)
         return _light(found[:EVENTS_PER_ROUND])
 
@@ -128,7 +128,11 @@ class Adversary:
         return np.array(self._call("floor", [(p, (p,)) for p in range(self._count)], NO_DEADLINE))
 
     def search(
-        self, plans: Sequence[Floats], known: list[Floats], seed: Sequence[int], deadline: Deadline
+        self,
+        plans: Sequence[Floats],
+        known: list[Floats],
+        seed: Sequence[int] | None,
+        deadline: Deadline,
     ) -> list[list[list[Priced]]]:
         """By plan and part, the worst events found. There are none where time ran out."""
         hands = max(self.plans_at_once // len(plans), 1)

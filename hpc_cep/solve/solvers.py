@@ -46,8 +46,9 @@ def _dispatch(
 class Resident:
     """A linear program that is edited and solved again, from its last basis."""
 
-    def __init__(self, program: Program, solver: str = "highs") -> None:
-        self.program, self._solver = replace(program), solver
+    def __init__(self, program: Program, solver: str = "highs", presolve: str = "off") -> None:
+        """HiGHS would `presolve` only where it has no basis."""
+        self.program, self._solver, self._presolve = replace(program), solver, presolve
         self._highs: Any = None
 
     def set_cost(self, cost: Floats) -> None:
@@ -75,14 +76,17 @@ class Resident:
         program.row_lower, program.row_upper = program.row_lower[kept], program.row_upper[kept]
         self._edit("deleteRows", len(gone), gone)
 
-    def solve(self, deadline: Deadline = NO_DEADLINE) -> Solution:
+    def solve(self, deadline: Deadline = NO_DEADLINE, sure: bool = True) -> Solution:
+        """Unless `sure`, a claim that it is infeasible is passed on unchecked."""
         if self._solver != "highs":
             return solve(self.program, self._solver, deadline)
         if self._highs is None:
-            self._highs = highs.load(self.program, presolve="off")
+            self._highs = highs.load(self.program, presolve=self._presolve)
         highs.limit_pivots(self._highs, self.program)
         solution = highs.run(self._highs, self.program, deadline)
         if solution.status is Status.STOPPED or solution.row_dual is not None:
+            return solution
+        if solution.status is Status.INFEASIBLE and not sure:
             return solution
         # A warm solve now and then ends without an answer, so only a cold one is believed.
         self._highs.clearSolver()

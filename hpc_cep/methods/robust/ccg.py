@@ -1,19 +1,25 @@
 """Column-and-constraint generation: plan against the bad events so far, then look for worse."""
 
+from math import inf
+
 import numpy as np
 
+from hpc_cep.arrays import Floats
 from hpc_cep.case.settings import SolveSettings
 from hpc_cep.methods.robust.hub import RobustHub
 from hpc_cep.methods.robust.proposals import Proposer, companions
 from hpc_cep.parallel.board import State, relative_gap
 from hpc_cep.parallel.roles import Context, Spoke
 from hpc_cep.solve.problem import Problem
+from hpc_cep.solve.program import Status
 from hpc_cep.solve.robust.in_turn import recourse_of
 from hpc_cep.solve.robust.joined import Copy, linear
 from hpc_cep.solve.robust.recourse import Recourse
 
 # How many matrix entries the copies in the master may have, with and without whole numbers.
-_ROOM_WITH_INTEGERS, _ROOM = 120_000, 500_000
+_ROOM_WITH_INTEGERS, _ROOM = 120_000, 300_000
+# Copies of this size come in slowly, and their master is first solved without whole numbers.
+_LARGE = 30_000
 _WIDEST_GAP = 0.5
 
 
@@ -29,39 +35,66 @@ class Generation(RobustHub):
 
     def _explore(self) -> str:
         context, board, ledger = self._context, self._context.board, self._ledger
-        cuts, self._mark = board.cuts.since(self._mark), board.cuts.mark
-        copies, exact = self._copies()
-        gap, best = _WIDEST_GAP, None
-        for entry in ledger.ranked()[:1]:
-            gap, best = relative_gap(board.lower, entry.at_least, board.money) or 0.0, entry.plan
-        # While the bounds are far apart, a rough master will do. Its plan may be no news, though.
-        for aim in (max(min(gap, _WIDEST_GAP), board.target), board.target):
-            bound, plan = self._proposer.propose(cuts, copies, aim, best, context.deadline)
-            board.prove(bound)
-            if plan is None or board.closed:
+        self._proposer.add(board.cuts.since(self._mark))
+        self._mark, ranked = board.cuts.mark, ledger.ranked()
+        best, least = (ranked[0].plan, ranked[0].at_least) if ranked else (None, inf)
+        for gap in self._gaps(least):
+            copies, exact = self._copies(
+                whole=gap is not None and bool(context.problem.whole.any())
+            )
+            answer = self._proposer.propose(copies, gap, best, context.deadline)
+            board.prove(answer.bound)
+            if board.closed or board.lower == inf:
                 return ""
-            if ledger.find(plan) is None:
-                more = companions(context.problem, ledger, plan, calm=not exact)
-                self._search([plan, *more], context.deadline)
+            plan, better = (
+                answer.point,
+                answer.value + 0.1 * board.target * abs(answer.value) < least,
+            )
+            if plan is not None and ledger.find(plan) is None and (better or gap == board.target):
+                self._try([plan, *companions(context.problem, ledger, plan, not exact)], exact)
                 return ""
-            if aim == board.target:
+            if answer.status is Status.STOPPED:
+                return ""
+            if self._is_settled(least):
                 break
-            cuts = board.cuts.since(self._mark)
         return "the master finds no new plan, within the solvers' tolerances"
 
-    def _copies(self) -> tuple[list[Copy], bool]:
+    def _gaps(self, least: float) -> list[float | None]:
+        """While the bounds are far apart, a rough master will do."""
+        board, problem = self._context.board, self._context.problem
+        if not problem.whole.any():
+            return [board.target]
+        gap = relative_gap(board.lower, least, board.money)
+        rough = _WIDEST_GAP if gap is None else min(gap, _WIDEST_GAP)
+        large = self._recourse(0).program.matrix.nnz * len(self._parts) > _LARGE
+        return [*[None] * large, *[rough] * (rough > board.target), board.target]
+
+    def _try(self, plans: list[Floats], exact: bool) -> None:
+        """Unless the master has all known events, those alone may show a plan to be no better."""
+        deadline, ranked = self._context.deadline, self._ledger.ranked()
+        if not exact and ranked:
+            least, entries = ranked[0].at_least, self._search(plans, deadline, quick=True)
+            plans = [entry.plan for entry in entries if entry.at_least < least]
+        if plans:
+            self._search(plans, deadline)
+
+    def _copies(self, whole: bool) -> tuple[list[Copy], bool]:
         """Each part's most useful event, then the next, while there is room. True if all fit."""
         problem, known, copies = self._context.problem, self._ledger.known, list[Copy]()
-        room, exact = _ROOM_WITH_INTEGERS if problem.whole.any() else _ROOM, True
+        room, exact = _ROOM_WITH_INTEGERS if whole else _ROOM, True
         for rank in range(max(map(len, known))):
             for part in np.flatnonzero([len(own) > rank for own in known]).tolist():
-                if room < 0:
+                recourse = self._recourse(part)
+                size = recourse.program.matrix.nnz
+                if size > room or (size > _LARGE and rank > len(self._ledger.entries) // 2 + 1):
                     return copies, False
-                if part not in self._recourses:
-                    self._recourses[part] = recourse_of(problem, self._parts[part])
-                recourse = self._recourses[part]
                 copy = linear(recourse.copy(known[part][rank]), problem.peak_mw)
                 copies.append((part, copy.times(recourse.money / problem.money)))
                 room -= copy.matrix.nnz
                 exact &= not recourse.program.is_quadratic
         return copies, exact
+
+    def _recourse(self, part: int) -> Recourse:
+        if part not in self._recourses:
+            self._recourses[part] = recourse_of(self._context.problem, self._parts[part])
+        return self._recourses[part]

@@ -113,9 +113,12 @@ class RobustHub:
         """Search one or more plans. If there is none worth searching, say why."""
         raise NotImplementedError
 
-    def _search(self, plans: Sequence[Floats], deadline: Deadline) -> list[Entry]:
+    def _search(
+        self, plans: Sequence[Floats], deadline: Deadline, quick: bool = False
+    ) -> list[Entry]:
+        """A `quick` search only climbs from the events that are known."""
         context, ledger, entries = self._context, self._ledger, []
-        seed = context.settings.seed, context.board.iteration
+        seed = None if quick else (context.settings.seed, context.board.iteration)
         found = self._adversary.search(plans, ledger.known, seed, deadline)
         for plan, by_part in zip(plans, found, strict=True):
             first = context.problem.first
@@ -151,7 +154,7 @@ class RobustHub:
             return None
         entry, slack = ranked[0], inf
         gap, least = max(board.target, _RESOLUTION) * abs(entry.at_least), entry.at_least
-        if idle or least - board.lower <= _SEARCH_SHARE * gap:
+        if idle or self._is_settled(least):
             left = 0.99 * gap - (least - board.lower)
             slack = max(left if left > 0 else gap / 2, _RESOLUTION * board.money)
             if min(entry.at_most - least, entry.slack / 1.05) <= slack:
@@ -162,6 +165,13 @@ class RobustHub:
         if earlier is not None and earlier.entry is entry and earlier.slack <= 2 * slack:
             trees = earlier.trees
         return _Proving(entry, trees, slack, least)
+
+    def _is_settled(self, least: float) -> bool:
+        """Whether a plan that costs this much would leave the proof its share of the gap."""
+        board = self._context.board
+        return (
+            least - board.lower <= _SEARCH_SHARE * max(board.target, _RESOLUTION) * abs(least) < inf
+        )
 
     def _rough_proof_is_due(self) -> bool:
         """So that a run that is stopped has a plan, and a recent one."""

@@ -91,12 +91,14 @@ class Ledger:
             self._remember(part, [each.event for each in own])
 
     def _remember(self, part: int, events: Sequence[Floats]) -> None:
-        """Deviations that are much like the worst would only swell the master."""
+        """Events that are much like the worst would only swell the master."""
         moves, worst = self._events[part].moves, events[0]
+        kinds = slice(moves), slice(moves, None)
         unlike = [
-            e for e in events[1:]
-            if (e[moves:] != worst[moves:]).any() or abs(e - worst).sum() > worst.sum() / 2
-        ]  # fmt: skip
+            event
+            for event in events[1:]
+            if any(abs(event - worst)[own].sum() > worst[own].sum() / 2 for own in kinds)
+        ]
         known = np.vstack([worst, *unlike, self.known[part]])
         scores = np.r_[self._round + _HEAD_START, [self._round] * len(unlike), self._scores[part]]
         first: dict[bytes, int] = {}

@@ -1,6 +1,7 @@
 """Plans and lower bounds from the master, for `ccg` and for the cut spoke of `surrogate`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import inf
 from typing import ClassVar
 
@@ -16,11 +17,12 @@ from hpc_cep.parallel.board import State
 from hpc_cep.parallel.roles import Finding, News
 from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.cuts import Cuts
+from hpc_cep.solve.master import Answer
 from hpc_cep.solve.pieces import Crew
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.program import Status
 from hpc_cep.solve.robust.joined import Copy
-from hpc_cep.solve.robust.master import RobustMaster
+from hpc_cep.solve.robust.master import RobustMaster, plan_program
 from hpc_cep.solve.robust.parts import parts
 
 _GAP_SHARE = 0.1
@@ -31,28 +33,24 @@ _TIME_SHARE = 0.6
 class Proposer:
     def __init__(self, problem: Problem, settings: SolveSettings) -> None:
         self._master = RobustMaster(problem, len(parts(problem)), settings)
-        self._range = (
-            problem.first.lower[: problem.plan_size],
-            problem.first.upper[: problem.plan_size],
-        )
+        own = plan_program(problem)
+        self._range = own.lower, own.upper
+
+    def add(self, cuts: Cuts) -> None:
+        self._master.add(cuts)
 
     def propose(
-        self,
-        cuts: Cuts,
-        copies: Sequence[Copy],
-        gap: float,
-        start: Floats | None,
-        deadline: Deadline,
-    ) -> tuple[float, Floats | None]:
-        """Take in new cuts. Return a lower bound, and a plan well within `gap` if there is one."""
-        self._master.add(cuts)
+        self, copies: Sequence[Copy], gap: float | None, start: Floats | None, deadline: Deadline
+    ) -> Answer:
+        """A lower bound, and a plan well within `gap`. With no gap, the relaxation is rounded."""
         deadline = deadline.within(_TIME_SHARE * deadline.seconds)
-        answer = self._master.solve(copies, _GAP_SHARE * gap, start, deadline)
+        answer = self._master.solve(copies, gap and _GAP_SHARE * gap, start, deadline)
         if answer.status is Status.UNBOUNDED and copies:
             raise InputError(UNBOUNDED)
         if answer.status is Status.FAILED:
             raise RunError("the solver failed on the master; look for extreme numbers in the input")
-        return answer.bound, None if answer.point is None else answer.point.clip(*self._range) + 0.0
+        plan = None if answer.point is None else answer.point.clip(*self._range) + 0.0
+        return replace(answer, point=plan)
 
 
 def companions(problem: Problem, ledger: Ledger, plan: Floats, calm: bool) -> list[Floats]:
@@ -86,8 +84,11 @@ class RobustCutSpoke:
     def work(self, news: News, deadline: Deadline) -> Finding:
         if not len(news.cuts):
             return Finding()
-        bound, plan = self._proposer.propose(news.cuts, [], news.target, None, deadline)
-        return Finding(bound, posts={} if plan is None else {"proposed": plan})
+        self._proposer.add(news.cuts)
+        answer = self._proposer.propose([], news.target, None, deadline)
+        return Finding(
+            answer.bound, posts={} if answer.point is None else {"proposed": answer.point}
+        )
 
     def state(self) -> State:
         return {}

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpc_cep.arrays import Flags, Floats
 from hpc_cep.solve.problem import Problem
-from hpc_cep.solve.robust.master import plan_program
+from hpc_cep.solve.robust.master import plan_program, rounded
 
 _MOST_LISTED = 20_000
 # Where a candidate has no limit, plans are drawn from up to this many typical steps.
@@ -50,13 +50,9 @@ class PlanSpace:
 
     def drawn(self, random: np.random.Generator) -> Floats:
         """A random plan, moved as little as the plan's own rows ask."""
-        problem, size = self._problem, len(self._lower)
-        plan = self._lower + random.random(size) * (self._range + self._whole)
+        plan = self._lower + random.random(len(self._lower)) * (self._range + self._whole)
         plan = np.where(self._whole, np.floor(plan), plan)
-        if self.allows(plan[None, :])[0]:
-            return plan
-        point = problem.nearest_holding(np.r_[plan, np.zeros(problem.width - size)])
-        return problem.rounded(point)[:size]
+        return plan if self.allows(plan[None, :])[0] else rounded(self._problem, plan)
 
     def near(self, plans: Floats, count: int, random: np.random.Generator) -> Floats:
         """Up to `count` plans, each of which differs from one of these in one or two columns."""

@@ -14,6 +14,7 @@ _MOST_STEPS = 12
 _MOST_PROBES, _TOO_FAR = 48, (1.5, 3.0)
 _BEAM, _MOST_OUTAGES = 3, 200
 _KEPT = 8
+_MOST_SECONDS = 10.0
 
 
 def climb(
@@ -43,24 +44,30 @@ def search(
     plan: Floats,
     known: Floats,
     share: slice,
-    random: np.random.Generator,
+    random: np.random.Generator | None,
     deadline: Deadline,
 ) -> list[Priced]:
     """Climb from `known` events and from probes, and add outages greedily. The worst comes first.
 
-    Several ranks may each take a `share` of the known events, probes and first outages. When time
-    runs out, what has been found is kept.
+    Several ranks may each take a `share` of the known events, probes and first outages. It ends
+    early once the plan has failed often, or the search has run long: the proof will find the rest.
+    Without `random`, it ends after the known events.
     """
     events, node, found = recourse.events, recourse.everything(plan), list[Priced]()
 
     def keep(more: Iterable[Priced]) -> None:
         for each in more:
             found[:] = worst_first([*found, each])[:_KEPT]
+            if sum(own.cost == np.inf for own in found) >= _KEPT:
+                raise OutOfTimeError
 
     recourse.searched.clear()
     starts = known[share] * np.isnan(node) if len(known[share]) else np.zeros((1, events.size))
     with suppress(OutOfTimeError):
         keep(climb(recourse, plan, event, node, deadline) for event in starts)
+        if random is None:
+            return found
+        deadline = deadline.within(min(_MOST_SECONDS, deadline.seconds / 4))
         keep(_probes(recourse, plan, found[0], share, random, deadline))
         for window in range(len(events.window_steps) if events.assets else 0):
             start = found[0].event.copy()

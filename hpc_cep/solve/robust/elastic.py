@@ -45,7 +45,7 @@ class Elastic:
         if program.is_quadratic:
             self._curved = np.flatnonzero(np.asarray(program.quadratic))
             program = with_lines(program, np.empty(0), np.empty(0))
-        self._resident = Resident(program)
+        self._resident = Resident(program, presolve="on")
 
     def solve(
         self, first: Floats, last: Floats, deadline: Deadline, enough: float = -np.inf
@@ -73,7 +73,7 @@ class Elastic:
     def _cheapest(self, resident: Resident, deadline: Deadline, enough: float) -> Solution:
         program, curved = self._program, self._curved
         for _ in range(_MOST_ROUNDS):
-            found = _in_time(resident.solve(deadline))
+            found = _in_time(resident.solve(deadline, sure=resident is not self._resident))
             if found.x is None or not len(curved):
                 break
             x, modelled = np.split(found.x, [len(program.cost)])
@@ -117,7 +117,8 @@ class Elastic:
                 sparse.hstack([program.matrix, self._slacks], "csr"),
                 program.row_lower, program.row_upper,
                 np.r_[program.lower, np.zeros(count)], np.r_[program.upper, np.full(count, np.inf)],
-            )
+            ),
+            presolve="on",
         )  # fmt: skip
 
 

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats
 from hpc_cep.case.settings import SolveSettings
+from hpc_cep.solve import highs
 from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.cuts import Cuts
 from hpc_cep.solve.master import Answer
@@ -24,6 +25,7 @@ from hpc_cep.solve.solvers import solve
 _IDLE_SOLVES = 5
 _CUTS_PER_PART, _FEW_CUTS = 4, 400
 _STEEPEST = 1e3
+_SIMPLEX_ROWS = 10_000
 
 
 def plan_program(problem: Problem) -> Program:
@@ -35,10 +37,17 @@ def plan_program(problem: Problem) -> Program:
     )  # fmt: skip
 
 
+def rounded(problem: Problem, plan: Floats) -> Floats:
+    """A whole plan close by that meets its own rows."""
+    point = np.r_[plan, np.zeros(problem.width - len(plan))]
+    return problem.rounded(problem.nearest_holding(point))[: len(plan)]
+
+
 class RobustMaster:
     """A cut's `block` is its part. Cuts that stay slack are left out until they are violated."""
 
     def __init__(self, problem: Problem, parts: int, settings: SolveSettings) -> None:
+        self._problem = problem
         self._money, self._parts, self._settings = problem.money, parts, settings
         self._plan, self._size = plan_program(problem).times(1 / problem.money), problem.plan_size
         self._scale = np.where(problem.whole, 1.0, problem.typical)[: self._size]
@@ -57,9 +66,9 @@ class RobustMaster:
         self._idle = np.r_[self._idle, np.zeros(len(cuts), int)]
 
     def solve(
-        self, copies: Sequence[Copy], gap: float, start: Floats | None, deadline: Deadline
+        self, copies: Sequence[Copy], gap: float | None, start: Floats | None, deadline: Deadline
     ) -> Answer:
-        """The copies have their costs in `problem.money`."""
+        """The copies cost in `problem.money`. With no `gap`, the relaxation is rounded."""
         bare, bound = joined(self._plan, self._parts, copies), -np.inf
         few = len(self._idle) <= max(_FEW_CUTS, _CUTS_PER_PART * self._parts)
         held = (self._idle <= _IDLE_SOLVES) | few
@@ -90,17 +99,30 @@ class RobustMaster:
         )  # fmt: skip
 
     def _minimise(
-        self, program: Program, gap: float, start: Floats | None, deadline: Deadline
+        self, program: Program, gap: float | None, start: Floats | None, deadline: Deadline
     ) -> Solution:
         """A solver's integers are whole only to a tolerance, through which a big-M row leaks."""
         settings, whole = self._settings, np.asarray(program.whole)
-        start = start if whole.any() else None
-        found = solve(program, settings.solver, deadline, gap, start, settings.seed)
+        if gap is None or not whole.any():
+            found = self._relaxed(program, deadline)
+        else:
+            found = solve(program, settings.solver, deadline, gap, start, settings.seed)
         if found.x is None or not whole.any():
             return found
         x = np.where(whole, found.x.round(), found.x)
-        if not whole[: self._size].all():
-            lower, upper = (np.where(whole, x, side) for side in (program.lower, program.upper))
-            fixed = replace(program, lower=lower, upper=upper, whole=None)
-            x = x if (exact := solve(fixed, deadline=deadline).x) is None else exact
-        return replace(found, x=x)
+        if gap is None:
+            x[: self._size] = rounded(self._problem, found.x[: self._size])
+        elif whole[: self._size].all():
+            return replace(found, x=x)
+        lower, upper = (np.where(whole, x, side) for side in (program.lower, program.upper))
+        exact = self._relaxed(replace(program, lower=lower, upper=upper), deadline).x
+        return replace(found, x=x if exact is None and gap is not None else exact)
+
+    def _relaxed(self, program: Program, deadline: Deadline) -> Solution:
+        """On several large copies, HiPO is many times quicker than HiGHS's other algorithms."""
+        program, solver = replace(program, whole=None), self._settings.solver
+        if solver == "highs" and len(program.row_lower) > _SIMPLEX_ROWS:
+            found = highs.try_once(program, deadline, solver="hipo")
+            if found.status is Status.STOPPED or found.row_dual is not None:
+                return found
+        return solve(program, solver, deadline)
