@@ -43,6 +43,7 @@ class Case:
     def names(self, table: str) -> list[str]:
         """Each row's key, with the parts of a compound key joined by a slash."""
         parts = [self.column(table, column) for column in TABLES[table].key]
+        parts = [part.astype(int) for part in parts] if table == "years" else parts
         return ["/".join(map(str, row)) for row in zip(*parts, strict=True)]
 
     def positions(self, table: str, column: str) -> Ints:

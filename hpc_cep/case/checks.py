@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpc_cep.arrays import Floats
+from hpc_cep.arrays import Flags, Floats
 from hpc_cep.case.case import Case
 from hpc_cep.case.cells import range_fault
 from hpc_cep.case.curves import curves
@@ -10,6 +10,8 @@ from hpc_cep.case.faults import Faults, place, where
 from hpc_cep.case.formula import Formula
 from hpc_cep.case.risk_checks import risk_faults
 from hpc_cep.case.schema import EXPANDABLE, TABLES
+from hpc_cep.case.year_checks import dating_faults, order_faults
+from hpc_cep.case.years import years
 from hpc_cep.errors import InputError, refuse, suggestion
 
 _QUANTITY_OF = {
@@ -27,10 +29,10 @@ def check(case: Case, source: str) -> None:
         raise InputError(f"{source}: the case has no buses")
     # Each group can only be read once those before it hold.
     for group in (
-        (_unique_keys, _references, _probabilities, _periods),
+        (_unique_keys, _references, _probabilities, _periods, order_faults),
         (_series_ranges, _ordered_limits, _branch_ends, _expansion, _storage, _cost_curves,
          _large_loads, _policies, _angles, _limits, _squared_emissions, _emissions_objective),
-        (risk_faults,),
+        (risk_faults, dating_faults),
     ):  # fmt: skip
         refuse([fault for rule in group for fault in rule(case)])
 
@@ -167,6 +169,9 @@ def _angles(case: Case) -> Faults:
 
 
 def _storage(case: Case) -> Faults:
+    if case.count("deferrable_loads") and _a_period_spans_years(case):
+        here = place(case, "deferrable_loads", 0, "name")
+        yield f"{here}: deferral needs periods that lie within a year"
     for table in ("storage", "stores"):
         unused = case.column(table, "cyclic") & (case.column(table, "initial_mwh") != 0)
         yield from where(case, table, "initial_mwh", unused, "it needs cyclic = false")
@@ -213,10 +218,18 @@ def _policies(case: Case) -> Faults:
     least, greatest = case.extremes("policies", "value")
     outside = (kind == "renewable_share") & ((least < 0) | (greatest > 1))
     yield from where(case, "policies", "value", outside, "a share lies between 0 and 1")
-    for scenario in range(case.count("scenarios")):
-        varies = np.ptp(case.series("policies", "value", scenario), axis=0) > 0
-        cause = "a cap or share cannot vary by step"
-        yield from where(case, "policies", "value", varies & (kind != "co2_price"), cause)
+    varies = _varies_within_a_year(case, "policies", "value") & (kind != "co2_price")
+    yield from where(case, "policies", "value", varies, "only a price can vary by step")
+
+
+def _varies_within_a_year(case: Case, table: str, column: str) -> Flags:
+    varies = np.zeros(case.count(table), bool)
+    for steps in case.derived(years).steps:
+        scenarios = range(case.count("scenarios"))
+        values = np.array([case.series(table, column, s, steps) for s in scenarios])
+        varies |= (np.ptp(values, axis=1) > 0).any(axis=0)
+        varies |= np.ptp(np.isnan(values) * 1, axis=(0, 1)) > 0
+    return varies
 
 
 def _squared_emissions(case: Case) -> Faults:
@@ -251,6 +264,11 @@ def _emissions_objective(case: Case) -> Faults:
         yield f"model.constant_cost: {cause}has no costs; set it to 0"
 
 
+def _a_period_spans_years(case: Case) -> bool:
+    of_step = case.derived(years).of_step
+    return any(of_step[period.start] != of_step[period.stop - 1] for period in case.periods())
+
+
 def _limits(case: Case) -> Faults:
     known = {table: {n: row for row, n in enumerate(case.names(table))} for table in EXPANDABLE}
     least, greatest = case.extremes("limit_terms", "factor")
@@ -276,6 +294,8 @@ def _limits(case: Case) -> Faults:
             term.quantity == "capacity"
         ):
             cause = f"'{term.limit}' mixes energies and capacities"
+        elif term.quantity == "drawdown" and _a_period_spans_years(case):
+            cause = "drawdown needs periods that lie within a year"
         elif term.quantity != "output" and least[row] != greatest[row]:
             column, cause = "factor", "it may vary only for output"
         if cause:
@@ -283,10 +303,5 @@ def _limits(case: Case) -> Faults:
     empty = np.array([name not in of_capacity for name in case.names("limits")], dtype=bool)
     yield from where(case, "limits", "name", empty, "it has no terms")
     for column in ("at_least", "at_most"):
-        values = np.array(
-            [case.series("limits", column, s) for s in range(case.count("scenarios"))]
-        )
-        varies = (np.ptp(values, axis=1) > 0).any(axis=0) | np.ptp(
-            np.isnan(values) * 1, axis=(0, 1)
-        ).astype(bool)
+        varies = _varies_within_a_year(case, "limits", column)
         yield from where(case, "limits", column, varies, "it cannot vary by step, or have gaps")

@@ -28,6 +28,8 @@ class Draft:
     source: str
     rows: dict[str, list[dict[str, Any]]] = field(default_factory=lambda: {t: [] for t in TABLES})
     profiles: dict[str, Floats] = field(default_factory=dict)
+    yearly: dict[str, Floats] = field(default_factory=dict)
+    """Profiles by year. Until the steps have years, `profiles` has their first values."""
     settings: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)

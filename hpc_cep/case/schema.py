@@ -65,6 +65,19 @@ _EXPANSION = (
     Column("capital_cost", "number", "Cost of added capacity over the time that the steps stand "
            "for: an annuity, if that is a year.", "$/MW", 0.0),
 )
+_BUILDING = (
+    Column("earliest_year", "integer", "Building starts no earlier. Blank: the first year.", "",
+           nan),
+    Column("construction_years", "number", "From then until it can be in service.", "years", 0.0,
+           low=0),
+    Column("latest_year", "integer", "It enters service no later.", "", nan),
+    Column("lifetime_years", "number", "How long what is added serves, and is paid for.", "years",
+           inf, positive=True, may_be_infinite=True),
+)
+_STANDING = (
+    Column("first_year", "integer", "The existing capacity serves from this year on.", "", nan),
+    Column("retire_year", "integer", "It is gone from this year on.", "", nan),
+)
 _CAN_FAIL = Column("can_fail", "flag", "Whether `model.outages` may take it out, as a whole.",
                    default=True)
 _BRANCH = (
@@ -85,6 +98,8 @@ _RAMPS = (
            "first step of a period is free.", "", nan, low=0),
     Column("ramp_down", "series", "Most fall from the step before.", "", nan, low=0),
 )
+_CREDIT = Column("capacity_credit", "number", "Share of its capacity that counts towards a reserve "
+                 "margin. Blank: what it can give in the year's peak step.", "", nan, low=0)
 _SET_POWER = Column("set_mw", "series", "Fixes the power given.", "MW", nan)
 _LEVELS = (
     Column("standing_loss", "series", "Share of the level lost each hour.", "1/h", 0.0,
@@ -105,7 +120,16 @@ _TABLES = (
                "service floors. Blank: `weight_hours`.", "h", nan, low=0),
         Column("period", "text", "Storage links the steps of one period. Only a calendar links "
                "periods.", default=""),
+        Column("year", "integer", "Which of the `years` it belongs to. If no step has one, all are "
+               "repeated in every year.", "", nan),
     )),
+    Table("years", "The years that are modelled, in order. The plan may build in each.", (
+        Column("year", "integer", "Such as 2030."),
+        Column("length", "integer", "How many years it stands for. Blank: until the next one; for "
+               "the last, as many as the one before.", "years", nan, low=1),
+        Column("weight", "number", "Multiplies its costs. Blank: the sum of the discount factors "
+               "of the years that it stands for.", "", nan, low=0),
+    ), key=("year",)),
     Table("calendar", "The real sequence of time, if periods stand for parts of it. Storage then "
           "carries energy along this sequence, and `cyclic` applies to the whole of it.", (
         _NAME,
@@ -136,7 +160,7 @@ _TABLES = (
         Column("load", "text", "Whose demand it defers.", refers_to="loads"),
         Column("capacity_mw", "number", "Demand that can already be deferred from one step.", "MW",
                0.0, low=0),
-        *_EXPANSION,
+        *_EXPANSION, *_BUILDING, *_STANDING,
         Column("availability", "series", "Most that is deferred, as a share of capacity.", "", 1.0,
                low=0),
         Column("max_delay_hours", "number", "Longest time from the start of the step that wants it "
@@ -146,13 +170,13 @@ _TABLES = (
     Table("generators", "Existing and candidate generators.", (
         _NAME, _BUS, _CARRIER,
         Column("capacity_mw", "number", "Existing capacity.", "MW", 0.0, low=0),
-        *_EXPANSION,
+        *_EXPANSION, *_BUILDING, *_STANDING,
         Column("availability", "series", "Most output, as a share of capacity.", "", 1.0),
         Column("min_output", "series", "Least output, as a share of capacity.", "", 0.0),
         Column("marginal_cost", "series", "Cost per unit of output.", "$/MWh", 0.0),
         Column("quadratic_cost", "series", "Cost per squared output.", "$/MW²h", 0.0, low=0),
-        Column("constant_cost", "number", "Cost of every hour, whatever is built or run.",
-               "$/h", 0.0),
+        Column("constant_cost", "number", "Cost of every hour until `retire_year`, whatever is "
+               "built or run.", "$/h", 0.0),
         Column("co2_t_per_mwh", "series", "Emissions per unit of output.", "t/MWh", 0.0),
         Column("quadratic_co2", "series", "Emissions per squared output.", "t/MW²h", 0.0, low=0),
         Column("curtailment_co2", "series", "Emissions charged for available output that is not "
@@ -162,6 +186,13 @@ _TABLES = (
         *_RAMPS, _SET_POWER, _CAN_FAIL,
         Column("corrective_ramp", "series", "In N-1-1, most change after the second outage, as a "
                "share of capacity. Blank: `ramp_up` and `ramp_down`.", "", nan, low=0),
+        Column("phase_out", "number", "Share of the existing capacity that goes in each year after "
+               "the first, until none is left.", "1/year", 0.0, low=0, high=1),
+        Column("upkeep_cost", "number", "Cost of keeping existing capacity, on the same footing as "
+               "`capital_cost`.", "$/MW", 0.0, low=0),
+        Column("can_retire", "flag", "Whether the plan may close existing capacity for good, in "
+               "units of `unit_mw`, to save its upkeep.", default=False),
+        _CREDIT,
     )),
     Table("cost_curves", "Points of convex piecewise-linear costs, which add to a generator's "
           "other costs. The end segments extend beyond the points.", (
@@ -173,7 +204,7 @@ _TABLES = (
     Table("storage", "Existing and candidate storage.", (
         _NAME, _BUS, _CARRIER,
         Column("capacity_mw", "number", "Existing power.", "MW", 0.0, low=0),
-        *_EXPANSION,
+        *_EXPANSION, *_BUILDING, *_STANDING,
         Column("duration_hours", "number", "Energy that comes with each MW, existing or added.",
                "h", 0.0, low=0),
         Column("energy_mwh", "number", "Existing energy beyond that.", "MWh", 0.0, low=0),
@@ -190,6 +221,7 @@ _TABLES = (
         Column("inflow_mw", "series", "Natural inflow, which may be spilled.", "MW", 0.0, low=0),
         Column("marginal_cost", "series", "Cost per unit discharged.", "$/MWh", 0.0),
         Column("quadratic_cost", "series", "Cost per squared discharge.", "$/MW²h", 0.0, low=0),
+        _CREDIT,
         Column("spill_cost", "series", "Cost per unit spilled.", "$/MWh", 0.0),
         _SET_POWER,
         Column("set_charge_mw", "series", "Fixes the power drawn.", "MW", nan),
@@ -205,6 +237,7 @@ _TABLES = (
         _NAME, _BUS, _CARRIER,
         Column("capacity_mwh", "number", "Existing capacity.", "MWh", 0.0, low=0),
         *(replace(c, name=c.name.replace("_mw", "_mwh"), unit=c.unit + "h") for c in _EXPANSION),
+        *_BUILDING, *_STANDING,
         Column("max_level", "series", "Highest level, as a share of capacity.", "", 1.0),
         Column("min_level", "series", "Lowest level, as a share of capacity.", "", 0.0),
         Column("marginal_cost", "series", "Cost per unit given; a unit taken earns it.",
@@ -214,18 +247,19 @@ _TABLES = (
     )),
     Table("lines", "Existing AC lines and transformers. Reinforcement raises the rating and "
           "leaves the reactance as it is.", (
-        _NAME, *_ENDS, *_BRANCH, *_EXPANSION,
+        _NAME, *_ENDS, *_BRANCH, *_EXPANSION, *_BUILDING,
         Column("transformer", "flag", "A label, for exports.", default=False),
     )),
     Table("circuits", "Candidate AC circuits, each built or not, with its own reactance.", (
         _NAME, *_ENDS, *_BRANCH,
         Column("cost", "number", "Cost of building it, on the same footing as `capital_cost`.",
                "$"),
+        *_BUILDING,
     )),
     Table("links", "Controllable flows, such as HVDC.", (
         _NAME, *_ENDS, _CARRIER,
         Column("capacity_mw", "number", "Existing capacity, at `from_bus`.", "MW", 0.0, low=0),
-        *_EXPANSION,
+        *_EXPANSION, *_BUILDING, *_STANDING,
         Column("max_flow", "series", "Most flow, as a share of capacity.", "", 1.0),
         Column("min_flow", "series", "Least flow, as a share of capacity; -1 for a two-way link.",
                "", 0.0),
@@ -247,6 +281,7 @@ _TABLES = (
         Column("utilisation", "series", "Demand, as a share of size.", "", 1.0, low=0),
         Column("co2_t_per_mwh", "number", "Emissions per unit served; below 0 for capture.",
                "t/MWh", 0.0),
+        Column("first_year", "integer", "It is there from this year on.", "", nan),
     )),
     Table("sites", "Where large loads may go.", (
         Column("load", "text", "The large load.", refers_to="large_loads"),
@@ -285,18 +320,20 @@ _TABLES = (
                "apart from generation.", "t/MWh", 0.0),
         Column("quadratic_co2", "series", "Emissions per squared shift.", "t/MW²h", 0.0, low=0),
     ), key=("load", "bus")),
-    Table("policies", "Limits and prices on the whole system.", (
+    Table("policies", "Limits and prices on the whole system, in each year.", (
         _NAME,
         Column("kind", "text", "What the value is.",
-               choices=("co2_cap", "co2_price", "renewable_share")),
-        Column("value", "series", "A cap in t, a price in $/t, or the least renewable share of "
-               "all generation. It may vary by scenario, and a price by step too."),
+               choices=("co2_cap", "co2_price", "renewable_share", "reserve_margin", "budget")),
+        Column("value", "series", "A cap in t; a price in $/t; the least renewable share of all "
+               "generation; the least share by which credited capacity exceeds peak firm demand; "
+               "or the most `capital_cost` of all that enters service in a year, in $. It may vary "
+               "by year and scenario, and a price by step too."),
         Column("scope", "text", "Whether a cap or share holds in each scenario or on average.",
                default="scenario", choices=("scenario", "expectation")),
     )),
-    Table("limits", "Bounds on a sum of your own, which hold in each scenario.", (
+    Table("limits", "Bounds on a sum of your own, which hold in each scenario and year.", (
         _NAME,
-        Column("at_least", "series", "Its floor. It may vary by scenario.", "", nan),
+        Column("at_least", "series", "Its floor. It may vary by year and scenario.", "", nan),
         Column("at_most", "series", "Its ceiling.", "", nan),
     )),
     Table("limit_terms", "The terms of those sums. One sum is of energies, or of capacities.", (

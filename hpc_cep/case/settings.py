@@ -33,6 +33,9 @@ class ModelSettings(Section):
         None, ge=0, description="Price of lost load in $/MWh, for loads that give none."
     )
     constant_cost: float = Field(0.0, description="Added to the objective, in $.")
+    discount_rate: float = Field(
+        0.0, gt=-1, description="With `years`, costs are discounted to the first at this rate."
+    )
     risk_weight: float = Field(
         0.0, ge=0, le=1, description="Operation counts this much by its CVaR, and else by its mean."
     )

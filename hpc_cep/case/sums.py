@@ -6,6 +6,7 @@ import numpy as np
 
 from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
+from hpc_cep.case.years import by_year
 
 
 @dataclass(frozen=True)
@@ -20,9 +21,10 @@ class Term:
 
 @dataclass(frozen=True)
 class Side:
-    """`sign * sum ≤ bound`, by scenario."""
+    """`sign * sum ≤ bound`, in one `year`, by scenario."""
 
     limit: str
+    year: int
     sign: int
     bound: Floats
     terms: list[Term]
@@ -38,10 +40,10 @@ def sides(case: Case) -> list[Side]:
     row_of = {table: {name: row for row, name in enumerate(case.names(table))} for table in tables}
     for number, t in enumerate(case.tables["limit_terms"].itertuples()):
         terms[t.limit].append(Term(number, t.quantity, t.table, row_of[t.table][t.name]))
-    found, scenarios = [], range(case.count("scenarios"))
-    for sign, column in ((1, "at_most"), (-1, "at_least")):
-        bounds = np.array([case.series("limits", column, s, slice(1))[0] for s in scenarios]).T
-        for name, bound in zip(terms, bounds, strict=True):
-            if not np.isnan(bound).any():
-                found.append(Side(name, sign, sign * bound, terms[name]))
-    return found
+    return [
+        Side(name, year, sign, sign * bound, terms[name])
+        for sign, column in ((1, "at_most"), (-1, "at_least"))
+        for year, bounds in enumerate(by_year(case, "limits", column))
+        for name, bound in zip(terms, bounds.T, strict=True)
+        if not np.isnan(bound).any()
+    ]

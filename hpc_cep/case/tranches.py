@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from hpc_cep.arrays import Floats, Ints
+from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case.case import Case
+from hpc_cep.case.years import is_dated, years
 
 
 def flexible_slices(case: Case) -> tuple[Ints, Ints]:
@@ -13,16 +14,19 @@ def flexible_slices(case: Case) -> tuple[Ints, Ints]:
     return sites, tranches
 
 
+def present(case: Case) -> Flags:
+    """By year and large load."""
+    there = ~(case.derived(years).number[:, None] < case.column("large_loads", "first_year"))
+    return there | (not is_dated(case))
+
+
 def wanted_mwh(case: Case) -> Floats:
-    """Each tranche's demand over all steps, as (scenarios, tranches)."""
+    """Each tranche's demand, as (years, scenarios, tranches)."""
     size = case.column("large_loads", "unit_mw") * case.column("large_loads", "units")
-    hours = case.column("steps", "policy_hours")
-    by_load = np.array(
-        [
-            hours @ case.series("large_loads", "utilisation", s)
-            for s in range(case.count("scenarios"))
-        ]
-    )
-    return (by_load * size)[:, case.positions("tranches", "load")] * case.column(
-        "tranches", "share"
-    )
+    hours, scenarios = case.column("steps", "policy_hours"), range(case.count("scenarios"))
+    by_load = np.array([
+        [hours[steps] @ case.series("large_loads", "utilisation", s, steps) for s in scenarios]
+        for steps in case.derived(years).steps
+    ])  # fmt: skip
+    by_load *= (size * present(case))[:, None]
+    return by_load[..., case.positions("tranches", "load")] * case.column("tranches", "share")

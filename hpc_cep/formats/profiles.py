@@ -22,8 +22,13 @@ def add_profile_sheet(draft: Draft, sheet: Sheet) -> None:
     The first file with steps defines them, if nothing else has.
     """
     axes = {fold(name): at for at, name in enumerate(sheet.header) if fold(name) in AXES}
+    if not axes and "year" in map(fold, sheet.header):
+        _add_yearly_sheet(draft, sheet)
+        return
     if not axes:
-        raise InputError(f"{sheet.path}: profiles need a column step, a column scenario, or both")
+        raise InputError(
+            f"{sheet.path}: profiles need a column step, scenario or both, or a column year"
+        )
     if not sheet.rows:
         raise InputError(f"{sheet.path}: the file has a header and no rows")
     if "step" in axes and not draft.rows["steps"]:
@@ -58,6 +63,9 @@ def add_inline_profile(draft: Draft, name: str, given: Any) -> None:
     by_scenario = [given]
     if isinstance(given, dict):
         scenarios = _names(draft, "scenario")
+        if set(given) != set(scenarios) and set(given) & set(_years(draft)):
+            _add_yearly(draft, name, list(given.items()), origin)
+            return
         if set(given) != set(scenarios):
             raise InputError(f"{origin}: give a value for each scenario: {', '.join(scenarios)}")
         by_scenario = [given[scenario] for scenario in scenarios]
@@ -75,6 +83,33 @@ def add_inline_profile(draft: Draft, name: str, given: Any) -> None:
     except ValueError as fault:
         raise InputError(f"{origin}: {fault}") from None
     _add(draft, name, values, origin)
+
+
+def _add_yearly_sheet(draft: Draft, sheet: Sheet) -> None:
+    key = [*map(fold, sheet.header)].index("year")
+    columns = [at for at in range(len(sheet.header)) if at != key]
+    sheet = sheet.with_decimal_points(columns)
+    for at, name in ((at, sheet.header[at]) for at in columns):
+        given = [(row[key].removesuffix(".0"), row[at]) for row in sheet.rows]
+        _add_yearly(draft, name, given, f"{sheet.path}, column {name}")
+
+
+def _add_yearly(draft: Draft, name: str, given: list[tuple[str, Any]], origin: str) -> None:
+    """Years that are not modelled may be given too."""
+    labels, by_year = _years(draft), dict(given)
+    if not labels:
+        raise InputError(f"{origin}: a profile by year needs the table years")
+    if len(by_year) < len(given) or not set(labels) <= set(by_year):
+        raise InputError(f"{origin}: give one value for each year: {', '.join(labels)}")
+    try:
+        draft.yearly[name] = np.array([_finite(by_year[label]) for label in labels])
+    except ValueError as fault:
+        raise InputError(f"{origin}: {fault}") from None
+    _add(draft, name, draft.yearly[name][None, :1], origin)
+
+
+def _years(draft: Draft) -> list[str]:
+    return [f"{row['year']:.0f}" for row in draft.rows["years"]]
 
 
 def _finite(cell: Any) -> float:

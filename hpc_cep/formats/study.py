@@ -8,6 +8,7 @@ from typing import Any
 from hpc_cep.case.case import Study
 from hpc_cep.case.draft import Draft
 from hpc_cep.case.schema import TABLES
+from hpc_cep.case.years import is_dated
 from hpc_cep.errors import InputError, refuse, suggestion
 from hpc_cep.formats import profiles, rts_gmlc, study_file
 from hpc_cep.formats.changes import apply_change, cell_change
@@ -16,6 +17,7 @@ from hpc_cep.formats.pypsa.read import read as read_pypsa
 from hpc_cep.formats.text import fold, read_sheet, read_text
 from hpc_cep.prepare.days import select_days, stand_for
 from hpc_cep.prepare.periods import representative
+from hpc_cep.prepare.years import over_years
 
 
 def read_study(path: Path, overrides: Sequence[str] = ()) -> Study:
@@ -48,7 +50,7 @@ def build_study(
     refuse(draft.faults)
     for file in _files(draft, "profiles", spec.tables.get("profiles", [])):
         profiles.add_profile_sheet(
-            draft, read_sheet(path.parent / file, profiles.AXES, draft.notes)
+            draft, read_sheet(path.parent / file, (*profiles.AXES, "year"), draft.notes)
         )
     for name, given in spec.profiles.items():
         profiles.add_inline_profile(draft, name, given)
@@ -58,11 +60,19 @@ def build_study(
     for key, value in cell_edits:
         apply_change(draft, cell_change(key, value), f"--set {key}")
     _check_profile_shapes(draft)
-    case = select_days(draft.finish(), spec.time.days, str(path))
-    if spec.time.representative is not None:
-        case = representative(case, spec.time.representative, spec.time.period_days, str(path))
-    if spec.time.total_hours is not None:
-        case = stand_for(case, spec.time.total_hours)
+    case, time = draft.finish(), spec.time
+    reshaped = time.days or time.representative or time.total_hours
+    if is_dated(case) and (reshaped or case.column("scenarios", "shift_days").any()):
+        raise InputError(
+            f"{path}: time.days, representative, total_hours and shift_days work on one year's "
+            "steps, so leave the steps' year blank"
+        )
+    case = select_days(case, time.days, str(path))
+    if time.representative is not None:
+        case = representative(case, time.representative, time.period_days, str(path))
+    if time.total_hours is not None:
+        case = stand_for(case, time.total_hours)
+    case = over_years(case, draft.yearly, time.load_growth, str(path))
     return Study(case, spec.solve, str(path.absolute()), tuple(overrides))
 
 

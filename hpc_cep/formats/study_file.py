@@ -26,6 +26,9 @@ class TimeSettings(Section):
     total_hours: float | None = Field(
         None, gt=0, description="Scale the steps' weights to this sum; 8760 for a year."
     )
+    load_growth: float = Field(
+        0.0, gt=-1, description="With `years`, all `loads` grow by this each year."
+    )
 
 
 class Change(Section):
@@ -54,7 +57,7 @@ class StudyFile(Section):
     profiles: dict[str, Any] = Field(
         {},
         description="Profiles given in place: a number, a list with one value to a step, or a "
-        "table of either by scenario.",
+        "table of either by scenario, or a table of numbers by year.",
     )
     changes: list[Change] = Field([], description="Edits, made in order once all rows are read.")
     model: ModelSettings = ModelSettings.model_validate({})

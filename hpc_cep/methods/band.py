@@ -23,14 +23,15 @@ _NONE, _LEAST_FINE, _NO_TRADE = 1e-2, 0.1, 100.0
 
 @dataclass(frozen=True)
 class Band:
-    """By scenario and tally. `ends` are what a block gets for less, and what it pays for more."""
+    """As `tally_prices`. `ends` are what a block gets for less, and what it pays for more."""
 
     prices: Floats
     ends: Floats
 
     @classmethod
     def first(cls, problem: Problem) -> "Band":
-        prices = np.tile(typical_prices(problem), (len(problem.probability), 1))
+        count = len(problem.probability) * len(problem.layout.years)
+        prices = np.tile(typical_prices(problem), (count, 1))
         return cls(prices, np.array([0 * prices, prices]))
 
     def following(self, problem: Problem, limit_prices: Floats) -> "Band":

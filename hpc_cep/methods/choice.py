@@ -98,7 +98,7 @@ def _beyond_tree_search(problem: Problem) -> str:
     if others := [i for i in problem.layout.investments if i.kind != SITE]:
         return f"it chooses only shift_sites, and not how to build '{others[0].name}'"
     if not problem.layout.batched:
-        return "storage, deferral, ramps, caps, limits or CVaR link its steps"
+        return "years, storage, deferral, ramps, caps, limits or CVaR link its steps"
     return ""
 
 

@@ -27,7 +27,12 @@ def boosted(
     """
     power = 1 + (attempt - 1) % _ATTEMPTS
     layout = problem.layout
-    prices = band.prices[:, [layout.tallies.index(limit.tally) for limit in layout.limits]].T
+    by_year = band.prices.reshape(len(problem.probability), len(layout.years), len(layout.tallies))
+    at = (
+        [limit.year for limit in layout.limits],
+        [layout.tallies.index(k.tally) for k in layout.limits],
+    )
+    prices = by_year[:, at[0], at[1]].T
     fine = problem.probability @ (prices * over.clip(min=0)).sum(axis=0)
     built = np.where((problem.cost > 0) & (point < box.upper), point.clip(min=0), 0.0)
     share = min(_MORE_BUILT**power * fine / (problem.cost @ built or np.inf), 1.0)

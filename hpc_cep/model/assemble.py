@@ -11,6 +11,7 @@ import pyomo.environ as pyo
 from hpc_cep.case.case import Case
 from hpc_cep.case.contingencies import rows_per_step
 from hpc_cep.case.uncertainty import deviates, outages
+from hpc_cep.case.years import constant_costs, is_dated
 from hpc_cep.errors import InputError
 from hpc_cep.model.circuits import CircuitPhysics, Circuits
 from hpc_cep.model.contingencies import Contingencies
@@ -32,6 +33,7 @@ from hpc_cep.model.set_points import SetPoints
 from hpc_cep.model.shifting import Shifting
 from hpc_cep.model.storage import Storage
 from hpc_cep.model.stores import Stores
+from hpc_cep.model.vintages import Vintages
 
 FEATURES = (
     Loads(),
@@ -55,6 +57,7 @@ FEATURES = (
     EmissionsObjective(),
     Risk(),
 )
+_VINTAGES = Vintages(FEATURES)
 _DAY = 24
 # Steps that are solved in batches gain from longer blocks, and so does the memory for cuts.
 _BATCHED_BLOCKS = 64
@@ -62,12 +65,12 @@ _CONTINGENCY_ROWS_PER_BLOCK = 10**6
 
 
 def lay_out(case: Case, block_steps: int | None) -> Layout:
-    investments = [investment for feature in FEATURES for investment in feature.investments(case)]
+    investments = list(_VINTAGES.investments(case))
     states = [state for feature in FEATURES for state in feature.states(case)]
     limits = [limit for feature in FEATURES for limit in feature.limits(case)]
     carried = any(len(state.held) for state in states)
     apart = not (carried or limits or case.settings.risk_weight or case.count("circuits"))
-    batched = bool(case.count("shift_sites")) and apart
+    batched = bool(case.count("shift_sites")) and apart and not is_dated(case)
     steps = _block_steps(case, block_steps, batched, carried)
     return Layout(case, steps, investments, states, limits, batched)
 
@@ -116,7 +119,7 @@ def point_model(layout: Layout, scenarios: Iterable[int]) -> tuple[Any, Links]:
         m.point[column].bounds = investment.lower, investment.upper
     m.links = pyo.ConstraintList()
     links = Links(layout, m.point, m.links, scenarios)
-    for feature in FEATURES:
+    for feature in (*FEATURES, _VINTAGES):
         feature.link(links)
     _limits(m, layout, scenarios)
     m.tail = pyo.Constraint(scenarios if layout.tail.size else [], rule=partial(tail_row, layout))
@@ -133,7 +136,9 @@ def scenario_model(case: Case, scenario: int) -> Any:
     blocks = [block for block, span in enumerate(layout.spans) if span.scenario == scenario]
     m.operation = pyo.Block(blocks)
     tail = layout.tail[scenario].tolist()
-    cost = case.settings.constant_cost + sum(risk_costs(layout)[c] * m.point[c] for c in tail)
+    cost = sum(constant_costs(case).values()) + sum(
+        risk_costs(layout)[c] * m.point[c] for c in tail
+    )
     for block in blocks:
         data, part = block_data(layout, block), m.operation[block]
         for name, affine in data.inputs.items():
@@ -153,7 +158,10 @@ def scenario_model(case: Case, scenario: int) -> Any:
             )
     m.cost = pyo.Objective(expr=m.investment + cost)
     m.plan = pyo.Reference(
-        {(i.kind, i.name, i.bus): m.point[column] for column, i in enumerate(layout.investments)}
+        {
+            (i.kind, i.name, i.bus, layout.entry(i))[: 3 + is_dated(case)]: m.point[c]
+            for c, i in enumerate(layout.investments)
+        }
     )
     return m
 
@@ -173,7 +181,8 @@ def _limits(m: Any, layout: Layout, scenarios: list[int]) -> None:
 
     def limit(_: Any, k: int, s: int) -> Any:
         own = layout.limits[k]
-        shares = layout.shares[scenario_of == s, layout.tallies.index(own.tally)].tolist()
+        blocks, columns = layout.shares_of(own)
+        shares = columns[scenario_of[blocks] == s].tolist()
         excess = m.point[int(layout.excess[s, excess_of[own.name]])] if own.in_expectation else 0
         return sum(m.point[share] for share in shares) - excess <= float(own.bound[s])
 

@@ -31,19 +31,26 @@ class Circuits(Feature):
         overload = np.zeros(case.count("lines") + len(table))
         overload[own.branches] = own.overload
         table["overload"] = overload[case.count("lines") :]
-        built = links.values(links.layout.added("circuit", len(table)))
         previous: dict[tuple[Any, ...], int] = {}
-        for row, key in enumerate(table.itertuples(index=False, name=None)):
-            if key in previous:
-                links.rows.add(built[row] <= built[previous[key]])
+        twins = []
+        for row, cells in enumerate(table.itertuples(index=False, name=None)):
+            key = tuple(map(str, cells))  # as text, so that blanks are equal
+            twins += [(previous[key], row)] if key in previous else []
             previous[key] = row
+        # With a lifetime, a circuit cannot always take over from the one listed after it.
+        lasting = np.isinf(case.column("circuits", "lifetime_years"))
+        for year in range(len(links.layout.years)):
+            built = links.values(links.layout.added("circuit", len(table), year))
+            for first, second in twins:
+                if lasting[first] and not isinstance(built[second], float):
+                    links.rows.add(built[second] <= built[first])
 
     def fill(self, data: BlockData) -> None:
         if count := data.case.count("circuits"):
             most_mw, _ = data.case.derived(topology.circuit_bounds)
             rating, built = (
                 data.case.column("circuits", "rating_mw"),
-                data.layout.added("circuit", count),
+                data.added("circuit"),
             )
             usable = rating * np.where(
                 np.isinf(rating), 1.0, data.series("circuits", "max_loading")

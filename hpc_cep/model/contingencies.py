@@ -29,7 +29,7 @@ class Contingencies(Feature):
                 np.isinf(rating), 1.0, data.series("circuits", "max_loading")
             )
             usable = np.minimum(usable, case.derived(topology.bounds_after_contingency)[0])
-            data.input("circuit_rating", data.layout.added("circuit", count) * usable)
+            data.input("circuit_rating", data.added("circuit") * usable)
 
     def equations(self, b: Builder) -> None:
         if len(b.case.derived(contingencies).branches):

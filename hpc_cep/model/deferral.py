@@ -32,13 +32,14 @@ class Deferral(Feature):
         if TABLE not in layout.state_after:
             return
         row, age = case.derived(_slots)
-        size, hours = capacity(layout, TABLE).take(row), case.column("steps", "hours")
+        hours = case.column("steps", "hours")
 
         def limits(scenario: int, steps: slice) -> tuple[Affine, Affine]:
             origin = (steps.start - age).clip(min=0)
             recent = slice(origin.min(), steps.stop)
             share = case.series(TABLE, "availability", scenario, recent)[origin - recent.start, row]
             waiting = _waiting(case, np.array([steps.start]))[0]
+            size = capacity(layout, TABLE, layout.year_of(steps)).take(row)
             return Affine(0.0 * age), size * (waiting * share * hours[origin])
 
         links.bound_state(TABLE, limits)
@@ -56,7 +57,7 @@ class Deferral(Feature):
         if TABLE not in layout.state_after:
             return
         before, after = (c[TABLE][[data.block]] for c in (layout.state_before, layout.state_after))
-        data.input("deferrable", capacity(layout, TABLE) * data.series(TABLE, "availability"))
+        data.input("deferrable", data.capacity(TABLE) * data.series(TABLE, "availability"))
         data.input("wanted", data.series("loads", "demand_mw").clip(min=0))
         data.input("owed_before", Affine.columns(before))
         data.input("owed_after", Affine.columns(after))

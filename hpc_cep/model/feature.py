@@ -14,6 +14,8 @@ from hpc_cep.arrays import Floats, Ints
 from hpc_cep.case.case import Case
 from hpc_cep.case.checks import expansion, unit_range
 from hpc_cep.case.schema import EXPANDABLE
+from hpc_cep.case.years import RETIREMENT, TABLE_OF, all_standing, cost_hours
+from hpc_cep.errors import InfeasibleError
 from hpc_cep.model.affine import NO_COLUMN, Affine
 from hpc_cep.model.layout import Investment, Layout, Limit, State
 
@@ -71,10 +73,11 @@ class BlockData:
         """Where nothing links the steps, `steps` may pick some of the block's."""
         self.layout, self.case, self.block = layout, layout.case, block
         self.span = replace(layout.spans[block], steps=steps or layout.spans[block].steps)
-        self.hours, self.weight, self.policy_weight = (
+        self.hours, self.policy_weight = (
             self.case.column("steps", column)[self.span.steps, None]
-            for column in ("hours", "weight_hours", "policy_hours")
+            for column in ("hours", "policy_hours")
         )
+        self.weight = self.case.derived(cost_hours)[self.span.steps, None]
         self.steps = len(self.hours)
         self.inputs: dict[str, Affine] = {}
         self.coefficients: dict[str, Any] = {}
@@ -88,6 +91,12 @@ class BlockData:
 
     def series(self, table: str, column: str) -> Floats:
         return self.case.series(table, column, self.span.scenario, self.span.steps)
+
+    def capacity(self, table: str) -> Affine:
+        return capacity(self.layout, table, self.span.year)
+
+    def added(self, kind: str) -> Affine:
+        return self.layout.added(kind, self.case.count(TABLE_OF[kind]), self.span.year)
 
     def input(self, name: str, values: Affine | Floats) -> None:
         self.inputs[name] = Affine.of(values)
@@ -194,6 +203,15 @@ class Links:
             values[at] = values[at] + factor * self.point[column]
         return values
 
+    def require(self, total: Any, most: float, name: str) -> None:
+        """A row on capacities, in which the plan may turn out to play no part."""
+        if not isinstance(total, float | int):
+            self.rows.add(total <= most)
+        elif total > most + 1e-6:
+            raise InfeasibleError(
+                f"existing capacity alone breaks {name}, and no plan changes that"
+            )
+
     def bound_state(self, kind: str, limits: Callable[[int, slice], Iterable[Affine]]) -> None:
         """Keep what each block hands on within the `limits(scenario, steps)` of its last step."""
         for span, columns in zip(self.layout.spans, self.layout.state_after[kind], strict=True):
@@ -255,11 +273,15 @@ def expansions(case: Case, table: str) -> Iterator[Investment]:
         )  # fmt: skip
 
 
-def capacity(layout: Layout, table: str) -> Affine:
-    """Each row's existing and added MW. An unlimited line counts as zero, and has no limit row."""
-    own = EXPANDABLE[table]
-    kind, existing_mw = own.kind, np.nan_to_num(layout.case.column(table, own.existing), posinf=0.0)
-    return layout.added(kind, len(existing_mw)) + existing_mw
+def capacity(layout: Layout, table: str, year: int) -> Affine:
+    """Each row's MW in service. An unlimited line counts as zero, and has no limit row."""
+    case, own = layout.case, EXPANDABLE[table]
+    existing = np.nan_to_num(case.column(table, own.existing), posinf=0.0)
+    share = case.derived(all_standing)[table][year]
+    total = layout.added(own.kind, len(existing), year) + existing * share
+    if table == "generators" and case.column(table, "can_retire").any():
+        total += layout.added(RETIREMENT, len(existing), year) * -share
+    return total
 
 
 def ever_nonzero(case: Case, table: str, column: str) -> Any:

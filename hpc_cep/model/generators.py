@@ -6,11 +6,12 @@ import numpy as np
 
 from hpc_cep.case.case import Case
 from hpc_cep.case.curves import curves
+from hpc_cep.case.uncertainty import outages
+from hpc_cep.case.years import is_dated, may_run
 from hpc_cep.model.feature import (
     BlockData,
     Builder,
     Feature,
-    capacity,
     ever_nonzero,
     expansions,
 )
@@ -22,14 +23,19 @@ class Generators(Feature):
         return expansions(case, "generators")
 
     def fill(self, data: BlockData) -> None:
-        size = capacity(data.layout, "generators")
+        size = data.capacity("generators")
         data.input("available", size * data.series("generators", "availability"))
         if ever_nonzero(data.case, "generators", "min_output").any():
             data.input("must_run", size * data.series("generators", "min_output"))
         data.cost("generation", "output", data.series("generators", "marginal_cost"))
         data.cost("generation", "output", data.series("generators", "quadratic_cost"), squared=True)
         data.cost("generation", "curve_cost", 1.0)
-        hourly = data.case.column("generators", "constant_cost").sum()
+        there = data.case.derived(may_run)[data.span.year]
+        if data.case.count("cost_curves") and (
+            is_dated(data.case) or data.case.derived(outages).total
+        ):
+            data.input("curve_live", 1.0 * there[None, :])
+        hourly = data.case.column("generators", "constant_cost") @ there
         data.constant_costs["generation"] = hourly * data.weight.sum()
         data.emit("generation", "output", data.series("generators", "co2_t_per_mwh"))
         data.emit("generation", "output", data.series("generators", "quadratic_co2"), squared=True)
@@ -51,7 +57,7 @@ class Generators(Feature):
 
 
 def _cost_curves(b: Builder) -> None:
-    """cost ≥ slope · output + intercept, for every segment of a convex curve, unless it is out."""
+    """cost ≥ slope · output + intercept, on each segment of a convex curve, while it works."""
     all_curves = list(curves(b.case))
     segments = {
         int(row): (number, curve.generator, float(slope), float(intercept))

@@ -6,6 +6,7 @@ import numpy as np
 
 from hpc_cep.case.case import Case
 from hpc_cep.case.tranches import flexible_slices, wanted_mwh
+from hpc_cep.case.years import years
 from hpc_cep.model.feature import BlockData, Builder, Feature, Links
 from hpc_cep.model.layout import Investment, Limit
 
@@ -23,18 +24,20 @@ class LargeLoads(Feature):
 
     def limits(self, case: Case) -> Iterator[Limit]:
         """E[unserved energy] ≤ (1 − floor) · E[wanted energy]"""
-        floor, wanted = case.column("tranches", "min_service"), wanted_mwh(case)
-        for tranche, name in enumerate(case.names("tranches")):
-            if 0 < floor[tranche] < 1:
-                bound = (1 - floor[tranche]) * wanted[:, tranche]
-                yield Limit(
-                    f"the service floor of '{name}'", f"unserved {name}", bound, True, "MWh", 1.0
-                )
+        floor, own = case.column("tranches", "min_service"), case.derived(years)
+        for year, wanted in enumerate(wanted_mwh(case)):
+            for tranche, name in enumerate(case.names("tranches")):
+                if 0 < floor[tranche] < 1:
+                    bound = (1 - floor[tranche]) * wanted[:, tranche]
+                    about = f"the service floor of '{name}'{own.within(year)}"
+                    yield Limit(about, f"unserved {name}", bound, True, "MWh", 1.0, year)
 
     def link(self, links: Links) -> None:
         """Every unit is placed."""
         case = links.layout.case
-        placed = links.values(links.layout.added("large_load", case.count("sites")))
+        placed = links.values(
+            links.layout.added("large_load", case.count("sites"), len(links.layout.years) - 1)
+        )
         for row, load in enumerate(case.tables["large_loads"].itertuples()):
             if sites := np.flatnonzero(case.positions("sites", "load") == row).tolist():
                 links.rows.add(sum(placed[site] for site in sites) / load.unit_mw == load.units)
@@ -42,7 +45,7 @@ class LargeLoads(Feature):
     def fill(self, data: BlockData) -> None:
         case, loads = data.case, data.case.positions("sites", "load")
         sites, tranches = flexible_slices(case)
-        placed = data.layout.added("large_load", len(loads))
+        placed = data.added("large_load")
         demand = placed * data.series("large_loads", "utilisation")[:, loads]
         data.input("site_demand", demand)
         data.input("slice_demand", demand.take(sites) * case.column("tranches", "share")[tranches])

@@ -5,13 +5,16 @@ of each block, each block's share of each tally, and the scenario's excess over 
 holds in expectation. With a risk setting, each block's spending and the scenario's tail follow.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case.case import Case
+from hpc_cep.case.years import Years, cost_hours, years
 from hpc_cep.model.affine import NO_COLUMN, Affine
 
 PLAN = -1
@@ -34,6 +37,9 @@ class Investment:
     cost: float
     size_mw: float
     """The power that a value of 1 stands for, by which columns of all kinds are compared."""
+    in_service: range = range(1)
+    """The years in which it counts. With several, `cost` is discounted over them."""
+    yearly_cost: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -52,7 +58,7 @@ class State:
 
 @dataclass(frozen=True)
 class Limit:
-    """A tally, summed over a scenario's blocks, stays within `bound`: always or on average."""
+    """A tally's sum in a scenario and `year` stays within `bound`: always or on average."""
 
     name: str
     tally: str
@@ -61,6 +67,7 @@ class Limit:
     unit: str
     per_mwh: float
     """Roughly what 1 MWh adds to the tally."""
+    year: int
 
 
 @dataclass(frozen=True)
@@ -72,6 +79,7 @@ class Span:
     steps: slice
     first: bool
     last: bool
+    year: int
 
 
 @dataclass(frozen=True)
@@ -104,13 +112,15 @@ class Layout:
         self.case, self.investments, self.states, self.limits = case, investments, states, limits
         self.tallies = list(dict.fromkeys(limit.tally for limit in limits))
         self.expected = [limit for limit in limits if limit.in_expectation]
-        self.spans = [
-            Span(scenario, number, steps, steps.start == period.start, steps.stop == period.stop)
-            for scenario in range(case.count("scenarios"))
+        self.years = case.derived(years)
+        cuts = [
+            (number, steps, steps.start == period.start, steps.stop == period.stop, year)
             for number, period in enumerate(case.periods())
-            for steps in _cut(period, block_steps)
+            for year, steps in _cut(period, self.years, block_steps)
         ]
-        self._added = _by_kind(investments)
+        self.spans = [Span(s, *cut) for s in range(case.count("scenarios")) for cut in cuts]
+        self.year_of_block = np.array([span.year for span in self.spans])
+        self._added = _by_vintage(investments)
         self._scenario_of = [PLAN] * len(investments)
         self._size_mw = [investment.size_mw for investment in investments]
         self.state_after = {state.kind: self._state_columns(state) for state in states}
@@ -124,11 +134,10 @@ class Layout:
         self.shares = np.array(
             [self._new(s.scenario, rates * policy_hours[s.steps].sum()) for s in self.spans]
         )
-        rates = np.array([limit.per_mwh for limit in self.expected])
-        self.excess = np.array(
-            [self._new(s, rates * policy_hours.sum()) for s in range(case.count("scenarios"))]
-        )
-        risky, weight = bool(case.settings.risk_weight), case.column("steps", "weight_hours")
+        hours = np.bincount(self.years.of_step, policy_hours)
+        rates = np.array([limit.per_mwh * hours[limit.year] for limit in self.expected])
+        self.excess = np.array([self._new(s, rates) for s in range(case.count("scenarios"))])
+        risky, weight = bool(case.settings.risk_weight), case.derived(cost_hours)
         rates = np.full(int(risky), hourly_cost(case) if risky else 0.0)
         self.spending = np.array(
             [self._new(s.scenario, rates * weight[s.steps].sum()) for s in self.spans]
@@ -139,13 +148,27 @@ class Layout:
         self.scenario_of, self.size_mw = np.array(self._scenario_of, int), np.array(self._size_mw)
         self.width = len(self.scenario_of)
 
-    def added(self, kind: str, count: int) -> Affine:
-        """What the plan adds to each of a table's `count` rows, in the investment's unit."""
-        columns, sizes = np.full(count, NO_COLUMN), np.zeros(count)
-        if kind in self._added:
-            rows, own_columns, own_sizes = self._added[kind]
-            columns[rows], sizes[rows] = own_columns, own_sizes
-        return Affine.columns(columns, sizes)
+    def added(self, kind: str, count: int, year: int) -> Affine:
+        """What the plan has added to each of a table's `count` rows, in the investment's unit."""
+        total = Affine(np.zeros(count))
+        for in_service, (rows, own_columns, own_sizes) in self._added.get(kind, {}).items():
+            if year in in_service:
+                columns, sizes = np.full(count, NO_COLUMN), np.zeros(count)
+                columns[rows], sizes[rows] = own_columns, own_sizes
+                total += Affine.columns(columns, sizes)
+        return total if total.terms else Affine.columns(np.full(count, NO_COLUMN))
+
+    def entry(self, investment: Investment) -> str:
+        """The year in which it enters service, as the user calls it."""
+        return self.years.labels[investment.in_service.start]
+
+    def year_of(self, steps: slice) -> int:
+        return int(self.years.of_step[steps.start])
+
+    def shares_of(self, limit: Limit) -> tuple[Ints, Ints]:
+        """The blocks that count towards a limit, and the columns of their shares."""
+        blocks = np.flatnonzero(self.year_of_block == limit.year)
+        return blocks, self.shares[blocks, self.tallies.index(limit.tally)]
 
     def allowances(self, block: int) -> Ints:
         """The columns beyond the plan that a block may depend on."""
@@ -209,15 +232,22 @@ def hourly_cost(case: Case) -> float:
     return float(np.median(costs[costs > 0])) if costs.any() else 1.0
 
 
-def _cut(period: slice, block_steps: int) -> list[slice]:
-    edges = [*range(period.start, period.stop, block_steps), period.stop]
-    return [slice(start, stop) for start, stop in pairwise(edges)]
+def _cut(period: slice, own: Years, block_steps: int) -> Iterator[tuple[int, slice]]:
+    for year in range(own.of_step[period.start], own.of_step[period.stop - 1] + 1):
+        start, stop = (
+            max(period.start, own.steps[year].start),
+            min(period.stop, own.steps[year].stop),
+        )
+        edges = [*range(start, stop, block_steps), stop]
+        yield from ((year, slice(*ends)) for ends in pairwise(edges))
 
 
-def _by_kind(investments: list[Investment]) -> dict[str, tuple[Ints, Ints, Floats]]:
-    found = {}
-    for kind in {investment.kind for investment in investments}:
-        own = [(i.row, column, i.size) for column, i in enumerate(investments) if i.kind == kind]
-        rows, columns, sizes = map(np.array, zip(*own, strict=True))
-        found[kind] = rows, columns, sizes
-    return found
+def _by_vintage(investments: list[Investment]) -> dict[str, dict[range, tuple[Any, ...]]]:
+    """By kind and years in service: rows, columns and sizes."""
+    found: dict[str, dict[range, Any]] = {}
+    for column, i in enumerate(investments):
+        found.setdefault(i.kind, {}).setdefault(i.in_service, []).append((i.row, column, i.size))
+    return {
+        kind: {span: tuple(map(np.array, zip(*own, strict=True))) for span, own in spans.items()}
+        for kind, spans in found.items()
+    }

@@ -113,6 +113,7 @@ class Levels(Feature):
         closing = layout.state_after[self.table][lasts].tolist()
         left = [self._kept(case, scenario, period).prod(axis=0).tolist() for period in periods]
         dates = case.calendar()
+        new_years = 1 + np.flatnonzero(np.diff([layout.year_of(periods[k]) for k in dates]))
         for row, asset in enumerate(case.tables[self.table].itertuples()):
             for date, k in enumerate(dates):
                 surplus = z[real[date][row]] - z[opening[k][row]]
@@ -123,3 +124,5 @@ class Levels(Feature):
                 )
             start = z[real[-1][row]] if asset.cyclic else asset.initial_mwh
             links.rows.add(z[real[0][row]] == start)
+            for date in new_years.tolist() if asset.cyclic else ():
+                links.rows.add(z[real[date][row]] == start)

@@ -6,42 +6,47 @@ import numpy as np
 
 from hpc_cep.case.case import Case
 from hpc_cep.case.sums import Side, sides
-from hpc_cep.errors import InfeasibleError
+from hpc_cep.case.years import years
 from hpc_cep.model.feature import Account, BlockData, Feature, Links, capacity
 from hpc_cep.model.layout import Limit
 
 
 class Limits(Feature):
     def limits(self, case: Case) -> Iterator[Limit]:
-        factor, periods = case.extremes("limit_terms", "factor")[1], len(list(case.periods()))
+        factor, own = case.extremes("limit_terms", "factor")[1], case.derived(years)
+        periods = np.bincount(own.of_step[[period.start for period in case.periods()]])
         for side in case.derived(sides):
             if side.of_capacity:
                 continue
             initial = sum(
-                periods * factor[term.number] * case.column(term.table, "initial_mwh")[term.row]
+                periods[side.year]
+                * factor[term.number]
+                * case.column(term.table, "initial_mwh")[term.row]
                 for term in side.terms
                 if term.quantity == "drawdown"
             )
             rate = float(np.median([abs(factor[term.number]) for term in side.terms])) or 1.0
             bound = side.bound - side.sign * initial
-            yield Limit(f"limit '{side.limit}'", _tally(side), bound, False, "", rate)
+            name = f"limit '{side.limit}'{own.within(side.year)}"
+            yield Limit(name, _tally(side), bound, False, "", rate, side.year)
 
     def link(self, links: Links) -> None:
         case = links.layout.case
         factor = case.extremes("limit_terms", "factor")[1].tolist()
         for side in (side for side in case.derived(sides) if side.of_capacity):
             sizes = {
-                t: links.values(capacity(links.layout, t)) for t in {t.table for t in side.terms}
+                t: links.values(capacity(links.layout, t, side.year))
+                for t in {t.table for t in side.terms}
             }
             total = sum(side.sign * factor[t.number] * sizes[t.table][t.row] for t in side.terms)
-            if not isinstance(total, float):
-                links.rows.add(total <= float(side.bound.min()))
-            elif total > side.bound.min() + 1e-6:
-                raise InfeasibleError(f"existing capacity alone breaks the limit '{side.limit}'")
+            name = f"the limit '{side.limit}'{links.layout.years.within(side.year)}"
+            links.require(total, float(side.bound.min()), name)
 
     def fill(self, data: BlockData) -> None:
         factor = data.series("limit_terms", "factor")
-        for side in (side for side in data.case.derived(sides) if not side.of_capacity):
+        for side in data.case.derived(sides):
+            if side.of_capacity or side.year != data.span.year:
+                continue
             for table in {term.table for term in side.terms}:
                 weights = np.zeros((data.steps, data.case.count(table)))
                 for term in (term for term in side.terms if term.table == table):

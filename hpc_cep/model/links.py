@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from hpc_cep.case.case import Case
-from hpc_cep.model.feature import BlockData, Builder, Feature, capacity, expansions
+from hpc_cep.model.feature import BlockData, Builder, Feature, expansions
 from hpc_cep.model.layout import Investment
 
 
@@ -12,7 +12,7 @@ class ControllableLinks(Feature):
         return expansions(case, "links")
 
     def fill(self, data: BlockData) -> None:
-        size = capacity(data.layout, "links")
+        size = data.capacity("links")
         data.input("link_ceiling", size * data.series("links", "max_flow"))
         data.input("link_floor", size * data.series("links", "min_flow"))
         data.coefficients["link_efficiency"] = data.series("links", "efficiency")

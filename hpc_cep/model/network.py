@@ -10,7 +10,7 @@ from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
 from hpc_cep.case.uncertainty import outages
 from hpc_cep.model import topology
-from hpc_cep.model.feature import BlockData, Builder, Feature, Role, capacity, expansions
+from hpc_cep.model.feature import BlockData, Builder, Feature, Role, expansions
 from hpc_cep.model.layout import Investment
 
 
@@ -19,7 +19,7 @@ class Network(Feature):
         return expansions(case, "lines")
 
     def fill(self, data: BlockData) -> None:
-        rating = capacity(data.layout, "lines")
+        rating = data.capacity("lines")
         data.input("line_ceiling", rating * data.series("lines", "max_loading"))
 
     def equations(self, b: Builder) -> None:

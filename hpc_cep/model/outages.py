@@ -10,7 +10,7 @@ import numpy as np
 
 from hpc_cep.case.uncertainty import outages
 from hpc_cep.model import topology
-from hpc_cep.model.feature import BlockData, Builder, Feature, Role, capacity, ever_given
+from hpc_cep.model.feature import BlockData, Builder, Feature, Role, ever_given
 
 CORRECTIVE = "corrective_rise", "corrective_fall", "still_shed"
 """The families that hold after the second outage of N-1-1, and not after the first."""
@@ -30,11 +30,9 @@ class Outages(Feature):
         if len(own.rows("lines")):
             data.input("line_live", np.ones((1, case.count("lines"))))
         if len(own.rows("generators")):
-            size = capacity(data.layout, "generators") * np.ones((1, case.count("generators")))
+            size = data.capacity("generators") * np.ones((1, case.count("generators")))
             data.input("size", size)
             data.input("size_live", size)
-            if case.count("cost_curves"):
-                data.input("curve_live", np.ones((1, case.count("generators"))))
 
     def equations(self, b: Builder) -> None:
         m, case, own = b.m, b.case, b.case.derived(outages)
@@ -58,7 +56,7 @@ class Correction(Feature):
             return
         own, size = (
             data.series("generators", "corrective_ramp"),
-            capacity(data.layout, "generators"),
+            data.capacity("generators"),
         )
         for way, column in (("rise", "ramp_up"), ("fall", "ramp_down")):
             share = np.where(np.isnan(own), data.series("generators", column), own)

@@ -1,29 +1,52 @@
-"""CO2 caps and prices, and renewable shares. They come after the features that emit."""
+"""CO2 caps and prices, renewable shares, reserve margins and budgets, after all that emits."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from hpc_cep.arrays import Floats
+from hpc_cep.case.adequacy import peaks
 from hpc_cep.case.case import Case
-from hpc_cep.model.feature import EMISSIONS, BlockData, Feature
+from hpc_cep.case.years import by_year, years
+from hpc_cep.model.feature import EMISSIONS, BlockData, Feature, Links, capacity
 from hpc_cep.model.layout import Limit
 
 
 class Policies(Feature):
     def limits(self, case: Case) -> Iterator[Limit]:
-        scenarios = range(case.count("scenarios"))
-        values = np.array([case.series("policies", "value", s, slice(1))[0] for s in scenarios])
-        rates = case.extremes("generators", "co2_t_per_mwh")[1]
-        typical_rate = float(np.median(rates[rates > 0])) if (rates > 0).any() else 1.0
-        for row, policy in enumerate(case.tables["policies"].itertuples()):
-            name, on_average = f"policy '{policy.name}'", policy.scope == "expectation"
-            if policy.kind == "co2_cap":
-                yield Limit(name, EMISSIONS, values[:, row], on_average, "t", typical_rate)
-            elif policy.kind == "renewable_share":
-                yield Limit(
-                    name, _shortfall(policy.name), np.zeros(len(values)), on_average, "MWh", 1.0
+        rates, own = case.extremes("generators", "co2_t_per_mwh")[1], case.derived(years)
+        rate = float(np.median(rates[rates > 0])) if (rates > 0).any() else 1.0
+        for year, values in enumerate(by_year(case, "policies", "value")):
+            for policy, value in zip(case.tables["policies"].itertuples(), values.T, strict=True):
+                name, mean = (
+                    f"policy '{policy.name}'{own.within(year)}",
+                    policy.scope == "expectation",
                 )
+                if policy.kind == "co2_cap":
+                    yield Limit(name, EMISSIONS, value, mean, "t", rate, year)
+                elif policy.kind == "renewable_share":
+                    yield Limit(name, _shortfall(policy.name), 0 * value, mean, "MWh", 1.0, year)
+
+    def link(self, links: Links) -> None:
+        """One plan serves all scenarios, so it meets the strictest margin and budget."""
+        layout, case = links.layout, links.layout.case
+        for year, values in enumerate(by_year(case, "policies", "value")):
+            for policy, value in zip(case.tables["policies"].itertuples(), values.T, strict=True):
+                name = f"policy '{policy.name}'{layout.years.within(year)}"
+                if policy.kind == "reserve_margin":
+                    peak = case.derived(peaks)[year]
+                    credited = sum(
+                        sum(links.values(capacity(layout, table, year) * credit))
+                        for table, credit in peak.credits.items()
+                    )
+                    links.require(-credited, float(-(1 + value.max()) * peak.mw), name)
+                elif policy.kind == "budget":
+                    spent = sum(
+                        i.yearly_cost * links.point[column]
+                        for column, i in enumerate(layout.investments)
+                        if i.in_service.start == year and i.yearly_cost > 0
+                    )
+                    links.require(spent, float(value.min()), name)
 
     def fill(self, data: BlockData) -> None:
         kinds, values = data.case.column("policies", "kind"), data.series("policies", "value")

@@ -50,7 +50,7 @@ class Ramps(Feature):
                 share = data.series(table, column)
                 if data.span.first:
                     share[0] = np.nan
-                data.input(f"{table}_{column}", capacity(layout, table) * np.nan_to_num(share))
+                data.input(f"{table}_{column}", data.capacity(table) * np.nan_to_num(share))
                 data.coefficients[f"{table}_{column}"] = ~np.isnan(share)
 
     def equations(self, b: Builder) -> None:
@@ -64,12 +64,12 @@ def _ramped(states: dict[str, Any]) -> list[str]:
 
 
 def _limits_mw(layout: Layout, table: str, scenario: int, steps: slice) -> list[Affine]:
-    size, series = capacity(layout, table), layout.case.series
+    size, series = capacity(layout, table, layout.year_of(steps)), layout.case.series
     return [size * series(table, column, scenario, steps) for column in _RAMPED[table]]
 
 
 def _spread_mw(layout: Layout, table: str, scenario: int, steps: slice) -> list[Affine]:
-    size = capacity(layout, table)
+    size = capacity(layout, table, layout.year_of(steps))
     least, most = (layout.case.series(table, c, scenario, steps) for c in _RAMPED[table])
     return [size * (0 * most), size * (most.clip(min=0) - least.clip(max=0))]
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
+from hpc_cep.case.years import cost_hours
 from hpc_cep.model.feature import Feature
 from hpc_cep.model.layout import Investment, Layout, hourly_cost
 
@@ -23,7 +24,7 @@ THRESHOLD = "value_at_risk"
 class Risk(Feature):
     def investments(self, case: Case) -> Iterator[Investment]:
         if case.settings.risk_weight:
-            per_mw = hourly_cost(case) * (case.column("steps", "weight_hours").sum() or 1.0)
+            per_mw = hourly_cost(case) * (case.derived(cost_hours).sum() or 1.0)
             yield Investment(THRESHOLD, 0, "", "", "$", 1.0, -inf, inf, False, 0.0, 1 / per_mw)
 
 

@@ -29,7 +29,7 @@ class Shifting(Feature):
 
     def link(self, links: Links) -> None:
         case = links.layout.case
-        chosen = links.values(links.layout.added(SITE, case.count("shift_sites")))
+        chosen = links.values(links.layout.added(SITE, case.count("shift_sites"), 0))
         cost = case.column("shift_sites", "cost").tolist()
         for load, sites in zip(
             case.tables["shiftable_loads"].itertuples(), _sites(case), strict=True
@@ -40,7 +40,7 @@ class Shifting(Feature):
                 links.rows.add(pyo.quicksum(cost[k] * chosen[k] for k in sites) <= load.budget)
 
     def fill(self, data: BlockData) -> None:
-        chosen = data.layout.added(SITE, data.case.count("shift_sites"))
+        chosen = data.added(SITE)
         demand = data.series("shift_sites", "demand_mw")
         data.input("shift_demand", demand)
         data.input("shift_floor", chosen * -demand)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpc_cep.case.case import Case
+from hpc_cep.case.years import all_standing
 from hpc_cep.model.affine import Affine
 from hpc_cep.model.feature import (
     TYPICAL_HOURS,
@@ -32,18 +33,18 @@ class Storage(Levels):
                 )  # fmt: skip
 
     def limits_mwh(self, layout: Layout, scenario: int, steps: slice) -> tuple[Affine, Affine]:
-        case = layout.case
+        case, year = layout.case, layout.year_of(steps)
         energy = (
-            capacity(layout, "storage") * case.column("storage", "duration_hours")
-            + layout.added("storage_energy", case.count("storage"))
-            + case.column("storage", "energy_mwh")
+            capacity(layout, "storage", year) * case.column("storage", "duration_hours")
+            + layout.added("storage_energy", case.count("storage"), year)
+            + case.column("storage", "energy_mwh") * case.derived(all_standing)["storage"][year]
         )
         every = np.ones((steps.stop - steps.start, case.count("storage")))
         return Affine(0 * every), energy * every
 
     def fill(self, data: BlockData) -> None:
         super().fill(data)
-        power = capacity(data.layout, "storage")
+        power = data.capacity("storage")
         data.input("charge_ceiling", power * data.series("storage", "max_charge"))
         data.input("discharge_ceiling", power * data.series("storage", "max_discharge"))
         data.input("inflow", data.series("storage", "inflow_mw"))

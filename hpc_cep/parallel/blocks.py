@@ -26,7 +26,7 @@ _KEEP_UNTIL, _GONE_BY = 0.8, 0.9
 class Query:
     """A point to price. With `plans`, each scenario is priced on its own row of them.
 
-    A `band` has, by scenario and tally, the prices at which blocks may sell and buy shares.
+    A `band` has, as `tally_prices`, the prices at which blocks may sell and buy shares.
     With `only`, the other blocks are left unpriced.
     """
 
@@ -110,7 +110,8 @@ class BlockService:
             if query.plans is not None:
                 plan = block.columns < problem.plan_size
                 point[plan] = query.plans[scenario, block.columns[plan]]
-            band = None if query.band is None else query.band[:, scenario]
+            own = scenario * len(problem.layout.years) + problem.layout.year_of_block[number]
+            band = None if query.band is None else query.band[:, own]
             outcomes[at] = block.evaluate(point, deadline, band)
             if outcomes[at].status in (Status.FAILED, Status.UNBOUNDED):
                 block.dump(point, str(failure_file(self._folder, number)))

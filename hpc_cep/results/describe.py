@@ -5,6 +5,7 @@ from typing import Any
 
 from hpc_cep.case.contingencies import branch_names, contingencies
 from hpc_cep.case.uncertainty import deviates, members, outages
+from hpc_cep.case.years import is_dated
 from hpc_cep.methods.choice import operating_size
 from hpc_cep.results.names import WORST_CASE
 from hpc_cep.results.progress import money
@@ -33,6 +34,9 @@ def case_lines(problem: Problem) -> Iterator[str]:
         f"Time: scenarios {case.count('scenarios'):,}, steps {case.count('steps'):,}, standing "
         f"for {case.column('steps', 'weight_hours').sum():,.6g} hours."
     )
+    if is_dated(case):
+        labels = problem.layout.years.labels
+        yield f"Years: {len(labels)}, from {labels[0]} to {labels[-1]}."
     if case.count("contingencies"):
         own, names = case.derived(contingencies), branch_names(case)
         radial = f"; left out as radial: {_some([names[k] for k in own.radial])}"
@@ -67,8 +71,9 @@ def result_lines(summary: dict[str, Any], objective: str) -> Iterator[str]:
         out = f", and has outages of {_some(worst['outages'])}" if worst["outages"] else ""
         yield f"The worst case sheds {money(worst['lost_mwh'])} MWh{out}; see {WORST_CASE}."
     for tranche in summary.get("tranches", []):
+        when = f" in {tranche['year']}" if "year" in tranche else ""
         yield (
-            f"  {tranche['load']}/{tranche['tranche']}: expected service "
+            f"  {tranche['load']}/{tranche['tranche']}{when}: expected service "
             f"{tranche['expected_service']:.2%}, floor {tranche['min_service']:.2%}"
         )
 

@@ -44,6 +44,7 @@ def _write(driver: Driver, ending: Ending, folder: Path) -> Summary:
         board.offer(board.best, objective)  # which refuses a cost that is below the bound
         outcome = {"costs": totals.costs, "emissions_t": totals.emissions_t} | more
         outcome |= {"tranches": totals.tranches} if totals.tranches else {}
+        outcome |= {"years": totals.years} if totals.years else {}
         if problem.case.settings.risk_weight:
             outcome["risk"] = _risk(problem.case, totals.spent)
     lower, peaks = min(board.lower, objective), context.team.everywhere("peak_mb")

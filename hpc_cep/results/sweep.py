@@ -74,8 +74,10 @@ def _outcome(run: Path) -> tuple[Cells, Cells, Cells]:
         return unfinished | summary, {}, {}
     try:
         built = {
-            f"built.{kind}.{name}" + f"/{bus}" * (kind in AT_BUSES): amount
-            for _, kind, name, bus, amount, _ in plan_rows(run / names.PLAN)
+            f"built.{kind}.{name}"
+            + f"/{bus}" * (kind in AT_BUSES)
+            + f".{year}" * bool(year): amount
+            for _, kind, name, bus, year, amount, _ in plan_rows(run / names.PLAN)
         }
     except RunError:
         return unfinished, {}, {}

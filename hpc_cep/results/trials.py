@@ -12,6 +12,7 @@ import numpy as np
 
 from hpc_cep.arrays import Floats
 from hpc_cep.case.uncertainty import Course, deviates, outages
+from hpc_cep.case.years import constant_costs
 from hpc_cep.results import names
 from hpc_cep.results.audit import operated, read_result, scenario_faults
 from hpc_cep.results.audit.course import correction_faults, every_outage, read_course
@@ -92,7 +93,8 @@ def try_every_outage(folder: Path) -> Trials | None:
     if not case.derived(outages).total:
         return None
     problem, (plan, _) = Problem(case, None), read_plan(case, folder / names.PLAN)
-    point = np.array([plan.built[i.kind][i.row] / i.size for i in problem.layout.investments])
+    investments = problem.layout.investments
+    point = np.array([plan.enters[i.kind][i.row, i.in_service.start] / i.size for i in investments])
     recourses = [recourse_of(problem, part) for part in parts(problem)]
     now, before = (_Dispatch(problem, plan, folder) for _ in range(2))
     each = [_trials(own, point, plan, own.events.read(now.course)) for own in recourses]
@@ -116,7 +118,10 @@ def try_every_outage(folder: Path) -> Trials | None:
             worst[part], count = max(worst[part], costs[steps[part]].sum()), count + 1
         if len(faults) >= _MOST_FAULTS:
             break
-    cost, claimed = plan.cost + case.settings.constant_cost + worst.sum(), summary["objective"]
+    cost, claimed = (
+        plan.cost + sum(constant_costs(case).values()) + worst.sum(),
+        summary["objective"],
+    )
     if cost > claimed + _RELATIVE * (1 + abs(claimed)):
         faults.append(f"the worst outages cost {cost:.10g}, above the objective {claimed:.10g}")
     linked = any(len(recourse.part.windows) > 1 for recourse in recourses)
@@ -126,7 +131,8 @@ def try_every_outage(folder: Path) -> Trials | None:
 def _trials(recourse: Recourse, point: Floats, plan: Plan, reported: Floats) -> Iterator[_Trial]:
     events, enough = recourse.events, recourse.price(point, reported, NO_DEADLINE).floor
     for window in range(len(events.window_steps)):
-        for out in every_outage(recourse.problem.case, plan):
+        year = recourse.problem.layout.spans[recourse.part.windows[window]].year
+        for out in every_outage(recourse.problem.case, plan.in_year(year)):
             event = reported.copy()
             events.out(event)[window] = np.isin(np.arange(events.assets), out)
             if not isinstance(recourse, InTurn):

@@ -9,6 +9,7 @@ import numpy as np
 
 from hpc_cep.case.case import Case
 from hpc_cep.case.uncertainty import QUANTITIES, Course, is_robust, members, outages
+from hpc_cep.case.years import real_hours
 from hpc_cep.formats.text import write_csv
 from hpc_cep.methods.robust.hub import RobustHub
 from hpc_cep.methods.robust.ledger import Entry
@@ -53,7 +54,7 @@ def write_robust_plan(
 def _table(folder: Path, case: Case, course: Course) -> dict[str, Any]:
     out, lost_mwh = list(_outages(case, course)), 0.0
     rows: list[tuple[Any, ...]] = [(step, "", *rest) for step, *rest in out]
-    steps, hours = case.names("steps"), case.column("steps", "policy_hours")
+    steps, hours = case.names("steps"), real_hours(case)
     plan, _ = read_plan(case, folder / names.PLAN)
     for o, scenario in zip(
         operated(case, plan, folder), case.tables["scenarios"].itertuples(), strict=True
@@ -105,10 +106,10 @@ def _write_ranking(path: Path, problem: Problem, ranked: list[Entry], best: np.n
     for rank, entry in enumerate(ranked[:_RANKED], 1):
         costs = rank, min(entry.at_least, entry.at_most), finite(entry.at_most), entry.investment
         built = [
-            (i.kind, i.name, i.bus, value * i.size, i.unit)
+            (i.kind, i.name, i.bus, problem.layout.entry(i), value * i.size, i.unit)
             for i, value in zip(investments, entry.plan.tolist(), strict=True)
             if value
         ]
-        rows += [(*costs, *each) for each in built or [("",) * 5]]
-    header = "rank", "at_least", "at_most", "investment", "kind", "name", "bus", "built", "unit"
-    write_csv(path, header, rows)
+        rows += [(*costs, *each) for each in built or [("",) * 6]]
+    about = "rank", "at_least", "at_most", "investment"
+    write_csv(path, (*about, "kind", "name", "bus", "year", "built", "unit"), rows)

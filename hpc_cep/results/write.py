@@ -16,6 +16,7 @@ from hpc_cep.case.case import Case
 from hpc_cep.case.risk import premium
 from hpc_cep.case.tranches import flexible_slices, wanted_mwh
 from hpc_cep.case.uncertainty import Course
+from hpc_cep.case.years import RETIREMENT, constant_costs, is_dated, years
 from hpc_cep.files import replacing
 from hpc_cep.formats import hdf5
 from hpc_cep.formats.text import write_csv
@@ -33,6 +34,7 @@ class Totals:
     spent: Floats
     emissions_t: float
     tranches: list[dict[str, Any]]
+    years: list[dict[str, Any]]
 
 
 def write_plan(
@@ -48,9 +50,9 @@ def write_plan(
     """
     case, layout = problem.case, problem.layout
     costs: dict[str, float] = defaultdict(float, investment=float(problem.cost @ point))
-    if case.settings.constant_cost:
-        costs["constant"] = case.settings.constant_cost
-    emissions, unserved = 0.0, np.zeros((case.count("scenarios"), case.count("tranches")))
+    costs |= constant_costs(case)
+    emissions, running = np.zeros((2, len(layout.years)))
+    unserved = np.zeros((len(layout.years), case.count("scenarios"), case.count("tranches")))
     spent = np.zeros(case.count("scenarios"))
     with hdf5.writing(folder / names.OPERATION) as file:
         _lay_out(file, case)
@@ -63,9 +65,10 @@ def write_plan(
             for part, cost in operation.cost_parts.items():
                 costs[part] += weight * cost
                 spent[span.scenario] += cost
-            emissions += weight * operation.emissions_t
+                running[span.year] += weight * cost
+            emissions[span.year] += weight * operation.emissions_t
             mwh = case.column("steps", "policy_hours")[span.steps] @ operation.variables["unserved"]
-            np.add.at(unserved[span.scenario], flexible_slices(case)[1], mwh)
+            np.add.at(unserved[span.year, span.scenario], flexible_slices(case)[1], mwh)
         for dataset, table in names.CALENDAR_DATASETS.items():
             if table in layout.calendars:
                 file[dataset] = point[layout.calendars[table].real]
@@ -74,16 +77,39 @@ def write_plan(
     if case.settings.risk_weight:
         costs["risk"] = premium(case, spent)
     rows = [
-        (i.kind, i.name, i.bus, "", value * i.size, i.unit, value * i.cost + 0.0,
+        (i.kind, i.name, i.bus, layout.entry(i), value * i.size, i.unit, value * i.cost + 0.0,
          int(value) if i.whole else "")
         for i, value in zip(layout.investments, point.tolist(), strict=False)
         if i.kind != THRESHOLD
     ]  # fmt: skip
     header = "kind", "name", "bus", "year", "built", "unit", "cost", "units"
     write_csv(folder / names.PLAN, header, rows)
-    return Totals(
-        {k: float(v) for k, v in costs.items()}, spent, emissions, _service(folder, case, unserved)
-    )
+    total, service = float(layout.years.length @ emissions), _service(folder, case, unserved)
+    by_year = _years(problem, point, running, emissions) if is_dated(case) else []
+    return Totals({k: float(v) for k, v in costs.items()}, spent, total, service, by_year)
+
+
+def _years(
+    problem: Problem, point: Floats, running: Floats, emissions: Floats
+) -> list[dict[str, Any]]:
+    """One year's figures, undiscounted."""
+    own, pairs = problem.layout.years, list(zip(problem.layout.investments, point, strict=False))
+    return [
+        {
+            "year": int(own.number[year]),
+            "weight": float(own.weight[year]),
+            "capital_cost": float(
+                sum(
+                    v * i.yearly_cost
+                    for i, v in pairs
+                    if year in i.in_service and i.kind != RETIREMENT
+                )
+            ),
+            "operating_cost": float(running[year] / own.weight[year]) if own.weight[year] else None,
+            "emissions_t": float(emissions[year]),
+        }
+        for year in range(len(own))
+    ]
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
@@ -121,23 +147,21 @@ def _service(folder: Path, case: Case, unserved: Floats) -> list[dict[str, Any]]
     def share(lost: float, energy: float) -> float:
         return float(1 - lost / energy) if energy else 1.0
 
-    for k, tranche in enumerate(case.tables["tranches"].itertuples()):
-        expected = share(probability @ unserved[:, k], probability @ wanted[:, k])
-        summary.append(
-            {
-                "load": tranche.load,
-                "tranche": tranche.name,
-                "min_service": tranche.min_service,
-                "expected_service": expected,
-            }
-        )
-        for s, scenario in enumerate(case.names("scenarios")):
-            rows.append((
-                tranche.load, tranche.name, scenario, wanted[s, k], wanted[s, k] - unserved[s, k],
-                share(unserved[s, k], wanted[s, k]), expected, tranche.min_service,
-            ))  # fmt: skip
+    for year, label in enumerate(case.derived(years).labels):
+        for k, tranche in enumerate(case.tables["tranches"].itertuples()):
+            asked, lost = wanted[year, :, k], unserved[year, :, k]
+            expected = share(probability @ lost, probability @ asked)
+            summary.append({
+                "load": tranche.load, "tranche": tranche.name, "min_service": tranche.min_service,
+                "expected_service": expected, **({"year": int(label)} if label else {}),
+            })  # fmt: skip
+            for s, scenario in enumerate(case.names("scenarios")):
+                rows.append((
+                    tranche.load, tranche.name, scenario, asked[s], asked[s] - lost[s],
+                    share(lost[s], asked[s]), expected, tranche.min_service, label,
+                ))  # fmt: skip
     if rows:
         header = ("load", "tranche", "scenario", "wanted_mwh", "served_mwh", "service",
-                  "expected_service", "min_service")  # fmt: skip
+                  "expected_service", "min_service", "year")  # fmt: skip
         write_csv(folder / names.SERVICE, header, rows)
     return summary

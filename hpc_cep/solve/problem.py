@@ -8,6 +8,7 @@ from scipy import sparse
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.case.case import Case
 from hpc_cep.case.uncertainty import Course
+from hpc_cep.case.years import constant_costs, cost_hours
 from hpc_cep.model.assemble import block_data, lay_out, point_model
 from hpc_cep.model.feature import BlockData
 from hpc_cep.model.risk import risk_costs
@@ -68,7 +69,7 @@ class Problem:
         )
         program = Program(
             cost, rows.matrix, rows.row_lower, rows.row_upper, rows.lower, rows.upper,
-            whole=self.whole, offset=self.case.settings.constant_cost,
+            whole=self.whole, offset=sum(constant_costs(self.case).values(), 0.0),
         )  # fmt: skip
         limit_rows, expectation_rows, tail_rows = (
             np.flatnonzero([c.parent_component() is family for c in rows.constraints])
@@ -169,12 +170,13 @@ class Problem:
         first, layout = self.first, self.layout
         point = np.zeros(self.width)
         plan = slice(self.plan_size)
-        point[plan] = np.maximum(first.lower, 0)[plan] + self.typical[plan] / 2
+        point[plan] = np.maximum(first.lower, 0)[plan] + self.typical[plan] / 2 / len(layout.years)
         hours = self.case.column("steps", "policy_hours")
-        fraction = np.array([hours[span.steps].sum() for span in layout.spans]) / (hours.sum() or 1)
+        totals = np.bincount(layout.years.of_step, hours)
+        fraction = np.array([hours[s.steps].sum() / (totals[s.year] or 1) for s in layout.spans])
         for limit in layout.limits:
-            shares = layout.shares[:, layout.tallies.index(limit.tally)]
-            point[shares] = fraction * limit.bound[self.scenario_of_block]
+            blocks, shares = layout.shares_of(limit)
+            point[shares] = fraction[blocks] * limit.bound[self.scenario_of_block[blocks]]
         return self.nearest_holding(point)
 
     def nearest_holding(self, point: Floats, keep_units: bool = False) -> Floats:
@@ -250,7 +252,7 @@ class Problem:
             rate = middle(case.extremes("generators", "co2_t_per_mwh")[1])
             return self.peak_mw * rate * case.column("steps", "policy_hours").sum() / 2 or 1e4
         running = middle(case.extremes("generators", "marginal_cost")[1])
-        running *= case.column("steps", "weight_hours").sum() / 2
+        running *= case.derived(cost_hours).sum() / 2
         building = middle(self.cost / self.layout.size_mw) / 4
         return self.peak_mw * (running + building) or 1e4
 

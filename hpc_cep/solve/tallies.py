@@ -11,7 +11,8 @@ def with_tallies(problem: Problem, point: Floats, tallies: Floats) -> Floats:
     layout, point = problem.layout, point.copy()
     point[layout.shares] = tallies
     for number, limit in enumerate(layout.expected):
-        used = np.bincount(problem.scenario_of_block, tallies[:, layout.tallies.index(limit.tally)])
+        blocks, shares = layout.shares_of(limit)
+        used = np.bincount(problem.scenario_of_block[blocks], point[shares])
         excess = used - limit.bound
         point[layout.excess[:, number]] = excess - np.average(excess, weights=problem.probability)
     return point
@@ -25,12 +26,12 @@ def overshoot(problem: Problem, point: Floats) -> Floats:
 
 
 def tally_prices(problem: Problem, limit_prices: Floats) -> Floats:
-    """By scenario and tally, what a unit costs the scenario in which it is used."""
+    """By scenario and year together, and by tally, what a unit costs the scenario that uses it."""
     layout = problem.layout
-    prices = np.zeros((len(problem.probability), len(layout.tallies)))
+    prices = np.zeros((len(problem.probability), len(layout.years), len(layout.tallies)))
     for limit, own in zip(layout.limits, limit_prices, strict=True):
-        prices[:, layout.tallies.index(limit.tally)] += own / problem.probability
-    return prices
+        prices[:, limit.year, layout.tallies.index(limit.tally)] += own / problem.probability
+    return prices.reshape(prices.shape[0] * prices.shape[1], -1 if prices.size else 0)
 
 
 def typical_prices(problem: Problem) -> Floats:

@@ -12,6 +12,7 @@ from hpc_cep.arrays import Floats
 from hpc_cep.case import cost_cap
 from hpc_cep.case.case import Case
 from hpc_cep.case.uncertainty import is_robust
+from hpc_cep.case.years import constant_costs, years
 from hpc_cep.errors import InputError, RunError
 from hpc_cep.formats import hdf5
 from hpc_cep.formats.stored import read_stored
@@ -116,7 +117,7 @@ def _summary_faults(
 ) -> Iterator[str]:
     probability = case.column("scenarios", "probability")
     investment *= case.settings.objective == "cost"
-    costs = {"investment": investment, "constant": case.settings.constant_cost}
+    costs = {"investment": investment, **constant_costs(case)}
     for part in totals[0].costs:
         costs[part] = probability @ [each.costs[part] for each in totals]
     if case.settings.risk_weight:
@@ -124,7 +125,9 @@ def _summary_faults(
     claimed = summary.get("costs") or {}
     if is_robust(case):
         costs[names.MARGIN] = max(claimed.get(names.MARGIN, 0.0), 0.0)
-    emissions = probability @ np.array([each.emissions_t for each in totals])
+    emissions = (
+        probability @ np.array([each.emissions_t for each in totals]) @ case.derived(years).length
+    )
     scale = sum(map(abs, costs.values()))
     for what, said, found, size in (
         *(

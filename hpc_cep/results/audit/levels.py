@@ -3,13 +3,15 @@
 import numpy as np
 
 from hpc_cep.arrays import Floats
+from hpc_cep.case.years import years
 from hpc_cep.results.audit.operation import TOLERANCE_MW, Faults, Operated
 
 
 def level_faults(o: Operated) -> Faults:
     case, d = o.case, o.datasets
     energy = o.plan.capacity(case, "storage") * case.column("storage", "duration_hours")
-    energy = energy + case.column("storage", "energy_mwh") + o.plan.built["storage_energy"]
+    energy += case.column("storage", "energy_mwh") * o.plan.standing(case, "storage")
+    energy += o.plan.built["storage_energy"]
     filling = d["storage/charge_mw"] * o.series("storage", "charge_efficiency")
     filling -= d["storage/discharge_mw"] / o.series("storage", "discharge_efficiency")
     filling += o.series("storage", "inflow_mw") - d["storage/spill_mw"]
@@ -50,5 +52,7 @@ def _calendar(
         excess[step] = np.maximum(excess[step], abs(level - real[date + 1]))
     yield from o.beyond("a level along the calendar is out", case.names(table), excess)
     start = np.where(case.column(table, "cyclic"), real[-1], case.column(table, "initial_mwh"))
-    for row in np.flatnonzero(~(abs(real[0] - start) <= TOLERANCE_MW)):
+    year = case.derived(years).of_step[[periods[number].start for number in case.calendar()]]
+    drift = abs(real[1 + np.flatnonzero(np.diff(year))] - start) * case.column(table, "cyclic")
+    for row in np.flatnonzero(~(abs(real[0] - start) + drift.sum(axis=0) <= TOLERANCE_MW)):
         yield f"'{case.names(table)[row]}' does not begin the calendar at the level it must"

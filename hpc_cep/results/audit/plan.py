@@ -1,38 +1,61 @@
 """plan.csv, checked against what the case allows."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from math import isfinite
 from pathlib import Path
 
 import numpy as np
 
-from hpc_cep.arrays import Flags, Floats
+from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.case.adequacy import peaks
 from hpc_cep.case.case import Case
 from hpc_cep.case.checks import expansion
 from hpc_cep.case.schema import EXPANDABLE
+from hpc_cep.case.years import RETIREMENT, all_standing, by_year, paid_for, service, years
 from hpc_cep.errors import InputError, RunError
 from hpc_cep.formats.text import fold, read_sheet
 
 _TOLERANCE = 1e-6
 AT_BUSES = "large_load", "shift_site"
 """The kinds whose rows need their bus to tell them apart."""
-_COLUMNS = ("kind", "name", "bus", "built", "cost")
+_COLUMNS = ("kind", "name", "bus", "year", "built", "cost")
 
 
 @dataclass(frozen=True)
 class Plan:
-    """What is built, by kind and row of the kind's table."""
+    """What `enters` service, by kind, row of the kind's table, and year.
 
-    built: dict[str, Floats]
+    What is `built` and in service is by row. With several years, it is by step and row.
+    """
+
+    enters: dict[str, Floats]
     cost: float
+    in_service: dict[str, Floats]
+    """By kind, year and row."""
+    year: Ints | int
+    """That of each step, or just one."""
+
+    @cached_property
+    def built(self) -> dict[str, Floats]:
+        return {kind: own[self.year] for kind, own in self.in_service.items()}
 
     @property
     def has_circuit(self) -> Flags:
         return self.built["circuit"] > 0.5
 
+    def in_year(self, year: int) -> "Plan":
+        return replace(self, year=year)
+
     def capacity(self, case: Case, table: str) -> Floats:
-        return case.column(table, EXPANDABLE[table].existing) + self.built[EXPANDABLE[table].kind]
+        existing = case.column(table, EXPANDABLE[table].existing)
+        if table == "generators":
+            existing = existing - self.built[RETIREMENT]
+        return existing * self.standing(case, table) + self.built[EXPANDABLE[table].kind]
+
+    def standing(self, case: Case, table: str) -> Floats:
+        return case.derived(all_standing)[table][self.year]
 
 
 @dataclass(frozen=True)
@@ -47,42 +70,55 @@ class _Allowed:
 
 
 def read_plan(case: Case, path: Path) -> tuple[Plan, list[str]]:
-    allowed = dict(_allowed(case))
-    built: dict[str, Floats] = {kind: np.zeros(len(rules.keys)) for kind, rules in allowed.items()}
-    row_of = {(k, *key): row for k, rules in allowed.items() for row, key in enumerate(rules.keys)}
+    allowed, own = dict(_allowed(case)), case.derived(years)
+    serves, paid = ({kind: each(case, kind) for kind in allowed} for each in (service, paid_for))
+    enters: dict[str, Floats] = {kind: np.zeros(paid[kind].shape) for kind in allowed}
+    place_of = {
+        (kind, *key, label): (row, year)
+        for kind, rules in allowed.items()
+        for row, key in enumerate(rules.keys)
+        for year, label in enumerate(own.labels)
+        if serves[kind][row, year, year]
+    }
     faults = []
-    for origin, kind, name, bus, amount, cost in plan_rows(path):
-        key = (kind, name, bus) if kind in AT_BUSES else (kind, name)
-        if (row := row_of.pop(key, None)) is None:
-            faults.append(f"{origin}: the case has no {kind} '{name}', or it is listed twice")
+    for origin, kind, name, bus, year, amount, cost in plan_rows(path):
+        key = (kind, name, bus, year) if kind in AT_BUSES else (kind, name, year)
+        if (at := place_of.pop(key, None)) is None:
+            when = f" for {year}" if year else ""
+            faults.append(f"{origin}: the case has no {kind} '{name}'{when}, or it is listed twice")
             continue
-        built[kind][row], due = amount, amount * allowed[kind].price[row]
+        enters[kind][at], due = amount, amount * allowed[kind].price[at[0]] * paid[kind][at]
         if abs(cost - due) > _TOLERANCE * (1 + abs(due)):
             faults.append(f"{origin}: the cost of '{name}' is {due:.10g}, not {cost:.10g}")
+    in_service = {kind: np.einsum("rv,rvy->yr", enters[kind], serves[kind]) for kind in allowed}
     for kind, rules in allowed.items():
-        faults += _amount_faults(kind, rules, built[kind])
+        faults += _amount_faults(kind, rules, enters[kind], in_service[kind])
     placed = np.bincount(
-        case.positions("sites", "load"), built["large_load"], case.count("large_loads")
+        case.positions("sites", "load"), in_service["large_load"][-1], case.count("large_loads")
     )
     for load, mw in zip(case.tables["large_loads"].itertuples(), placed, strict=True):
         if abs(mw / load.unit_mw - load.units) > _TOLERANCE:
             faults.append(
                 f"{mw / load.unit_mw:g} units of '{load.name}' are placed, not {load.units:g}"
             )
-    faults += _site_faults(case, built["shift_site"])
-    return Plan(built, sum(float(built[k] @ rules.price) for k, rules in allowed.items())), faults
+    faults += _site_faults(case, in_service["shift_site"][0])
+    cost = sum(
+        float(rules.price @ (enters[k] * paid[k]).sum(axis=1)) for k, rules in allowed.items()
+    )
+    plan = Plan(enters, cost, in_service, own.of_step if len(own) > 1 else 0)
+    return plan, [*faults, *_policy_faults(case, plan, allowed)]
 
 
-def plan_rows(path: Path) -> Iterator[tuple[str, str, str, str, float, float]]:
+def plan_rows(path: Path) -> Iterator[tuple[str, str, str, str, str, float, float]]:
     try:
         sheet = read_sheet(path, _COLUMNS, [])
         at = [[fold(name) for name in sheet.header].index(column) for column in _COLUMNS]
-        sheet = sheet.with_decimal_points(at[3:])
+        sheet = sheet.with_decimal_points(at[4:])
         for row, cells in enumerate(sheet.rows):
-            kind, name, bus, amount, cost = (cells[position] for position in at)
+            kind, name, bus, year, amount, cost = (cells[position] for position in at)
             if not isfinite(float(amount) + float(cost)):
                 raise ValueError(f"row {sheet.lines[row]} holds a number that is not finite")
-            yield sheet.origin(row), kind, name, bus, float(amount), float(cost)
+            yield sheet.origin(row), kind, name, bus, year, float(amount), float(cost)
     except (InputError, ValueError) as error:
         raise RunError(f"{path}: it cannot be read as a plan ({error})") from None
 
@@ -99,18 +135,36 @@ def _site_faults(case: Case, chosen: Floats) -> Iterator[str]:
             yield f"the sites of '{name}' come to {used[row]:.10g}, above its {column}"
 
 
-def _amount_faults(kind: str, rules: _Allowed, amount: Floats) -> Iterator[str]:
-    slack = _TOLERANCE * (1 + abs(amount))
-    units = amount / np.where(rules.unit > 0, rules.unit, 1.0)
+def _policy_faults(case: Case, plan: Plan, allowed: dict[str, _Allowed]) -> Iterator[str]:
+    for year, values in enumerate(by_year(case, "policies", "value")):
+        for policy, value in zip(case.tables["policies"].itertuples(), values.T, strict=True):
+            miss, size, unit = 0.0, 0.0, ""
+            if policy.kind == "reserve_margin":
+                peak, then = case.derived(peaks)[year], plan.in_year(year)
+                credited = sum(then.capacity(case, t) @ own for t, own in peak.credits.items())
+                miss, size, unit = (1 + value.max()) * peak.mw - credited, peak.mw, "MW"
+            elif policy.kind == "budget":
+                spent = sum(
+                    plan.enters[k][:, year] @ r.price.clip(min=0) for k, r in allowed.items()
+                )
+                miss, size, unit = spent - value.min(), abs(value.min()), "$"
+            if miss > _TOLERANCE * (1 + size):
+                when = case.derived(years).within(year)
+                yield f"policy '{policy.name}' is missed by {miss:.6g} {unit}{when}"
+
+
+def _amount_faults(kind: str, rules: _Allowed, enters: Floats, in_service: Floats) -> Iterator[str]:
+    total, slack = enters.sum(axis=1), _TOLERANCE * (1 + abs(enters).sum(axis=1))
+    units = enters / np.where(rules.unit > 0, rules.unit, 1.0)[:, None]
+    low = (total < rules.least - slack) | (enters.min(axis=1) < rules.least.clip(max=0) - slack)
+    high = in_service.max(axis=0) > rules.most + slack
+    broken = (rules.unit > 0) & (abs(units - units.round()) > _TOLERANCE).any(axis=1)
     for cause, wrong in (
-        ("is outside its range", (amount < rules.least - slack) | (amount > rules.most + slack)),
-        (
-            "is no whole number of units",
-            (rules.unit > 0) & (abs(units - units.round()) > _TOLERANCE),
-        ),
+        ("is outside its range", low | high),
+        ("is no whole number of units", broken),
     ):
         for row in np.flatnonzero(wrong):
-            yield f"{kind} '{'/'.join(rules.keys[row])}': {amount[row]:.10g} built {cause}"
+            yield f"{kind} '{'/'.join(rules.keys[row])}': {total[row]:.10g} built {cause}"
 
 
 def _allowed(case: Case) -> Iterator[tuple[str, _Allowed]]:
@@ -120,6 +174,11 @@ def _allowed(case: Case) -> Iterator[tuple[str, _Allowed]]:
     for table, own in EXPANDABLE.items():
         least, most, unit = expansion(case, table)
         yield own.kind, _Allowed(keys(table), least, most, unit, case.column(table, "capital_cost"))
+    size, closes, unit, upkeep = (
+        case.column("generators", c)
+        for c in ("capacity_mw", "can_retire", "unit_mw", "upkeep_cost")
+    )
+    yield RETIREMENT, _Allowed(keys("generators"), 0 * size, size * closes, unit, -upkeep)
     most, price = (
         case.column("storage", "max_new_mwh"),
         case.column("storage", "energy_capital_cost"),

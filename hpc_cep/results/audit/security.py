@@ -7,6 +7,7 @@ from scipy.sparse.linalg import splu
 
 from hpc_cep.arrays import Floats
 from hpc_cep.case.contingencies import BRANCHES, branch_ends, branch_names, contingencies
+from hpc_cep.case.years import years
 from hpc_cep.results.audit.operation import Faults, Operated
 
 _LEAST_REACTANCE = 1e-12
@@ -28,14 +29,17 @@ def security_faults(o: Operated) -> Faults:
         )
     )
     most = np.hstack([o.branch_limits(table) for table in BRANCHES])
-    built = np.r_[np.ones(case.count("lines"), bool), o.plan.has_circuit]
     for lost, overload in zip(own.branches, own.overload, strict=True):
-        live, without = built & (np.arange(count) != lost), f"without '{names[lost]}',"
-        flows = _power_flow(incidence[live], x[live], shift[live], injected)
-        stranded = abs(flows @ incidence[live] - injected)
+        stranded, excess = np.zeros(injected.shape), np.zeros(most.shape)
+        for year, steps in enumerate(case.derived(years).steps):
+            live = np.r_[np.ones(case.count("lines"), bool), o.plan.in_year(year).has_circuit]
+            live[lost] = False
+            flows = _power_flow(incidence[live], x[live], shift[live], injected[steps])
+            stranded[steps] = abs(flows @ incidence[live] - injected[steps])
+            excess[steps, live] = (abs(flows) - overload * most[steps, live]).clip(min=0)
+        without = f"without '{names[lost]}',"
         yield from o.beyond(f"{without} an island is out of balance", case.names("buses"), stranded)
-        excess = (abs(flows) - overload * most[:, live]).clip(min=0)
-        yield from o.beyond(f"{without} a rating is exceeded", names[live], excess)
+        yield from o.beyond(f"{without} a rating is exceeded", names, excess)
 
 
 def _power_flow(incidence: sparse.csr_array, x: Floats, shift: Floats, injected: Floats) -> Floats:

@@ -10,22 +10,25 @@ from hpc_cep.case.case import Case
 from hpc_cep.case.curves import curves
 from hpc_cep.case.sums import sides
 from hpc_cep.case.tranches import flexible_slices, wanted_mwh
+from hpc_cep.case.years import by_year, cost_hours, may_run, years
 from hpc_cep.results.audit.operation import TOLERANCE_MW, Operated
 
 
 @dataclass(frozen=True)
 class Totals:
+    """What limits are on is by year. `step_costs` and `costs` are discounted."""
+
     costs: dict[str, float]
-    emissions_t: float
-    generation_mwh: float
-    renewable_mwh: float
+    emissions_t: Floats
+    generation_mwh: Floats
+    renewable_mwh: Floats
     unserved_mwh: Floats
     step_costs: Floats
 
 
 def scenario_totals(o: Operated) -> Totals:
     case, d = o.case, o.datasets
-    weight, hours = case.column("steps", "weight_hours"), case.column("steps", "policy_hours")
+    weight, hours = case.derived(cost_hours), case.column("steps", "policy_hours")
     output, unserved = d["generators/output_mw"], d["tranches/unserved_mw"]
     sites, tranches = flexible_slices(case)
     site_co2 = case.column("large_loads", "co2_t_per_mwh")[case.positions("sites", "load")]
@@ -44,11 +47,12 @@ def scenario_totals(o: Operated) -> Totals:
     }
     emitted = np.sum(list(emitters.values()), axis=0)
     running = priced("generators/output_mw", "marginal_cost", squared="quadratic_cost")
-    running += case.column("generators", "constant_cost").sum()
+    own = case.derived(years)
+    there = case.derived(may_run)[own.of_step]
+    running += there @ case.column("generators", "constant_cost")
+    there &= o.in_service("generators")
     for curve in curves(case):
-        running += (
-            curve.at(output[:, curve.generator]) * o.in_service("generators")[:, curve.generator]
-        )
+        running += curve.at(output[:, curve.generator]) * there[:, curve.generator]
     hourly = {
         "generation": running,
         "lost_load": d["loads/lost_mw"] @ np.nan_to_num(case.column("loads", "lost_load_cost")),
@@ -68,62 +72,69 @@ def scenario_totals(o: Operated) -> Totals:
     if case.settings.objective == "emissions":
         hourly, weight = emitters, hours
     kept = o.series("storage", "inflow_mw") - d["storage/spill_mw"]
-    generated = hours @ np.c_[output, kept * o.series("storage", "discharge_efficiency")]
+    yearly = hours * (own.of_step == np.arange(len(own))[:, None])
+    generated = yearly @ np.c_[output, kept * o.series("storage", "discharge_efficiency")]
     renewable = np.r_[case.column("generators", "renewable"), case.column("storage", "renewable")]
     return Totals(
         {part: float(weight @ cost) for part, cost in hourly.items()},
-        float(hours @ emitted),
-        float(generated.sum()),
-        float(generated @ renewable),
-        np.bincount(tranches, hours @ unserved, case.count("tranches")).astype(float),
+        yearly @ emitted,
+        generated.sum(axis=1),
+        generated @ renewable,
+        yearly @ unserved @ (tranches[:, None] == np.arange(case.count("tranches"))),
         weight * np.sum(list(hourly.values()), axis=0),
     )
 
 
 def sum_faults(o: Operated) -> Iterator[str]:
     case, factor = o.case, o.series("limit_terms", "factor")
-    hours, ends = case.column("steps", "policy_hours"), [p.stop - 1 for p in case.periods()]
+    hours, dates = case.column("steps", "policy_hours"), case.derived(years)
     for side in case.derived(sides):
-        total, size = 0.0, abs(side.bound[o.scenario])
+        total, size, steps = 0.0, abs(side.bound[o.scenario]), dates.steps[side.year]
         for term in side.terms:
             own = factor[:, term.number]
             if term.quantity == "output":
-                total += hours @ (own * o.datasets["generators/output_mw"][:, term.row])
+                total += (hours * own)[steps] @ o.datasets["generators/output_mw"][steps, term.row]
             elif term.quantity == "drawdown":
+                ends = [p.stop - 1 for p in case.periods() if steps.start < p.stop <= steps.stop]
                 final = o.datasets[f"{term.table}/level_mwh"][ends, term.row]
                 total += own[0] * (case.column(term.table, "initial_mwh")[term.row] - final).sum()
             else:
-                total += own[0] * o.plan.capacity(case, term.table)[term.row]
+                total += own[0] * o.plan.in_year(side.year).capacity(case, term.table)[term.row]
         tolerance = TOLERANCE_MW * abs(factor).max() * max(hours.sum(), 1.0) + 1e-8 * size
         if not (miss := side.sign * total - side.bound[o.scenario]) <= tolerance:
             scenario = case.names("scenarios")[o.scenario]
-            yield f"limit '{side.limit}' is missed by {miss:.6g} in scenario '{scenario}'"
+            where = f"in scenario '{scenario}'{dates.within(side.year)}"
+            yield f"limit '{side.limit}' is missed by {miss:.6g} {where}"
 
 
 def limit_faults(case: Case, totals: list[Totals]) -> Iterator[str]:
-    probability = case.column("scenarios", "probability")
-    tolerance = TOLERANCE_MW * max(case.column("steps", "policy_hours").sum(), 1.0)
-    values = np.array(
-        [case.series("policies", "value", s, slice(1))[0] for s in range(len(totals))]
+    own, wanted = case.derived(years), wanted_mwh(case)
+    probability, hours = (
+        case.column("scenarios", "probability"),
+        case.column("steps", "policy_hours"),
     )
-    for policy, value in zip(case.tables["policies"].itertuples(), values.T, strict=True):
-        if policy.kind == "co2_cap":
-            unit, over = "t", np.array([t.emissions_t for t in totals]) - value
-        elif policy.kind == "renewable_share":
-            unit, over = (
-                "MWh",
-                value * [t.generation_mwh for t in totals] - [t.renewable_mwh for t in totals],
-            )
-        else:
-            continue
-        misses = {f"scenario '{s}'": o for s, o in zip(case.names("scenarios"), over, strict=True)}
-        if policy.scope == "expectation":
-            misses = {"expectation": probability @ over}
-        for where, amount in misses.items():
+    for year, values in enumerate(by_year(case, "policies", "value")):
+        tolerance, when = TOLERANCE_MW * max(hours[own.steps[year]].sum(), 1.0), own.within(year)
+        for policy, value in zip(case.tables["policies"].itertuples(), values.T, strict=True):
+            if policy.kind == "co2_cap":
+                unit, over = "t", np.array([t.emissions_t[year] for t in totals]) - value
+            elif policy.kind == "renewable_share":
+                unit, over = "MWh", value * [t.generation_mwh[year] for t in totals]
+                over -= [t.renewable_mwh[year] for t in totals]
+            else:
+                continue
+            misses = {
+                f"scenario '{s}'": o for s, o in zip(case.names("scenarios"), over, strict=True)
+            }
+            if policy.scope == "expectation":
+                misses = {"expectation": probability @ over}
+            for where, amount in misses.items():
+                if not amount <= tolerance:
+                    miss = f"{amount:.6g} {unit} in {where}{when}"
+                    yield f"policy '{policy.name}' is missed by {miss}"
+        allowed = probability @ wanted[year] * (1 - case.column("tranches", "min_service"))
+        unserved = probability @ np.array([t.unserved_mwh[year] for t in totals])
+        for name, amount in zip(case.names("tranches"), unserved - allowed, strict=True):
             if not amount <= tolerance:
-                yield f"policy '{policy.name}' is missed by {amount:.6g} {unit} in {where}"
-    allowed = probability @ wanted_mwh(case) * (1 - case.column("tranches", "min_service"))
-    unserved = probability @ np.array([t.unserved_mwh for t in totals])
-    for name, amount in zip(case.names("tranches"), unserved - allowed, strict=True):
-        if not amount <= tolerance:
-            yield f"the service floor of '{name}' is missed by {amount:.6g} MWh in expectation"
+                miss = f"{amount:.6g} MWh in expectation{when}"
+                yield f"the service floor of '{name}' is missed by {miss}"

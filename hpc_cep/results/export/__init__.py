@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from hpc_cep.case.uncertainty import is_robust
+from hpc_cep.case.years import years
 from hpc_cep.errors import InputError
 from hpc_cep.files import replacing
 from hpc_cep.results import names
@@ -20,6 +21,8 @@ def export(folder: Path, target: Path) -> list[str]:
     if target.exists():
         raise InputError(f"{target}: it already exists")
     case, _ = read_result(folder)
+    if target.suffix == ".nc" and len(case.derived(years)) > 1:
+        raise InputError(f"{target}: a plan over several years cannot be written for PyPSA")
     plan, _ = read_plan(case, folder / names.PLAN)
     with replacing(target) as scratch:
         notes = writers[target.suffix](list(operated(case, plan, folder)), scratch, target.stem)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from hpc_cep.arrays import Floats
 from hpc_cep.case.curves import curves
+from hpc_cep.case.years import years
 from hpc_cep.model.topology import is_first, islands
 from hpc_cep.results.audit.operation import Operated
 
@@ -18,6 +20,7 @@ def write_matpower(scenarios: list[Operated], path: Path, name: str) -> list[str
     demand = np.array([o.series("loads", "demand_mw").sum(axis=1) for o in scenarios])
     scenario, step = map(int, np.unravel_index(demand.argmax(), demand.shape))
     o, names = scenarios[scenario], case.names("buses")
+    o = replace(o, plan=o.plan.in_year(case.derived(years).of_step[step]))
     numbered = all(re.fullmatch(r"[1-9][0-9]{0,8}", bus) for bus in names)
     number = np.array([int(bus) for bus in names]) if numbered else np.arange(1, len(names) + 1)
     tables = {

@@ -1,0 +1,73 @@
+"""What must hold of the years, and of all that is dated."""
+
+import numpy as np
+
+from hpc_cep.case.case import Case
+from hpc_cep.case.faults import Faults, place, where
+from hpc_cep.case.schema import EXPANDABLE, TABLES
+from hpc_cep.case.tranches import present
+from hpc_cep.case.years import is_dated, service
+
+_DATED = (
+    "earliest_year", "construction_years", "latest_year", "lifetime_years", "first_year",
+    "retire_year", "phase_out",
+)  # fmt: skip
+
+
+def order_faults(case: Case) -> Faults:
+    number, own = case.column("years", "year"), case.column("steps", "year")
+    falls = np.diff(number, prepend=-np.inf) < 0
+    yield from where(case, "years", "year", falls, "the years must be in order")
+    if is_dated(case):
+        for table, wrong, cause in (
+            ("steps", np.isnan(own), "give a year for every step, or for none"),
+            ("steps", ~np.isnan(own) & ~np.isin(own, number), "it is not among the years"),
+            ("steps", np.diff(own, prepend=-np.inf) < 0, "the steps must be in order of year"),
+            ("years", ~np.isin(number, own), "no step belongs to it"),
+        ):
+            yield from where(case, table, "year", wrong, cause)
+    if not len(number):
+        yield from _without_years(case)
+
+
+def dating_faults(case: Case) -> Faults:
+    if case.count("years") and case.settings.objective == "emissions":
+        yield f"{place(case, 'years', 0, 'year')}: model.objective = 'emissions' takes no years"
+    closes, unit, size = (
+        case.column("generators", c) for c in ("can_retire", "unit_mw", "capacity_mw")
+    )
+    for wrong, cause in (
+        (case.column("generators", "min_new_mw") < 0, "it cannot be combined with min_new_mw < 0"),
+        (
+            size < np.maximum(unit - 1e-9, 1e-9),
+            "it has no existing capacity, or less than a unit_mw",
+        ),
+    ):
+        yield from where(case, "generators", "can_retire", closes & wrong, cause)
+    if not is_dated(case):
+        return
+    never = ~present(case)[-1]
+    yield from where(case, "large_loads", "first_year", never, "it is after the last year")
+    for table, own in EXPANDABLE.items():
+        least, entries = (
+            case.column(table, own.column("min_new")),
+            service(case, own.kind).sum(axis=(1, 2)),
+        )
+        for wrong, cause in (
+            ((least > 0) & (entries == 0), "there is no year in which it can enter service"),
+            (least < 0, "with years, capacity is given up by retire_year or can_retire"),
+        ):
+            yield from where(case, table, own.column("min_new"), wrong, cause)
+        if "retire_year" in case.tables[table]:
+            crossed = case.column(table, "retire_year") <= case.column(table, "first_year")
+            yield from where(case, table, "retire_year", crossed, "it is not after first_year")
+
+
+def _without_years(case: Case) -> Faults:
+    if case.settings.discount_rate:
+        yield "model.discount_rate: it needs the table years"
+    for table in TABLES.values():
+        for column in (column for column in table.columns if column.name in _DATED):
+            values = case.column(table.name, column.name)
+            given = ~np.isnan(values) & (values != column.default)
+            yield from where(case, table.name, column.name, given, "it needs the table years")

@@ -1,0 +1,138 @@
+"""The years of a study, and what stands or may be built in each. A study without any has one."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.case.case import Case
+from hpc_cep.case.schema import EXPANDABLE
+
+RETIREMENT = "retirement"
+"""The kind of plan.csv's rows that close existing generators."""
+TABLE_OF = {own.kind: table for table, own in EXPANDABLE.items()} | {
+    "storage_energy": "storage", "circuit": "circuits", "large_load": "sites",
+    "shift_site": "shift_sites", RETIREMENT: "generators",
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Years:
+    """Everything else counts years by their place here. `labels` are blank without a table."""
+
+    number: Ints
+    labels: list[str]
+    length: Floats
+    weight: Floats
+    of_step: Ints
+    steps: list[slice]
+
+    def __len__(self) -> int:
+        return len(self.number)
+
+    def within(self, year: int) -> str:
+        """For messages."""
+        return f" in {self.labels[year]}" if self.labels[year] else ""
+
+
+def years(case: Case) -> Years:
+    count = case.count("steps")
+    if not is_dated(case):
+        one = np.ones(1)
+        return Years(np.zeros(1, int), [""], one, one, np.zeros(count, int), [slice(0, count)])
+    number, given = case.column("years", "year").astype(int), case.tables["years"]
+    gaps = np.diff(number) if len(number) > 1 else np.ones(1)
+    length = given["length"].to_numpy()
+    length = np.where(np.isnan(length), np.r_[gaps, gaps[-1]][: len(number)], length)
+    rate, since = 1 + case.settings.discount_rate, number - number[0]
+    factors = [np.sum(rate ** -(s + np.arange(n))) for s, n in zip(since, length, strict=True)]
+    weight = np.where(np.isnan(given["weight"]), factors, given["weight"])
+    of_step = np.searchsorted(number, case.column("steps", "year"))
+    edges = np.searchsorted(of_step, np.arange(len(number) + 1)).tolist()
+    steps = [slice(start, stop) for start, stop in pairwise(edges)]
+    return Years(number, case.names("years"), length, weight, of_step, steps)
+
+
+def is_dated(case: Case) -> bool:
+    return not np.isnan(case.column("steps", "year")).all()
+
+
+def cost_hours(case: Case) -> Floats:
+    """What an hourly cost in each step adds to the objective."""
+    own = case.derived(years)
+    return case.column("steps", "weight_hours") * own.weight[own.of_step]
+
+
+def real_hours(case: Case) -> Floats:
+    """The time that each step stands for over the whole horizon, as emissions count it."""
+    own = case.derived(years)
+    return case.column("steps", "policy_hours") * own.length[own.of_step]
+
+
+def by_year(case: Case, table: str, column: str) -> Floats:
+    """A series that is the same throughout a year, as (years, scenarios, rows)."""
+    firsts = [slice(steps.start, steps.start + 1) for steps in case.derived(years).steps]
+    scenarios = range(case.count("scenarios"))
+    return np.array([[case.series(table, column, s, at)[0] for s in scenarios] for at in firsts])
+
+
+def standing(case: Case, table: str) -> Floats:
+    """By year and row, the share of the existing capacity that its schedule leaves."""
+    number, rows = case.derived(years).number[:, None], case.tables[table]
+    share = np.ones((len(number), len(rows)))
+    if "retire_year" in rows and is_dated(case):
+        first, gone = (case.column(table, column) for column in ("first_year", "retire_year"))
+        share *= ~(number < first) & ~(number >= gone)
+    if "phase_out" in rows:
+        share *= (1 - (number - number[0]) * case.column(table, "phase_out")).round(12).clip(min=0)
+    return share
+
+
+def all_standing(case: Case) -> dict[str, Floats]:
+    return {table: standing(case, table) for table in EXPANDABLE}
+
+
+def may_run(case: Case) -> Flags:
+    """By year and generator, whether it stands or may have been built."""
+    return (standing(case, "generators") > 0) | (case.column("generators", "max_new_mw") > 0)
+
+
+def service(case: Case, kind: str) -> Flags:
+    """By row, year of entry and year, whether what enters then is in service."""
+    table, number = TABLE_OF[kind], case.derived(years).number
+    later = np.tile(number[:, None] <= number, (case.count(table), 1, 1))
+    if kind == RETIREMENT:  # it is for good, and only of what stands
+        return later & (standing(case, table).T > 0)[:, :, None]
+    if not is_dated(case):
+        return later
+    if kind in ("large_load", "shift_site"):
+        first = np.full(case.count(table), np.nan)
+        if kind == "large_load":
+            first = case.column("large_loads", "first_year")[case.positions("sites", "load")]
+        entry = np.searchsorted(number, np.fmax(first, number[0]))
+        return later & (np.arange(len(number)) == entry[:, None])[:, :, None]
+    earliest, building, latest, life = (
+        case.column(table, column)[:, None]
+        for column in ("earliest_year", "construction_years", "latest_year", "lifetime_years")
+    )
+    ready = np.where(np.isnan(earliest), number[0], earliest) + building
+    may_enter = (number >= ready) & ~(number > latest)
+    return later & may_enter[:, :, None] & (number - number[:, None] < life[:, :, None])
+
+
+def paid_for(case: Case, kind: str) -> Floats:
+    """By row and year of entry, how many times its yearly cost counts in the objective."""
+    weight = case.derived(years).weight
+    if kind == RETIREMENT:
+        return (service(case, kind) * standing(case, "generators").T[:, None, :]) @ weight
+    return service(case, kind) @ weight
+
+
+def constant_costs(case: Case) -> dict[str, float]:
+    """The parts of the objective that no decision changes. Retirements refund upkeep."""
+    yearly = case.column("generators", "upkeep_cost") * case.column("generators", "capacity_mw")
+    upkeep = float(case.derived(years).weight @ standing(case, "generators") @ yearly)
+    upkeep *= case.settings.objective == "cost"
+    parts = {"constant": case.settings.constant_cost, "upkeep": upkeep}
+    return {part: cost for part, cost in parts.items() if cost}
