@@ -106,7 +106,9 @@ class Invocation:
     def _solve(self, study: Study, folder: Path) -> Summary:
         with reporting(folder) as progress:
             keeper = Keeper(folder, stored_digest(folder / names.CASE), self.guard)
-            driver = Driver(self.team, study, choice.hub(study.solve.method), keeper, self.limits)
+            driver = Driver(
+                self.team, study, choice.hub(study.solve.method, study.case), keeper, self.limits
+            )
             progress.begin(driver.board)
             ending = driver.run(progress.iteration)
             share = keeper.seconds / (time.monotonic() - self.limits.began)

@@ -32,6 +32,7 @@ def check(path: Path, overrides: Sequence[str]) -> list[str]:
     problem = Problem(study.case, study.solve.block_steps)
     method, reason = choice.choose(problem, study.solve)
     spokes = {"ph": len(study.solve.spokes), "mcts": "cut" in study.solve.spokes}.get(method, 0)
+    spokes += method == "benders" and problem.commits and "lagrangian" in study.solve.spokes
     lines = [f"{path} is valid.", *(f"Note: {note}" for note in study.case.notes)]
     lines += [*describe.case_lines(problem), f"Method: {method}: {reason}."]
     if study.solve.method != "auto":

@@ -188,7 +188,7 @@ def test_a_master_that_cannot_finish_ends_at_the_limit(solve, method):
         loads=[load("a", "need")],
         model={"lost_load_cost": 3},
     )
-    choice.hub(method)  # imported now, and not out of the five seconds
+    choice.hub(method, None)  # imported now, and not out of the five seconds
     summary = solve(case, method, seconds=5, gap=0).summary
     assert summary["status"] == "stopped"
     assert summary["lower_bound"] <= need.sum() * (1 + 1e-9) < summary["objective"]

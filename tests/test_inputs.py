@@ -62,7 +62,7 @@ FAULTS = [
     ("large_loads.csv", ",3", ",7", "row 2, column units: its sites cannot hold this many"),
     ("large_loads.csv", ",3", ",2.5", "row 2, column units: 2.5 must be a whole number"),
     ("policies.csv", "co2_cap", "nox_cap", "row 2, column kind: 'nox_cap' is not one of"),
-    ("policies.csv", "1600000", "1e6 * wind", "column value: a cap or share cannot vary by step"),
+    ("policies.csv", "1600000", "1e6 * wind", "column value: only a price can vary by step"),
     ("profiles.csv", "calm,day 1 00:00", "calm,day 1 01:00", "column step: it repeats row"),
     ("profiles.csv", "calm,day 1 00:00", "clam,day 1 00:00", "column scenario: 'clam' is not"),
     ("profiles.csv", "00:00,0", "00:00,x0", "profiles.csv, row 2, column demand: 'x0"),

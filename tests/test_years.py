@@ -176,7 +176,7 @@ def test_a_calendar_carries_no_energy_from_year_to_year(solve):
     assert solve(dated(document, (2030, 2031))).objective == approx(100 + 900)
 
 
-def test_steps_may_have_years_of_their_own_and_share_a_period(solve, method):
+def test_steps_may_have_years_of_their_own_and_storage_may_link_them(solve, method):
     document = study(
         profiles={"price": [10, 90]},
         steps=[{"year": 2030}, {"year": 2031}],
@@ -184,6 +184,8 @@ def test_steps_may_have_years_of_their_own_and_share_a_period(solve, method):
         generators=[unit("a", 50, "price")],
         storage=[{"bus": "a", "capacity_mw": 10, "duration_hours": 1}],
     )
+    solve(dated(document, (2030, 2031)), method).assert_brackets(1000, 1e-7)
+    document["tables"]["storage"][0]["across_periods"] = True
     solve(dated(document, (2030, 2031)), method).assert_brackets(200, 1e-7)
 
 

@@ -6,10 +6,11 @@ import numpy as np
 
 from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
+from hpc_cep.case.commitment import leads
 from hpc_cep.case.tranches import present
 from hpc_cep.case.years import years
 
-_AT_PEAK = {"generators": "availability", "storage": "max_discharge"}
+_AT_PEAK = {"generators": "availability", "storage": "max_discharge", "demand_side": "availability"}
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ def peaks(case: Case) -> list[Peak]:
                 case.series(table, column, scenario, at),
             )
             if table == "generators":
-                then = (then * case.column(table, "injection")).clip(min=0)
+                then = (then * case.column(table, "injection")).clip(min=0) * leads(case)
             credits[table] = np.where(np.isnan(own), then[0], own)
         found.append(Peak(float(demand.max()), credits))
     return found

@@ -56,7 +56,7 @@ class Case:
 
     def buses_of(self, table: str) -> Ints:
         """Where each row stands. A branch counts at its `from_bus`."""
-        if table == "deferrable_loads":
+        if table in ("deferrable_loads", "demand_side"):
             return self.buses_of("loads")[self.positions(table, "load")]
         return self.positions(table, "bus" if "bus" in self.tables[table] else "from_bus")
 
@@ -92,9 +92,10 @@ class Case:
         return self._cache[key]
 
     def periods(self) -> Iterator[slice]:
-        """The runs of steps that storage links."""
-        labels = self.column("steps", "period")
-        edges = [0, *(np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist(), len(labels)]
+        """The runs of steps that follow one another. None outlasts its year."""
+        labels, year = self.column("steps", "period"), self.column("steps", "year")
+        changes = (labels[1:] != labels[:-1]) | (np.diff(year) > 0)
+        edges = [0, *(np.flatnonzero(changes) + 1).tolist(), len(labels)]
         return (slice(start, stop) for start, stop in pairwise(edges))
 
     def calendar(self) -> list[int]:

@@ -8,17 +8,14 @@ from hpc_cep.case.cells import range_fault
 from hpc_cep.case.curves import curves
 from hpc_cep.case.faults import Faults, place, where
 from hpc_cep.case.formula import Formula
+from hpc_cep.case.limit_checks import limit_faults
+from hpc_cep.case.operation_checks import operation_faults
 from hpc_cep.case.risk_checks import risk_faults
 from hpc_cep.case.schema import EXPANDABLE, TABLES
 from hpc_cep.case.year_checks import dating_faults, order_faults
 from hpc_cep.case.years import years
 from hpc_cep.errors import InputError, refuse, suggestion
 
-_QUANTITY_OF = {
-    "output": ["generators"],
-    "drawdown": ["storage", "stores"],
-    "capacity": [*EXPANDABLE],
-}
 _SUM_TOLERANCE = 1e-6
 # Published curves are rounded, which can dent them by about this share of their cost.
 _CONVEX_TOLERANCE = 1e-5
@@ -31,8 +28,8 @@ def check(case: Case, source: str) -> None:
     for group in (
         (_unique_keys, _references, _probabilities, _periods, order_faults),
         (_series_ranges, _ordered_limits, _branch_ends, _expansion, _storage, _cost_curves,
-         _large_loads, _policies, _angles, _limits, _squared_emissions, _emissions_objective),
-        (risk_faults, dating_faults),
+         _large_loads, _policies, _angles, limit_faults, _squared_emissions, _emissions_objective),
+        (risk_faults, dating_faults, operation_faults),
     ):  # fmt: skip
         refuse([fault for rule in group for fault in rule(case)])
 
@@ -89,17 +86,17 @@ def _probabilities(case: Case) -> Faults:
 
 
 def _periods(case: Case) -> Faults:
-    seen = set()
+    seen: dict[str, float] = {}
     for period in case.periods():
-        label = case.column("steps", "period")[period.start]
-        if label in seen:
+        label, year = (case.column("steps", c)[period.start] for c in ("period", "year"))
+        if label in seen and (case.count("calendar") or not year > seen[label]):
             here = place(case, "steps", period.start, "period")
             yield f"{here}: the steps of period '{label}' must be consecutive"
-        seen.add(label)
+        seen[label] = year
     used = case.column("calendar", "period")
     unknown = np.array([label not in seen for label in used], dtype=bool)
     yield from where(case, "calendar", "period", unknown, "no step has this period")
-    if len(used) and (unused := sorted(seen - set(used))):
+    if len(used) and (unused := sorted(seen.keys() - set(used))):
         yield f"{place(case, 'calendar', -1, 'period')}: period '{unused[0]}' is never used"
 
 
@@ -169,12 +166,11 @@ def _angles(case: Case) -> Faults:
 
 
 def _storage(case: Case) -> Faults:
-    if case.count("deferrable_loads") and _a_period_spans_years(case):
-        here = place(case, "deferrable_loads", 0, "name")
-        yield f"{here}: deferral needs periods that lie within a year"
     for table in ("storage", "stores"):
         unused = case.column(table, "cyclic") & (case.column(table, "initial_mwh") != 0)
         yield from where(case, table, "initial_mwh", unused, "it needs cyclic = false")
+        across = case.column(table, "across_periods") & bool(case.count("calendar"))
+        yield from where(case, table, "across_periods", across, "the calendar already does that")
         for column in ("level_cost", "set_level_mwh") if case.count("calendar") else ():
             values = np.abs(case.extremes(table, column)).max(axis=0)
             given = values > 0 if column == "level_cost" else ~np.isnan(values)
@@ -247,7 +243,7 @@ def _emissions_objective(case: Case) -> Faults:
         return
     cause = "model.objective = 'emissions' "
     linking = "storage", "stores", "deferrable_loads", "policies", "limits"
-    for table in (*linking, "circuits", "large_loads"):
+    for table in (*linking, "circuits", "large_loads", "demand_side", "reserves"):
         if case.count(table):
             yield f"{place(case, table, 0, 'name')}: {cause}takes no {table}; remove them"
     for table, own in EXPANDABLE.items():
@@ -262,46 +258,3 @@ def _emissions_objective(case: Case) -> Faults:
     yield from where(case, "loads", "lost_load_cost", priced, cause + "must serve all load")
     if case.settings.constant_cost:
         yield f"model.constant_cost: {cause}has no costs; set it to 0"
-
-
-def _a_period_spans_years(case: Case) -> bool:
-    of_step = case.derived(years).of_step
-    return any(of_step[period.start] != of_step[period.stop - 1] for period in case.periods())
-
-
-def _limits(case: Case) -> Faults:
-    known = {table: {n: row for row, n in enumerate(case.names(table))} for table in EXPANDABLE}
-    least, greatest = case.extremes("limit_terms", "factor")
-    of_capacity: dict[str, bool] = {}
-    for row, term in enumerate(case.tables["limit_terms"].itertuples()):
-        column, cause = "quantity", ""
-        if term.name not in known[term.table]:
-            column, cause = "name", f"'{term.name}' is not among the {term.table}"
-        elif term.table not in _QUANTITY_OF[term.quantity]:
-            cause = f"{term.table} have no {term.quantity}"
-        elif term.quantity == "drawdown" and case.count("calendar"):
-            cause = "drawdown cannot be combined with a calendar"
-        elif (
-            term.quantity == "drawdown"
-            and case.column(term.table, "cyclic")[known[term.table][term.name]]
-        ):
-            cause = f"'{term.name}' is cyclic, so it has no drawdown"
-        elif term.quantity == "capacity" and np.isinf(
-            case.column(term.table, EXPANDABLE[term.table].existing)[known[term.table][term.name]]
-        ):
-            cause = f"'{term.name}' has no rating"
-        elif of_capacity.setdefault(term.limit, term.quantity == "capacity") != (
-            term.quantity == "capacity"
-        ):
-            cause = f"'{term.limit}' mixes energies and capacities"
-        elif term.quantity == "drawdown" and _a_period_spans_years(case):
-            cause = "drawdown needs periods that lie within a year"
-        elif term.quantity != "output" and least[row] != greatest[row]:
-            column, cause = "factor", "it may vary only for output"
-        if cause:
-            yield f"{place(case, 'limit_terms', row, column)}: {cause}"
-    empty = np.array([name not in of_capacity for name in case.names("limits")], dtype=bool)
-    yield from where(case, "limits", "name", empty, "it has no terms")
-    for column in ("at_least", "at_most"):
-        varies = _varies_within_a_year(case, "limits", column)
-        yield from where(case, "limits", column, varies, "it cannot vary by step, or have gaps")

@@ -8,6 +8,7 @@ from hpc_cep.case.faults import Faults, place, where
 from hpc_cep.case.patterns import matching
 from hpc_cep.case.uncertainty import (
     QUANTITIES,
+    budget_starts,
     deviates,
     is_robust,
     members,
@@ -66,9 +67,15 @@ def _sets(case: Case) -> Faults:
     budgets = np.array([case.series(table, "budget", s) for s in range(case.count("scenarios"))])
     varies = np.ptp(budgets, axis=0).any(axis=0)
     yield from where(case, table, "budget", varies, "it cannot vary by scenario")
-    varies = np.any([np.ptp(budgets[0, period], axis=0) for period in case.periods()], axis=0)
-    varies &= case.column(table, "per") == "period"
-    yield from where(case, table, "budget", varies, "it cannot vary within a period")
+    first = np.take_along_axis(budgets[0], case.derived(budget_starts), axis=0)
+    varies = (budgets[0] != first).any(axis=0)
+    yield from where(
+        case,
+        table,
+        "budget",
+        varies,
+        "it cannot vary among steps that share it",
+    )
 
 
 def _deviations(case: Case) -> Faults:

@@ -100,6 +100,32 @@ _RAMPS = (
 )
 _CREDIT = Column("capacity_credit", "number", "Share of its capacity that counts towards a reserve "
                  "margin. Blank: what it can give in the year's peak step.", "", nan, low=0)
+_RESERVE = Column("reserve_share", "number", "Most that it holds in reserve either way, as a share "
+                  "of capacity; if committable, of the units that are on.", "", 0.0, low=0)
+COMMITMENT = (
+    Column("no_load_cost", "series", "Cost of a unit's being on.", "$/h", 0.0),
+    Column("start_cost", "series", "Cost of starting a unit. It recurs as often as its step does.",
+           "$", 0.0, low=0),
+    Column("stop_cost", "series", "Cost of stopping one.", "$", 0.0, low=0),
+    Column("min_up_steps", "integer", "A unit that starts stays on for this long.", "steps", 0,
+           low=0, high=8784),
+    Column("min_down_steps", "integer", "A unit that stops stays off for this long.", "steps", 0,
+           low=0, high=8784),
+    Column("start_ramp", "series", "Most output in a unit's first step, as a share of its size.",
+           "", nan, low=0),
+    Column("stop_ramp", "series", "Most output in its last step.", "", nan, low=0),
+    Column("initial_steps", "integer", "How long it has been on when a period begins; below 0, "
+           "off. Blank: each period is a cycle, and its last step comes before its first.",
+           "steps", nan),
+    Column("initial_units", "integer", "How many have been on. Blank: all that exist.", "", nan,
+           low=1),
+    Column("initial_mw", "number", "Their output then. Blank: the first step has no ramp limit.",
+           "MW", nan),
+    Column("across_periods", "flag", "Whether its commitment passes from each period to the next, "
+           "through the years in which it serves. Its output does not.", default=False),
+    Column("plant", "text", "Rows with the same label are the modes of one plant, such as a "
+           "combined cycle. They are built together, and run one at a time.", default=""),
+)
 _SET_POWER = Column("set_mw", "series", "Fixes the power given.", "MW", nan)
 _LEVELS = (
     Column("standing_loss", "series", "Share of the level lost each hour.", "1/h", 0.0,
@@ -108,6 +134,9 @@ _LEVELS = (
     Column("set_level_mwh", "series", "Fixes the level at the end of a step.", "MWh", nan),
     Column("cyclic", "flag", "Whether each period ends at the level where it began.",
            default=True),
+    Column("across_periods", "flag", "Whether the level passes from each period to the next, "
+           "through the years in which it serves. `cyclic` and `initial_mwh` are then about all "
+           "that time.", default=False),
 )
 
 _TABLES = (
@@ -118,8 +147,8 @@ _TABLES = (
                "h", nan, low=0),
         Column("policy_hours", "number", "Time that it stands for in emissions, shares and "
                "service floors. Blank: `weight_hours`.", "h", nan, low=0),
-        Column("period", "text", "Storage links the steps of one period. Only a calendar links "
-               "periods.", default=""),
+        Column("period", "text", "Storage, ramps and commitment link the steps of one period. A "
+               "period also ends with its year.", default=""),
         Column("year", "integer", "Which of the `years` it belongs to. If no step has one, all are "
                "repeated in every year.", "", nan),
     )),
@@ -135,6 +164,12 @@ _TABLES = (
         _NAME,
         Column("period", "text", "The period of `steps` that stands for this part."),
     )),
+    Table("transitions", "With any, the steps are system states, which have no order. A state "
+          "lasts for its `weight_hours`, and starts and stops are counted from this table.", (
+        Column("from_step", "text", "A state.", refers_to="steps"),
+        Column("to_step", "text", "Another of the same period.", refers_to="steps"),
+        Column("count", "number", "How often in a year the one is followed by the other.", low=0),
+    ), key=("from_step", "to_step")),
     Table("scenarios", "The futures that one plan must serve.", (
         _NAME,
         Column("probability", "number", "These sum to 1.", high=1, positive=True),
@@ -167,6 +202,21 @@ _TABLES = (
                "to the start of the step that serves it.", "h", positive=True),
         Column("marginal_cost", "series", "Cost per unit deferred.", "$/MWh", 0.0, low=0),
     )),
+    Table("demand_side", "Existing and candidate means to lower a load for good.", (
+        _NAME,
+        Column("load", "text", "Whose demand it lowers, at most to zero.", refers_to="loads"),
+        Column("kind", "text", "`response` and distributed `generation` run when they pay. "
+               "`efficiency` always saves all it can.", default="response",
+               choices=("response", "efficiency", "generation")),
+        Column("capacity_mw", "number", "Existing capacity.", "MW", 0.0, low=0),
+        *_EXPANSION, *_BUILDING, *_STANDING,
+        Column("availability", "series", "Most reduction, as a share of capacity.", "", 1.0, low=0),
+        Column("marginal_cost", "series", "Price of a reduction.", "$/MWh", 0.0),
+        Column("max_hours", "number", "Most hours in a year in which it is called, however little.",
+               "h", inf, low=0, may_be_infinite=True),
+        Column("co2_t_per_mwh", "series", "Emissions per unit of reduction.", "t/MWh", 0.0),
+        _CREDIT,
+    )),
     Table("generators", "Existing and candidate generators.", (
         _NAME, _BUS, _CARRIER,
         Column("capacity_mw", "number", "Existing capacity.", "MW", 0.0, low=0),
@@ -187,18 +237,42 @@ _TABLES = (
         Column("corrective_ramp", "series", "In N-1-1, most change after the second outage, as a "
                "share of capacity. Blank: `ramp_up` and `ramp_down`.", "", nan, low=0),
         Column("phase_out", "number", "Share of the existing capacity that goes in each year after "
-               "the first, until none is left.", "1/year", 0.0, low=0, high=1),
+               "the first, until none is left. If committable, to the nearest unit.", "1/year",
+               0.0, low=0, high=1),
         Column("upkeep_cost", "number", "Cost of keeping existing capacity, on the same footing as "
                "`capital_cost`.", "$/MW", 0.0, low=0),
         Column("can_retire", "flag", "Whether the plan may close existing capacity for good, in "
                "units of `unit_mw`, to save its upkeep.", default=False),
-        _CREDIT,
+        _CREDIT, _RESERVE,
+        Column("max_mean_output", "series", "Most output over each period, as a share of capacity: "
+               "the energy of a hydro plant, for example.", "", nan, low=0),
+        Column("committable", "flag", "Whether its units, of `unit_mw` or else of all its "
+               "capacity, are switched on and off. `min_output`, `availability` and the ramps are "
+               "then shares of those that are on. The columns below need this.", default=False),
+        *COMMITMENT,
+    )),
+    Table("mode_changes", "The changes that a plant may make from one step to the next. A plant "
+          "with none listed may make any.", (
+        Column("from_mode", "text", "A generator with a `plant`. Blank: off.", default=""),
+        Column("to_mode", "text", "Another of the same plant. Blank: off.", default=""),
+        Column("cost", "number", "On top of the modes' own start and stop costs.", "$", 0.0, low=0),
+    ), key=("from_mode", "to_mode")),
+    Table("reserves", "Power that generators and storage keep ready. What one holds counts towards "
+          "every requirement in its zone.", (
+        _NAME,
+        Column("direction", "text", "Whether output must be able to rise or to fall.", default="up",
+               choices=("up", "down")),
+        Column("zone", "text", "Only assets at buses of this `area`; `*` matches any text.",
+               default="*"),
+        Column("requirement_mw", "series", "How much.", "MW", low=0),
+        Column("shortfall_cost", "number", "Price of holding less. Blank: it must be held.",
+               "$/MWh", nan, low=0),
     )),
     Table("cost_curves", "Points of convex piecewise-linear costs, which add to a generator's "
           "other costs. The end segments extend beyond the points.", (
         Column("generator", "text", "Whose curve this is.", refers_to="generators"),
-        Column("output_mw", "number", "The generator's whole output, added capacity included.",
-               "MW"),
+        Column("output_mw", "number", "The generator's whole output, added capacity included. If "
+               "it is committable, that of each unit that is on.", "MW"),
         Column("cost", "number", "Cost at that output.", "$/h"),
     ), key=("generator", "output_mw")),
     Table("storage", "Existing and candidate storage.", (
@@ -221,7 +295,8 @@ _TABLES = (
         Column("inflow_mw", "series", "Natural inflow, which may be spilled.", "MW", 0.0, low=0),
         Column("marginal_cost", "series", "Cost per unit discharged.", "$/MWh", 0.0),
         Column("quadratic_cost", "series", "Cost per squared discharge.", "$/MW²h", 0.0, low=0),
-        _CREDIT,
+        _CREDIT, replace(_RESERVE, meaning="Most that it holds in reserve either way, as a share "
+                         "of power. It must have the energy, or the room, for one step of that."),
         Column("spill_cost", "series", "Cost per unit spilled.", "$/MWh", 0.0),
         _SET_POWER,
         Column("set_charge_mw", "series", "Fixes the power drawn.", "MW", nan),
@@ -247,7 +322,7 @@ _TABLES = (
     )),
     Table("lines", "Existing AC lines and transformers. Reinforcement raises the rating and "
           "leaves the reactance as it is.", (
-        _NAME, *_ENDS, *_BRANCH, *_EXPANSION, *_BUILDING,
+        _NAME, *_ENDS, *_BRANCH, *_EXPANSION, *_BUILDING, *_STANDING,
         Column("transformer", "flag", "A label, for exports.", default=False),
     )),
     Table("circuits", "Candidate AC circuits, each built or not, with its own reactance.", (
@@ -331,18 +406,22 @@ _TABLES = (
         Column("scope", "text", "Whether a cap or share holds in each scenario or on average.",
                default="scenario", choices=("scenario", "expectation")),
     )),
-    Table("limits", "Bounds on a sum of your own, which hold in each scenario and year.", (
+    Table("limits", "Bounds on a sum of your own, which hold in each scenario.", (
         _NAME,
         Column("at_least", "series", "Its floor. It may vary by year and scenario.", "", nan),
         Column("at_most", "series", "Its ceiling.", "", nan),
+        Column("per", "text", "Whether it holds in each year, or for the sum over all years, each "
+               "counted by its length.", default="year", choices=("year", "horizon")),
     )),
     Table("limit_terms", "The terms of those sums. One sum is of energies, or of capacities.", (
         Column("limit", "text", "The limit.", refers_to="limits"),
         Column("quantity", "text", "`output`: a generator's MWh over all steps. `drawdown`: the "
-               "initial less the final level, if not cyclic. `capacity`: existing and added.",
-               choices=("output", "drawdown", "capacity")),
+               "initial less the final level, if not cyclic. `capacity`: existing and added, in "
+               "service. `installed`: the same, whenever it serves.",
+               choices=("output", "drawdown", "capacity", "installed")),
         Column("table", "text", "The asset's table.",
-               choices=("generators", "storage", "stores", "lines", "links", "deferrable_loads")),
+               choices=("generators", "storage", "stores", "lines", "links", "deferrable_loads",
+                        "demand_side")),
         Column("name", "text", "The asset."),
         Column("factor", "series", "Multiplies the quantity. It may vary only for `output`.",
                "", 1.0),
@@ -359,8 +438,9 @@ _TABLES = (
         _NAME,
         Column("budget", "series", "How many assets may deviate in full. An asset that goes half "
                "the way counts for half.", low=0),
-        Column("per", "text", "Whether each step has this budget, or each period for the sum over "
-               "its steps.", default="step", choices=("step", "period")),
+        Column("per", "text", "Whether each step has this budget, or each period, each year or "
+               "the whole horizon has it for the sum over its steps.", default="step",
+               choices=("step", "period", "year", "horizon")),
     )),
     Table("deviations", "What may deviate. Each asset that a row selects does so on its own.", (
         Column("set", "text", "Whose budget it uses.", refers_to="uncertainty_sets"),
@@ -398,4 +478,5 @@ EXPANDABLE = {
     "lines": Expandable("line", "rating_mw"),
     "links": Expandable("link", "capacity_mw"),
     "deferrable_loads": Expandable("deferrable_load", "capacity_mw"),
+    "demand_side": Expandable("demand_side", "capacity_mw"),
 }

@@ -36,6 +36,16 @@ class ModelSettings(Section):
     discount_rate: float = Field(
         0.0, gt=-1, description="With `years`, costs are discounted to the first at this rate."
     )
+    commitment: Literal["binary", "clustered", "relaxed"] = Field(
+        "binary",
+        description="`binary` switches each unit. `clustered` counts a row's units that are on, "
+        "which pools their ramps. `relaxed` allows fractions, of calls on demand too.",
+    )
+    pypsa_ramps: bool = Field(
+        False,
+        description="As in PyPSA, a unit also gives at least `start_ramp − ramp_up` before it "
+        "stops, and `stop_ramp − ramp_down` as it starts.",
+    )
     risk_weight: float = Field(
         0.0, ge=0, le=1, description="Operation counts this much by its CVaR, and else by its mean."
     )
@@ -82,7 +92,8 @@ class SolveSettings(Section):
         None,
         ge=1,
         description="Steps in a block. It changes speed and never the optimum. Without it, 24; "
-        "or what suits shiftable load, contingencies or uncertainty. Outages fix it.",
+        "or what suits shiftable load, contingencies or uncertainty. Outages fix it, and with "
+        "commitment or `max_mean_output` a block is a whole period.",
     )
     rank_memory_mb: float | None = Field(
         None,
@@ -98,7 +109,13 @@ class SolveSettings(Section):
     spokes: list[SpokeName] = Field(
         ["cut", "lagrangian", "incumbent"],
         description="The spokes that `ph` uses. Without `cut`, `mcts` is a plain tree search, and "
-        "`surrogate` goes by its network alone.",
+        "`surrogate` goes by its network alone. With whole commitment, `benders` uses "
+        "`lagrangian`.",
+    )
+    nested: bool = Field(
+        False,
+        description="With whole commitment, `ccg` is nested from its first round, and takes no "
+        "guidance from the relaxation. This is slower, and is there to compare with.",
     )
     exploration: float = Field(
         0.3, ge=0, description="UCT's exploration rate in `mcts`, for rewards from 0 to 1."

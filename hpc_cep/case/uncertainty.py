@@ -7,6 +7,7 @@ import numpy as np
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case.case import Case
 from hpc_cep.case.patterns import matching
+from hpc_cep.case.years import years
 
 QUANTITIES = {
     "demand": ("loads", "demand_mw"),
@@ -110,6 +111,19 @@ def members(case: Case) -> Members:
         deviation, case.column("deviations", "quantity")[deviation],
         np.concatenate([np.empty(0, int), *rows]), case.positions("deviations", "set")[deviation],
     )  # fmt: skip
+
+
+def budget_starts(case: Case) -> Ints:
+    """By step and set, the first of the steps that share its budget."""
+    steps, own = np.arange(case.count("steps")), case.derived(years)
+    firsts: dict[str, Ints | list[int]] = {
+        "step": steps, "period": [period.start for period in case.periods()],
+        "year": [year.start for year in own.steps], "horizon": [0],
+    }  # fmt: skip
+    starts = np.zeros((len(steps), case.count("uncertainty_sets")), int)
+    for at, per in enumerate(case.column("uncertainty_sets", "per")):
+        starts[firsts[per], at] = firsts[per]
+    return np.maximum.accumulate(starts)
 
 
 def shares(case: Case, way: str, scenario: int, steps: slice = slice(None)) -> Floats:

@@ -6,7 +6,7 @@ from hpc_cep.case.case import Case
 from hpc_cep.case.faults import Faults, place, where
 from hpc_cep.case.schema import EXPANDABLE, TABLES
 from hpc_cep.case.tranches import present
-from hpc_cep.case.years import is_dated, service
+from hpc_cep.case.years import is_dated, service, standing
 
 _DATED = (
     "earliest_year", "construction_years", "latest_year", "lifetime_years", "first_year",
@@ -46,16 +46,21 @@ def dating_faults(case: Case) -> Faults:
         yield from where(case, "generators", "can_retire", closes & wrong, cause)
     if not is_dated(case):
         return
+    dated = (standing(case, "lines") == 0).any(axis=0) & bool(case.count("contingencies"))
+    cause = "with contingencies, a line stands in all years; make it one of the circuits"
+    yield from where(case, "lines", "first_year", dated, cause)
     never = ~present(case)[-1]
     yield from where(case, "large_loads", "first_year", never, "it is after the last year")
     for table, own in EXPANDABLE.items():
-        least, entries = (
-            case.column(table, own.column("min_new")),
-            service(case, own.kind).sum(axis=(1, 2)),
-        )
+        least, serves = case.column(table, own.column("min_new")), service(case, own.kind)
+        entries, stands = serves.any(axis=2).sum(axis=1), standing(case, table).T
+        at_once = (entries <= 1) & (serves.any(axis=1) == stands).all(axis=1)
         for wrong, cause in (
             ((least > 0) & (entries == 0), "there is no year in which it can enter service"),
-            (least < 0, "with years, capacity is given up by retire_year or can_retire"),
+            (
+                (least < 0) & ~at_once,
+                "with years, capacity is given up by retire_year or can_retire",
+            ),
         ):
             yield from where(case, table, own.column("min_new"), wrong, cause)
         if "retire_year" in case.tables[table]:

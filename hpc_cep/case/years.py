@@ -7,6 +7,7 @@ import numpy as np
 
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case.case import Case
+from hpc_cep.case.commitment import existing_units
 from hpc_cep.case.schema import EXPANDABLE
 
 RETIREMENT = "retirement"
@@ -86,6 +87,8 @@ def standing(case: Case, table: str) -> Floats:
         share *= ~(number < first) & ~(number >= gone)
     if "phase_out" in rows:
         share *= (1 - (number - number[0]) * case.column(table, "phase_out")).round(12).clip(min=0)
+        units = existing_units(case)
+        share = np.where(units > 0, np.floor(share * units + 0.5) / units.clip(min=1), share)
     return share
 
 
@@ -93,9 +96,15 @@ def all_standing(case: Case) -> dict[str, Floats]:
     return {table: standing(case, table) for table in EXPANDABLE}
 
 
-def may_run(case: Case) -> Flags:
-    """By year and generator, whether it stands or may have been built."""
-    return (standing(case, "generators") > 0) | (case.column("generators", "max_new_mw") > 0)
+def serving(case: Case, table: str) -> Flags:
+    """By year and row, whether it stands or may have been built."""
+    own = EXPANDABLE[table]
+    built = service(case, own.kind).any(axis=1).T & (case.column(table, own.column("max_new")) > 0)
+    return (standing(case, table) > 0) | built
+
+
+def all_serving(case: Case) -> dict[str, Flags]:
+    return {table: serving(case, table) for table in EXPANDABLE}
 
 
 def service(case: Case, kind: str) -> Flags:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from hpc_cep.case.case import Study
+from hpc_cep.case.case import Case, Study
 from hpc_cep.case.draft import Draft
 from hpc_cep.case.schema import TABLES
 from hpc_cep.case.years import is_dated
@@ -15,8 +15,9 @@ from hpc_cep.formats.changes import apply_change, cell_change
 from hpc_cep.formats.matpower.read import read as read_matpower
 from hpc_cep.formats.pypsa.read import read as read_pypsa
 from hpc_cep.formats.text import fold, read_sheet, read_text
-from hpc_cep.prepare.days import select_days, stand_for
+from hpc_cep.prepare.days import in_periods, select_days, stand_for
 from hpc_cep.prepare.periods import representative
+from hpc_cep.prepare.states import system_states
 from hpc_cep.prepare.years import over_years
 
 
@@ -60,20 +61,31 @@ def build_study(
     for key, value in cell_edits:
         apply_change(draft, cell_change(key, value), f"--set {key}")
     _check_profile_shapes(draft)
-    case, time = draft.finish(), spec.time
-    reshaped = time.days or time.representative or time.total_hours
-    if is_dated(case) and (reshaped or case.column("scenarios", "shift_days").any()):
-        raise InputError(
-            f"{path}: time.days, representative, total_hours and shift_days work on one year's "
-            "steps, so leave the steps' year blank"
-        )
-    case = select_days(case, time.days, str(path))
-    if time.representative is not None:
-        case = representative(case, time.representative, time.period_days, str(path))
-    if time.total_hours is not None:
-        case = stand_for(case, time.total_hours)
+    case, time = _reshaped(draft.finish(), spec.time, str(path)), spec.time
     case = over_years(case, draft.yearly, time.load_growth, str(path))
     return Study(case, spec.solve, str(path.absolute()), tuple(overrides))
+
+
+def _reshaped(case: Case, time: study_file.TimeSettings, source: str) -> Case:
+    shifted = case.column("scenarios", "shift_days").any()
+    reordered = time.days or time.representative or time.states or shifted
+    if is_dated(case) and (reordered or time.total_hours):
+        raise InputError(
+            f"{source}: time.days, representative, states, total_hours and shift_days work on one "
+            "year's steps, so leave the steps' year blank"
+        )
+    if case.count("transitions") and (reordered or time.period_days):
+        raise InputError(f"{source}: system states have no days to choose, cluster or shift")
+    if time.states is not None and time.representative is not None:
+        raise InputError(f"{source}, key time.states: choose either this or time.representative")
+    case = select_days(case, time.days, source)
+    if time.representative is not None:
+        case = representative(case, time.representative, time.period_days or 1, source)
+    elif time.period_days is not None:
+        case = in_periods(case, time.period_days, source)
+    if time.states is not None:
+        case = system_states(case, time.states, source)
+    return case if time.total_hours is None else stand_for(case, time.total_hours)
 
 
 def _override(

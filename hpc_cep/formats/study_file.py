@@ -22,7 +22,15 @@ class TimeSettings(Section):
         description="Keep this many representative periods, peaks among them, and link storage "
         "along the real sequence.",
     )
-    period_days: int = Field(1, ge=1, description="Days in a representative period; 7 for weeks.")
+    period_days: int | None = Field(
+        None,
+        ge=1,
+        description="Days in a representative period: 1 without it, 7 for weeks. With no "
+        "`representative`, the steps are cut into periods this long, which nothing links.",
+    )
+    states: int | None = Field(
+        None, description="Cluster the steps into this many system states, with their transitions."
+    )
     total_hours: float | None = Field(
         None, gt=0, description="Scale the steps' weights to this sum; 8760 for a year."
     )

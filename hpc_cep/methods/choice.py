@@ -1,5 +1,8 @@
 """The methods by name, and which of them suits a study."""
 
+from hpc_cep.case.case import Case
+from hpc_cep.case.chains import follows_on
+from hpc_cep.case.commitment import is_whole
 from hpc_cep.case.contingencies import rows_per_step
 from hpc_cep.case.risk_checks import has_squares
 from hpc_cep.case.settings import ROBUST, SolveSettings
@@ -15,12 +18,13 @@ from hpc_cep.solve.robust.parts import parts
 _SMALL, _SMALL_WITH_INTEGERS = 10_000, 3_000
 
 
-def hub(method: str) -> type[Hub]:
+def hub(method: str, case: Case) -> type[Hub]:
     """Imported on demand, since only `ph` needs mpi-sppy, and `surrogate` scikit-learn."""
     if method == "ccg":
         from hpc_cep.methods.robust.ccg import Generation
+        from hpc_cep.methods.robust.extended import Extended
 
-        return Generation
+        return Extended if is_whole(case) else Generation
     if method == "surrogate":
         from hpc_cep.methods.robust.surrogate import Surrogate
 
@@ -46,7 +50,9 @@ def operating_size(problem: Problem) -> int:
     """Roughly how many operating decisions the extensive form has."""
     count = problem.case.count
     tables = "generators", "lines", "links", "circuits", "sites", "shift_sites", "buses"
-    per_step = sum(map(count, tables)) + 3 * count("deferrable_loads")
+    switched = int(problem.case.column("generators", "committable").sum())
+    per_step = sum(map(count, tables)) + 3 * (count("deferrable_loads") + switched)
+    per_step += 2 * count("demand_side")
     return (
         (per_step + 3 * count("storage") + 2 * count("stores"))
         * count("steps")
@@ -70,20 +76,30 @@ def choose(problem: Problem, settings: SolveSettings) -> tuple[str, str]:
             "add it, or use --method benders"
         )
     if cause := _beyond(method, problem):
-        other = "ccg" if is_robust(problem.case) else "benders"
+        other = (
+            "ccg" if is_robust(problem.case) else "extensive" if _is_chained(problem) else "benders"
+        )
         raise InputError(f"{method} cannot solve this study: {cause}. Use --method {other}")
     return method, reason
 
 
 def _beyond(method: str, problem: Problem) -> str:
     case = problem.case
+    if method == "surrogate" and problem.commits:
+        return "it takes no whole commitment"
     if method in ROBUST:
         return _beyond_worst_cases(problem)
     if is_robust(case):
         return "it does not search for a worst case"
     if method == "extensive" and case.settings.risk_weight and has_squares(case):
         return "with quadratic costs, the tail of the cost is no linear row"
+    if method != "extensive" and _is_chained(problem):
+        return "whole commitment passes from period to period"
     return _beyond_tree_search(problem) if method == "mcts" else ""
+
+
+def _is_chained(problem: Problem) -> bool:
+    return problem.commits and bool(follows_on(problem.case, "generators").any())
 
 
 def _beyond_worst_cases(problem: Problem) -> str:
@@ -98,7 +114,7 @@ def _beyond_tree_search(problem: Problem) -> str:
     if others := [i for i in problem.layout.investments if i.kind != SITE]:
         return f"it chooses only shift_sites, and not how to build '{others[0].name}'"
     if not problem.layout.batched:
-        return "years, storage, deferral, ramps, caps, limits or CVaR link its steps"
+        return "years, storage, commitment, the demand side, ramps, limits or CVaR link its steps"
     return ""
 
 
@@ -112,6 +128,8 @@ def best(problem: Problem) -> tuple[str, str]:
     size = operating_size(problem)
     if is_robust(problem.case):
         return "ccg", "the plan is for a worst case"
+    if cause := _beyond("benders", problem):
+        return "extensive", cause
     if cause := _beyond("extensive", problem):
         return "benders", cause
     if rows_per_step(problem.case) > _SMALL:
@@ -119,7 +137,7 @@ def best(problem: Problem) -> tuple[str, str]:
     if problem.blocks == 1 and (size <= _SMALL_WITH_INTEGERS or _beyond_tree_search(problem)):
         return "extensive", "there is one block, so nothing to spread over ranks"
     rows = rows_per_step(problem.case) * problem.case.count("steps") * len(problem.probability)
-    if size + rows <= (_SMALL_WITH_INTEGERS if problem.whole.any() else _SMALL):
+    if size + rows <= (_SMALL_WITH_INTEGERS if problem.whole.any() or problem.commits else _SMALL):
         return "extensive", f"with about {size:,} operating decisions, one solver call is quickest"
     if not _beyond_tree_search(problem):
         return "mcts", "the plan is a choice of sites, and the steps are independent"

@@ -26,6 +26,7 @@ class Extensive:
     def __init__(self, context: Context, state: State) -> None:
         self._context, self._solved = context, False
         self._found: Floats | None = state.get("found")
+        self._commitment: Floats | None = state.get("commitment")
         self._unpriced = self._found is not None
 
     @staticmethod
@@ -33,14 +34,15 @@ class Extensive:
         return []
 
     def state(self) -> State:
-        return {} if self._found is None else {"found": self._found}
+        known = {"found": self._found, "commitment": self._commitment}
+        return {name: values for name, values in known.items() if values is not None}
 
     def step(self) -> str:
         if self._solved:
             return "the solver has finished, and its tolerances allow no smaller gap"
         if self._unpriced and self._found is not None:
             self._unpriced = False
-            self._context.evaluate([Query(self._found)])
+            self._price(self._found)
             return ""
         context, form = self._context, extensive_form(self._context.problem)
         program, deadline = form.program, context.deadline
@@ -59,13 +61,20 @@ class Extensive:
         )
         if solution.x is not None:
             self._found = solution.x[: context.problem.width]
+            self._commitment = form.commitment(solution.x) if context.problem.commits else None
             context.save()
             x = self._with_exact_units(program, solution.x) if program.is_integer else solution.x
             self._found = x[: context.problem.width]
-            context.evaluate([Query(self._found)])
+            self._price(self._found)
         if solution.status is Status.STOPPED:
             context.out_of_time = True
         return ""
+
+    def _price(self, point: Floats) -> None:
+        if self._commitment is None:
+            self._context.evaluate([Query(point)])
+        else:
+            self._context.commit(point, self._commitment)
 
     def _with_exact_units(self, program: Program, x: Floats) -> Floats:
         """A solver's integers are whole only to a tolerance, through which a big-M row leaks."""

@@ -29,7 +29,7 @@ def boosted(
     layout = problem.layout
     by_year = band.prices.reshape(len(problem.probability), len(layout.years), len(layout.tallies))
     at = (
-        [limit.year for limit in layout.limits],
+        [limit.years.start or 0 for limit in layout.limits],
         [layout.tallies.index(k.tally) for k in layout.limits],
     )
     prices = by_year[:, at[0], at[1]].T

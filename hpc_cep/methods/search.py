@@ -11,7 +11,7 @@ from hpc_cep.methods.level import Descent
 from hpc_cep.methods.neighbours import Neighbours
 from hpc_cep.parallel.blocks import Query
 from hpc_cep.parallel.board import State
-from hpc_cep.parallel.roles import Trial
+from hpc_cep.parallel.roles import Aim, Trial
 from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.master import Answer, Box, Master
 from hpc_cep.solve.problem import Problem
@@ -79,18 +79,12 @@ class PlanSearch:
     def observe(self, trial: Trial) -> None:
         self.descent.observe(trial)
 
-    def propose(
-        self,
-        upper: float,
-        best: Floats | None,
-        target: float,
-        deadline: Deadline,
-        hint: Floats | None = None,
-    ) -> Query | None:
+    def propose(self, aim: Aim, deadline: Deadline, hint: Floats | None = None) -> Query | None:
         """The next point to evaluate, or None if the search is waiting or has no more.
 
         While the search is relaxed, the point lies close to `hint` if that is promising.
         """
+        upper, best, target = aim.cost, aim.point, aim.gap
         while self.stage < Stage.WAITING and not deadline.passed():
             descent = self.descent
             ceiling = upper if self.stage is Stage.POLISH else inf

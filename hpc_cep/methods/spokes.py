@@ -58,8 +58,10 @@ class CutSpoke:
     def work(self, news: News, deadline: Deadline) -> Finding:
         master, asked = self._master, news.posts.get("asked", 0)
         master.add(news.cuts)
+        if news.posts.get("committing"):
+            return Finding()
         if asked > news.posts.get("answer", {}).get("to", 0):
-            answer, final = best_anywhere(master, asked, news.best, news.target, deadline)
+            answer, final = best_anywhere(master, asked, news.aim.point, news.aim.gap, deadline)
             found = {} if answer.point is None else {"candidate": answer.point}
             return Finding(answer.bound, posts={"answer": {"to": asked, "final": final, **found}})
         if not (_hedging(news) and self._pace.due(news)):
@@ -69,7 +71,7 @@ class CutSpoke:
         # The incumbent spoke's search finds the same bound on its way.
         self._pace.note(news, paid=self._only)
         start = news.posts["consensus"]
-        return Finding(master.estimate(master.box, start, news.upper, deadline).bound)
+        return Finding(master.estimate(master.box, start, news.aim.cost, deadline).bound)
 
 
 class LagrangianSpoke:
@@ -103,7 +105,7 @@ class LagrangianSpoke:
     def _bound(self, news: News, deadline: Deadline) -> float:
         """It needs E[w] = 0 and one λ for all. One scenario without a bound leaves none at all."""
         problem, weights, prices = self._problem, news.posts["weights"], news.posts["prices"]
-        start, enough = news.posts["consensus"], _ACCURACY * news.target * 1e4 * problem.money
+        start, enough = news.posts["consensus"], _ACCURACY * news.aim.gap * 1e4 * problem.money
         total = problem.probability.sum()
         weights = weights - problem.probability @ weights / total
         bounds = []
@@ -141,17 +143,18 @@ class IncumbentSpoke:
         self._master.add(news.cuts)
         for trial in news.trials:
             search.observe(trial)
-        if "consensus" not in posts:
+        if "consensus" not in posts or posts.get("committing"):
             return Finding()
         answer = posts.get("answer", {})
         if search.stage is Stage.WAITING and answer.get("to") == search.asked:
             search.take(answer.get("candidate"), answer["final"])
         follow = search.stage is Stage.RELAXED and self._pace.due(news) and not posts["hub_resting"]
         hint = posts["consensus"] if follow else None
-        query = search.propose(news.upper, news.best, news.target, deadline, hint)
+        query = search.propose(news.aim, deadline, hint)
         if follow:
             self._pace.note(news, paid=search.descent.followed)
         own = {"asked": search.asked, "relaxation_solved": search.stage is not Stage.RELAXED}
+        own["exhausted"] = search.stage is Stage.EXHAUSTED
         changed = {name: value for name, value in own.items() if posts.get(name) != value}
         return Finding(search.lower, [] if query is None else [query], changed)
 

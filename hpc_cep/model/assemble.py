@@ -14,33 +14,47 @@ from hpc_cep.case.uncertainty import deviates, outages
 from hpc_cep.case.years import constant_costs, is_dated
 from hpc_cep.errors import InputError
 from hpc_cep.model.circuits import CircuitPhysics, Circuits
+from hpc_cep.model.commitment import Commitment
 from hpc_cep.model.contingencies import Contingencies
 from hpc_cep.model.deferral import Deferral
+from hpc_cep.model.demand_side import DemandSide
 from hpc_cep.model.emissions import EmissionsObjective
+from hpc_cep.model.energy import PeriodEnergy
 from hpc_cep.model.feature import Account, BlockData, Builder, Links
-from hpc_cep.model.generators import Generators
+from hpc_cep.model.generators import CostCurves, Generators
 from hpc_cep.model.large_loads import LargeLoads
 from hpc_cep.model.layout import PLAN, Layout
 from hpc_cep.model.limits import Limits
 from hpc_cep.model.links import ControllableLinks
-from hpc_cep.model.loads import Loads
+from hpc_cep.model.loads import Loads, WithinDemand
+from hpc_cep.model.modes import Modes
 from hpc_cep.model.network import Network
 from hpc_cep.model.outages import Correction, Outages
 from hpc_cep.model.policies import Policies
 from hpc_cep.model.ramps import Ramps
+from hpc_cep.model.reserves import Reserves
 from hpc_cep.model.risk import Risk, risk_costs, tail_row
 from hpc_cep.model.set_points import SetPoints
 from hpc_cep.model.shifting import Shifting
 from hpc_cep.model.storage import Storage
 from hpc_cep.model.stores import Stores
+from hpc_cep.model.transitions import Transitions
 from hpc_cep.model.vintages import Vintages
 
 FEATURES = (
     Loads(),
     Deferral(),
+    DemandSide(),
+    WithinDemand(),
     Generators(),
+    Commitment(),
+    Transitions(),
+    Modes(),
+    CostCurves(),
+    PeriodEnergy(),
     Storage(),
     Stores(),
+    Reserves(),
     ControllableLinks(),
     Outages(),
     Correction(),
@@ -69,10 +83,22 @@ def lay_out(case: Case, block_steps: int | None) -> Layout:
     states = [state for feature in FEATURES for state in feature.states(case)]
     limits = [limit for feature in FEATURES for limit in feature.limits(case)]
     carried = any(len(state.held) for state in states)
-    apart = not (carried or limits or case.settings.risk_weight or case.count("circuits"))
-    batched = bool(case.count("shift_sites")) and apart and not is_dated(case)
-    steps = _block_steps(case, block_steps, batched, carried)
+    merged = any(feature.merges(case) for feature in FEATURES)
+    apart = not (carried or merged or limits or case.settings.risk_weight or is_dated(case))
+    others = any(map(case.count, ("circuits", "reserves", "demand_side")))
+    batched = bool(case.count("shift_sites")) and apart and not others
+    steps = _longest_period(case) if merged else _block_steps(case, block_steps, batched, carried)
     return Layout(case, steps, investments, states, limits, batched)
+
+
+def _longest_period(case: Case) -> int:
+    longest = max(period.stop - period.start for period in case.periods())
+    if case.derived(outages).total and case.settings.outage_steps < longest:
+        raise InputError(
+            "model.outage_steps: commitment and max_mean_output link a whole period, so an outage "
+            f"lasts as long; set it to {longest}, or shorten the periods"
+        )
+    return longest
 
 
 def _block_steps(case: Case, asked: int | None, batched: bool, carried: bool) -> int:

@@ -58,7 +58,6 @@ class Deferral(Feature):
             return
         before, after = (c[TABLE][[data.block]] for c in (layout.state_before, layout.state_after))
         data.input("deferrable", data.capacity(TABLE) * data.series(TABLE, "availability"))
-        data.input("wanted", data.series("loads", "demand_mw").clip(min=0))
         data.input("owed_before", Affine.columns(before))
         data.input("owed_after", Affine.columns(after))
         data.coefficients |= {
@@ -74,15 +73,9 @@ class Deferral(Feature):
         )
         if "waiting" not in b.coefficients:
             return
-        load = b.case.positions(TABLE, "load")
-        priced = ~np.isnan(b.case.column("loads", "lost_load_cost"))
-
-        def within_demand(t: int, i: int) -> Any:
-            moved = pyo.quicksum(deferred[t, int(a)] for a in np.flatnonzero(load == i))
-            return moved + (m.lost_load[t, i] if priced[i] else 0) <= m.wanted[t, i]
-
+        for row, load in enumerate(b.case.positions(TABLE, "load").tolist()):
+            b.relief[load].append((deferred, row))
         b.rows("most_deferred", TABLE, assets, lambda t, a: deferred[t, a] <= m.deferrable[t, a])
-        b.rows("within_demand", "loads", np.unique(load), within_demand)
         b.inject(b.case.buses_of(TABLE), lambda t, a: deferred[t, a] - recovered[t, a])
         _backlog(b)
 

@@ -1,5 +1,6 @@
 """What a feature of the model provides, and what it is given to work with."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
@@ -13,6 +14,7 @@ from scipy import sparse
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.case.case import Case
 from hpc_cep.case.checks import expansion, unit_range
+from hpc_cep.case.commitment import recurrence
 from hpc_cep.case.schema import EXPANDABLE
 from hpc_cep.case.years import RETIREMENT, TABLE_OF, all_standing, cost_hours
 from hpc_cep.errors import InfeasibleError
@@ -78,7 +80,7 @@ class BlockData:
             for column in ("hours", "policy_hours")
         )
         self.weight = self.case.derived(cost_hours)[self.span.steps, None]
-        self.steps = len(self.hours)
+        self.steps, self.year_weight = len(self.hours), layout.years.weight[self.span.year]
         self.inputs: dict[str, Affine] = {}
         self.coefficients: dict[str, Any] = {}
         self.costs: list[Account] = []
@@ -104,6 +106,11 @@ class BlockData:
     def cost(self, part: str, variable: str, per_hour: Any, squared: bool = False) -> None:
         self.costs.append(Account(part, variable, self.weight * per_hour, squared))
 
+    def cost_each(self, part: str, variable: str, each: Floats) -> None:
+        """The cost of something that happens once in a step, as often as the step recurs."""
+        times = self.case.derived(recurrence)[self.span.steps, None]
+        self.costs.append(Account(part, variable, times * self.year_weight * each))
+
     def tally(self, name: str, variable: str, per_hour: Any, squared: bool = False) -> None:
         self.tallies.append(Account(name, variable, self.policy_weight * per_hour, squared))
 
@@ -120,6 +127,8 @@ class Builder:
         self.steps = range(data.steps)
         self.variables: dict[str, tuple[int, int]] = {}
         self.derived: list[str] = []
+        self.relief: dict[int, list[tuple[Any, int]]] = defaultdict(list)
+        """By load, each variable and row that takes from its demand."""
         self.families: dict[str, tuple[Role, str]] = {}
         self.stencils: dict[str, Stencil] = {}
         self.injections: list[list[list[Any]]] = [
@@ -136,6 +145,12 @@ class Builder:
         if derived:
             self.derived.append(name)
         return self.m.component(name)
+
+    def make_whole(self, variable: Any, members: Iterable[int]) -> None:
+        for at in product(self.steps, map(int, members)):
+            variable[at].domain = (
+                pyo.Reals if self.case.settings.commitment == "relaxed" else pyo.Integers
+            )
 
     def rows(
         self,
@@ -246,6 +261,10 @@ class Feature:
     def states(self, case: Case) -> Iterable[State]:
         return ()
 
+    def merges(self, case: Case) -> bool:
+        """Whether it links the steps of a period in a way that no state passes on."""
+        return False
+
     def limits(self, case: Case) -> Iterable[Limit]:
         return ()
 
@@ -273,10 +292,15 @@ def expansions(case: Case, table: str) -> Iterator[Investment]:
         )  # fmt: skip
 
 
-def capacity(layout: Layout, table: str, year: int) -> Affine:
-    """Each row's MW in service. An unlimited line counts as zero, and has no limit row."""
+def capacity(layout: Layout, table: str, year: int | None) -> Affine:
+    """Each row's MW in service, or with no year, all that ever is.
+
+    An unlimited line counts as zero, and has no limit row.
+    """
     case, own = layout.case, EXPANDABLE[table]
     existing = np.nan_to_num(case.column(table, own.existing), posinf=0.0)
+    if year is None:
+        return layout.added(own.kind, len(existing), None) + existing
     share = case.derived(all_standing)[table][year]
     total = layout.added(own.kind, len(existing), year) + existing * share
     if table == "generators" and case.column(table, "can_retire").any():

@@ -7,7 +7,7 @@ import numpy as np
 from hpc_cep.case.case import Case
 from hpc_cep.case.curves import curves
 from hpc_cep.case.uncertainty import outages
-from hpc_cep.case.years import is_dated, may_run
+from hpc_cep.case.years import all_serving, is_dated
 from hpc_cep.model.feature import (
     BlockData,
     Builder,
@@ -26,15 +26,12 @@ class Generators(Feature):
         size = data.capacity("generators")
         data.input("available", size * data.series("generators", "availability"))
         if ever_nonzero(data.case, "generators", "min_output").any():
-            data.input("must_run", size * data.series("generators", "min_output"))
+            least = data.series("generators", "min_output")
+            switched = data.case.column("generators", "committable")
+            data.input("must_run", size * np.where(switched, least.clip(max=0), least))
         data.cost("generation", "output", data.series("generators", "marginal_cost"))
         data.cost("generation", "output", data.series("generators", "quadratic_cost"), squared=True)
-        data.cost("generation", "curve_cost", 1.0)
-        there = data.case.derived(may_run)[data.span.year]
-        if data.case.count("cost_curves") and (
-            is_dated(data.case) or data.case.derived(outages).total
-        ):
-            data.input("curve_live", 1.0 * there[None, :])
+        there = data.case.derived(all_serving)["generators"][data.span.year]
         hourly = data.case.column("generators", "constant_cost") @ there
         data.constant_costs["generation"] = hourly * data.weight.sum()
         data.emit("generation", "output", data.series("generators", "co2_t_per_mwh"))
@@ -53,11 +50,24 @@ class Generators(Feature):
                lambda t, g: p[t, g] >= m.must_run[t, g])  # fmt: skip
         injection = b.case.column("generators", "injection").tolist()
         b.inject(buses, lambda t, g: injection[g] * p[t, g])
-        _cost_curves(b)
 
 
-def _cost_curves(b: Builder) -> None:
-    """cost ≥ slope · output + intercept, on each segment of a convex curve, while it works."""
+class CostCurves(Feature):
+    """cost ≥ slope · output + intercept, on each segment of a convex curve, while it works"""
+
+    def fill(self, data: BlockData) -> None:
+        case = data.case
+        data.cost("generation", "curve_cost", 1.0)
+        if case.count("cost_curves") and (is_dated(case) or case.derived(outages).total):
+            data.input(
+                "curve_live", 1.0 * case.derived(all_serving)["generators"][[data.span.year]]
+            )
+
+    def equations(self, b: Builder) -> None:
+        _above_segments(b)
+
+
+def _above_segments(b: Builder) -> None:
     all_curves = list(curves(b.case))
     segments = {
         int(row): (number, curve.generator, float(slope), float(intercept))
@@ -69,6 +79,8 @@ def _cost_curves(b: Builder) -> None:
     def above_segment(t: int, row: int) -> object:
         curve, generator, slope, intercept = segments[row]
         working = 1 if live is None else live[0, generator]
+        if b.case.column("generators", "committable")[generator]:
+            working = b.m.on[t, generator]
         return cost[t, curve] >= slope * b.m.output[t, generator] + intercept * working
 
     b.rows("above_segment", "cost_curves", segments, above_segment)

@@ -30,7 +30,9 @@ class LargeLoads(Feature):
                 if 0 < floor[tranche] < 1:
                     bound = (1 - floor[tranche]) * wanted[:, tranche]
                     about = f"the service floor of '{name}'{own.within(year)}"
-                    yield Limit(about, f"unserved {name}", bound, True, "MWh", 1.0, year)
+                    yield Limit(
+                        about, f"unserved {name}", bound, True, "MWh", 1.0, slice(year, year + 1)
+                    )
 
     def link(self, links: Links) -> None:
         """Every unit is placed."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case.case import Case
-from hpc_cep.case.years import Years, cost_hours, years
+from hpc_cep.case.years import cost_hours, years
 from hpc_cep.model.affine import NO_COLUMN, Affine
 
 PLAN = -1
@@ -54,11 +54,13 @@ class State:
     cyclic: Flags
     size_mw: Floats
     level: bool = False
+    follows_on: Flags | None = None
+    """By period and row, whether it also passes into that period from the one before."""
 
 
 @dataclass(frozen=True)
 class Limit:
-    """A tally's sum in a scenario and `year` stays within `bound`: always or on average."""
+    """A tally's sum in a scenario and these `years` stays within `bound`: always or on average."""
 
     name: str
     tally: str
@@ -67,7 +69,7 @@ class Limit:
     unit: str
     per_mwh: float
     """Roughly what 1 MWh adds to the tally."""
-    year: int
+    years: slice
 
 
 @dataclass(frozen=True)
@@ -116,13 +118,16 @@ class Layout:
         cuts = [
             (number, steps, steps.start == period.start, steps.stop == period.stop, year)
             for number, period in enumerate(case.periods())
-            for year, steps in _cut(period, self.years, block_steps)
+            for year in [self.year_of(period)]
+            for steps in _cut(period, block_steps)
         ]
         self.spans = [Span(s, *cut) for s in range(case.count("scenarios")) for cut in cuts]
         self.year_of_block = np.array([span.year for span in self.spans])
         self._added = _by_vintage(investments)
         self._scenario_of = [PLAN] * len(investments)
         self._size_mw = [investment.size_mw for investment in investments]
+        self.opens = {state.kind: self._opens(state) for state in states}
+        """By block and row, whether it starts afresh there, or else closes a cycle."""
         self.state_after = {state.kind: self._state_columns(state) for state in states}
         self.state_before = {state.kind: self._previous(state) for state in states}
         self.calendars = {
@@ -135,7 +140,7 @@ class Layout:
             [self._new(s.scenario, rates * policy_hours[s.steps].sum()) for s in self.spans]
         )
         hours = np.bincount(self.years.of_step, policy_hours)
-        rates = np.array([limit.per_mwh * hours[limit.year] for limit in self.expected])
+        rates = np.array([limit.per_mwh * hours[limit.years].sum() for limit in self.expected])
         self.excess = np.array([self._new(s, rates) for s in range(case.count("scenarios"))])
         risky, weight = bool(case.settings.risk_weight), case.derived(cost_hours)
         rates = np.full(int(risky), hourly_cost(case) if risky else 0.0)
@@ -148,11 +153,11 @@ class Layout:
         self.scenario_of, self.size_mw = np.array(self._scenario_of, int), np.array(self._size_mw)
         self.width = len(self.scenario_of)
 
-    def added(self, kind: str, count: int, year: int) -> Affine:
+    def added(self, kind: str, count: int, year: int | None) -> Affine:
         """What the plan has added to each of a table's `count` rows, in the investment's unit."""
         total = Affine(np.zeros(count))
         for in_service, (rows, own_columns, own_sizes) in self._added.get(kind, {}).items():
-            if year in in_service:
+            if year is None or year in in_service:
                 columns, sizes = np.full(count, NO_COLUMN), np.zeros(count)
                 columns[rows], sizes[rows] = own_columns, own_sizes
                 total += Affine.columns(columns, sizes)
@@ -167,7 +172,7 @@ class Layout:
 
     def shares_of(self, limit: Limit) -> tuple[Ints, Ints]:
         """The blocks that count towards a limit, and the columns of their shares."""
-        blocks = np.flatnonzero(self.year_of_block == limit.year)
+        blocks = np.flatnonzero(np.isin(self.year_of_block, range(len(self.years))[limit.years]))
         return blocks, self.shares[blocks, self.tallies.index(limit.tally)]
 
     def allowances(self, block: int) -> Ints:
@@ -191,13 +196,23 @@ class Layout:
         self._size_mw += (1 / np.where(per_mw > 0, per_mw, 1.0)).tolist()
         return np.arange(start, start + len(per_mw), dtype=int)
 
+    def _opens(self, state: State) -> Flags:
+        opens = np.array([span.first for span in self.spans])[:, None] | (state.held & False)
+        if state.follows_on is None:
+            return opens
+        return opens & ~state.follows_on[[span.period for span in self.spans]]
+
     def _state_columns(self, state: State) -> Ints:
-        """None where a period ends free, or where one block closes the cycle by itself."""
-        columns = np.full((len(self.spans), len(state.held)), NO_COLUMN)
-        for block, span in enumerate(self.spans):
-            needed = (state.cyclic & (not span.first)) | (not span.last)
-            needed = state.held & (needed | self._follows_calendar(state))
-            columns[block, needed] = self._new(span.scenario, 1 / state.size_mw[needed])
+        """None where it ends free, or where one block closes the cycle by itself."""
+        columns, opens = (
+            np.full((len(self.spans), len(state.held)), NO_COLUMN),
+            self.opens[state.kind],
+        )
+        needed = (
+            (state.cyclic & ~opens) | ~np.roll(opens, -1, axis=0) | self._follows_calendar(state)
+        )
+        for block, (span, own) in enumerate(zip(self.spans, state.held & needed, strict=True)):
+            columns[block, own] = self._new(span.scenario, 1 / state.size_mw[own])
         return columns
 
     def _follows_calendar(self, state: State) -> bool:
@@ -219,10 +234,9 @@ class Layout:
         return Calendar(opening, columns(periods), columns(self.case.count("calendar") + 1))
 
     def _previous(self, state: State) -> Ints:
-        after = self.state_after[state.kind]
+        after, opens = self.state_after[state.kind], self.opens[state.kind]
         before = np.roll(after, 1, axis=0)
-        firsts = [block for block, span in enumerate(self.spans) if span.first]
-        before[firsts] = after[[block for block, span in enumerate(self.spans) if span.last]]
+        before.T[opens.T] = after.T[np.roll(opens, -1, axis=0).T]
         return before
 
 
@@ -232,14 +246,9 @@ def hourly_cost(case: Case) -> float:
     return float(np.median(costs[costs > 0])) if costs.any() else 1.0
 
 
-def _cut(period: slice, own: Years, block_steps: int) -> Iterator[tuple[int, slice]]:
-    for year in range(own.of_step[period.start], own.of_step[period.stop - 1] + 1):
-        start, stop = (
-            max(period.start, own.steps[year].start),
-            min(period.stop, own.steps[year].stop),
-        )
-        edges = [*range(start, stop, block_steps), stop]
-        yield from ((year, slice(*ends)) for ends in pairwise(edges))
+def _cut(period: slice, block_steps: int) -> Iterator[slice]:
+    edges = [*range(period.start, period.stop, block_steps), period.stop]
+    return (slice(*ends) for ends in pairwise(edges))
 
 
 def _by_vintage(investments: list[Investment]) -> dict[str, dict[range, tuple[Any, ...]]]:

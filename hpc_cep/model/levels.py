@@ -11,6 +11,8 @@ import numpy as np
 
 from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
+from hpc_cep.case.chains import follows_on
+from hpc_cep.case.years import all_serving
 from hpc_cep.model.affine import NO_COLUMN, Affine
 from hpc_cep.model.feature import TYPICAL_HOURS, BlockData, Builder, Feature, Links, Role
 from hpc_cep.model.layout import Layout, State
@@ -28,7 +30,8 @@ class Levels(Feature):
     def states(self, case: Case) -> Iterable[State]:
         every = np.ones(case.count(self.table), bool)
         cyclic = case.column(self.table, "cyclic")
-        return [State(self.table, every, cyclic, every / TYPICAL_HOURS, level=True)]
+        follows = follows_on(case, self.table)
+        return [State(self.table, every, cyclic, every / TYPICAL_HOURS, True, follows)]
 
     def link(self, links: Links) -> None:
         layout = links.layout
@@ -49,7 +52,8 @@ class Levels(Feature):
             )
             headroom = layout.calendars[table].headroom[span.scenario, span.period]
             ceiling += Affine.columns(headroom) * -left[-data.steps :]
-        fresh = span.first & (before[0] == NO_COLUMN)
+        fresh = layout.opens[table][data.block] & (before[0] == NO_COLUMN)
+        initial = initial * data.case.derived(all_serving)[table][span.year]
         data.input(f"{table}_floor", floor)
         data.input(f"{table}_ceiling", ceiling)
         data.input(f"{table}_carried_in", Affine.columns(before) * kept[:1] + fresh * initial)

@@ -1,12 +1,14 @@
 """The user's own limits on sums of energy or of capacity."""
 
 from collections.abc import Iterator
+from functools import cache
+from typing import Any
 
 import numpy as np
 
 from hpc_cep.case.case import Case
-from hpc_cep.case.sums import Side, sides
-from hpc_cep.case.years import years
+from hpc_cep.case.sums import Side, counted_hours, sides
+from hpc_cep.case.years import all_serving, years
 from hpc_cep.model.feature import Account, BlockData, Feature, Links, capacity
 from hpc_cep.model.layout import Limit
 
@@ -19,7 +21,8 @@ class Limits(Feature):
             if side.of_capacity:
                 continue
             initial = sum(
-                periods[side.year]
+                periods[side.years]
+                @ case.derived(all_serving)[term.table][side.years, term.row]
                 * factor[term.number]
                 * case.column(term.table, "initial_mwh")[term.row]
                 for term in side.terms
@@ -27,31 +30,35 @@ class Limits(Feature):
             )
             rate = float(np.median([abs(factor[term.number]) for term in side.terms])) or 1.0
             bound = side.bound - side.sign * initial
-            name = f"limit '{side.limit}'{own.within(side.year)}"
-            yield Limit(name, _tally(side), bound, False, "", rate, side.year)
+            yield Limit(side.name, _tally(side), bound, False, "", rate, side.years)
 
     def link(self, links: Links) -> None:
-        case = links.layout.case
+        layout, case = links.layout, links.layout.case
         factor = case.extremes("limit_terms", "factor")[1].tolist()
+
+        @cache
+        def sizes(table: str, year: int | None) -> list[Any]:
+            return links.values(capacity(layout, table, year))
+
         for side in (side for side in case.derived(sides) if side.of_capacity):
-            sizes = {
-                t: links.values(capacity(links.layout, t, side.year))
-                for t in {t.table for t in side.terms}
-            }
-            total = sum(side.sign * factor[t.number] * sizes[t.table][t.row] for t in side.terms)
-            name = f"the limit '{side.limit}'{links.layout.years.within(side.year)}"
-            links.require(total, float(side.bound.min()), name)
+            total = sum(
+                factor[t.number]
+                * sizes(t.table, side.years.start if t.quantity == "capacity" else None)[t.row]
+                for t in side.terms
+            )
+            links.require(side.sign * total, float(side.bound.min()), f"the {side.name}")
 
     def fill(self, data: BlockData) -> None:
         factor = data.series("limit_terms", "factor")
         for side in data.case.derived(sides):
-            if side.of_capacity or side.year != data.span.year:
+            if side.of_capacity or data.span.year not in range(len(data.layout.years))[side.years]:
                 continue
+            hours = counted_hours(data.case, side)[data.span.steps]
             for table in {term.table for term in side.terms}:
                 weights = np.zeros((data.steps, data.case.count(table)))
                 for term in (term for term in side.terms if term.table == table):
                     if term.quantity == "output":
-                        weights[:, term.row] = factor[:, term.number] * data.policy_weight[:, 0]
+                        weights[:, term.row] = factor[:, term.number] * hours
                     elif data.span.last:
                         weights[-1, term.row] = -factor[-1, term.number]
                 variable = "output" if table == "generators" else f"{table}_level"

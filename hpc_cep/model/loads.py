@@ -1,6 +1,7 @@
 """Demand, and lost load where it has a price."""
 
 import numpy as np
+import pyomo.environ as pyo
 
 from hpc_cep.model.feature import BlockData, Builder, Feature
 
@@ -23,3 +24,20 @@ class Loads(Feature):
         b.rows("most_lost", "loads", priced, lambda t, i: lost[t, i] <= m.sheddable[t, i])
         b.inject(buses, lambda t, i: -m.demand[t, i])
         b.inject(buses, lambda t, i: lost[t, i], priced)
+
+
+class WithinDemand(Feature):
+    """deferred + reduced + lost ≤ demand. It comes after all that relieves a load."""
+
+    def fill(self, data: BlockData) -> None:
+        if data.case.count("deferrable_loads") or data.case.count("demand_side"):
+            data.input("wanted", data.series("loads", "demand_mw").clip(min=0))
+
+    def equations(self, b: Builder) -> None:
+        m, priced = b.m, ~np.isnan(b.case.column("loads", "lost_load_cost"))
+
+        def within_demand(t: int, i: int) -> object:
+            taken = pyo.quicksum(variable[t, row] for variable, row in b.relief[i])
+            return taken + (m.lost_load[t, i] if priced[i] else 0) <= m.wanted[t, i]
+
+        b.rows("within_demand", "loads", sorted(b.relief), within_demand)

@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
 from hpc_cep.case.uncertainty import outages
+from hpc_cep.case.years import all_standing
 from hpc_cep.model import topology
 from hpc_cep.model.feature import BlockData, Builder, Feature, Role, expansions
 from hpc_cep.model.layout import Investment
@@ -21,6 +22,7 @@ class Network(Feature):
     def fill(self, data: BlockData) -> None:
         rating = data.capacity("lines")
         data.input("line_ceiling", rating * data.series("lines", "max_loading"))
+        data.coefficients["absent"] = data.case.derived(all_standing)["lines"][data.span.year] == 0
 
     def equations(self, b: Builder) -> None:
         dc = b.case.settings.flow == "dc"
@@ -68,11 +70,15 @@ def angle_drop(b: Builder, table: str) -> Callable[[int, int], Any]:
 
 
 def _voltage_law(b: Builder) -> None:
-    """reactance · tap · flow = θ_from − θ_to − shift, unless the line is out"""
+    """reactance · tap · flow = θ_from − θ_to − shift, unless the line is out or absent"""
     m, x, drop = b.m, topology.reactance(b.case, "lines").tolist(), angle_drop(b, "lines")
     fallible = set(b.case.derived(outages).rows("lines").tolist())
+    absent = b.coefficients["absent"]
+    parted = b.variable("parted", len(x) * bool(absent.any()))
 
     def law(t: int, k: int) -> Any:
+        if absent[k]:
+            return (abs(x[k]) or 1.0) * (m.line_flow[t, k] + parted[t, k]) == drop(t, k)
         opened = (abs(x[k]) or 1.0) * m.opened[t, k] if k in fallible else 0
         return x[k] * m.line_flow[t, k] + opened == drop(t, k)
 
@@ -89,7 +95,8 @@ def _flow_limits(b: Builder, role: Role) -> None:
         least, most = np.maximum(least, -proven), np.minimum(most, proven)
 
     def limit(mw: Floats, k: int) -> Any:
-        return float(mw[k]) * (b.m.line_live[0, k] if len(fallible) else 1)
+        there = not b.coefficients["absent"][k]
+        return float(mw[k]) * there * (b.m.line_live[0, k] if len(fallible) else 1)
 
     b.rows("greatest_angle", "lines", np.flatnonzero(most < rating),
            lambda t, k: flow[t, k] <= limit(most, k), role)  # fmt: skip
@@ -98,11 +105,16 @@ def _flow_limits(b: Builder, role: Role) -> None:
 
 
 def _ratings(b: Builder, role: Role) -> None:
-    m, rated = b.m, np.flatnonzero(np.isfinite(b.case.column("lines", "rating_mw")))
-    b.rows("forward_rating", "lines", rated,
-           lambda t, k: m.line_flow[t, k] <= m.line_ceiling[t, k], role)  # fmt: skip
-    b.rows("backward_rating", "lines", rated,
-           lambda t, k: m.line_flow[t, k] >= -m.line_ceiling[t, k], role)  # fmt: skip
+    m, absent = b.m, b.coefficients["absent"]
+    rated = np.flatnonzero(np.isfinite(b.case.column("lines", "rating_mw")) | absent)
+
+    def ceiling(t: int, k: int) -> Any:
+        return 0.0 if absent[k] else m.line_ceiling[t, k]
+
+    b.rows("forward_rating", "lines", rated, lambda t, k: m.line_flow[t, k] <= ceiling(t, k), role)
+    b.rows(
+        "backward_rating", "lines", rated, lambda t, k: m.line_flow[t, k] >= -ceiling(t, k), role
+    )
 
 
 def _balance(b: Builder, name: str, buses: Iterable[int], role: Role) -> None:

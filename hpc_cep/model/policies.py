@@ -17,15 +17,16 @@ class Policies(Feature):
         rates, own = case.extremes("generators", "co2_t_per_mwh")[1], case.derived(years)
         rate = float(np.median(rates[rates > 0])) if (rates > 0).any() else 1.0
         for year, values in enumerate(by_year(case, "policies", "value")):
+            span = slice(year, year + 1)
             for policy, value in zip(case.tables["policies"].itertuples(), values.T, strict=True):
                 name, mean = (
                     f"policy '{policy.name}'{own.within(year)}",
                     policy.scope == "expectation",
                 )
                 if policy.kind == "co2_cap":
-                    yield Limit(name, EMISSIONS, value, mean, "t", rate, year)
+                    yield Limit(name, EMISSIONS, value, mean, "t", rate, span)
                 elif policy.kind == "renewable_share":
-                    yield Limit(name, _shortfall(policy.name), 0 * value, mean, "MWh", 1.0, year)
+                    yield Limit(name, _shortfall(policy.name), 0 * value, mean, "MWh", 1.0, span)
 
     def link(self, links: Links) -> None:
         """One plan serves all scenarios, so it meets the strictest margin and budget."""

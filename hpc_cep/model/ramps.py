@@ -27,6 +27,7 @@ class Ramps(Feature):
     def states(self, case: Case) -> Iterator[State]:
         for table in _RAMPED:
             held = ever_given(case, table, "ramp_up") | ever_given(case, table, "ramp_down")
+            held &= _always_on(case, table)
             if held.any():
                 yield State(table, held, held & False, np.ones(len(held)))
                 if case.derived(outages).total:
@@ -47,7 +48,7 @@ class Ramps(Feature):
             hands_on = layout.state_after[table][data.block] != NO_COLUMN
             data.coefficients[f"{table}_hands_on"] = hands_on
             for column in _SIGN:
-                share = data.series(table, column)
+                share = np.where(_always_on(data.case, table), data.series(table, column), np.nan)
                 if data.span.first:
                     share[0] = np.nan
                 data.input(f"{table}_{column}", data.capacity(table) * np.nan_to_num(share))
@@ -57,6 +58,11 @@ class Ramps(Feature):
         for table in _RAMPED:
             if f"{table}_hands_on" in b.coefficients:
                 _ramp_rows(b, table)
+
+
+def _always_on(case: Case, table: str) -> Any:
+    """Commitment has the ramps of the others."""
+    return ~case.column(table, "committable") if table == "generators" else True
 
 
 def _ramped(states: dict[str, Any]) -> list[str]:

@@ -11,6 +11,7 @@ from hpc_cep.case.case import Case
 from hpc_cep.case.contingencies import contingencies
 from hpc_cep.case.schema import EXPANDABLE
 from hpc_cep.case.uncertainty import outages
+from hpc_cep.case.years import all_standing
 from hpc_cep.errors import InputError
 
 
@@ -70,12 +71,14 @@ def circuit_bounds(case: Case) -> tuple[Floats, Floats]:
     widest: Floats = np.zeros(case.count("circuits"))
     if case.settings.flow == "dc":
         line_spans, circuit_spans = (_spans(case, t, limits[t]) for t in ("lines", "circuits"))
+        dated = (case.derived(all_standing)["lines"] == 0).any(axis=0)
+        sure = np.where(dated, np.inf, line_spans)
         if (own := case.derived(outages)).branches:
-            widest = _widest_despite(
-                case, line_spans, circuit_spans, own.rows("lines"), own.branches
-            )
+            widest = _widest_despite(case, sure, circuit_spans, own.rows("lines"), own.branches)
         else:
-            widest = _widest_angles(case, line_spans, circuit_spans)
+            widest = _widest_angles(case, sure, circuit_spans)
+        if dated.any():
+            widest = np.minimum(widest, _widest_of_all(case, line_spans, circuit_spans))
         widest += abs(shift(case, "circuits"))
         with np.errstate(divide="ignore", invalid="ignore"):
             limits["circuits"] = np.fmin(

@@ -15,10 +15,11 @@ _DEVIATING = {
     "flexibility": ("deferrable",),
 }
 _FAILING = {
-    "generators": ("available", "must_run", "generators_set_mw", "size_live", "curve_live"),
+    "generators": ("available", "must_run", "generators_set_mw", "size_live", "curve_live",
+                   "units", "on_before", "output_before", "recent_starts", "recent_stops"),
     "lines": ("line_ceiling", "line_live"),
     "circuits": ("circuit_ceiling", "circuit_floor", "closed"),
-}
+}  # fmt: skip
 Link = tuple[str, Ints, Ints]
 """An input, some of its rows, and the member or asset that scales each of those."""
 

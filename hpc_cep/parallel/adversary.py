@@ -4,6 +4,7 @@ With at least as many parts as ranks, each part stays on one rank. With fewer, s
 a part's starting points, and its open sets of events.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -15,6 +16,7 @@ from hpc_cep.arrays import Floats, Ints
 from hpc_cep.parallel.team import Call, Host, Team
 from hpc_cep.solve.block import Operation
 from hpc_cep.solve.clock import NO_DEADLINE, Deadline
+from hpc_cep.solve.commitment import EXACTLY
 from hpc_cep.solve.robust.climb import search, worst_first
 from hpc_cep.solve.robust.elastic import Elastic, OutOfTimeError
 from hpc_cep.solve.robust.in_turn import recourse_of
@@ -22,6 +24,7 @@ from hpc_cep.solve.robust.linked import LinkedProof, single_windows
 from hpc_cep.solve.robust.parts import Part
 from hpc_cep.solve.robust.proof import Proof, Tree
 from hpc_cep.solve.robust.recourse import Priced, Recourse
+from hpc_cep.solve.robust.whole_proof import Footing, WholeProof
 
 EVENTS_PER_ROUND = 4
 _KEEP_UNTIL = 0.7
@@ -36,6 +39,8 @@ class Claim:
     tree: Tree
     worst: Floats
     slack: float
+    footing: Footing | None = None
+    """With whole commitment."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,7 @@ class AdversaryService:
         self._host, self._parts, self._budget_mb = host, parts, budget_mb
         self._held: dict[int, Recourse] = {}
         self._windows: dict[int, list[Recourse]] = {}
+        self._commitments: dict[int, list[Floats]] = defaultdict(list)
 
     def begin(self, seconds: float, pause: float) -> None:
         self._deadline = self._host.deadline(seconds)
@@ -84,11 +90,16 @@ class AdversaryService:
                 return proof.advance(claim.tree, self._pause), _light(proof.found)
         return claim.tree, []
 
-    def operate(self, plan: Floats, events: dict[int, Floats]) -> list[Outcome]:
+    def operate(
+        self, plan: Floats, events: dict[int, tuple[Floats, Floats | None]]
+    ) -> list[Outcome]:
         outcomes = []
-        for part, event in events.items():
+        for part, (event, commitment) in events.items():
             recourse = self._recourse(part)
-            priced = recourse.price(plan, event, NO_DEADLINE)
+            if commitment is None:
+                priced = recourse.commit(plan, event, EXACTLY)
+            else:
+                priced = recourse.under(commitment).price(plan, event, NO_DEADLINE)
             if priced.x is None:
                 raise ArithmeticError("the best plan could not be operated again in its worst case")
             chosen = recourse.part.allowances, recourse.allowances(priced.x)
@@ -100,6 +111,8 @@ class AdversaryService:
             self._recourse(claim.part),
             (plan, claim.worst, claim.slack, self._deadline),
         )
+        if claim.footing is not None and len(recourse.whole):
+            return WholeProof(recourse, claim.footing, self._commitments[claim.part], *rest)
         if not recourse.events.assets or len(recourse.part.windows) == 1:
             return Proof(recourse, *rest)
         windows = self._windows.get(claim.part) or single_windows(recourse)
@@ -165,8 +178,10 @@ class Adversary:
             results.append((Tree.gathered(trees), _merged(found)))
         return results
 
-    def operate(self, plan: Floats, events: list[Floats]) -> Iterator[Outcome]:
-        """The leader holds one small message of them at a time."""
+    def operate(
+        self, plan: Floats, events: list[tuple[Floats, Floats | None]]
+    ) -> Iterator[Outcome]:
+        """Each part in its event, under any commitment. The leader holds few at a time."""
         at_once, parts = _PARTS_PER_MESSAGE * self._ranks, range(self._count)
         for some in (parts[start : start + at_once] for start in parts[::at_once]):
             shares = ({p: events[p] for p in some[r :: self._ranks]} for r in range(self._ranks))

@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,7 +12,9 @@ from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.errors import InfeasibleError, RunError
 from hpc_cep.parallel.team import Host
 from hpc_cep.solve.block import Block, Operation, Outcome, WarmStart
+from hpc_cep.solve.commitment import Effort
 from hpc_cep.solve.cuts import Cut, Cuts
+from hpc_cep.solve.lagrangian import Lagrangian
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.program import Status
 from hpc_cep.solve.risk import risk_cuts
@@ -20,6 +22,8 @@ from hpc_cep.solve.step_block import StepBlock
 
 # Shares of the memory budget: blocks are kept up to the first, and are all gone by the second.
 _KEEP_UNTIL, _GONE_BY = 0.8, 0.9
+# Where a block cannot be committed, its cut aims this high, in units of the problem's money.
+_HOPELESS = 1e5
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,16 @@ class Query:
     band: Floats | None = None
     plans: Floats | None = None
     only: Flags | None = None
+
+
+@dataclass(frozen=True)
+class Order:
+    """How closely blocks search over whole numbers, and for how long. Or a `commitment` to keep."""
+
+    gap: float
+    solver: str
+    seconds: float
+    commitment: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -77,6 +91,7 @@ class BlockService:
         self._problem: Problem = host.services["problem"]
         self._kept: dict[int, Block | StepBlock] = {}
         self._warm: dict[tuple[int, bool], WarmStart] = defaultdict(WarmStart)
+        self._lagrangians: dict[int, Lagrangian] = {}
         self._most_kept, self._columns = 0, np.empty(0, int)
 
     def floors(self, blocks: list[int], start: Floats) -> Cuts:
@@ -88,6 +103,7 @@ class BlockService:
     def release(self, blocks: list[int]) -> dict[tuple[int, bool], WarmStart]:
         for block in blocks:
             self._kept.pop(block, None)
+            self._lagrangians.pop(block, None)
         return {key: self._warm.pop(key) for key in list(self._warm) if key[0] in blocks}
 
     def take(self, columns: Ints, warm: dict[tuple[int, bool], WarmStart]) -> None:
@@ -118,15 +134,64 @@ class BlockService:
             times[at] = time.process_time() - began
         return self._priced(blocks, outcomes, times)
 
-    def spare(self, blocks: list[int], point: Floats) -> Floats:
+    def commit(
+        self, blocks: list[int], point: Floats, order: Order
+    ) -> tuple[Priced, list[Floats | None]]:
+        point, outcomes = self._widened(point), []
+        for number, effort in self._efforts(blocks, order):
+            block, given = self._whole_block(number), self._commitment(number, order.commitment)
+            outcomes.append(block.commit(point[block.columns], effort, given))
+        priced = self._priced(blocks, outcomes, np.zeros(len(blocks)))
+        return priced, [outcome.commitment for outcome in outcomes]
+
+    def tighten(self, blocks: list[int], point: Floats, order: Order, costs: Floats) -> Cuts:
+        """Lagrangian cuts at a point where the blocks have these `costs` with whole numbers."""
+        point, cuts = self._widened(point), list[Cut]()
+        for number, effort in self._efforts(blocks, order):
+            block = self._whole_block(number)
+            own, relaxed = (
+                point[block.columns],
+                block.evaluate(point[block.columns], effort.deadline),
+            )
+            if not (relaxed.feasible and relaxed.cuts):
+                continue
+            if number not in self._lagrangians:
+                self._lagrangians[number] = Lagrangian(self._problem, block.instance)
+            goal = (
+                costs[number]
+                if costs[number] < np.inf
+                else relaxed.cost + _HOPELESS * self._problem.money
+            )
+            cuts += self._lagrangians[number].cuts(own, relaxed.cuts[0], goal, effort)
+        return self._gathered(cuts)
+
+    def spare(self, blocks: list[int], point: Floats, commitment: Floats | None) -> Floats:
         point, spare = self._widened(point), np.full(self._problem.width, np.inf)
-        for block in map(self._block, blocks):
-            np.minimum.at(spare, block.columns, block.spare(point[block.columns]))
+        for number in blocks:
+            block, own = self._block(number), self._commitment(number, commitment)
+            np.minimum.at(spare, block.columns, block.spare(point[block.columns], own))
         return spare[self._columns]
 
-    def operate(self, blocks: list[int], point: Floats) -> list[Operation]:
+    def operate(
+        self, blocks: list[int], point: Floats, commitment: Floats | None
+    ) -> list[Operation]:
         point = self._widened(point)
-        return [self._operation(number, point) for number in blocks]
+        return [self._operation(n, point, self._commitment(n, commitment)) for n in blocks]
+
+    def _efforts(self, blocks: list[int], order: Order) -> Iterator[tuple[int, Effort]]:
+        """A block may take twice its part of the time that is left."""
+        deadline = self._host.deadline(order.seconds)
+        for at, number in enumerate(blocks):
+            share = min(2 / (len(blocks) - at + 1), 1.0)
+            yield number, Effort(order.gap, order.solver, deadline.within(share * deadline.seconds))
+
+    def _commitment(self, number: int, commitment: Floats | None) -> Floats | None:
+        return None if commitment is None else self._problem.commitment_of(number, commitment)
+
+    def _whole_block(self, number: int) -> Block:
+        block = self._block(number)
+        assert isinstance(block, Block)  # steps are never batched with commitment
+        return block
 
     def _gathered(self, cuts: list[Cut]) -> Cuts:
         return risk_cuts(self._problem, Cuts.of(cuts, self._problem.width))
@@ -157,9 +222,9 @@ class BlockService:
             self._gathered([cut for outcome in outcomes for cut in outcome.cuts]),
         )
 
-    def _operation(self, number: int, point: Floats) -> Operation:
+    def _operation(self, number: int, point: Floats, commitment: Floats | None) -> Operation:
         block = self._block(number)
-        if (operation := block.operated(point[block.columns])) is None:
+        if (operation := block.operated(point[block.columns], commitment)) is None:
             where = self._problem.layout.describe(number)
             raise RunError(f"the best plan could not be operated again in {where}")
         return operation
@@ -170,6 +235,7 @@ class BlockService:
             self._kept.popitem()
         if room < 0:
             self._problem.forget()
+            self._lagrangians.clear()
         block = self._kept.get(number) or self._problem.block(number)
         if room >= 1:
             self._kept[number] = block

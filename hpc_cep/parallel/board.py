@@ -20,7 +20,9 @@ _CROSSING = 1e-6
 class Board:
     """`upper` is the cost of `best`. `posts` are what the hub and spokes leave for one another.
 
-    `money` is a fair unit of cost, which gives a scale when the objective is near zero.
+    With whole operation, `best` has that cost under `commitment`, and the post `relaxed` has the
+    point that does best with fractions. `money` is a fair unit of cost, which gives a scale
+    when the objective is near zero.
     """
 
     cuts: CutLog
@@ -29,6 +31,7 @@ class Board:
     lower: float = -inf
     upper: float = inf
     best: Floats | None = None
+    commitment: Floats | None = None
     iteration: int = 0
     seconds: float = 0.0
     history: list[tuple[int, float, float, float]] = field(default_factory=list)
@@ -47,9 +50,10 @@ class Board:
     def prove(self, bound: float) -> None:
         self.lower = self._uncrossed(max(self.lower, float(bound)), self.upper)
 
-    def offer(self, point: Floats, cost: float) -> None:
+    def offer(self, point: Floats, cost: float, commitment: Floats | None = None) -> None:
         if cost < self.upper:
-            self.lower, self.upper, self.best = self._uncrossed(self.lower, cost), cost, point
+            self.lower, self.upper = self._uncrossed(self.lower, cost), cost
+            self.best, self.commitment = point, commitment
 
     def _uncrossed(self, lower: float, upper: float) -> float:
         if lower - upper > _CROSSING * max(abs(upper), 100 * self.money):

@@ -22,6 +22,7 @@ FORMAT = 1
 CURRENT, PREVIOUS = "checkpoint.h5", "checkpoint.previous.h5"
 DAMAGED = "checkpoint.damaged.h5"
 _NUMBERS = ("target", "lower", "upper", "iteration", "seconds")
+_OF_THE_BEST = ("best", "commitment")
 
 
 def save(folder: Path, board: Board, identity: int) -> None:
@@ -36,8 +37,7 @@ def save(folder: Path, board: Board, identity: int) -> None:
         "posts": board.posts,
         "states": board.states,
     }  # fmt: skip
-    if board.best is not None:
-        content["best"] = board.best
+    content |= {name: own for name in _OF_THE_BEST if (own := getattr(board, name)) is not None}
     with hdf5.writing(folder / CURRENT, keep_as=folder / PREVIOUS) as file:
         file.attrs["format"], file.attrs["checksum"] = FORMAT, _checksum(content)
         _write(file, content)
@@ -97,11 +97,10 @@ def _board(content: State, problem: Problem) -> Board:
     return Board(
         cuts,
         problem.money,
-        best=content.get("best"),
         history=[(int(n), at, low, up) for n, at, low, up in content["history"].tolist()],
         posts=content["posts"],
         states=content["states"],
-        **{name: content[name] for name in _NUMBERS},
+        **{name: content[name] for name in (*_NUMBERS, *_OF_THE_BEST) if name in content},
     )
 
 

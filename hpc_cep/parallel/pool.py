@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hpc_cep.arrays import Flags, Floats, Ints
-from hpc_cep.parallel.blocks import BlockService, Priced, Query, failure_file
+from hpc_cep.parallel.blocks import BlockService, Order, Priced, Query, failure_file
 from hpc_cep.parallel.team import Call, Team
 from hpc_cep.solve.block import Operation
 from hpc_cep.solve.clock import Deadline
@@ -85,22 +85,39 @@ class BlockPool:
             turn[blocks] = np.arange(len(blocks))
         return [turn % count == stage for stage in range(count)]
 
-    def operate(self, point: Floats) -> Iterator[Operation]:
+    def commit(self, point: Floats, order: Order) -> tuple[Priced, Floats | None]:
+        """With the blocks' commitments end to end, if they all have one."""
+        parts, commitments = zip(*self._team.call(self._calls("commit", point, order)), strict=True)
+        places = np.argsort(np.argsort(self._owner, kind="stable"))
+        priced, each = Priced.joined(parts, places), [c for own in commitments for c in own]
+        return priced, np.concatenate(
+            [each[at] for at in places]
+        ) if priced.feasible.all() else None
+
+    def tighten(self, point: Floats, order: Order, costs: Floats) -> Cuts:
+        return Cuts.joined(self._team.call(self._calls("tighten", point, order, costs))).by_block()
+
+    def operate(self, point: Floats, commitment: Floats | None) -> Iterator[Operation]:
         """Each block's operation. The leader holds one small message of them at a time."""
         for start in range(0, max(map(len, self._owned)), _BLOCKS_PER_MESSAGE):
-            calls = self._calls("operate", point, slice(start, start + _BLOCKS_PER_MESSAGE))
-            for operations in self._team.stream(calls):
-                yield from operations
+            some = slice(start, start + _BLOCKS_PER_MESSAGE)
+            for own in self._team.stream(self._calls("operate", point, commitment, some=some)):
+                yield from own
 
-    def spare(self, point: Floats) -> Floats:
+    def spare(self, point: Floats, commitment: Floats | None) -> Floats:
         """How far each column could fall, with every block operated as it is at `point`."""
-        spare, parts = np.full(len(point), inf), self._team.call(self._calls("spare", point))
+        spare, parts = (
+            np.full(len(point), inf),
+            self._team.call(self._calls("spare", point, commitment)),
+        )
         np.minimum.at(spare, np.concatenate(self._columns), np.concatenate(parts))
         return spare
 
-    def _calls(self, method: str, point: Floats, some: slice = slice(None)) -> list[Call]:
+    def _calls(
+        self, method: str, point: Floats, *more: Any, some: slice = slice(None)
+    ) -> list[Call]:
         return [
-            Call(rank, "blocks", method, (blocks[some], point[self._columns[rank]]))
+            Call(rank, "blocks", method, (blocks[some], point[self._columns[rank]], *more))
             for rank, blocks in enumerate(self._owned)
         ]
 

@@ -8,8 +8,8 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from hpc_cep.arrays import Floats
-from hpc_cep.case.settings import SolveSettings
-from hpc_cep.parallel.blocks import Priced, Query
+from hpc_cep.case.settings import ROBUST, SolveSettings
+from hpc_cep.parallel.blocks import Order, Priced, Query
 from hpc_cep.parallel.board import Board, State
 from hpc_cep.parallel.pool import BlockPool
 from hpc_cep.parallel.team import Team
@@ -18,7 +18,11 @@ from hpc_cep.solve.cuts import Cuts
 from hpc_cep.solve.pieces import Crew
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.risk import with_spending
-from hpc_cep.solve.tallies import overshoot, with_tallies
+from hpc_cep.solve.tallies import overshoot, with_room_shared, with_tallies
+
+# Shares of the gap that is asked for: of the search on the relaxation, and of each commitment.
+_RELAXED_SHARE, _WHOLE_SHARE = 0.2, 0.1
+_WHOLE_TIME_SHARE, _LEAST_SECONDS = 0.8, 30.0
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,18 @@ class Trial:
     over: Floats
     operable: bool
     feasible: bool
+
+
+@dataclass(frozen=True)
+class Aim:
+    """What a search on cuts works against: the best `point` that it knows, and the `gap` to reach.
+
+    With whole operation those are the relaxation's, and the gap leaves room for whole numbers.
+    """
+
+    cost: float
+    point: Floats | None
+    gap: float
 
 
 @dataclass
@@ -63,7 +79,24 @@ class Context:
         queries = [Query(self.problem.tidy(query.point), query.band) for query in queries]
         return list(map(self.judge, queries, self.price(queries)))
 
-    def judge(self, query: Query, priced: Priced) -> Trial:
+    def commit(self, point: Floats, commitment: Floats | None = None) -> Priced:
+        """Operate a point with whole numbers: these, or else the best that the blocks find."""
+        point = with_room_shared(self.problem, self.problem.tidy(point))
+        priced, found = self.pool.commit(point, self._order(commitment))
+        if found is not None:
+            self.judge(Query(point), priced, found)
+        return priced
+
+    def tighten(self, point: Floats) -> None:
+        """Price a point, commit it, and have the blocks cut there with their whole numbers."""
+        (trial,) = self.evaluate([Query(with_room_shared(self.problem, point))])
+        if trial.feasible:
+            costs = self.commit(point).costs
+            if not self.board.closed:
+                point = with_room_shared(self.problem, self.problem.tidy(point))
+                self.board.cuts.add(self.pool.tighten(point, self._order(), costs))
+
+    def judge(self, query: Query, priced: Priced, commitment: Floats | None = None) -> Trial:
         """This is the only way in which a plan becomes the best."""
         problem = self.problem
         point = with_tallies(problem, query.point, priced.tallies)
@@ -73,21 +106,43 @@ class Context:
         operable = bool(priced.feasible.all() and np.isin(broken, problem.limit_rows).all())
         feasible = operable and not len(broken)
         if feasible and problem.is_whole(point):
-            self.board.offer(point, cost)
+            if commitment is not None or not problem.commits:
+                self.board.offer(point, cost, commitment)
+            elif cost < self.aim.cost:
+                self.board.posts["relaxed"] = {"cost": cost, "point": point}
         return Trial(point, cost, overshoot(problem, point), operable, feasible)
+
+    @property
+    def aim(self) -> Aim:
+        board = self.board
+        if not self.problem.commits or self.settings.method in ROBUST:
+            return Aim(board.upper, board.best, board.target)
+        relaxed = board.posts.get("relaxed", {})
+        return Aim(relaxed.get("cost", inf), relaxed.get("point"), _RELAXED_SHARE * board.target)
 
     def trim(self) -> None:
         """Try the best plan without the capacity that it never uses.
 
         Trial points lie inside the feasible set, so they build a little of everything.
         """
-        problem, best = self.problem, self.board.best
+        problem, best, commitment = self.problem, self.board.best, self.board.commitment
         if best is None or not (bought := (problem.cost > 0) & (best > problem.first.lower)).any():
             return
-        fall = np.minimum(self.pool.spare(best), best - problem.first.lower)
+        fall = np.minimum(self.pool.spare(best, commitment), best - problem.first.lower)
         fall = np.where(bought, np.where(problem.whole, np.floor(fall), fall), 0.0)
-        if problem.cost @ fall > 1e-6 * problem.money:
+        if problem.cost @ fall <= 1e-6 * problem.money:
+            return
+        if commitment is None:
             self.evaluate([Query(best - fall)])
+        else:
+            self.commit(best - fall, commitment)
+
+    def _order(self, commitment: Floats | None = None) -> Order:
+        """With a plan in hand, no search over whole numbers takes longer than the run so far."""
+        seconds = _WHOLE_TIME_SHARE * self.deadline.seconds
+        if self.board.best is not None:
+            seconds = min(seconds, max(self.board.seconds, _LEAST_SECONDS))
+        return Order(_WHOLE_SHARE * self.board.target, self.settings.solver, seconds, commitment)
 
 
 @dataclass(frozen=True)
@@ -98,8 +153,7 @@ class News:
     trials: list[Trial]
     lower: float
     upper: float
-    best: Floats | None
-    target: float
+    aim: Aim
     iteration: int
     posts: State
 
@@ -112,6 +166,7 @@ class Finding:
     queries: list[Query] = field(default_factory=list)
     posts: State = field(default_factory=dict)
     busy: bool = False
+    to_tighten: Floats | None = None
 
 
 class Spoke(Protocol):

@@ -92,7 +92,8 @@ class Spokes:
         self._absorb([(seat, team.finish(seat.rank)[0]) for seat in working], evaluate=False)
 
     def _version(self) -> object:
-        return self._context.board.cuts.mark, self._posts
+        board = self._context.board
+        return board.cuts.mark, self._posts, board.posts.get("committing", False)
 
     def _has_work(self, seat: _Seat) -> bool:
         return not self._context.board.closed and (seat.busy or seat.seen != self._version())
@@ -100,8 +101,8 @@ class Spokes:
     def _call(self, seat: _Seat) -> Call:
         board = self._context.board
         news = News(
-            board.cuts.since(seat.mark), seat.trials, board.lower, board.upper, board.best,
-            board.target, board.iteration, dict(board.posts),
+            board.cuts.since(seat.mark), seat.trials, board.lower, board.upper,
+            self._context.aim, board.iteration, dict(board.posts),
         )  # fmt: skip
         seat.mark, seat.trials, seat.seen = board.cuts.mark, [], self._version()
         return Call(seat.rank, seat.name, "work", (news, self._context.deadline.seconds))
@@ -114,6 +115,9 @@ class Spokes:
             board.prove(finding.lower)
             board.posts |= finding.posts
             self._posts += bool(finding.posts)
+        for _, (finding, _) in answers:
+            if evaluate and finding.to_tighten is not None and not board.closed:
+                self._context.tighten(finding.to_tighten)
         proposed = [(seat, query) for seat, (finding, _) in answers for query in finding.queries]
         if evaluate and proposed and not board.closed:
             trials = self._context.evaluate([query for _, query in proposed])

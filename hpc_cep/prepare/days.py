@@ -49,6 +49,25 @@ def stand_for(case: Case, total_hours: float) -> Case:
     for column in ("weight_hours", "policy_hours"):
         if steps[column].sum() > 0:
             steps[column] *= total_hours / steps[column].sum()
+    scale = steps["weight_hours"].sum() / (case.column("steps", "weight_hours").sum() or 1.0)
+    transitions = case.tables["transitions"].assign(
+        count=case.column("transitions", "count") * scale
+    )
+    return replace(case, tables={**case.tables, "steps": steps, "transitions": transitions})
+
+
+def in_periods(case: Case, days: int, source: str) -> Case:
+    """The case with its periods cut into runs of so many days, each named after its first step."""
+    if case.count("calendar"):
+        raise InputError(f"{source}, key time.period_days: the calendar already has periods")
+    length, steps = days * steps_per_day(case, source), case.tables["steps"].copy()
+    first = np.concatenate(
+        [
+            period.start + np.arange(period.stop - period.start) // length * length
+            for period in case.periods()
+        ]
+    )
+    steps["period"] = steps["name"].to_numpy()[first]
     return replace(case, tables={**case.tables, "steps": steps})
 
 

@@ -64,7 +64,7 @@ def _cluster(case: Case, count: int, length: int, total: int) -> Ints:
     """For each period, the one that stands for it."""
     from tsam.timeseriesaggregation import TimeSeriesAggregation
 
-    demand, shortfall, weather = (a[..., : total * length] for a in _signals(case))
+    demand, shortfall, weather = (a[..., : total * length] for a in signals(case))
     peaks = [int(s.max(axis=0).argmax()) // length for s in (demand, shortfall)[: 1 + (count > 2)]]
     others = np.setdiff1d(np.arange(total), peaks)
     series = (
@@ -94,7 +94,7 @@ def _cluster(case: Case, count: int, length: int, total: int) -> Ints:
     return stands_for
 
 
-def _signals(case: Case) -> tuple[Floats, Floats, Floats]:
+def signals(case: Case) -> tuple[Floats, Floats, Floats]:
     """By scenario, total load and its excess over existing generation; and every other series."""
     scenarios, size = range(case.count("scenarios")), case.column("generators", "capacity_mw")
     demand = np.array([case.series("loads", "demand_mw", s).sum(axis=1) for s in scenarios])

@@ -13,6 +13,12 @@ from hpc_cep.case.schema import MOST_SCENARIO_STEPS
 from hpc_cep.case.years import is_dated, years
 from hpc_cep.errors import InputError
 
+_NAMED = {
+    "steps": ("name", "period"),
+    "calendar": ("name", "period"),
+    "transitions": ("from_step", "to_step"),
+}
+
 
 def over_years(case: Case, yearly: Mapping[str, Floats], growth: float, source: str) -> Case:
     """The case with a year for every step, its `yearly` profiles by step, and its loads grown."""
@@ -45,10 +51,10 @@ def _repeated(case: Case, source: str) -> Case:
         raise InputError(
             f"{source}: all years and scenarios have over {MOST_SCENARIO_STEPS:,} steps"
         )
-    for table in ("steps", "calendar"):
+    for table, columns in _NAMED.items():
         rows, year = pd.concat([tables[table]] * len(labels)), np.repeat(labels, case.count(table))
         tables[table] = rows = rows.reset_index(drop=True)
-        for column in ("name", "period"):
+        for column in columns:
             dated = [f"{y} {text}".strip() for y, text in zip(year, rows[column], strict=True)]
             rows[column] = pd.Series(dated, dtype=object)
     tables["steps"]["year"] = np.repeat(case.column("years", "year"), case.count("steps"))

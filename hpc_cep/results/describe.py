@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from hpc_cep.case.commitment import committed
 from hpc_cep.case.contingencies import branch_names, contingencies
 from hpc_cep.case.uncertainty import deviates, members, outages
 from hpc_cep.case.years import is_dated
@@ -21,6 +22,7 @@ _TABLES = (
     "stores",
     "loads",
     "deferrable_loads",
+    "demand_side",
     "large_loads",
     "shift_sites",
 )
@@ -37,6 +39,8 @@ def case_lines(problem: Problem) -> Iterator[str]:
     if is_dated(case):
         labels = problem.layout.years.labels
         yield f"Years: {len(labels)}, from {labels[0]} to {labels[-1]}."
+    if count := len(committed(case)):
+        yield f"Commitment: {case.settings.commitment}, of {count:,} generators."
     if case.count("contingencies"):
         own, names = case.derived(contingencies), branch_names(case)
         radial = f"; left out as radial: {_some([names[k] for k in own.radial])}"

@@ -1,5 +1,9 @@
 """The files of a run directory, and the datasets of its operating results."""
 
+from hpc_cep.case.case import Case
+from hpc_cep.case.commitment import singles
+from hpc_cep.case.tranches import flexible_slices
+
 CASE = "case.h5"
 LOG = "run.log"
 OPERATION = "operation.h5"
@@ -34,6 +38,23 @@ DATASETS = {
     "tranches/unserved_mw": "unserved",
     "shift_sites/shift_mw": "shift",
 }
+# These are written only where the case has such a thing.
+OCCASIONAL = {
+    "generators/units_on": "on",
+    "generators/starts": "start",
+    "generators/stops": "stop",
+    "units/on": "single_on",
+    "units/output_mw": "single_output",
+    "mode_changes/count": "changed",
+    "demand_side/reduced_mw": "reduced",
+    "demand_side/called": "called",
+    "generators/reserve_up_mw": "generators_up",
+    "generators/reserve_down_mw": "generators_down",
+    "storage/reserve_up_mw": "storage_up",
+    "storage/reserve_down_mw": "storage_down",
+    "reserves/short_mw": "reserve_short",
+}
+VARIABLES = DATASETS | OCCASIONAL
 
 # The course of events in which a robust plan is operated, by step.
 MOVED, FAILED = "worst_case/moved", "worst_case/failed"
@@ -42,3 +63,15 @@ MARGIN = "margin"
 
 # With a calendar: the level at the start of each of its rows and at the end, in place of steps.
 CALENDAR_DATASETS = {f"{table}/calendar_mwh": table for table in ("storage", "stores")}
+
+
+def row_names(case: Case, dataset: str) -> list[str]:
+    group = dataset.split("/")[0]
+    if group == "units":
+        own, rows = case.derived(singles), case.names("generators")
+        return [f"{rows[g]}/{k + 1}" for g, k in zip(own.generator, own.number, strict=True)]
+    rows = case.names(group)
+    if group == "tranches":
+        buses = case.column("sites", "bus")
+        return [f"{rows[t]}/{buses[s]}" for s, t in zip(*flexible_slices(case), strict=True)]
+    return rows

@@ -39,9 +39,12 @@ def _write(driver: Driver, ending: Ending, folder: Path) -> Summary:
         if isinstance(driver.hub, RobustHub):
             totals, more = write_robust_plan(folder, problem, driver.hub, board)
         else:
-            totals = write_plan(folder, problem, board.best, context.pool.operate(board.best))
+            operations = context.pool.operate(board.best, board.commitment)
+            totals = write_plan(folder, problem, board.best, operations)
         objective = sum(totals.costs.values())
-        board.offer(board.best, objective)  # which refuses a cost that is below the bound
+        board.offer(
+            board.best, objective, board.commitment
+        )  # which refuses a cost that is below the bound
         outcome = {"costs": totals.costs, "emissions_t": totals.emissions_t} | more
         outcome |= {"tranches": totals.tranches} if totals.tranches else {}
         outcome |= {"years": totals.years} if totals.years else {}

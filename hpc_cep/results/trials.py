@@ -21,6 +21,7 @@ from hpc_cep.results.audit.plan import Plan, read_plan
 from hpc_cep.results.audit.totals import limit_faults, scenario_totals
 from hpc_cep.results.progress import money
 from hpc_cep.solve.clock import NO_DEADLINE
+from hpc_cep.solve.commitment import EXACTLY
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.robust.in_turn import InTurn, recourse_of
 from hpc_cep.solve.robust.parts import parts
@@ -75,7 +76,7 @@ class _Dispatch:
         layout = self._problem.layout
         for operation in recourse.operations(x):
             span = layout.spans[operation.block]
-            for dataset, variable in names.DATASETS.items():
+            for dataset, variable in names.VARIABLES.items():
                 if operation.variables[variable].size:
                     own = self.scenarios[span.scenario].datasets[dataset]
                     own[span.steps] = operation.variables[variable]
@@ -136,7 +137,7 @@ def _trials(recourse: Recourse, point: Floats, plan: Plan, reported: Floats) -> 
             event = reported.copy()
             events.out(event)[window] = np.isin(np.arange(events.assets), out)
             if not isinstance(recourse, InTurn):
-                yield _Trial(event, recourse.price(point, event, NO_DEADLINE).x)
+                yield _Trial(event, recourse.commit(point, event, EXACTLY).x)
             elif len(out) < 2:
                 yield from _in_turn(recourse, point, event, enough)
 

@@ -59,8 +59,9 @@ def write_plan(
         for operation in operations:
             hdf5.require_room(file)
             span, weight = layout.spans[operation.block], float(problem.weight[operation.block])
-            for dataset, variable in names.DATASETS.items():
+            for dataset, variable in names.VARIABLES.items():
                 if operation.variables[variable].size:
+                    _require(file, case, dataset)
                     file[dataset][span.scenario, span.steps] = operation.variables[variable]
             for part, cost in operation.cost_parts.items():
                 costs[part] += weight * cost
@@ -121,23 +122,24 @@ def finite(value: float | None) -> float | None:
     return float(value) if value is not None and isfinite(value) else None
 
 
-def _lay_out(file: Any, case: Case) -> None:
-    def text(values: Iterable[str]) -> Any:
-        return np.array(list(values), dtype=h5py.string_dtype())
+def _text(values: Iterable[str]) -> Any:
+    return np.array(list(values), dtype=h5py.string_dtype())
 
+
+def _lay_out(file: Any, case: Case) -> None:
     file.attrs["format"] = names.FORMAT
-    file["scenarios"], file["steps"] = text(case.names("scenarios")), text(case.names("steps"))
+    file["scenarios"], file["steps"] = _text(case.names("scenarios")), _text(case.names("steps"))
     for dataset in names.DATASETS:
-        table = dataset.split("/")[0]
-        rows = case.names(table)
-        if table == "tranches":
-            buses = case.column("sites", "bus")
-            rows = [f"{rows[t]}/{buses[s]}" for s, t in zip(*flexible_slices(case), strict=True)]
-        if table not in file:
-            file[f"{table}/names"] = text(rows)
-        file.create_dataset(
-            dataset, (case.count("scenarios"), case.count("steps"), len(rows)), "f8"
-        )
+        _require(file, case, dataset)
+
+
+def _require(file: Any, case: Case, dataset: str) -> None:
+    if dataset not in file:
+        rows, group = names.row_names(case, dataset), dataset.split("/")[0]
+        if group not in file:
+            file[f"{group}/names"] = _text(rows)
+        shape = case.count("scenarios"), case.count("steps"), len(rows)
+        file.create_dataset(dataset, shape, "f8")
 
 
 def _service(folder: Path, case: Case, unserved: Floats) -> list[dict[str, Any]]:

@@ -9,6 +9,7 @@ from hpc_cep.arrays import Floats, Ints
 from hpc_cep.solve import highs, simplex
 from hpc_cep.solve.clock import NO_DEADLINE, Deadline
 from hpc_cep.solve.columns import Columns
+from hpc_cep.solve.commitment import Effort, choose
 from hpc_cep.solve.cuts import Cut
 from hpc_cep.solve.instance import Instance
 from hpc_cep.solve.program import Program, Solution, Status, certify
@@ -34,6 +35,7 @@ class Outcome:
     cuts: list[Cut] = field(default_factory=list)
     tallies: Floats | None = None
     traded: float = 0.0
+    commitment: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,7 @@ class Block:
         self.columns = instance.columns
         self._columns = Columns(instance, reduction.derived)
         self._inputs = slice(instance.shape.width, instance.size)
+        self._whole = instance.shape.commitment
         count = len(reduction.tally_slacks)
         slacks = sparse.csr_array(
             (-np.ones(count), (np.arange(count), reduction.tally_slacks - instance.size)),
@@ -132,24 +135,51 @@ class Block:
             self.warm.price_rises += 1
         return Outcome(Status.OPTIMAL, cost + fine, False, cuts, tallies, traded)
 
-    def operation(self, point: Floats) -> Floats | None:
+    def commit(self, point: Floats, effort: Effort, given: Floats | None = None) -> Outcome:
+        """Operate `point` with whole numbers: those `given`, or the best that can be found.
+
+        The lazy rows that a commitment breaks are added, and it is chosen again unless it has
+        stayed within the gap. An outcome that is not feasible proves nothing.
+        """
+        best, instance, deadline = Outcome(Status.STOPPED), self.instance, effort.deadline
+        while True:
+            rows, bound, commitment = len(self.warm.lazy), np.inf, given
+            if given is None:
+                commitment, bound = self._choose_commitment(point, effort, best.commitment)
+            if commitment is None:
+                return best
+            if (values := self.operation(point, commitment)) is not None:
+                tallies = values[instance.shares] + instance.over_shares(values).clip(max=0)
+                if (cost := instance.total_cost(values)) < best.cost:
+                    best = Outcome(Status.OPTIMAL, cost, True, [], tallies, 0.0, commitment)
+            close = best.feasible and best.cost - bound <= effort.gap * abs(best.cost)
+            if close or given is not None or rows == len(self.warm.lazy) or deadline.passed():
+                return best
+
+    def operation(self, point: Floats, commitment: Floats | None = None) -> Floats | None:
         """The cheapest operation and its inputs, for a point that has been found feasible."""
-        program = self._program(point)
+        program, slacks = self._program(point, commitment), self._reduction.slacks
+        if commitment is not None:  # it may fail, which says nothing of the price of slack
+            for room in (0.0, TOLERANCE_MW):
+                program.upper[slacks] = room
+                if (x := self._cheapest(program, self._no_trade, NO_DEADLINE).x) is not None:
+                    return self._columns.share_out(self._completed(x))
+            return None
         for _ in range(PRICE_RISES):
             if (x := self._cheapest(program, self._no_trade, NO_DEADLINE).x) is None:
                 return None
             # The point has passed once already; another basis may round a little differently.
-            if x[self._reduction.slacks].sum() <= 10 * TOLERANCE_MW:
+            if x[slacks].sum() <= 10 * TOLERANCE_MW:
                 return self._columns.share_out(self._completed(x))
             self.warm.price_rises += 1
         return None
 
-    def operated(self, point: Floats) -> Operation | None:
-        values = self.operation(point)
+    def operated(self, point: Floats, commitment: Floats | None) -> Operation | None:
+        values = self.operation(point, commitment)
         return None if values is None else Operation.of(self.instance, values)
 
-    def spare(self, point: Floats) -> Floats:
-        values = self.operation(point)
+    def spare(self, point: Floats, commitment: Floats | None) -> Floats:
+        values = self.operation(point, commitment)
         return 0 * point if values is None else self.instance.spare(values)
 
     def floors(self, point: Floats) -> list[Cut]:
@@ -171,13 +201,26 @@ class Block:
         self._charge_operation(program, self._no_trade)
         highs.load(program).writeModel(path)
 
-    def _program(self, point: Floats) -> Program:
+    def _program(self, point: Floats, commitment: Floats | None = None) -> Program:
         inputs, reduction = self.instance.inputs(point), self._reduction
         lower, upper = np.zeros(reduction.width), np.zeros(reduction.width)
         lower[self._columns.leaders], upper[self._columns.leaders] = self._columns.bounds(inputs)
         lower[self._inputs] = upper[self._inputs] = inputs
         upper[reduction.slacks] = np.inf
+        if commitment is not None:
+            lower[self._whole] = upper[self._whole] = commitment
         return Program(np.zeros(reduction.width), *self._rows(), lower, upper)
+
+    def _choose_commitment(
+        self, point: Floats, effort: Effort, start: Floats | None
+    ) -> tuple[Floats | None, float]:
+        """With a bound on its cost, in the rows that are there so far."""
+        program = self._program(point)
+        program.upper[self._reduction.slacks] = 0
+        self._charge_operation(program, self._no_trade)
+        program.offset = self.instance.constant_cost / self._money
+        commitment, bound = choose(program, self._whole, effort, start)
+        return commitment, bound * self._money
 
     def _rows(self) -> tuple[sparse.csr_array, Floats, Floats]:
         reduction = self._reduction

@@ -18,7 +18,7 @@ class Columns:
         self._members = np.setdiff1d(np.flatnonzero(instance.live), derived)
         own = self._members
         boxed = np.isfinite(shape.lower.constant[own]) & np.isfinite(shape.upper.constant[own])
-        alone = ~boxed | (instance.quadratic[own] != 0)
+        alone = ~boxed | (instance.quadratic[own] != 0) | shape.whole[own]
         traits = np.c_[
             np.where(alone, -1 - own, shape.pattern[own]),
             instance.cost[own],

@@ -25,6 +25,15 @@ class Extensive:
     instances: list[Instance]
     row_starts: list[int]
 
+    def commitment(self, x: Floats) -> Floats:
+        """That of all the blocks, end to end."""
+        start, found = len(x) - sum(instance.live.sum() for instance in self.instances), []
+        for instance in self.instances:
+            values, start = np.zeros(instance.shape.width), start + instance.live.sum()
+            values[instance.live] = x[start - instance.live.sum() : start]
+            found.append(values[instance.shape.commitment].round())
+        return np.concatenate(found)
+
 
 def extensive_form(problem: Problem, blocks: Sequence[int] | None = None) -> Extensive:
     first = problem.first
@@ -47,7 +56,7 @@ def extensive_form(problem: Problem, blocks: Sequence[int] | None = None) -> Ext
     program = Program(
         cost / money, sparse.csr_array(matrix), stacked("row_lower"), stacked("row_upper"),
         stacked("lower"), stacked("upper"), stacked("quadratic") / money,
-        np.r_[problem.whole, np.zeros(len(cost) - problem.width, bool)], offset / money,
+        stacked("whole").astype(bool), offset / money,
     )  # fmt: skip
     starts = np.cumsum([len(part.row_lower) for part in parts])[:-1].tolist()
     return Extensive(program, money, instances, starts)
@@ -82,7 +91,7 @@ def block_rows(instance: Instance, reduction: Reduction | None = None) -> Progra
     return Program(
         instance.cost[columns], sparse.vstack(rows, format="csr")[:, columns],
         np.concatenate(row_lower), np.concatenate(row_upper), bounds[0], bounds[1],
-        instance.quadratic[live], offset=instance.constant_cost,
+        instance.quadratic[live], shape.whole[live], offset=instance.constant_cost,
     )  # fmt: skip
 
 
@@ -105,7 +114,7 @@ def _block_part(instance: Instance, problem: Problem) -> tuple[Program, sparse.c
     on_point -= sparse.csr_array((np.full(len(spending), 1 / problem.money), at), size)
     program = Program(
         weight * own.cost[:width], matrix[:, :width], row_lower - taken, row_upper - taken,
-        own.lower, own.upper, weight * np.asarray(own.quadratic),
+        own.lower, own.upper, weight * np.asarray(own.quadratic), own.whole,
         offset=weight * (own.offset + own.cost[width:] @ instance.constant),
     )  # fmt: skip
     return program, on_point

@@ -103,7 +103,8 @@ def try_once(
 ) -> Solution:
     highs = load(program, **options)
     if start is not None:
-        highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
+        known = np.flatnonzero(~np.isnan(start)).astype(np.int32)
+        highs.setSolution(len(known), known, start[known])
     for event in (highs.cbMipInterrupt, highs.cbIpmInterrupt, highs.cbSimplexInterrupt):
         event.subscribe(lambda e: e.interrupt() if deadline.cancelled() else None)
     return run(highs, program, deadline)

@@ -7,10 +7,12 @@ from scipy import sparse
 
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.case.case import Case
+from hpc_cep.case.commitment import is_whole
 from hpc_cep.case.uncertainty import Course
 from hpc_cep.case.years import constant_costs, cost_hours
 from hpc_cep.model.assemble import block_data, lay_out, point_model
 from hpc_cep.model.feature import BlockData
+from hpc_cep.model.layout import Limit
 from hpc_cep.model.risk import risk_costs
 from hpc_cep.model.uncertainty import realise
 from hpc_cep.solve import interior
@@ -49,6 +51,8 @@ class Problem:
         self.weight = self.probability[self.scenario_of_block]
         self.whole = np.zeros(self.width, dtype=bool)
         self.whole[: self.plan_size] = [investment.whole for investment in layout.investments]
+        self.commits = is_whole(case)
+        """Whether operation takes whole numbers. A point is then priced by its relaxation."""
         self.cost = np.zeros(self.width)
         self.cost[: self.plan_size] = layout.plan_costs
         self.mean_share = 1 - case.settings.risk_weight
@@ -136,6 +140,12 @@ class Problem:
         instance = self.instance(block)
         return Block(instance, self.reduction(instance.shape))
 
+    def commitment_of(self, block: int, commitment: Floats) -> Floats:
+        """A block's part of all the blocks' commitments, which lie end to end."""
+        span = self.layout.spans[block]
+        by_step = commitment.reshape(len(self.probability), self.case.count("steps"), -1)
+        return by_step[span.scenario, span.steps].ravel()
+
     def reduction(self, shape: Shape) -> Reduction:
         if id(shape) not in self._reductions:
             self._reductions[id(shape)] = Reduction(shape, len(self.layout.tallies))
@@ -171,13 +181,24 @@ class Problem:
         point = np.zeros(self.width)
         plan = slice(self.plan_size)
         point[plan] = np.maximum(first.lower, 0)[plan] + self.typical[plan] / 2 / len(layout.years)
-        hours = self.case.column("steps", "policy_hours")
-        totals = np.bincount(layout.years.of_step, hours)
-        fraction = np.array([hours[s.steps].sum() / (totals[s.year] or 1) for s in layout.spans])
         for limit in layout.limits:
-            blocks, shares = layout.shares_of(limit)
-            point[shares] = fraction[blocks] * limit.bound[self.scenario_of_block[blocks]]
+            shares, amounts = self.shared_out(limit, limit.bound)
+            point[shares] = amounts
         return self.nearest_holding(point)
+
+    def shared_out(self, limit: Limit, amounts: Floats) -> tuple[Ints, Floats]:
+        """The columns of a limit's shares, and each scenario's amount spread over them by time."""
+        (blocks, shares), hours = (
+            self.layout.shares_of(limit),
+            self.case.column("steps", "policy_hours"),
+        )
+        own = np.array([hours[self.layout.spans[block].steps].sum() for block in blocks])
+        fraction = (
+            own * len(self.probability) / own.sum()
+            if own.any()
+            else len(self.probability) / len(own)
+        )
+        return shares, fraction * amounts[self.scenario_of_block[blocks]]
 
     def nearest_holding(self, point: Floats, keep_units: bool = False) -> Floats:
         """The nearest point that meets its own bounds and rows, whole numbers aside."""

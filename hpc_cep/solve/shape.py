@@ -41,9 +41,10 @@ class Shape:
         }
         self.variables, self.steps = list(builder.variables), data.steps
         self.width = self.columns[self.variables[-1]][0].stop
-        compiled = compile_rows(
-            builder.m, [v for name in sizes for v in builder.m.component(name).values()]
-        )
+        variables = [v for name in sizes for v in builder.m.component(name).values()]
+        compiled = compile_rows(builder.m, variables)
+        self.whole = np.array([v.is_integer() for v in variables[: self.width]], bool)
+        """The columns of the commitment. Only a block that is committed keeps them whole."""
         self.families = builder.families
         number = {name: at for at, name in enumerate(self.families)}
         labels = [
@@ -67,6 +68,9 @@ class Shape:
         """Operating columns with the same entries have the same pattern."""
         own = builder.variables.values()
         self.column_step = np.concatenate([np.repeat(np.arange(steps), n) for steps, n in own])
+        whole = np.flatnonzero(self.whole)
+        self.commitment = whole[np.argsort(self.column_step[whole], kind="stable")]
+        """Those columns, step by step."""
         self.derived = np.zeros(self.width, dtype=bool)
         for name in builder.derived:
             self.derived[self.columns[name][0]] = True

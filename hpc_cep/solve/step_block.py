@@ -68,7 +68,7 @@ class StepBlock:
         cuts = [self._cut(own, point, own is walls) for own in (planes, walls) if own]
         return Outcome(Status.OPTIMAL, cost, feasible, cuts)
 
-    def operated(self, point: Floats) -> Operation | None:
+    def operated(self, point: Floats, commitment: Floats | None) -> Operation | None:
         shape, costs, emissions, parts = self._form.shape, defaultdict[str, float](float), 0.0, []
         for number, steps in self._batches(point):
             try:
@@ -90,7 +90,7 @@ class StepBlock:
         variables = {name: np.vstack([own[name] for own in parts]) for name in shape.variables}
         return Operation(self._block, variables, dict(costs), emissions)
 
-    def spare(self, point: Floats) -> Floats:
+    def spare(self, point: Floats, commitment: Floats | None) -> Floats:
         return 0 * point
 
     def floors(self, point: Floats) -> list[Cut]:

@@ -25,12 +25,21 @@ def overshoot(problem: Problem, point: Floats) -> Floats:
     return over.reshape(problem.limit_rows.shape)
 
 
+def with_room_shared(problem: Problem, point: Floats) -> Floats:
+    """`point` with all that its limits leave unused given to the blocks."""
+    more = np.full(problem.width, np.inf)
+    for limit, over in zip(problem.layout.limits, overshoot(problem, point), strict=True):
+        np.minimum.at(more, *problem.shared_out(limit, -over.clip(max=0)))
+    return point + np.where(np.isfinite(more), more, 0.0)
+
+
 def tally_prices(problem: Problem, limit_prices: Floats) -> Floats:
     """By scenario and year together, and by tally, what a unit costs the scenario that uses it."""
     layout = problem.layout
     prices = np.zeros((len(problem.probability), len(layout.years), len(layout.tallies)))
     for limit, own in zip(layout.limits, limit_prices, strict=True):
-        prices[:, limit.year, layout.tallies.index(limit.tally)] += own / problem.probability
+        own = own / problem.probability
+        prices[:, limit.years, layout.tallies.index(limit.tally)] += own[:, None]
     return prices.reshape(prices.shape[0] * prices.shape[1], -1 if prices.size else 0)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from hpc_cep.arrays import Floats
 from hpc_cep.case.settings import SolveSettings
 from hpc_cep.methods.band import Band
+from hpc_cep.methods.committing import Committer, WholeLagrangianSpoke
 from hpc_cep.methods.ph.adapter import HedgingService, Solved, Subproblem
 from hpc_cep.methods.ph.orbit import Orbit
 from hpc_cep.methods.spokes import CutSpoke, IncumbentSpoke, LagrangianSpoke
@@ -18,7 +19,6 @@ from hpc_cep.parallel.roles import Context, Spoke
 from hpc_cep.parallel.team import Call
 from hpc_cep.solve.problem import Problem
 
-_SPOKES: tuple[type[Spoke], ...] = (CutSpoke, IncumbentSpoke, LagrangianSpoke)
 _CONVERGED = 1e-6
 _EXACT = 1e-2
 _MOST_FUTILE, _MOST_FAILED_STARTS = 600, 3
@@ -58,6 +58,7 @@ class Hedging:
         self._owned = team.call([Call(rank, "hedging", "scenarios") for rank in ranks])
         scenario_of = problem.layout.scenario_of
         self._columns = [np.flatnonzero(np.isin(scenario_of, [PLAN, s])) for s in range(scenarios)]
+        self._committer = Committer(context)
         self._orbit = Orbit(**state["orbit"]) if "orbit" in state else None
         self._band = Band(**state["band"]) if state else Band.first(problem)
         if state:
@@ -69,7 +70,9 @@ class Hedging:
 
     @staticmethod
     def spokes(problem: Problem, settings: SolveSettings) -> list[type[Spoke]]:
-        return [spoke for spoke in _SPOKES if spoke.name in settings.spokes]
+        lagrangian = WholeLagrangianSpoke if problem.commits else LagrangianSpoke
+        every: list[type[Spoke]] = [CutSpoke, IncumbentSpoke, lagrangian]
+        return [spoke for spoke in every if spoke.name in settings.spokes]
 
     def state(self) -> State:
         orbit = {} if self._orbit is None else {"orbit": asdict(self._orbit)}
@@ -80,8 +83,10 @@ class Hedging:
         context, now = self._context, self.iterate
         resting = self._reason_to_rest()
         context.board.posts["hub_resting"] = bool(resting)
-        if resting:
-            return resting
+        searching = IncumbentSpoke.name in context.settings.spokes
+        exhausted = context.board.posts.get("exhausted", False) if searching else bool(resting)
+        if reason := self._committer.step(exhausted) or resting:
+            return reason
         modelled, previous = -inf, self._mean_and_excess()
         if now.steps:
             # λ += β E[r] here; mpi-sppy does w += ρ (x − x̄), and solves each scenario.

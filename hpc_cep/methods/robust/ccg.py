@@ -35,8 +35,8 @@ class Generation(RobustHub):
 
     def _explore(self) -> str:
         context, board, ledger = self._context, self._context.board, self._ledger
-        self._proposer.add(board.cuts.since(self._mark))
-        self._mark, ranked = board.cuts.mark, ledger.ranked()
+        self._take_cuts()
+        ranked = ledger.ranked()
         best, least = (ranked[0].plan, ranked[0].at_least) if ranked else (None, inf)
         for gap in self._gaps(least):
             copies, exact = self._copies(
@@ -58,6 +58,11 @@ class Generation(RobustHub):
             if self._is_settled(least):
                 break
         return "the master finds no new plan, within the solvers' tolerances"
+
+    def _take_cuts(self) -> None:
+        cuts = self._context.board.cuts
+        self._proposer.add(cuts.since(self._mark))
+        self._mark = cuts.mark
 
     def _gaps(self, least: float) -> list[float | None]:
         """While the bounds are far apart, a rough master will do."""

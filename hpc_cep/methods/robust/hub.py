@@ -31,7 +31,7 @@ _PATIENCE_SECONDS = 600.0
 
 
 @dataclass
-class _Proving:
+class Proving:
     """A proof under way. With infinite `slack`, any finite bound will do."""
 
     entry: Entry
@@ -40,20 +40,31 @@ class _Proving:
     began_at: float
     seconds: float = 0.0
 
+    @property
+    def rise(self) -> float:
+        """How much dearer the plan has turned out, if anything was known of it before."""
+        least = self.entry.at_least
+        return least - self.began_at if isfinite(self.began_at) or least == inf else 0.0
+
 
 class RobustHub:
+    """Searches are noted in `_ledger`, and proofs in `_proven`. Unless operation is whole, those
+    are about the same costs, and are one.
+    """
+
     def __init__(self, context: Context, state: State) -> None:
         self._context, problem = context, context.problem
         self._parts = parts(problem)
         self._events = [Events(problem, part.windows) for part in self._parts]
         self._ledger = Ledger(self._events, state.get("ledger", {}))
+        self._proven = self._ledger_of_proofs(state)
         self._adversary = Adversary(
             context.team, context.pool.ranks, self._parts, context.settings.rank_memory_mb
         )
         self._proving = self._resumed(state["proving"]) if "proving" in state else None
         self._proof_seconds, self._proved_at = state.get("proof_seconds", 0.0), time.monotonic()
         self._checked = 0.0, inf
-        self._set_aside: _Proving | None = None
+        self._set_aside: Proving | None = None
         if not context.board.cuts.mark:
             self._add_floors()
 
@@ -81,20 +92,21 @@ class RobustHub:
         return self._prove(self._proving)
 
     def ranking(self) -> list[Entry]:
-        return self._ledger.ranked()
+        return self._proven.ranked()
 
     def worst_case(self) -> tuple[Course, Iterator[Outcome]]:
         """The best plan in the worst case that has been found. The course fills as they come."""
         board, problem = self._context.board, self._context.problem
         plan, course = np.asarray(board.best)[: problem.plan_size], Course.nominal(problem.case)
-        entry = self._ledger.find(plan)
+        entry = self._shown(plan)
         if entry is None or entry.at_most > board.upper:  # a rescued checkpoint has only the plan
             (entry,) = self._search([plan], NO_DEADLINE)
             entry.at_most = board.upper
-        worst = entry.worst
+        worst = self._ledger.by_part(entry.worst)
+        events = [(event, entry.commitments.get(str(part))) for part, event in enumerate(worst)]
 
         def outcomes() -> Iterator[Outcome]:
-            for outcome in self._adversary.operate(plan, self._ledger.by_part(worst)):
+            for outcome in self._adversary.operate(plan, events):
                 self._events[outcome.part].write(outcome.event, course)
                 yield outcome
 
@@ -103,7 +115,7 @@ class RobustHub:
     def fatal_course(self) -> Course:
         """For a study with no plan: what the plan that was tried last could not survive."""
         course = Course.nominal(self._context.problem.case)
-        for entry in self._ledger.entries[-1:]:
+        for entry in (self._proven.entries or self._ledger.entries)[-1:]:
             worst = self._ledger.by_part(entry.worst)
             for part in np.flatnonzero(entry.floors == inf):
                 self._events[part].write(worst[part], course)
@@ -113,6 +125,22 @@ class RobustHub:
         """Search one or more plans. If there is none worth searching, say why."""
         raise NotImplementedError
 
+    def _ledger_of_proofs(self, state: State) -> Ledger:
+        return self._ledger
+
+    def _shown(self, plan: Floats) -> Entry | None:
+        """The entry whose worst case the results show."""
+        return self._proven.find(plan)
+
+    def _learn(self, entry: Entry, found: dict[int, list[Priced]]) -> None:
+        """Take in the worst events that a proof has met."""
+        worse = {
+            part: own
+            for part, own in found.items()
+            if own[0].badness > (False, entry.floors[part] + 1e-10 * abs(entry.floors[part]))
+        }
+        self._take(entry, worse)
+
     def _search(
         self, plans: Sequence[Floats], deadline: Deadline, quick: bool = False
     ) -> list[Entry]:
@@ -121,12 +149,15 @@ class RobustHub:
         seed = None if quick else (context.settings.seed, context.board.iteration)
         found = self._adversary.search(plans, ledger.known, seed, deadline)
         for plan, by_part in zip(plans, found, strict=True):
-            first = context.problem.first
-            entry = ledger.entry(plan, float(first.offset + first.cost[: len(plan)] @ plan))
+            entry = self._entry(plan)
             self._take(entry, {part: own for part, own in enumerate(by_part) if own})
             if all(by_part):  # else time ran out, and the plan must be searched again
                 entries.append(ledger.enter(entry))
         return entries
+
+    def _entry(self, plan: Floats) -> Entry:
+        first = self._context.problem.first
+        return self._ledger.entry(plan, float(first.offset + first.cost[: len(plan)] @ plan))
 
     def _take(self, entry: Entry, found: dict[int, list[Priced]]) -> None:
         self._ledger.take(entry, found)
@@ -147,24 +178,30 @@ class RobustHub:
         cuts = [Cut(k, f, none, 0.0 * none, False) for k, f in enumerate(floors) if isfinite(f)]
         self._context.board.cuts.add(Cuts.of(cuts, self._context.problem.width))
 
-    def _next_proof(self, idle: bool) -> _Proving | None:
+    def _next_proof(self, idle: bool) -> Proving | None:
         """The most promising plan is proven closely at the end, and roughly now and then before."""
-        board, ranked = self._context.board, self._ledger.ranked()
-        if not ranked:
-            return None
-        entry, slack = ranked[0], inf
-        gap, least = max(board.target, _RESOLUTION) * abs(entry.at_least), entry.at_least
-        if idle or self._is_settled(least):
-            left = 0.99 * gap - (least - board.lower)
-            slack = max(left if left > 0 else gap / 2, _RESOLUTION * board.money)
-            if min(entry.at_most - least, entry.slack / 1.05) <= slack:
-                return None
-        elif isfinite(entry.at_most) or least >= board.upper or not self._rough_proof_is_due():
-            return None
+        for entry in self._ledger.ranked()[:1]:
+            if idle or self._is_settled(entry.at_least):
+                return self._close_proof(entry)
+            promising = entry.at_most == inf and entry.at_least < self._context.board.upper
+            if promising and self._rough_proof_is_due():
+                return self._proof(entry, inf)
+        return None
+
+    def _close_proof(self, entry: Entry) -> Proving | None:
+        """One that would close the gap if any can, unless the plan has had it."""
+        board, least = self._context.board, entry.at_least
+        gap = max(board.target, _RESOLUTION) * abs(least)
+        left = 0.99 * gap - (least - board.lower)
+        slack = max(left if left > 0 else gap / 2, _RESOLUTION * board.money)
+        had = min(entry.at_most - least, entry.slack / 1.05) <= slack
+        return None if had else self._proof(entry, slack)
+
+    def _proof(self, entry: Entry, slack: float) -> Proving:
         trees, earlier = [Tree.whole(own.size) for own in self._events], self._set_aside
         if earlier is not None and earlier.entry is entry and earlier.slack <= 2 * slack:
             trees = earlier.trees
-        return _Proving(entry, trees, slack, least)
+        return Proving(entry, trees, slack, entry.at_least)
 
     def _is_settled(self, least: float) -> bool:
         """Whether a plan that costs this much would leave the proof its share of the gap."""
@@ -181,17 +218,16 @@ class RobustHub:
             return True
         return waited > max(4 * cost, _STEP_SECONDS)
 
-    def _prove(self, proving: _Proving) -> str:
+    def _prove(self, proving: Proving) -> str:
         context, entry, began = self._context, proving.entry, time.monotonic()
         until = context.deadline.within(_STEP_SECONDS)
         while claims := self._claims(proving):
             answers = self._adversary.prove(entry.plan, claims, _SLICE_SECONDS, context.deadline)
-            worse = {}
+            met: dict[int, list[Priced]] = {}
             for claim, (tree, found) in zip(claims, answers, strict=True):
-                proving.trees[claim.part], floor = tree, entry.floors[claim.part]
-                if found and found[0].badness > (False, floor + 1e-10 * abs(floor)):
-                    worse[claim.part] = found
-            self._take(entry, worse)
+                proving.trees[claim.part] = tree
+                met |= {claim.part: found} if found else {}
+            self._learn(entry, met)
             self._offer(entry, entry.investment + sum(tree.bound for tree in proving.trees))
             if context.board.closed or self._is_refuted(proving) or until.passed():
                 break
@@ -199,7 +235,7 @@ class RobustHub:
         if self._claims(proving) and not self._is_refuted(proving):
             return self._stall(proving)
         self._set_aside = proving if self._claims(proving) else None
-        if entry.at_least - proving.began_at <= proving.slack / 100:
+        if proving.rise <= proving.slack / 100:
             entry.slack = proving.slack
         self._proving, self._proved_at, self._proof_seconds = (
             None,
@@ -208,22 +244,23 @@ class RobustHub:
         )
         return ""
 
-    def _claims(self, proving: _Proving) -> list[Claim]:
+    def _claims(self, proving: Proving) -> list[Claim]:
         """The parts share the slack in proportion to their costs."""
         entry = proving.entry
         if entry.at_least == inf:
             return []
-        size, worst = abs(entry.floors) + 1e-9, self._ledger.by_part(entry.worst)
-        slack = max(proving.slack - (entry.at_least - proving.began_at), proving.slack / 2)
+        size = np.where(np.isfinite(entry.floors), abs(entry.floors), 1.0) + 1e-9
+        worst = self._ledger.by_part(entry.worst)
+        slack = max(proving.slack - proving.rise, proving.slack / 2)
         return [
             Claim(part, tree, worst[part], slack * size[part] / size.sum())
             for part, tree in enumerate(proving.trees)
             if len(tree.bounds)
         ]
 
-    def _is_refuted(self, proving: _Proving) -> bool:
+    def _is_refuted(self, proving: Proving) -> bool:
         """The plan has proved worse than it seemed, so another may now be better."""
-        rise = proving.entry.at_least - proving.began_at
+        rise = proving.rise
         return rise == inf or (rise > proving.slack / 2 and self._context.board.upper < inf)
 
     def _offer(self, entry: Entry, cost: float) -> None:
@@ -235,7 +272,7 @@ class RobustHub:
                 np.r_[entry.plan, np.zeros(problem.width - problem.plan_size)], entry.at_most
             )
 
-    def _stall(self, proving: _Proving) -> str:
+    def _stall(self, proving: Proving) -> str:
         """Each doubling of a long proof's time must take a tenth off what it has left to prove."""
         (seconds, before), left = self._checked, proving.entry.at_most - proving.entry.at_least
         # Trying every outage of single blocks gives no bound until it ends, but it does end.
@@ -246,9 +283,9 @@ class RobustHub:
             self._checked = proving.seconds, left
         return ""
 
-    def _resumed(self, saved: State) -> _Proving | None:
-        entry, counts = self._ledger.find(saved["plan"]), saved["counts"]
+    def _resumed(self, saved: State) -> Proving | None:
+        entry, counts = self._proven.find(saved["plan"]), saved["counts"]
         nodes = unpacked(saved["nodes"], counts, self._events)
         bounds = np.split(saved["bounds"], np.cumsum(counts)[:-1])
         trees = list(map(Tree, nodes, bounds, saved["closed"]))
-        return None if entry is None else _Proving(entry, trees, saved["slack"], saved["began_at"])
+        return None if entry is None else Proving(entry, trees, saved["slack"], saved["began_at"])

@@ -1,7 +1,7 @@
 """What is known of the plans that have been tried, and of the events that hurt them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import inf
 
 import numpy as np
@@ -21,6 +21,7 @@ class Entry:
     """A plan's worst-case cost lies between `at_least` and `at_most`, its investment included.
 
     `floors` are by part, for the `worst` events end to end. `slack` is that of its last proof.
+    `commitments` are for those events, by the part's number.
     """
 
     plan: Floats
@@ -29,6 +30,7 @@ class Entry:
     worst: Floats
     at_most: float = inf
     slack: float = inf
+    commitments: dict[str, Floats] = field(default_factory=dict)
 
     @property
     def at_least(self) -> float:
@@ -38,7 +40,8 @@ class Entry:
 class Ledger:
     """`known` are by part, the most useful first."""
 
-    def __init__(self, events: list[Events], state: State) -> None:
+    def __init__(self, events: list[Events], state: State, most: int = _EVENTS_PER_PART) -> None:
+        self._most = most
         self._events, self._ends = events, np.cumsum([0, *(own.size for own in events)])
         saved = state.get("entries", {})
         self.entries = [Entry(**saved[key]) for key in sorted(saved, key=int)]
@@ -85,12 +88,15 @@ class Ledger:
         entry.floors, entry.worst = entry.floors.copy(), entry.worst.copy()
         for part, own in found.items():
             floor = inf if own[0].cost == inf else own[0].floor
-            if floor > entry.floors[part]:
+            committed = own[0].commitment is not None and floor == entry.floors[part]
+            if floor > entry.floors[part] or committed:
+                if own[0].commitment is not None:
+                    entry.commitments = entry.commitments | {str(part): own[0].commitment}
                 entry.floors[part] = floor
                 entry.worst[self._ends[part] : self._ends[part + 1]] = own[0].event
-            self._remember(part, [each.event for each in own])
+            self.remember(part, [each.event for each in own])
 
-    def _remember(self, part: int, events: Sequence[Floats]) -> None:
+    def remember(self, part: int, events: Sequence[Floats]) -> None:
         """Events that are much like the worst would only swell the master."""
         moves, worst = self._events[part].moves, events[0]
         kinds = slice(moves), slice(moves, None)
@@ -104,7 +110,7 @@ class Ledger:
         first: dict[bytes, int] = {}
         for at in np.argsort(-scores, kind="stable").tolist():
             first.setdefault((known[at] + 0.0).tobytes(), at)
-        kept = list(first.values())[:_EVENTS_PER_PART]
+        kept = list(first.values())[: self._most]
         self.known[part], self._scores[part] = known[kept], scores[kept]
 
 

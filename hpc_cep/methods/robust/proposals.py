@@ -85,7 +85,7 @@ class RobustCutSpoke:
         if not len(news.cuts):
             return Finding()
         self._proposer.add(news.cuts)
-        answer = self._proposer.propose([], news.target, None, deadline)
+        answer = self._proposer.propose([], news.aim.gap, None, deadline)
         return Finding(
             answer.bound, posts={} if answer.point is None else {"proposed": answer.point}
         )

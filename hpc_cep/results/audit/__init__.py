@@ -17,11 +17,14 @@ from hpc_cep.errors import InputError, RunError
 from hpc_cep.formats import hdf5
 from hpc_cep.formats.stored import read_stored
 from hpc_cep.results import names
+from hpc_cep.results.audit.commitment import commitment_faults
 from hpc_cep.results.audit.course import course_faults, read_course
 from hpc_cep.results.audit.deferral import deferral_faults
+from hpc_cep.results.audit.demand_side import demand_side_faults
 from hpc_cep.results.audit.levels import level_faults
 from hpc_cep.results.audit.operation import Operated, operation_faults, storage_warnings
 from hpc_cep.results.audit.plan import Plan, read_plan
+from hpc_cep.results.audit.reserves import reserve_faults
 from hpc_cep.results.audit.security import security_faults
 from hpc_cep.results.audit.totals import Totals, limit_faults, scenario_totals, sum_faults
 
@@ -73,7 +76,10 @@ def operated(case: Case, plan: Plan, folder: Path) -> Iterator[Operated]:
 
 
 def scenario_faults(o: Operated) -> Iterator[str]:
-    for rule in (operation_faults, level_faults, deferral_faults, security_faults, sum_faults):
+    for rule in (
+        operation_faults, level_faults, deferral_faults, commitment_faults, reserve_faults,
+        demand_side_faults, security_faults, sum_faults,
+    ):  # fmt: skip
         yield from rule(o)
 
 
@@ -89,17 +95,18 @@ def _read_summary(folder: Path) -> dict[str, Any]:
 
 
 def read_operations(case: Case, path: Path) -> Iterator[dict[str, Floats]]:
-    datasets = [*names.DATASETS, *(names.CALENDAR_DATASETS if case.count("calendar") else ())]
-    nothing = np.zeros((case.count("steps"), 0))
+    datasets = [*names.VARIABLES, *(names.CALENDAR_DATASETS if case.count("calendar") else ())]
     try:
         with hdf5.reading(path) as file:
             # An older result has no dataset for a table that did not exist yet.
-            needed = {d for d in datasets if d in file or case.count(d.split("/")[0])}
+            absent = {
+                dataset: np.broadcast_to(0.0, (case.count("steps"), count))
+                for dataset in datasets
+                if dataset not in file
+                if not (count := len(names.row_names(case, dataset))) or dataset in names.OCCASIONAL
+            }
             for scenario in range(case.count("scenarios")):
-                yield {
-                    dataset: file[dataset][scenario] if dataset in needed else nothing
-                    for dataset in datasets
-                }
+                yield {d: absent[d] if d in absent else file[d][scenario] for d in datasets}
     except (OSError, KeyError, IndexError) as error:
         raise RunError(f"{path}: it cannot be read ({error})") from None
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpc_cep.arrays import Flags
 from hpc_cep.case.case import Case
-from hpc_cep.case.uncertainty import Course, members, outages
+from hpc_cep.case.uncertainty import Course, budget_starts, members, outages
 from hpc_cep.errors import RunError
 from hpc_cep.formats import hdf5
 from hpc_cep.results import names
@@ -32,10 +32,9 @@ def course_faults(o: Operated) -> Faults:
     case, own, moved = o.case, o.case.derived(outages), abs(course.moved)
     sets = case.names("uncertainty_sets")
     used = moved @ (case.derived(members).set[:, None] == np.arange(len(sets)))
-    whole = case.column("uncertainty_sets", "per") == "period"
-    for period in case.periods():
-        used[period, whole] = used[period, whole].sum(axis=0)
-    over = used - case.series("uncertainty_sets", "budget", 0)
+    shared = np.zeros(used.shape)
+    np.add.at(shared, (case.derived(budget_starts), np.arange(len(sets))), used)
+    over = shared - case.series("uncertainty_sets", "budget", 0)
     yield from o.beyond("the worst case exceeds a budget", sets, over)
     yield from o.beyond("a deviation goes too far", ["any"], moved.max(1, initial=0)[:, None] - 1)
     out, unit = course.failed > 0, own.table == "generators"

@@ -3,19 +3,23 @@
 import numpy as np
 
 from hpc_cep.arrays import Floats
-from hpc_cep.case.years import years
+from hpc_cep.case.chains import chains
+from hpc_cep.case.years import all_serving, years
 from hpc_cep.results.audit.operation import TOLERANCE_MW, Faults, Operated
+
+
+def storage_mwh(o: Operated) -> Floats:
+    energy = o.plan.capacity(o.case, "storage") * o.case.column("storage", "duration_hours")
+    energy += o.case.column("storage", "energy_mwh") * o.plan.standing(o.case, "storage")
+    return energy + o.plan.built["storage_energy"]
 
 
 def level_faults(o: Operated) -> Faults:
     case, d = o.case, o.datasets
-    energy = o.plan.capacity(case, "storage") * case.column("storage", "duration_hours")
-    energy += case.column("storage", "energy_mwh") * o.plan.standing(case, "storage")
-    energy += o.plan.built["storage_energy"]
     filling = d["storage/charge_mw"] * o.series("storage", "charge_efficiency")
     filling -= d["storage/discharge_mw"] / o.series("storage", "discharge_efficiency")
     filling += o.series("storage", "inflow_mw") - d["storage/spill_mw"]
-    yield from _levels(o, "storage", filling, 0 * filling, energy + 0 * filling)
+    yield from _levels(o, "storage", filling, 0 * filling, storage_mwh(o) + 0 * filling)
     size = o.plan.capacity(case, "stores")
     least, most = (size * o.series("stores", column) for column in ("min_level", "max_level"))
     yield from _levels(o, "stores", -d["stores/output_mw"], least, most)
@@ -27,10 +31,11 @@ def _levels(o: Operated, table: str, filling: Floats, least: Floats, most: Float
     kept = (1 - o.series(table, "standing_loss")) ** hours
     cyclic, initial = case.column(table, "cyclic"), case.column(table, "initial_mwh")
     error = level - hours * filling - kept * np.roll(level, 1, axis=0)
-    for period in case.periods():
-        first = period.start
-        carried = np.where(cyclic, kept[first] * level[period.stop - 1], initial)
-        opening_error = level[first] - hours[first] * filling[first] - carried
+    initial = initial * case.derived(all_serving)[table][case.derived(years).of_step]
+    for row, steps in chains(case, table):
+        first = steps.start, row
+        carried = kept[first] * level[steps.stop - 1, row] if cyclic[row] else initial[first]
+        opening_error = level[first] - hours[steps.start, 0] * filling[first] - carried
         error[first] = 0 if case.count("calendar") else opening_error
     yield from o.outside(f"{table}/level_mwh", least, most)
     yield from o.beyond(f"the {table} balance is out", case.names(table), abs(error))

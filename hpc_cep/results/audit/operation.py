@@ -9,6 +9,7 @@ import numpy as np
 from hpc_cep.arrays import Flags, Floats
 from hpc_cep.case import cost_cap
 from hpc_cep.case.case import Case
+from hpc_cep.case.commitment import unit_size
 from hpc_cep.case.contingencies import branch_ends
 from hpc_cep.case.tranches import flexible_slices
 from hpc_cep.case.uncertainty import FALLIBLE, QUANTITIES, Course
@@ -43,6 +44,8 @@ class Operated:
         working = np.ones((self.case.count("steps"), self.case.count(table)), bool)
         if self.course is not None and table in FALLIBLE:
             working = self.course.in_service(self.case, table)
+        if table == "lines":
+            working &= self.plan.standing(self.case, table) > 0
         return working & self.plan.has_circuit if table == "circuits" else working
 
     def branch_limits(self, table: str) -> Floats:
@@ -65,7 +68,17 @@ class Operated:
         served = self.series("loads", "demand_mw") - d["loads/lost_mw"]
         moved = d["deferrable_loads/recovered_mw"] - d["deferrable_loads/deferred_mw"]
         np.add.at(served.T, self.case.positions("deferrable_loads", "load"), moved.T)
+        np.subtract.at(
+            served.T, self.case.positions("demand_side", "load"), d["demand_side/reduced_mw"].T
+        )
         return served
+
+    def running_mw(self, table: str) -> Floats:
+        """The capacity that is switched on."""
+        size = self.plan.capacity(self.case, table)
+        if table != "generators" or not (switched := self.case.column(table, "committable")).any():
+            return size
+        return np.where(switched, self.datasets["generators/units_on"] * unit_size(self.case), size)
 
     def unused_mw(self) -> Floats:
         available = self.plan.capacity(self.case, "generators") * self.series(
@@ -94,7 +107,16 @@ class Operated:
 
 
 def operation_faults(o: Operated) -> Faults:
-    rules = _limits, _branch_limits, _storage, _ramps, _set_points, _shifting, _cost_cap
+    rules = (
+        _limits,
+        _branch_limits,
+        _storage,
+        _period_energy,
+        _ramps,
+        _set_points,
+        _shifting,
+        _cost_cap,
+    )
     for rule in (*rules, _balance, _voltage_law):
         yield from rule(o)
 
@@ -120,7 +142,7 @@ def _limits(o: Operated) -> Faults:
         ("generators/output_mw", "generators", "min_output", "availability"),
         ("links/flow_mw", "links", "min_flow", "max_flow"),
     ):
-        size = o.plan.capacity(case, table)
+        size = o.running_mw(table)
         yield from o.outside(dataset, size * o.series(table, least), size * o.series(table, most))
     priced = ~np.isnan(case.column("loads", "lost_load_cost"))
     yield from o.outside("loads/lost_mw", 0, priced * o.series("loads", "demand_mw").clip(min=0))
@@ -142,12 +164,24 @@ def _storage(o: Operated) -> Faults:
     yield from o.outside("storage/spill_mw", 0, o.series("storage", "inflow_mw"))
 
 
+def _period_energy(o: Operated) -> Faults:
+    if np.isnan(o.case.extremes("generators", "max_mean_output")[0]).all():
+        return
+    allowed = o.plan.capacity(o.case, "generators") * o.series("generators", "max_mean_output")
+    over = np.nan_to_num(o.datasets["generators/output_mw"] - allowed)
+    for period in o.case.periods():
+        hours = o.case.column("steps", "policy_hours")[period]
+        over[period] = hours @ over[period] / (hours.sum() or 1.0)
+    yield from o.beyond("max_mean_output is exceeded", o.case.names("generators"), over)
+
+
 def _ramps(o: Operated) -> Faults:
     for dataset in ("generators/output_mw", "links/flow_mw"):
         table = dataset.split("/")[0]
         rise, size = np.diff(o.datasets[dataset], axis=0, prepend=0), o.plan.capacity(o.case, table)
         rise[[period.start for period in o.case.periods()]] = 0
         rise *= o.in_service(table) & np.roll(o.in_service(table), 1, axis=0)
+        rise *= ~o.case.column(table, "committable") if table == "generators" else True
         excess = np.fmax(
             rise - size * o.series(table, "ramp_up"), -rise - size * o.series(table, "ramp_down")
         )

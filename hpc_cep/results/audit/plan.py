@@ -52,7 +52,12 @@ class Plan:
         existing = case.column(table, EXPANDABLE[table].existing)
         if table == "generators":
             existing = existing - self.built[RETIREMENT]
-        return existing * self.standing(case, table) + self.built[EXPANDABLE[table].kind]
+        standing = self.standing(case, table)
+        return np.where(standing > 0, existing, 0) * standing + self.built[EXPANDABLE[table].kind]
+
+    def installed(self, case: Case, table: str) -> Floats:
+        own = EXPANDABLE[table]
+        return case.column(table, own.existing) + self.enters[own.kind].sum(axis=1)
 
     def standing(self, case: Case, table: str) -> Floats:
         return case.derived(all_standing)[table][self.year]

@@ -8,9 +8,10 @@ import numpy as np
 from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
 from hpc_cep.case.curves import curves
-from hpc_cep.case.sums import sides
+from hpc_cep.case.sums import counted_hours, sides
 from hpc_cep.case.tranches import flexible_slices, wanted_mwh
-from hpc_cep.case.years import by_year, cost_hours, may_run, years
+from hpc_cep.case.years import all_serving, by_year, cost_hours, years
+from hpc_cep.results.audit.commitment import commitment_costs
 from hpc_cep.results.audit.operation import TOLERANCE_MW, Operated
 
 
@@ -43,16 +44,19 @@ def scenario_totals(o: Operated) -> Totals:
         "generation": priced("generators/output_mw", "co2_t_per_mwh", squared="quadratic_co2"),
         "curtailment": (o.unused_mw() * o.series("generators", "curtailment_co2")).sum(axis=1),
         "shifting": priced("shift_sites/shift_mw", "co2_t_per_mwh", squared="quadratic_co2"),
+        "demand_side": priced("demand_side/reduced_mw", "co2_t_per_mwh"),
         "large_loads": o.site_demand() @ site_co2 - unserved @ site_co2[sites],
     }
     emitted = np.sum(list(emitters.values()), axis=0)
     running = priced("generators/output_mw", "marginal_cost", squared="quadratic_cost")
     own = case.derived(years)
-    there = case.derived(may_run)[own.of_step]
+    there = case.derived(all_serving)["generators"][own.of_step]
     running += there @ case.column("generators", "constant_cost")
-    there &= o.in_service("generators")
+    there, switched = there & o.in_service("generators"), case.column("generators", "committable")
     for curve in curves(case):
-        running += curve.at(output[:, curve.generator]) * there[:, curve.generator]
+        g = curve.generator
+        units = d["generators/units_on"][:, g] if switched[g] else 1.0 * there[:, g]
+        running += units * curve.at(output[:, g] / np.where(units > 0, units, 1.0))
     hourly = {
         "generation": running,
         "lost_load": d["loads/lost_mw"] @ np.nan_to_num(case.column("loads", "lost_load_cost")),
@@ -67,44 +71,55 @@ def scenario_totals(o: Operated) -> Totals:
         "shifting": (
             d["shift_sites/shift_mw"] ** 2 * o.series("shift_sites", "quadratic_cost")
         ).sum(1),
+        "demand_side": priced("demand_side/reduced_mw", "marginal_cost"),
+        "reserve_shortfall": d["reserves/short_mw"]
+        @ np.nan_to_num(case.column("reserves", "shortfall_cost")),
         "co2": co2_price * emitted,
     }
     if case.settings.objective == "emissions":
         hourly, weight = emitters, hours
+    by_step = {part: weight * cost for part, cost in hourly.items()}
+    by_step["commitment"] = commitment_costs(o)
     kept = o.series("storage", "inflow_mw") - d["storage/spill_mw"]
     yearly = hours * (own.of_step == np.arange(len(own))[:, None])
     generated = yearly @ np.c_[output, kept * o.series("storage", "discharge_efficiency")]
     renewable = np.r_[case.column("generators", "renewable"), case.column("storage", "renewable")]
     return Totals(
-        {part: float(weight @ cost) for part, cost in hourly.items()},
+        {part: float(cost.sum()) for part, cost in by_step.items()},
         yearly @ emitted,
         generated.sum(axis=1),
         generated @ renewable,
         yearly @ unserved @ (tranches[:, None] == np.arange(case.count("tranches"))),
-        weight * np.sum(list(hourly.values()), axis=0),
+        np.sum(list(by_step.values()), axis=0),
     )
 
 
 def sum_faults(o: Operated) -> Iterator[str]:
     case, factor = o.case, o.series("limit_terms", "factor")
-    hours, dates = case.column("steps", "policy_hours"), case.derived(years)
     for side in case.derived(sides):
-        total, size, steps = 0.0, abs(side.bound[o.scenario]), dates.steps[side.year]
+        total, size, hours = 0.0, abs(side.bound[o.scenario]), counted_hours(case, side)
+        year = side.years.start or 0
         for term in side.terms:
             own = factor[:, term.number]
             if term.quantity == "output":
-                total += (hours * own)[steps] @ o.datasets["generators/output_mw"][steps, term.row]
+                total += float((hours * own) @ o.datasets["generators/output_mw"][:, term.row])
             elif term.quantity == "drawdown":
-                ends = [p.stop - 1 for p in case.periods() if steps.start < p.stop <= steps.stop]
-                final = o.datasets[f"{term.table}/level_mwh"][ends, term.row]
-                total += own[0] * (case.column(term.table, "initial_mwh")[term.row] - final).sum()
+                total += own[0] * _drawdown(o, term.table, year)[term.row]
+            elif term.quantity == "installed":
+                total += own[0] * o.plan.installed(case, term.table)[term.row]
             else:
-                total += own[0] * o.plan.in_year(side.year).capacity(case, term.table)[term.row]
+                total += own[0] * o.plan.in_year(year).capacity(case, term.table)[term.row]
         tolerance = TOLERANCE_MW * abs(factor).max() * max(hours.sum(), 1.0) + 1e-8 * size
         if not (miss := side.sign * total - side.bound[o.scenario]) <= tolerance:
             scenario = case.names("scenarios")[o.scenario]
-            where = f"in scenario '{scenario}'{dates.within(side.year)}"
-            yield f"limit '{side.limit}' is missed by {miss:.6g} {where}"
+            yield f"{side.name} is missed by {miss:.6g} in scenario '{scenario}'"
+
+
+def _drawdown(o: Operated, table: str, year: int) -> Floats:
+    case, of_step = o.case, o.case.derived(years).of_step
+    ends = [period.stop - 1 for period in case.periods() if of_step[period.start] == year]
+    initial = case.column(table, "initial_mwh") * case.derived(all_serving)[table][year]
+    return (initial - o.datasets[f"{table}/level_mwh"][ends]).sum(axis=0)
 
 
 def limit_faults(case: Case, totals: list[Totals]) -> Iterator[str]:

@@ -48,12 +48,17 @@ class Elastic:
         self._resident = Resident(program, presolve="on")
 
     def solve(
-        self, first: Floats, last: Floats, deadline: Deadline, enough: float = -np.inf
+        self,
+        first: Floats,
+        last: Floats,
+        deadline: Deadline,
+        enough: float = -np.inf,
+        within: Program | None = None,
     ) -> Verdict:
-        """A cost of `enough` or less need not be the least."""
+        """A cost of `enough` or less need not be the least. `within` has other column bounds."""
         if deadline.passed():
             raise OutOfTimeError
-        program, width = self._program, len(self._program.cost)
+        program, width = within or self._program, len(self._program.cost)
         lower, upper = (
             np.r_[first, side[len(first) : width - len(last)], last]
             for side in (program.lower, program.upper)

@@ -2,7 +2,8 @@
 
 An event is one vector: how far each move goes, from 0 to 1, and then by window and asset whether
 it is out. A move is one member going up or down in one step. In a set of events, an entry that is
-still open is NaN.
+still open is NaN. With whole commitment a move goes all the way or not at all, so only the whole
+part of a budget counts.
 """
 
 from dataclasses import dataclass
@@ -12,7 +13,16 @@ import numpy as np
 
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case.case import Case
-from hpc_cep.case.uncertainty import HARMLESS, Course, deviates, members, outages, shares
+from hpc_cep.case.commitment import is_whole
+from hpc_cep.case.uncertainty import (
+    HARMLESS,
+    Course,
+    budget_starts,
+    deviates,
+    members,
+    outages,
+    shares,
+)
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.robust.parts import window_steps
 
@@ -153,11 +163,10 @@ def _budgets(case: Case, step: Ints, member: Ints) -> Budgets:
     if not len(step):
         return Budgets(step, np.empty(0))
     sets, span = case.derived(members).set[member], slice(step[0], step[-1] + 1)
-    starts = np.array([period.start for period in case.periods()])
-    opening = starts[np.searchsorted(starts, step, side="right") - 1]
-    when = np.where(case.column("uncertainty_sets", "per")[sets] == "period", opening, step)
+    when = case.derived(budget_starts)[step, sets]
     _, first, group = np.unique(
         when * case.count("uncertainty_sets") + sets, return_index=True, return_inverse=True
     )
     amount = case.series("uncertainty_sets", "budget", 0, span)[step - span.start, sets]
-    return Budgets(group, amount[first].round(_DIGITS))
+    amount = amount[first].round(_DIGITS)
+    return Budgets(group, np.floor(amount) if is_whole(case) else amount)

@@ -1,11 +1,12 @@
 """Copies of an operation, one for each event, that depend on the same first decisions."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from hpc_cep.arrays import Floats
+from hpc_cep.arrays import Flags, Floats
 from hpc_cep.solve.program import Program
 from hpc_cep.solve.robust.squares import with_lines
 
@@ -33,14 +34,27 @@ def joined(shared: Program, groups: int, copies: Sequence[Copy]) -> Program:
     own = sparse.block_diag([on_groups[0][:, :0], *(matrix[:, width:] for matrix in matrices)])
     row_lower, row_upper = map(np.concatenate, zip(*rows, strict=True))
     lower, upper = map(np.concatenate, zip(*columns, strict=True))
+    whole = [_whole(shared), np.zeros(groups, bool), *(_whole(c)[width:] for _, c in copies)]
     return Program(
         np.r_[shared.cost, np.ones(groups), np.zeros(own.shape[1])],
         sparse.hstack([on_shared, sparse.vstack(on_groups), own], "csr"),
-        row_lower, row_upper, lower, upper, offset=shared.offset,
+        row_lower, row_upper, lower, upper, None, np.concatenate(whole), shared.offset,
     )  # fmt: skip
+
+
+def _whole(program: Program) -> Flags:
+    """Columns that were added for tangents are never whole."""
+    whole = np.zeros(len(program.cost), bool)
+    if program.whole is not None:
+        whole[: len(program.whole)] = program.whole
+    return whole
 
 
 def linear(copy: Program, peak_mw: float) -> Program:
     """With tangents for its quadratic costs, so that it never costs more than it did."""
     touching: Floats = peak_mw * _TANGENTS
-    return with_lines(copy, touching, touching) if copy.is_quadratic else copy
+    return (
+        replace(with_lines(copy, touching, touching), whole=copy.whole)
+        if copy.is_quadratic
+        else copy
+    )

@@ -95,7 +95,6 @@ class RobustMaster:
             bare, matrix=sparse.vstack([bare.matrix, rows], format="csr"),
             row_lower=np.r_[bare.row_lower, self._least[held]],
             row_upper=np.r_[bare.row_upper, np.full(held.sum(), np.inf)],
-            whole=np.r_[self._plan.whole, np.zeros(len(bare.cost) - self._size, bool)],
         )  # fmt: skip
 
     def _minimise(

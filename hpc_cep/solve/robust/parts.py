@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from hpc_cep.arrays import Ints
-from hpc_cep.case.uncertainty import deviates
+from hpc_cep.case.uncertainty import budget_starts, deviates
 from hpc_cep.solve.problem import Problem
 
 
@@ -43,14 +43,15 @@ def plan_rows(problem: Problem) -> Ints:
 
 
 def parts(problem: Problem) -> list[Part]:
-    """Windows are linked by a shared allowance, by a row on theirs, or by a period's budget."""
+    """Windows are linked by a shared allowance, by a row on theirs, or by a common budget."""
     count, case, own = window_count(problem), problem.case, slice(problem.plan_size, None)
     rows = np.setdiff1d(np.arange(len(problem.first.row_lower)), plan_rows(problem))
     uses, joins = problem.allowances[:, own].tocoo(), problem.first.matrix[rows][:, own].tocoo()
     first_row = count + uses.shape[1]
     edges = [(uses.row % count, count + uses.col), (first_row + joins.row, count + joins.col)]
-    if case.derived(deviates) and (case.column("uncertainty_sets", "per") == "period").any():
-        later = np.flatnonzero([not span.first for span in problem.layout.spans[:count]])
+    if case.derived(deviates):
+        firsts = np.array([span.steps.start for span in problem.layout.spans[:count]])
+        later = np.flatnonzero(case.derived(budget_starts)[firsts].min(axis=1) < firsts)
         edges.append((later - 1, later))
     ends = tuple(map(np.concatenate, zip(*edges, strict=True)))
     graph = sparse.coo_array((np.ones(len(ends[0])), ends), shape=(first_row + len(rows),) * 2)

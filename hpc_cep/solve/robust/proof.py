@@ -66,8 +66,8 @@ class Proof:
         self._recourse, self._plan, self._slack, self._deadline = recourse, plan, slack, deadline
         self._events, self._random = recourse.events, np.random.default_rng(0)
         self._everything = recourse.everything(plan)
-        self.found = [recourse.price(plan, worst, deadline)]
         self._bound = self._closed = -inf
+        self.found = [self._opening(worst)]
 
     def advance(self, tree: Tree, pause: Deadline) -> Tree:
         """Work on the highest bound, and on the newest set among equals, at least once."""
@@ -90,6 +90,26 @@ class Proof:
         heap.sort(reverse=True)
         nodes = np.array([node for *_, node in heap]).reshape(len(heap), self._events.size)
         return Tree(nodes, np.array([-bound for bound, *_ in heap], float), self._closed)
+
+    def bound(self, node: Floats) -> tuple[float, Rule | None]:
+        """On a set of deviations, by a rule alone and with no branching."""
+        self._bound = inf
+        rule = self._best_rule(node, np.flatnonzero(np.isnan(node)))
+        return self._bound, rule
+
+    def _opening(self, worst: Floats) -> Priced:
+        return self._recourse.price(self._plan, worst, self._deadline)
+
+    def _cost_of(self, event: Floats) -> float:
+        """At most, or NaN if the solver fails."""
+        recourse, plan = self._recourse, self._plan
+        if (cost := recourse.searched.get(key(plan, event), np.nan)) <= self.found[0].cost:
+            return cost
+        return self._note(recourse.price(plan, event, self._deadline, self._enough)).cost
+
+    def _suspects(self, free: Ints) -> Floats:
+        """Where no rule gives the blame, how much each open move is worth branching on."""
+        return -1.0 * free
 
     @property
     def _level(self) -> float:
@@ -121,9 +141,7 @@ class Proof:
         if len(windows := np.flatnonzero(np.isnan(events.out(node)).any(axis=1))):
             yield from self._by_outage(node, windows)
         elif not np.isnan(node).any():
-            recourse, plan = self._recourse, self._plan
-            if not (cost := recourse.searched.get(key(plan, node), np.nan)) <= self.found[0].cost:
-                cost = self._note(recourse.price(plan, node, self._deadline, self._enough)).cost
+            cost = self._cost_of(node)
             self._closed = max(self._closed, self._bound if np.isnan(cost) else cost)
         elif events.vertices(node) <= _FEW_VERTICES:
             yield from events.branches(node, int(np.isnan(node).argmax()))
@@ -146,7 +164,7 @@ class Proof:
         rule, budgets = self._best_rule(node, free), events.budgets.within(node[: events.moves])
         if self.found[0].cost == inf or self._closes():
             return
-        blame = -1.0 * free
+        blame = self._suspects(free)
         if rule is not None:
             needless, bound = rule.needless(budgets, min(self._level / money, np.finfo(float).max))
             self._closed = max(self._closed, min(bound * money, self._bound))

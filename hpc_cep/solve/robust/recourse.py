@@ -1,20 +1,22 @@
 """The operation of a part, once its plan and its event are known."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.solve.block import Operation
-from hpc_cep.solve.clock import Deadline
+from hpc_cep.solve.clock import NO_DEADLINE, Deadline
+from hpc_cep.solve.commitment import Effort, choose, fixed
 from hpc_cep.solve.extensive import block_rows
 from hpc_cep.solve.instance import Instance
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.program import Program
-from hpc_cep.solve.robust.elastic import Elastic, Verdict
+from hpc_cep.solve.robust.elastic import Elastic, OutOfTimeError, Verdict
 from hpc_cep.solve.robust.events import Events
 from hpc_cep.solve.robust.parts import Part, blocks_of
 
@@ -33,6 +35,8 @@ class Priced:
     slope: Floats
     harm: Floats
     x: Floats | None
+    commitment: Floats | None = None
+    """If it has one, the floor is proven for whole numbers, and holds at this plan alone."""
 
     @property
     def badness(self) -> tuple[bool, float]:
@@ -69,14 +73,18 @@ class Recourse:
         costs = abs(unscaled.cost[unscaled.cost != 0])
         self.money = float(np.quantile(costs, 0.1)) if len(costs) else 1.0
         self.program = unscaled.times(1 / self.money)
+        self._reduced = cache(lambda: self._assemble(reduced=True).times(1 / self.money))
         self._solver = Elastic(self.program)
+        whole = np.concatenate([instance.shape.whole[instance.live] for instance in self.instances])
+        self.whole = len(self._point) + np.flatnonzero(whole)
+        """The columns of the commitment. Only `commit` keeps them whole."""
         self.searched: dict[bytes, float] = {}
         """What the last search found some events to cost at most, by `key`."""
 
-    @cached_property
+    @property
     def reduced(self) -> Program:
         """The same rows and columns, with angles and flows substituted away."""
-        return self._assemble(reduced=True).times(1 / self.money)
+        return replace(self._reduced(), lower=self.program.lower, upper=self.program.upper)
 
     @cached_property
     def column_step(self) -> Ints:
@@ -107,11 +115,38 @@ class Recourse:
     ) -> Priced:
         """A cost of `enough` or less need not be the least."""
         base, factors = self.base(plan), self.factors(event)
-        found = self._solver.solve(plan, base * factors, deadline, enough / self.money)
+        found = self._solver.solve(
+            plan, base * factors, deadline, enough / self.money, self.program
+        )
         on_inputs = found.dual[self.inputs]
         slope = found.dual[: len(plan)] + (on_inputs * factors) @ self._map
         harm = (on_inputs * base * self.working(event)) @ self.effect
         return self._priced(event, found, slope, harm)
+
+    def under(self, commitment: Floats) -> "Recourse":
+        """The same part, held to this commitment whatever happens."""
+        held = copy(self)
+        held.program, held.searched = fixed(self.program, self.whole, commitment), {}
+        return held
+
+    def commit(
+        self, plan: Floats, event: Floats, effort: Effort, start: Floats | None = None
+    ) -> Priced:
+        """Its cost with whole numbers, if it has any."""
+        if not len(self.whole):
+            return self.price(plan, event, effort.deadline)
+        given = np.r_[: len(plan), self.inputs]
+        program = fixed(self.program, given, np.r_[plan, self.base(plan) * self.factors(event)])
+        commitment, bound = choose(program, self.whole, effort, start)
+        if commitment is not None:
+            found = self.under(commitment).price(plan, event, NO_DEADLINE)
+            if found.cost < np.inf:
+                floor = min(bound * self.money, found.cost)
+                return replace(found, floor=floor, commitment=commitment)
+        elif bound < np.inf and effort.deadline.passed():
+            raise OutOfTimeError
+        cost, floor = (np.inf, 0.0) if bound == np.inf else (np.nan, bound * self.money)
+        return Priced(event, cost, floor, 0 * plan, np.zeros(self.events.moves), None)
 
     def _priced(self, event: Floats, found: Verdict, slope: Floats, harm: Floats) -> Priced:
         unit = self.money if found.cost < np.inf else 1.0
@@ -129,6 +164,10 @@ class Recourse:
             program.row_lower[change.row] - activity, activity - program.row_upper[change.row]
         )
         return np.bincount(change.col, over.clip(min=0), lost.shape[1]).astype(float)
+
+    def whole_copy(self, event: Floats) -> Program:
+        own = self.copy(event)
+        return replace(own, whole=np.isin(np.arange(len(own.cost)), self.whole))
 
     def copy(self, event: Floats) -> Program:
         """The part in one event, over the given columns and then those that it chooses."""

@@ -1,0 +1,96 @@
+"""The units that are switched on and off, and the plants whose modes they are."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.case.case import Case
+
+RAMPS = {"up": ("ramp_up", "start_ramp"), "down": ("ramp_down", "stop_ramp")}
+"""Each way, the limit while a unit runs and the limit as it is switched."""
+OFF = -1
+
+
+@dataclass(frozen=True)
+class Singles:
+    """The units that are followed one by one: each one's `generator`, and its `number` in that.
+
+    Without ramps, a count says all that matters about a row's units, so these are only of rows
+    that have ramps and several units, under binary commitment.
+    """
+
+    generator: Ints
+    number: Ints
+
+
+def committed(case: Case) -> Ints:
+    return np.flatnonzero(case.column("generators", "committable"))
+
+
+def unit_size(case: Case) -> Floats:
+    unit, size = (case.column("generators", column) for column in ("unit_mw", "capacity_mw"))
+    return np.where(unit > 0, unit, np.where(size > 0, size, 1.0))
+
+
+def existing_units(case: Case) -> Floats:
+    """Zero for a row that is not committable."""
+    units = case.column("generators", "capacity_mw") / unit_size(case)
+    return units.round() * case.column("generators", "committable")
+
+
+def most_units(case: Case) -> Floats:
+    added = np.floor(case.column("generators", "max_new_mw") / unit_size(case) + 1e-9)
+    return existing_units(case) + added.clip(min=0)
+
+
+def has_ramps(case: Case) -> Flags:
+    columns = (column for pair in RAMPS.values() for column in pair)
+    given = [~np.isnan(case.extremes("generators", column)[0]) for column in columns]
+    return case.column("generators", "committable") & np.any(given, axis=0)
+
+
+def is_split(case: Case) -> Flags:
+    return has_ramps(case) & (most_units(case) > 1) & (case.settings.commitment == "binary")
+
+
+def singles(case: Case) -> Singles:
+    count = np.where(is_split(case), most_units(case), 0).astype(int)
+    return Singles(*np.nonzero(np.arange(count.max(initial=0)) < count[:, None]))
+
+
+def is_rationed(case: Case) -> Flags:
+    """The rows of `demand_side` that are called or not."""
+    return np.isfinite(case.column("demand_side", "max_hours"))
+
+
+def is_whole(case: Case) -> bool:
+    """Whether operation takes whole numbers."""
+    switched = len(committed(case)) or is_rationed(case).any()
+    return bool(switched) and case.settings.commitment != "relaxed"
+
+
+def recurrence(case: Case) -> Floats:
+    """How often each step comes round in its year. One without a length counts as an hour."""
+    hours = case.column("steps", "hours")
+    return case.column("steps", "weight_hours") / np.where(hours > 0, hours, 1.0)
+
+
+def plants(case: Case) -> list[Ints]:
+    """The rows of each plant's modes, the largest first."""
+    labels, order = case.column("generators", "plant"), np.argsort(-unit_size(case), kind="stable")
+    return [order[labels[order] == label] for label in dict.fromkeys(labels) if label]
+
+
+def leads(case: Case) -> Flags:
+    """All generators but a plant's smaller modes, so that no plant counts twice."""
+    smaller = [row for modes in case.derived(plants) for row in modes[1:]]
+    return ~np.isin(np.arange(case.count("generators")), smaller)
+
+
+def mode_ends(case: Case) -> tuple[Ints, Ints]:
+    """For each change of mode, the generator that it leaves and the one it enters, or OFF."""
+    names = pd.Index(case.column("generators", "name"))
+    start, stop = (case.column("mode_changes", end) for end in ("from_mode", "to_mode"))
+    return names.get_indexer(start), names.get_indexer(stop)

@@ -1,0 +1,54 @@
+"""What must hold of the user's own limits."""
+
+from typing import Any
+
+import numpy as np
+
+from hpc_cep.case.case import Case
+from hpc_cep.case.faults import Faults, place, where
+from hpc_cep.case.schema import EXPANDABLE
+from hpc_cep.case.sums import CAPACITIES
+from hpc_cep.case.years import by_year
+
+_TABLES_WITH = {"output": ["generators"], "drawdown": ["storage", "stores"]}
+
+
+def limit_faults(case: Case) -> Faults:
+    known = {table: {n: row for row, n in enumerate(case.names(table))} for table in EXPANDABLE}
+    least, greatest = case.extremes("limit_terms", "factor")
+    whole = case.column("limits", "per") == "horizon"
+    of_capacity: dict[str, bool] = {}
+    for row, term in enumerate(case.tables["limit_terms"].itertuples()):
+        column, is_capacity = "quantity", term.quantity in CAPACITIES
+        if term.name not in known[term.table]:
+            column, cause = "name", f"'{term.name}' is not among the {term.table}"
+        elif of_capacity.setdefault(term.limit, is_capacity) != is_capacity:
+            cause = f"'{term.limit}' mixes energies and capacities"
+        elif term.quantity != "output" and least[row] != greatest[row]:
+            column, cause = "factor", "it may vary only for output"
+        else:
+            of_horizon = whole[case.positions("limit_terms", "limit")[row]]
+            cause = _misfit(case, term, known[term.table][term.name], of_horizon)
+        if cause:
+            yield f"{place(case, 'limit_terms', row, column)}: {cause}"
+    empty = ~np.isin(np.arange(len(whole)), case.positions("limit_terms", "limit"))
+    yield from where(case, "limits", "name", empty, "it has no terms")
+    for column in ("at_least", "at_most"):
+        bounds = np.nan_to_num(by_year(case, "limits", column), nan=np.inf)
+        varies = whole & (bounds != bounds[0]).any(axis=(0, 1))
+        yield from where(case, "limits", column, varies, "over the horizon, it cannot vary by year")
+
+
+def _misfit(case: Case, term: Any, row: int, of_horizon: bool) -> str:
+    if term.table not in _TABLES_WITH.get(term.quantity, EXPANDABLE):
+        return f"{term.table} have no {term.quantity}"
+    if of_horizon and term.quantity in ("drawdown", "capacity"):
+        return "a limit over the horizon sums output, or what is installed"
+    if term.quantity != "drawdown":
+        unrated = np.isinf(case.column(term.table, EXPANDABLE[term.table].existing)[row])
+        return f"'{term.name}' has no rating" if unrated else ""
+    if case.count("calendar") or case.column(term.table, "across_periods")[row]:
+        return "drawdown cannot be combined with a calendar or with across_periods"
+    if case.column(term.table, "cyclic")[row]:
+        return f"'{term.name}' is cyclic, so it has no drawdown"
+    return ""

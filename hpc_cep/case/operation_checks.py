@@ -1,0 +1,155 @@
+"""What must hold for commitment, modes, reserves, the demand side and system states."""
+
+import numpy as np
+
+from hpc_cep.arrays import Flags
+from hpc_cep.case import commitment
+from hpc_cep.case.case import Case
+from hpc_cep.case.faults import Faults, place, where
+from hpc_cep.case.patterns import matching
+from hpc_cep.case.schema import COMMITMENT, TABLES
+from hpc_cep.case.uncertainty import members, outages
+from hpc_cep.case.years import standing
+from hpc_cep.errors import suggestion
+
+ORDERED = {
+    "generators": ("ramp_up", "ramp_down", "start_ramp", "stop_ramp", "min_up_steps",
+                   "min_down_steps", "initial_steps", "initial_units", "initial_mw",
+                   "across_periods"),
+    "links": ("ramp_up", "ramp_down"),
+}  # fmt: skip
+"""The columns that mean nothing unless steps have an order."""
+ORDERED_TABLES = "storage", "stores", "deferrable_loads", "mode_changes", "calendar"
+_MOST_SINGLES = 200
+
+
+def operation_faults(case: Case) -> Faults:
+    for rule in (_units, _history, _plants, _mode_changes, _reserves, _states, _combinations):
+        yield from rule(case)
+
+
+def is_given(case: Case, table: str, name: str) -> Flags:
+    """By row, whether a column differs from its default."""
+    column = TABLES[table].by_name[name]
+    values = case.extremes(table, name) if column.kind == "series" else [case.column(table, name)]
+    return np.any([(own != column.default) & (own == own) for own in values], axis=0)
+
+
+def _units(case: Case) -> Faults:
+    table = "generators"
+    switched, unit = case.column(table, "committable"), case.column(table, "unit_mw")
+    for column in (each.name for each in COMMITMENT):
+        given = is_given(case, table, column) & ~switched
+        yield from where(case, table, column, given, "it needs committable = true")
+    changes = np.any([is_given(case, table, c) for c in ("max_new_mw", "min_new_mw")], axis=0)
+    units = case.column(table, "capacity_mw") / commitment.unit_size(case)
+    for column, wrong, cause in (
+        ("unit_mw", (unit == 0) & (changes | case.column(table, "can_retire")),
+         "a committable generator is built and closed in units, so give their size"),
+        ("capacity_mw", abs(units - units.round()) > 1e-6, "it is no whole number of unit_mw"),
+        ("availability", case.extremes(table, "availability")[0] < 0,
+         "it cannot be below 0 for a committable generator"),
+        ("max_new_mw", commitment.is_split(case) & (commitment.most_units(case) > _MOST_SINGLES),
+         f"binary commitment follows at most {_MOST_SINGLES} units of a row with ramps; lower "
+         "this, or set model.commitment = 'clustered'"),
+    ):  # fmt: skip
+        yield from where(case, table, column, wrong & switched, cause)
+
+
+def _history(case: Case) -> Faults:
+    table, split = "generators", commitment.is_split(case)
+    steps, units = (case.column(table, f"initial_{c}") for c in ("steps", "units"))
+    across = case.column(table, "across_periods")
+    clustered = "with ramps and several units, it needs model.commitment = 'clustered'"
+    for column, wrong, cause in (
+        ("initial_steps", steps == 0, "give a number above 0 for on, or below 0 for off"),
+        ("initial_units", ~np.isnan(units) & ~(steps > 0), "it needs initial_steps above 0"),
+        ("initial_units", units > commitment.most_units(case), "there are never so many"),
+        ("initial_mw", is_given(case, table, "initial_mw") & ~(steps > 0),
+         "it needs initial_steps above 0"),
+        ("across_periods", across & np.isnan(steps), "it needs initial_steps"),
+        ("across_periods", across & bool(case.count("calendar")),
+         "it cannot be combined with a calendar"),
+        ("across_periods", across & split, clustered),
+        ("can_retire", case.column(table, "can_retire") & split & ~np.isnan(steps), clustered),
+    ):  # fmt: skip
+        yield from where(case, table, column, wrong, cause)
+
+
+def _plants(case: Case) -> Faults:
+    table, stands = "generators", standing(case, "generators") * commitment.existing_units(case)
+    fallible = case.derived(outages).rows(table)
+    for modes in commitment.plants(case):
+        here, name = place(case, table, modes[-1], "plant"), case.column(table, "plant")[modes[0]]
+        steps = case.column(table, "initial_steps")[modes]
+        if np.ptp(stands[:, modes], axis=1).any():
+            yield f"{here}: the modes of '{name}' must have equally many units in every year"
+        if np.isin(modes, fallible).any():
+            yield f"{here}: a plant's modes cannot fail; set can_fail = false"
+        if np.ptp(np.isnan(steps) * 1):
+            yield f"{here}: give initial_steps for all the modes of '{name}', or for none"
+        if ((steps > 0) & np.isnan(case.column(table, "initial_units")[modes])).sum() > 1:
+            yield f"{here}: '{name}' begins in more than one mode"
+
+
+def _mode_changes(case: Case) -> Faults:
+    table, names = "mode_changes", case.names("generators")
+    plant = np.append(case.column("generators", "plant"), "")
+    start, stop = commitment.mode_ends(case)
+    for column, rows in (("from_mode", start), ("to_mode", stop)):
+        for row, name in enumerate(case.column(table, column)):
+            if name and not plant[rows[row]]:
+                hint = suggestion(name, names) if rows[row] == commitment.OFF else ""
+                yield f"{place(case, table, row, column)}: '{name}' is no mode of a plant{hint}"
+    apart = (plant[start] != plant[stop]) & (plant[start] != "") & (plant[stop] != "")
+    yield from where(case, table, "to_mode", apart, "it belongs to another plant")
+    same = case.column(table, "from_mode") == case.column(table, "to_mode")
+    yield from where(case, table, "to_mode", same, "it is the same as from_mode")
+
+
+def _reserves(case: Case) -> Faults:
+    areas = case.column("buses", "area")
+    holds = np.zeros(len(areas), bool)
+    for table in ("generators", "storage"):
+        holds[case.buses_of(table)[case.column(table, "reserve_share") > 0]] = True
+    empty = [not holds[matching(zone, areas)].any() for zone in case.column("reserves", "zone")]
+    cause = "no generator or storage in it has a reserve_share"
+    yield from where(case, "reserves", "zone", np.array(empty, bool), cause)
+    always = case.column("demand_side", "kind") == "efficiency"
+    cause = "efficiency is never called"
+    yield from where(case, "demand_side", "max_hours", always & commitment.is_rationed(case), cause)
+
+
+def _states(case: Case) -> Faults:
+    if not case.count("transitions"):
+        return
+    starts = [period.start for period in case.periods()]
+    ends = [case.positions("transitions", end) for end in ("from_step", "to_step")]
+    apart = np.ptp(np.searchsorted(starts, ends, side="right"), axis=0) > 0
+    yield from where(case, "transitions", "to_step", apart, "it lies in another period or year")
+    cause = "system states have no order, which this needs"
+    for table in (table for table in ORDERED_TABLES if case.count(table)):
+        yield f"{place(case, table, 0, TABLES[table].key[0])}: {cause}; use typical periods"
+    for table, columns in ORDERED.items():
+        for column in columns:
+            yield from where(case, table, column, is_given(case, table, column), cause)
+
+
+def _combinations(case: Case) -> Faults:
+    settings, own = case.settings, case.derived(members)
+    switched = case.column("generators", "committable")
+    for at in np.flatnonzero(np.isin(own.quantity, ["availability", "min_output"])).tolist():
+        if switched[own.row[at]]:
+            here, name = (
+                place(case, "deviations", own.deviation[at], "asset"),
+                case.names("generators"),
+            )
+            yield f"{here}: '{name[own.row[at]]}' is committable, so it can fail but not deviate"
+    if settings.outages_in_turn and (switched.any() or commitment.is_rationed(case).any()):
+        yield "model.outages_in_turn: it cannot be combined with commitment or max_hours"
+    if settings.objective == "emissions":
+        cause = "model.objective = 'emissions' does not take it"
+        for column in ("committable", "max_mean_output"):
+            yield from where(
+                case, "generators", column, is_given(case, "generators", column), cause
+            )

@@ -1,0 +1,136 @@
+"""Column-and-constraint generation where operation takes whole numbers.
+
+Plans are first sought against the relaxation, which is quick and gives a valid lower bound. The
+promising ones are proven with true commitment. If that leaves a gap, the master's copies of the
+operation become whole too, which is nested column-and-constraint generation.
+"""
+
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.methods.robust.ccg import Generation
+from hpc_cep.methods.robust.hub import Proving
+from hpc_cep.methods.robust.ledger import Entry, Ledger
+from hpc_cep.parallel.adversary import Claim
+from hpc_cep.parallel.board import State
+from hpc_cep.parallel.roles import Context
+from hpc_cep.solve.program import Status
+from hpc_cep.solve.robust.joined import linear
+from hpc_cep.solve.robust.recourse import Priced
+from hpc_cep.solve.robust.whole_proof import Footing
+
+# A whole cost gives no cut, so an event that is dropped from the master is lost.
+_EVENTS_PER_PART = 200
+_COMMITMENT_SHARE = 0.1
+_FIRST_SECONDS, _MOST_SECONDS = 30.0, 1000.0
+
+
+class Extended(Generation):
+    def __init__(self, context: Context, state: State) -> None:
+        super().__init__(context, state)
+        self._extended = not context.settings.nested
+        self._nested = state.get("nested", False) or not self._extended
+        self._best = Entry(**state["shown"]) if "shown" in state else None
+        self._newcomer: Entry | None = None
+        self._seconds = _FIRST_SECONDS
+
+    def state(self) -> State:
+        shown = {} if self._best is None else {"shown": dict(vars(self._best))}
+        return super().state() | {"proven": self._proven.state(), "nested": self._nested} | shown
+
+    def _ledger_of_proofs(self, state: State) -> Ledger:
+        return Ledger(self._events, state.get("proven", {}), _EVENTS_PER_PART)
+
+    def _shown(self, plan: Floats) -> Entry | None:
+        return self._best if self._best and np.array_equal(self._best.plan, plan) else None
+
+    def _explore(self) -> str:
+        if self._nested:
+            return self._explore_whole()
+        idle = super()._explore()
+        for best in self._ledger.ranked()[:1]:
+            if self._proven.find(best.plan) is None and (idle or self._is_worth_proving(best)):
+                self._newcomer = best
+        if idle and self._newcomer is None and self._worthwhile_proof(False) is None:
+            self._nested = True
+        return ""
+
+    def _is_worth_proving(self, relaxed: Entry) -> bool:
+        """Now and then, and whenever it would close the gap if it rose as the best plan did."""
+        board, least = self._context.board, relaxed.at_least
+        before = None if self._best is None else self._ledger.find(self._best.plan)
+        rise = 0.0 if before is None else board.upper - before.at_least
+        closing = least + rise - board.lower <= board.target * abs(least)
+        return least + rise < board.upper and (closing or self._rough_proof_is_due())
+
+    def _explore_whole(self) -> str:
+        """A master that runs out of time gets twice as long, until that is too long."""
+        context, board, problem = self._context, self._context.board, self._context.problem
+        self._take_cuts()
+        copies = [
+            (part, linear(own.whole_copy(event), problem.peak_mw).times(own.money / problem.money))
+            for part, own in enumerate(map(self._recourse, range(len(self._parts))))
+            for event in self._proven.known[part]
+        ]
+        start = next((entry.plan for entry in self._proven.ranked()), None)
+        deadline = context.deadline.within(self._seconds)
+        answer = self._proposer.propose(copies, board.target, start, deadline)
+        board.prove(answer.bound)
+        if board.closed or board.lower == inf:
+            return ""
+        if answer.status is Status.STOPPED:
+            self._seconds *= 2
+        if (plan := answer.point) is not None and self._proven.find(plan) is None:
+            found = self._search([plan], context.deadline) if self._extended else []
+            self._newcomer = found[0] if found else self._entry(plan)
+            return ""
+        if answer.status is Status.STOPPED:
+            slow = self._seconds > _MOST_SECONDS
+            return "the master with whole commitment is too slow to close the gap" if slow else ""
+        return "the master finds no new plan, within the solvers' tolerances"
+
+    def _next_proof(self, idle: bool) -> Proving | None:
+        """A plan's first proof is one pass of the extended scheme."""
+        if (relaxed := self._newcomer) is None:
+            return self._worthwhile_proof(idle)
+        entry, self._newcomer = self._proven.enter(replace(relaxed)), None
+        for part, event in enumerate(self._proven.by_part(entry.worst)):
+            self._proven.remember(part, [event])
+        return self._proof(entry, inf)
+
+    def _worthwhile_proof(self, idle: bool) -> Proving | None:
+        """A close proof, if it could close the gap or has more to gain than the master has."""
+        board = self._context.board
+        for entry in self._proven.ranked()[:1]:
+            below, above = entry.at_least - board.lower, entry.at_most - entry.at_least
+            if (
+                idle
+                or below < 0.7 * board.target * abs(entry.at_least)
+                or (self._nested and above > below)
+            ):
+                return self._close_proof(entry)
+        return None
+
+    def _claims(self, proving: Proving) -> list[Claim]:
+        entry, settings = proving.entry, self._context.settings
+        gap = _COMMITMENT_SHARE * self._context.board.target
+        if np.isfinite(proving.slack * entry.at_least):
+            gap = min(gap, proving.slack / 4 / (abs(entry.floors).sum() or 1.0))
+
+        def footing(part: int) -> Footing:
+            commitment = entry.commitments.get(str(part))
+            return Footing(entry.floors[part], commitment, gap, settings.solver, self._extended)
+
+        return [replace(claim, footing=footing(claim.part)) for claim in super()._claims(proving)]
+
+    def _learn(self, entry: Entry, found: dict[int, list[Priced]]) -> None:
+        self._proven.take(entry, found)
+
+    def _offer(self, entry: Entry, cost: float) -> None:
+        before = self._context.board.upper
+        super()._offer(entry, cost)
+        if self._context.board.upper < before:
+            self._best = replace(entry)

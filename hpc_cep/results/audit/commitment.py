@@ -1,0 +1,169 @@
+"""Units on and off, their times and ramps, plants' modes, and what all that costs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.case import commitment
+from hpc_cep.case.chains import chains
+from hpc_cep.case.commitment import RAMPS, committed, unit_size
+from hpc_cep.case.years import RETIREMENT, cost_hours, years
+from hpc_cep.results.audit.operation import Faults, Operated
+
+TABLE = "generators"
+_OWN = "units_on", "output_mw", "starts", "stops"
+
+
+@dataclass(frozen=True)
+class _Run:
+    """Some `units` of the generator in `row`, by step. Of those that its `initial_steps` is about,
+    `known` are among these, and they have this `share` of its `initial_mw`.
+    """
+
+    row: int
+    name: str
+    units: Floats
+    known: Floats
+    share: Floats
+    on: Floats
+    output: Floats
+    starts: Floats | None = None
+    stops: Floats | None = None
+
+
+def commitment_faults(o: Operated) -> Faults:
+    case, d = o.case, o.datasets
+    if not len(committed(case)):
+        return
+    every, names = np.ones(d["generators/units_on"].shape), case.names(TABLE)
+    units = o.plan.capacity(case, TABLE) / unit_size(case) * o.in_service(TABLE)
+    yield from o.outside("generators/units_on", 0, units * case.column(TABLE, "committable"))
+    if commitment.is_whole(case):
+        on = d["generators/units_on"]
+        yield from o.beyond("units_on is no whole number", names, abs(on - on.round()))
+    yield from _plant_faults(o, units)
+    if case.count("transitions"):
+        return
+    for dataset in ("generators/starts", "generators/stops", "mode_changes/count"):
+        yield from o.outside(dataset, 0, np.inf)
+    existing = (case.column(TABLE, "capacity_mw") - o.plan.built[RETIREMENT]) / unit_size(case)
+    stands, given = o.plan.standing(case, TABLE), case.column(TABLE, "initial_units")
+    known = np.where(np.isnan(given), existing * stands, given * (stands > 0)) * o.in_service(TABLE)
+    columns = (units, known, every * (known > 0), *(d[f"{TABLE}/{n}"] for n in _OWN))
+    runs = [_Run(g, names[g], *(c[:, g] for c in columns)) for g in committed(case).tolist()]
+    yield from _single_faults(o)
+    own = case.derived(commitment.singles)
+    for k, (g, number) in enumerate(zip(own.generator, own.number, strict=True)):
+        among = 1.0 * (number < known[:, g].round())
+        runs.append(_Run(
+            g, f"{names[g]}/{number + 1}", every[:, g], among, among / known[:, g].clip(min=1),
+            d["units/on"][:, k], d["units/output_mw"][:, k],
+        ))  # fmt: skip
+    linked: dict[int, list[slice]] = {}
+    for row, steps in chains(case, TABLE):
+        linked.setdefault(row, []).append(steps)
+    series = {column: o.series(TABLE, column) for pair in RAMPS.values() for column in pair}
+    for run in runs:
+        yield from _run_faults(o, run, linked[run.row], series)
+
+
+def commitment_costs(o: Operated) -> Floats:
+    """By step, as they count in the objective."""
+    case, d, dates = o.case, o.datasets, o.case.derived(years)
+    if not len(committed(case)):
+        return np.zeros(case.count("steps"))
+    on, (up, down) = (
+        d["generators/units_on"],
+        (o.series(TABLE, f"{c}_cost") for c in ("start", "stop")),
+    )
+    each = (d["generators/starts"] * up + d["generators/stops"] * down).sum(axis=1)
+    each += d["mode_changes/count"] @ case.column("mode_changes", "cost")
+    yearly = each * commitment.recurrence(case)
+    start, stop = (case.positions("transitions", end) for end in ("from_step", "to_step"))
+    rise = on[stop] - on[start]
+    switched = (rise.clip(min=0) * up[stop] - rise.clip(max=0) * down[stop]).sum(axis=1)
+    np.add.at(yearly, stop, switched * case.column("transitions", "count"))
+    idling = (on * o.series(TABLE, "no_load_cost")).sum(axis=1)
+    return yearly * dates.weight[dates.of_step] + idling * case.derived(cost_hours)
+
+
+def _run_faults(o: Operated, run: _Run, linked: list[slice], series: dict[str, Floats]) -> Faults:
+    case, g = o.case, run.row
+    since, initial_mw = (case.column(TABLE, f"initial_{c}")[g] for c in ("steps", "mw"))
+    on_before, output_before = np.roll(run.on, 1), np.roll(run.output, 1)
+    output_before[[period.start for period in case.periods()]] = np.nan
+    for steps in linked:
+        first, last = steps.start, steps.stop - 1
+        on_before[first] = run.on[last] if np.isnan(since) else run.known[first] * (since > 0)
+        given = initial_mw * run.share[first] if since > 0 else 0.0
+        output_before[first] = run.output[last] if np.isnan(since) else given
+    rise = run.on - on_before
+    starts = rise.clip(min=0) if run.starts is None else run.starts
+    stops = (-rise).clip(min=0) if run.stops is None else run.stops
+
+    def bound(switches: Floats, column: str, age: float) -> Floats:
+        """How many units are held by a switch, in the steps or `age` steps before them."""
+        length, held = max(int(case.column(TABLE, column)[g]), 1), np.zeros(len(switches))
+        for steps in linked:
+            own = switches[steps]
+            before: Floats = np.zeros(length - 1)
+            if np.isnan(since):
+                before = own[np.arange(1 - length, 0) % len(own)]
+            elif 0 < age < length:
+                before[-int(age)] = run.known[steps.start]
+            held[steps] = np.convolve(np.r_[before, own], np.ones(length), "valid")
+        return held
+
+    excess = {
+        "starts and stops disagree with units_on": abs(rise - starts + stops),
+        "a minimum up time is broken": bound(starts, "min_up_steps", since) - run.on,
+        "a minimum down time is broken": bound(stops, "min_down_steps", -since)
+        + run.on
+        - run.units,
+    }
+    widest = max(case.extremes(TABLE, "availability")[1][g], 1)
+    widest -= min(case.extremes(TABLE, "min_output")[0][g], 0)
+    for way, sign, own, other in (("up", 1, starts, stops), ("down", -1, stops, starts)):
+        shares = np.array([series[column][:, g] for column in RAMPS[way]])
+        running, switching = np.nan_to_num(shares, nan=widest) * unit_size(case)[g]
+        most = running * (run.on - starts) + switching * own
+        most -= case.settings.pypsa_ramps * (switching - running) * other
+        over = np.nan_to_num(sign * (run.output - output_before) - most)
+        excess[f"a unit's ramp {way} is exceeded"] = over * ~np.isnan(shares).all(axis=0)
+    for what, amounts in excess.items():
+        yield from o.beyond(what, [run.name], amounts[:, None])
+
+
+def _single_faults(o: Operated) -> Faults:
+    case, d, rows = o.case, o.datasets, o.case.derived(commitment.singles).generator
+    names, on = np.array(case.names(TABLE), object), d["units/on"]
+    yield from o.beyond(
+        "a unit is neither on nor off", names[rows], np.minimum(abs(on), abs(on - 1))
+    )
+    least, most = (
+        (o.series(TABLE, column) * unit_size(case))[:, rows] * on
+        for column in ("min_output", "availability")
+    )
+    yield from o.outside("units/output_mw", least, most, names[rows])
+    split = np.unique(rows)
+    for part, total in (("on", "units_on"), ("output_mw", "output_mw")):
+        error = d[f"units/{part}"] @ (rows[:, None] == split) - d[f"{TABLE}/{total}"][:, split]
+        yield from o.beyond(f"the units do not add up to {total}", names[split], abs(error))
+
+
+def _plant_faults(o: Operated, units: Floats) -> Faults:
+    case, d = o.case, o.datasets
+    (leaves, enters), changed = commitment.mode_ends(case), d["mode_changes/count"]
+    for modes in commitment.plants(case):
+        name, own = [case.column(TABLE, "plant")[modes[0]]], units[:, modes]
+        yield from o.beyond("the modes are not built alike", name, np.ptp(own, axis=1)[:, None])
+        resting = changed @ (np.isin(leaves, modes) & (enters == commitment.OFF))
+        over = d["generators/units_on"][:, modes].sum(axis=1) + resting - own[:, 0]
+        yield from o.beyond("a plant is in several modes", name, over[:, None])
+        for ends, dataset in ((enters, "starts"), (leaves, "stops")):
+            if np.isin(modes, [leaves, enters]).any():
+                error = changed @ (ends[:, None] == modes) - d[f"{TABLE}/{dataset}"][:, modes]
+                yield from o.beyond(
+                    "a change of mode is not allowed", name, abs(error).max(1)[:, None]
+                )

@@ -1,0 +1,41 @@
+"""Reductions of demand, against their capacity, their load and their hours."""
+
+import numpy as np
+
+from hpc_cep.case.commitment import is_rationed, is_whole
+from hpc_cep.case.years import years
+from hpc_cep.results.audit.operation import TOLERANCE_MW, Faults, Operated
+
+TABLE = "demand_side"
+
+
+def demand_side_faults(o: Operated) -> Faults:
+    case, d = o.case, o.datasets
+    if not case.count(TABLE):
+        return
+    reduced, most = (
+        d["demand_side/reduced_mw"],
+        o.plan.capacity(case, TABLE) * o.series(TABLE, "availability"),
+    )
+    yield from o.outside(
+        "demand_side/reduced_mw", most * (case.column(TABLE, "kind") == "efficiency"), most
+    )
+    taken = d["loads/lost_mw"].copy()
+    for table, values in (
+        (TABLE, reduced),
+        ("deferrable_loads", d["deferrable_loads/deferred_mw"]),
+    ):
+        np.add.at(taken.T, case.positions(table, "load"), values.T)
+    over = taken - o.series("loads", "demand_mw").clip(min=0)
+    yield from o.beyond("more is taken off a load than it has", case.names("loads"), over)
+
+    used = reduced > TOLERANCE_MW
+    called = used if is_whole(case) else used * reduced / most.clip(min=TOLERANCE_MW)
+    hours, own = case.column("steps", "policy_hours"), case.derived(years)
+    for year, steps in enumerate(own.steps):
+        total = hours[steps] @ called[steps]
+        over = total - case.column(TABLE, "max_hours") > 1e-5 * (1 + hours[steps].sum())
+        for row in np.flatnonzero(over & is_rationed(case)):
+            name, scenario = case.names(TABLE)[row], case.names("scenarios")[o.scenario]
+            when = f"{own.within(year)} in scenario '{scenario}'"
+            yield f"'{name}' is called for {total[row]:.6g} hours{when}, above its max_hours"

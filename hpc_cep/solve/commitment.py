@@ -1,0 +1,58 @@
+"""Whole numbers for an operation whose plan and inputs are fixed."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpc_cep.arrays import Floats, Ints
+from hpc_cep.solve.clock import NO_DEADLINE, Deadline
+from hpc_cep.solve.program import Program, Status
+from hpc_cep.solve.solvers import solve
+
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How closely to search over whole numbers, with which solver, and until when."""
+
+    gap: float
+    solver: str = "highs"
+    deadline: Deadline = NO_DEADLINE
+
+
+EXACTLY = Effort(1e-8)
+
+
+def choose(
+    program: Program, columns: Ints, effort: Effort, start: Floats | None = None
+) -> tuple[Floats | None, float]:
+    """Whole values for these columns if any are found, and a proven bound on the cost."""
+    lower, upper = program.lower.copy(), program.upper.copy()
+    lower[columns], upper[columns] = (
+        np.ceil(lower[columns] - _ROUNDING),
+        np.floor(upper[columns] + _ROUNDING),
+    )
+    free, whole = lower < upper, np.isin(np.arange(len(lower)), columns)
+    x = np.where(free, 0.0, lower)
+    taken, squares = program.matrix @ x, program.quadratic
+    rest = Program(
+        program.cost[free], program.matrix[:, free], program.row_lower - taken,
+        program.row_upper - taken, lower[free], upper[free],
+        None if squares is None else squares[free], whole[free], program.objective(x),
+    )  # fmt: skip
+    hint = np.full(len(x), np.nan)
+    hint[columns] = np.nan if start is None else start
+    found = solve(
+        rest, effort.solver, effort.deadline, effort.gap, None if start is None else hint[free]
+    )
+    if found.x is None:
+        return None, np.inf if found.status is Status.INFEASIBLE else found.bound
+    x[free] = found.x
+    return x[columns].round(), found.bound
+
+
+def fixed(program: Program, columns: Ints, values: Floats) -> Program:
+    lower, upper = program.lower.copy(), program.upper.copy()
+    lower[columns] = upper[columns] = values
+    return replace(program, lower=lower, upper=upper)
