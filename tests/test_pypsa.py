@@ -236,8 +236,9 @@ def random_network(seed):
 def optimum(n):
     options = {"mip_rel_gap": 0, "threads": 1, "output_flag": False, "time_limit": 60}
     _, condition = n.optimize(
-        solver_name="highs", include_objective_constant=True, solver_options=options
-    )
+        solver_name="highs", include_objective_constant=True, solver_options=options,
+        multi_investment_periods=n.has_investment_periods,
+    )  # fmt: skip
     assert condition in ("optimal", "infeasible")
     return n.objective if condition == "optimal" else None
 
@@ -279,7 +280,9 @@ def test_the_standard_types_are_pypsas():
 @pytest.mark.parametrize(
     ("component", "attributes", "message"),
     [
-        ("Generator", {"bus": "a", "committable": True}, "generators 'odd', column committable"),
+        ("Link", {"bus0": "a", "bus1": "b", "committable": True}, "'odd', column committable"),
+        ("Generator", {"bus": "a", "committable": True, "p_nom_extendable": True}, "p_nom_mod"),
+        ("GlobalConstraint", {"investment_period": 2030}, "not among the investment periods"),
         ("Generator", {"bus": "a", "ramp_limit_up": 0.1, "p_init": 1}, "column p_init"),
         ("Link", {"bus0": "a", "bus1": "b", "delay": 1}, "links 'odd', column delay"),
         ("Line", {"bus0": "a", "bus1": "b", "type": "rope"}, "there is no type 'rope'"),
@@ -292,16 +295,6 @@ def test_what_we_do_not_model_is_refused(tmp_path, component, attributes, messag
     n.export_to_netcdf(tmp_path / "n.nc")
     with pytest.raises(InputError, match=message):
         read_study(tmp_path / "n.nc")
-
-
-def test_investment_periods_are_refused(tmp_path):
-    n = random_network(1)
-    n.investment_periods = [2030, 2040]
-    n.export_to_netcdf(tmp_path / "n.nc")
-    n.export_to_csv_folder(tmp_path / "folder")
-    for path in tmp_path.iterdir():
-        with pytest.raises(InputError, match="investment_periods"):
-            read_study(path)
 
 
 def test_a_folder_from_an_old_release(solve, tmp_path):

@@ -8,7 +8,7 @@ import numpy as np
 from hpc_cep.arrays import Floats
 from hpc_cep.case import cells
 from hpc_cep.errors import InputError, refuse
-from hpc_cep.formats.pypsa.network import COMPONENTS, Component, Network
+from hpc_cep.formats.pypsa.network import COMPONENTS, Component, Network, Periods
 from hpc_cep.formats.text import Sheet, fold, read_sheet
 
 _WEIGHTINGS = ("objective", "stores", "generators", "weightings")
@@ -17,17 +17,21 @@ _NUMERIC = re.compile(r"[-+\d.,eE]*|-?inf")
 
 def read_folder(path: Path, notes: list[str]) -> Network:
     files = {file.stem: file for file in sorted(path.glob("*.csv"))}
-    steps, weightings, other = ["now"], {}, set()
+    steps, weightings, other, periods = ["now"], {}, set(), None
     if "snapshots" in files:
-        sheet = read_sheet(files["snapshots"], ("snapshot", "name", *_WEIGHTINGS), notes, "index")
+        known = "snapshot", "name", "period", "timestep", *_WEIGHTINGS
+        sheet = read_sheet(files["snapshots"], known, notes, "index")
         header = [fold(name) for name in sheet.header]
-        label = header.index("snapshot") if "snapshot" in header else 0
+        label = next((header.index(name) for name in ("timestep", "snapshot") if name in header), 0)
         steps = [row[label] for row in sheet.rows]
         at = [k for k, name in enumerate(header) if name in _WEIGHTINGS]
         weightings = dict(
             zip((header[k] for k in at), _numbers(sheet, at, gaps=False), strict=True)
         )
-        other |= {"investment_periods"} if "period" in header else set()
+        if "period" in header:
+            (by_step,) = _numbers(sheet, [header.index("period")], gaps=False)
+            given = _period_weightings(files.get("investment_periods"), notes)
+            periods = Periods.of(files["snapshots"], by_step, given)
     if "scenarios" in files:
         raise InputError(f"{files['scenarios']}: export a network with scenarios to netCDF")
     components = {kind: _static(files[kind], notes) for kind in COMPONENTS if kind in files}
@@ -37,7 +41,20 @@ def read_folder(path: Path, notes: list[str]) -> Network:
             other.add(stem + "_pw")
         elif attribute and kind in components:
             components[kind].series[attribute] = _series(file, components[kind], len(steps), notes)
-    return Network(path, steps, weightings, {}, components, other)
+    return Network(path, steps, weightings, {}, components, other, periods=periods)
+
+
+def _period_weightings(path: Path | None, notes: list[str]) -> dict[str, dict[float, float]]:
+    if path is None:
+        return {}
+    sheet = read_sheet(path, ("period", "objective", "years"), notes, "period")
+    header = [fold(name) for name in sheet.header]
+    at = [k for k, name in enumerate(header) if name in ("objective", "years")]
+    label = header.index("period") if "period" in header else 0
+    number, *columns = _numbers(sheet, [label, *at], gaps=False).tolist()
+    return {
+        header[k]: dict(zip(number, own, strict=True)) for k, own in zip(at, columns, strict=True)
+    }
 
 
 def _static(path: Path, notes: list[str]) -> Component:
@@ -58,16 +75,16 @@ def _series(path: Path, component: Component, steps: int, notes: list[str]) -> d
     )
     if len(sheet.rows) != steps:
         raise InputError(f"{path}: it has {len(sheet.rows)} rows for {steps} snapshots")
-    known = set(component.names)
+    known, labels = set(component.names), 1 + (sheet.header[:2] == ["period", "timestep"])
     refuse(
         [
             f"{path}, column {name}: there is no such component"
-            for name in sheet.header[1:]
+            for name in sheet.header[labels:]
             if name not in known
         ]
     )
-    values = _numbers(sheet, list(range(1, len(sheet.header))), gaps=True)
-    return {name: own[None, :] for name, own in zip(sheet.header[1:], values, strict=True)}
+    values = _numbers(sheet, list(range(labels, len(sheet.header))), gaps=True)
+    return {name: own[None, :] for name, own in zip(sheet.header[labels:], values, strict=True)}
 
 
 def _numbers(sheet: Sheet, columns: list[int], gaps: bool) -> Floats:

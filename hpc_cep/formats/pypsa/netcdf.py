@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from hpc_cep.case.schema import MOST_VALUES
 from hpc_cep.errors import InputError
 from hpc_cep.formats import hdf5
-from hpc_cep.formats.pypsa.network import COMPONENTS, Component, Network
+from hpc_cep.formats.pypsa.network import COMPONENTS, Component, Network, Periods
 
 _TIME_UNITS = {"days": "D", "hours": "h", "minutes": "min", "seconds": "s"}
 
@@ -46,13 +46,23 @@ def _network(file: Any, path: Path) -> Network:
     scenarios = {}
     if "scenario" in file:
         scenarios = dict(zip(map(str, take("scenario")), take("scenario_weight"), strict=True))
-    label = "snapshots_snapshot" if "snapshots_snapshot" in file else "snapshots"
+    periods = None
+    if "snapshots_period" in file:
+        listed = take("investment_periods").tolist() if "investment_periods" in file else []
+        given = {
+            name: dict(zip(listed, take(f"investment_periods_{name}"), strict=True))
+            for name in ("objective", "years")
+            if f"investment_periods_{name}" in file
+        }
+        periods = Periods.of(path, take("snapshots_period"), given)
+    labels = (name for name in ("snapshots_timestep", "snapshots_snapshot") if name in file)
+    label = next(labels, "snapshots")
     steps = _step_names(take(label), file[label].attrs.get("units"))
     weightings = {n[10:]: take(n) for n in sorted(unread) if n.startswith("snapshots_")}
     other = {name for name in unread - {"snapshots"} if file[name].size} | set(file.attrs)
     meta = file.attrs.get("meta", "{}")
     meta = meta.decode() if isinstance(meta, bytes) else str(meta)
-    return Network(path, steps, weightings, scenarios, components, other, meta)
+    return Network(path, steps, weightings, scenarios, components, other, meta, periods)
 
 
 def _step_names(values: NDArray[Any], units: Any) -> list[str]:

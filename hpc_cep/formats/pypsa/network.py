@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case import cells
 from hpc_cep.errors import InputError
 
@@ -29,6 +30,34 @@ class Component:
 
 
 @dataclass(frozen=True)
+class Periods:
+    """The investment periods, with their two weightings. `of_step` is a place among them."""
+
+    number: Ints
+    of_step: Ints
+    objective: Floats
+    years: Floats
+
+    @classmethod
+    def of(cls, source: Path, by_step: Any, weightings: dict[str, dict[Any, float]]) -> "Periods":
+        """`weightings` are by name and period. One that is missing is 1."""
+        if (by_step % 1 != 0).any() or (np.diff(by_step) < 0).any():
+            raise InputError(f"{source}: investment periods must be whole years, in order")
+        number, of_step = np.unique(by_step.astype(int), return_inverse=True)
+        objective, years = (
+            np.array([weightings.get(name, {}).get(year, 1.0) for year in number.tolist()], float)
+            for name in ("objective", "years")
+        )
+        if not (years > 0).all():
+            raise InputError(f"{source}: each investment period must stand for more than 0 years")
+        return cls(number, of_step, objective, years)
+
+    @property
+    def length(self) -> Floats:
+        return self.years.round().clip(min=1)
+
+
+@dataclass(frozen=True)
 class Network:
     """`other` names what the file holds beside these. `meta` is JSON."""
 
@@ -39,14 +68,29 @@ class Network:
     components: dict[str, Component]
     other: set[str]
     meta: str = "{}"
+    periods: Periods | None = None
 
-    def rows(self, kind: str) -> Iterator["Row"]:
-        """The active rows of a component."""
+    def rows(self, kind: str, ever: bool = True) -> Iterator["Row"]:
+        """The active rows of a component that serve in some period, or else those that never do."""
         component = self.components.get(kind, Component([]))
         for position, name in enumerate(component.names):
             row = Row(component, position, f"{self.path}, {kind} '{name}'")
-            if row.fixed("active", True):
+            if row.fixed("active", True) and self.serves(row).any() == ever:
                 yield row
+
+    def serves(self, row: "Row") -> Flags:
+        """By investment period."""
+        if self.periods is None:
+            return np.ones(1, bool)
+        built, number = row.fixed("build_year", 0.0), self.periods.number
+        return (built <= number) & (number < built + row.fixed("lifetime", np.inf))
+
+    def serves_in_steps(self, row: "Row") -> Flags:
+        return self.serves(row)[0 if self.periods is None else self.periods.of_step]
+
+    def paid(self, row: "Row") -> float:
+        """How many times its capital cost counts."""
+        return 1.0 if self.periods is None else float(self.periods.objective @ self.serves(row))
 
     def weighting(self, name: str) -> NDArray[Any]:
         """Before PyPSA 0.18 there was one weighting for all three purposes."""

@@ -13,6 +13,7 @@ from hpc_cep.case.formula import Cell, add, multiply
 from hpc_cep.case.settings import ModelSettings
 from hpc_cep.errors import InputError, refuse
 from hpc_cep.formats.pypsa import standard_types
+from hpc_cep.formats.pypsa.commitment import committed
 from hpc_cep.formats.pypsa.constraints import add_constraints
 from hpc_cep.formats.pypsa.folder import read_folder
 from hpc_cep.formats.pypsa.netcdf import read_netcdf
@@ -61,8 +62,16 @@ class _Reader(Target):
     def time(self) -> None:
         network = self.network
         weights = {ours: network.weighting(theirs) for ours, theirs in _WEIGHTINGS.items()}
+        if (periods := network.periods) is not None:
+            weights["year"] = periods.number[periods.of_step]
+            for year, length, weight in zip(
+                periods.number, periods.length, periods.objective, strict=True
+            ):
+                origin = f"{network.path}, investment period {year}"
+                self.draft.add("years", origin, year=year, length=length, weight=weight)
         for step, name in enumerate(network.steps):
             given = {column: values[step] for column, values in weights.items()}
+            name = f"{given['year']} {name}" if "year" in given else name
             self.draft.add("steps", f"{network.path}, snapshot '{name}'", name=name, **given)
         for name, weight in network.scenarios.items():
             origin = f"{network.path}, scenario '{name}'"
@@ -94,49 +103,40 @@ class _Reader(Target):
         co2 = self.co2.get(row.fixed("carrier", ""), np.zeros((1, 1)))
         if co2.any():
             co2 = co2 / row.values("efficiency", 1.0)
-        self.draft.add(
-            "generators",
-            row.origin,
-            **_at_bus(row),
-            **self.capacity(row, "p_nom"),
-            **self.series(
-                row, availability=("p_max_pu", 1.0), min_output=("p_min_pu", 0.0), **_COSTS, **_SET
-            ),
-            **self._ramps(row),
-            injection=row.fixed("sign", 1.0),
-            co2_t_per_mwh=self.cell(co2, f"{row.name}_co2"),
+        columns = self.capacity(row, "p_nom") | self.while_serving(row, **_SET)
+        columns |= self.series(
+            row, availability=("p_max_pu", 1.0), min_output=("p_min_pu", 0.0), **_COSTS
         )
+        columns |= committed(self, row) if row.fixed("committable", False) else self._ramps(row)
+        self.draft.add(
+            "generators", row.origin, **_at_bus(row), **columns, injection=row.fixed("sign", 1.0),
+            co2_t_per_mwh=self.cell(co2, f"{row.name}_co2"),
+        )  # fmt: skip
 
     def storage(self, row: Row) -> None:
-        cyclic = row.fixed("cyclic_state_of_charge", False)
         series = self.series(
-            row, **_COSTS, **_LEVELS, **_SET, max_charge=("p_min_pu", -1.0),
+            row, **_COSTS, **_LEVELS, max_charge=("p_min_pu", -1.0),
             max_discharge=("p_max_pu", 1.0), charge_efficiency=("efficiency_store", 1.0),
-            discharge_efficiency=("efficiency_dispatch", 1.0), inflow_mw=("inflow", 0.0),
-            spill_cost=("spill_cost", 0.0), set_level_mwh=("state_of_charge_set", nan),
+            discharge_efficiency=("efficiency_dispatch", 1.0), spill_cost=("spill_cost", 0.0),
+        ) | self.while_serving(
+            row, **_SET, inflow_mw=("inflow", 0.0), set_level_mwh=("state_of_charge_set", nan),
             set_charge_mw=("p_store_set", nan), set_discharge_mw=("p_dispatch_set", nan),
         )  # fmt: skip
         series["max_charge"] = multiply(series["max_charge"], -1.0)
         self.draft.add(
             "storage", row.origin, **_at_bus(row), **self.capacity(row, "p_nom"), **series,
-            duration_hours=row.fixed("max_hours", 1.0), cyclic=cyclic,
-            initial_mwh=0.0 if cyclic else row.fixed("state_of_charge_initial", 0.0),
+            duration_hours=row.fixed("max_hours", 1.0),
+            **self._ends_of_level(row, "cyclic_state_of_charge", "state_of_charge_initial"),
         )  # fmt: skip
 
     def store(self, row: Row) -> None:
-        cyclic = row.fixed("e_cyclic", False)
         series = self.series(
-            row,
-            **_LEVELS,
-            **_SET,
-            marginal_cost=("marginal_cost", 0.0),
-            max_level=("e_max_pu", 1.0),
+            row, **_LEVELS, marginal_cost=("marginal_cost", 0.0), max_level=("e_max_pu", 1.0),
             min_level=("e_min_pu", 0.0),
-            set_level_mwh=("e_set", nan),
-        )
+        ) | self.while_serving(row, **_SET, set_level_mwh=("e_set", nan))  # fmt: skip
         self.draft.add(
             "stores", row.origin, **_at_bus(row), **self.capacity(row, "e_nom", "capacity_mwh"),
-            **series, cyclic=cyclic, initial_mwh=0.0 if cyclic else row.fixed("e_initial", 0.0),
+            **series, **self._ends_of_level(row, "e_cyclic", "e_initial"),
         )  # fmt: skip
 
     def line(self, row: Row) -> None:
@@ -174,7 +174,8 @@ class _Reader(Target):
 
     def link(self, row: Row) -> None:
         series = self.series(row, max_flow=("p_max_pu", 1.0), min_flow=("p_min_pu", 0.0),
-                             efficiency=("efficiency", 1.0), **_COSTS, **_SET)  # fmt: skip
+                             efficiency=("efficiency", 1.0), **_COSTS)  # fmt: skip
+        series |= self.while_serving(row, **_SET)
         self.draft.add(
             "links", row.origin, name=row.name, carrier=row.fixed("carrier", ""), **_ends(row),
             **self.capacity(row, "p_nom"), **series, **self._ramps(row),
@@ -190,6 +191,16 @@ class _Reader(Target):
             self.draft.add(
                 "link_outputs", row.origin, link=row.name, bus=bus, efficiency=efficiency
             )
+
+    def _ends_of_level(self, row: Row, cycles: str, initial: str) -> dict[str, Any]:
+        """A level passes from period to period, unless either attribute is set for each."""
+        cyclic, across = row.fixed(cycles, False), bool(self.network.serves(row).sum() > 1)
+        if self.network.periods is not None:
+            each = [row.fixed(f"{attribute}_per_period", False) for attribute in (cycles, initial)]
+            if any(each):
+                cyclic, across = each[0], False
+        level = 0.0 if cyclic else row.fixed(initial, 0.0)
+        return {"cyclic": cyclic, "across_periods": across, "initial_mwh": level}
 
     def _branch(self, row: Row, **columns: Any) -> None:
         loading = self.series(row, max_loading=("s_max_pu", 1.0))

@@ -8,19 +8,18 @@ import numpy as np
 from hpc_cep.formats.pypsa.network import Network
 
 # With the values at which they change nothing.
-_DISPATCHED = {"committable": False, "maintainable": False}
 _ATTRIBUTES: dict[str, dict[str, Any]] = {
-    "generators": _DISPATCHED,
-    "links": {**_DISPATCHED, **{f"delay{port}": 0.0 for port in ("", *range(2, 10))}},
+    "generators": {"maintainable": False},
+    "links": {"committable": False, "maintainable": False}
+    | {f"delay{port}": 0.0 for port in ("", *range(2, 10))},
     "storage_units": {"sign": 1.0},
     "stores": {"sign": 1.0, "marginal_cost_quadratic": 0.0},
-    "global_constraints": {"investment_period": np.nan},
 }
 
 
 def refusals(network: Network) -> Iterator[str]:
     for name in sorted(network.other):
-        if name.startswith("investment_periods") or "risk" in name or "_pw" in name:
+        if "risk" in name or "_pw" in name:
             yield f"{network.path}: {name} is not supported"
     for row in network.rows("processes"):
         yield f"{row.origin}: processes are not supported"

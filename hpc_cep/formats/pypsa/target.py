@@ -26,6 +26,14 @@ class Target:
             for column, (attribute, default) in attributes.items()
         }
 
+    def while_serving(self, row: Row, **attributes: tuple[str, float]) -> dict[str, Cell]:
+        """As `series`, for what would otherwise bind an asset that is not there."""
+        there = self.network.serves_in_steps(row)
+        return {
+            column: self.cell(np.where(there, row.values(name, none), none), f"{row.name}_{name}")
+            for column, (name, none) in attributes.items()
+        }
+
     def cell(self, values: Any, label: str) -> Cell:
         """A number if `values` do not vary; otherwise a profile, shared with its equals."""
         values = np.asarray(values, dtype=float)
@@ -52,7 +60,7 @@ class Target:
         """
         existing = row.fixed(nominal, 0.0) if existing is None else existing
         if not row.fixed(f"{nominal}_extendable", False):
-            return {column: existing}
+            return {column: existing} | self._dates(row, extendable=False)
         unit, cost = row.fixed(f"{nominal}_mod", 0.0), self.capital_cost(row)
         least, most = (
             row.values(f"{nominal}_min", 0.0).max(),
@@ -61,7 +69,7 @@ class Target:
         if not isnan(chosen := row.fixed(f"{nominal}_set", nan)):
             least, most = max(least, chosen), min(most, chosen)
         kept = floor(existing / unit + 1e-9) * unit if unit > 0 else existing
-        self.draft.settings["constant_cost"] -= cost * (existing - kept)
+        self.draft.settings["constant_cost"] -= cost * (existing - kept) * self.network.paid(row)
         suffix = column.rpartition("_")[2]
         return {
             column: kept,
@@ -69,7 +77,7 @@ class Target:
             f"max_new_{suffix}": most - kept,
             f"unit_{suffix}": unit,
             "capital_cost": cost,
-        }
+        } | self._dates(row, extendable=True)
 
     def capital_cost(self, row: Row, upkeep: bool = True) -> float:
         """Its expectation, with an overnight cost as an annuity over the time that is modelled."""
@@ -79,8 +87,28 @@ class Target:
             if isnan(rate) or years <= 0:
                 raise row.fault("overnight_cost", "it needs a discount_rate and a lifetime")
             annuity = rate / (1 - (1 + rate) ** -years) if rate else 1 / years
-            cost = 0 * cost + overnight * annuity * self.network.weighting("objective").sum() / 8760
+            cost = 0 * cost + overnight * annuity * self._hours(row) / 8760
         cost = (cost + upkeep * row.values("fom_cost", 0.0)).ravel()
         return float(
             cost[0] if (cost == cost[0]).all() else cost @ list(self.network.scenarios.values())
         )
+
+    def _hours(self, row: Row) -> float:
+        """That the snapshots of one investment period stand for."""
+        hours, periods = self.network.weighting("objective"), self.network.periods
+        each = hours.sum(keepdims=True) if periods is None else np.bincount(periods.of_step, hours)
+        if not np.allclose(each, each[0]):
+            raise row.fault("overnight_cost", "it needs investment periods of equal duration")
+        return float(each[0])
+
+    def _dates(self, row: Row, extendable: bool) -> dict[str, float]:
+        """What is there and what is added serve together, in the periods in which it is active."""
+        if self.network.periods is None:
+            return {}
+        number, serves = self.network.periods.number, self.network.serves(row)
+        first = int(number[serves][0])
+        gone = float(min(number[~serves & (number > first)], default=inf))
+        dates = {} if serves[0] else {"first_year": float(first)}
+        dates |= {"retire_year": gone} if gone < inf else {}
+        entry = {"earliest_year": first, "latest_year": first, "lifetime_years": gone - first}
+        return dates | entry if extendable else dates
