@@ -13,17 +13,19 @@ from math import inf
 import numpy as np
 
 from hpc_cep.arrays import Floats, Ints
+from hpc_cep.parallel.blocks import Order
 from hpc_cep.parallel.team import Call, Host, Team
 from hpc_cep.solve.block import Operation
 from hpc_cep.solve.clock import NO_DEADLINE, Deadline
-from hpc_cep.solve.commitment import EXACTLY
+from hpc_cep.solve.commitment import EXACTLY, Effort
 from hpc_cep.solve.robust.climb import search, worst_first
 from hpc_cep.solve.robust.elastic import Elastic, OutOfTimeError
 from hpc_cep.solve.robust.in_turn import recourse_of
 from hpc_cep.solve.robust.linked import LinkedProof, single_windows
 from hpc_cep.solve.robust.parts import Part
 from hpc_cep.solve.robust.proof import Proof, Tree
-from hpc_cep.solve.robust.recourse import Priced, Recourse
+from hpc_cep.solve.robust.recourse import Priced, Recourse, key
+from hpc_cep.solve.robust.tightening import tightened
 from hpc_cep.solve.robust.whole_proof import Footing, WholeProof
 
 EVENTS_PER_ROUND = 4
@@ -62,6 +64,7 @@ class AdversaryService:
         self._held: dict[int, Recourse] = {}
         self._windows: dict[int, list[Recourse]] = {}
         self._commitments: dict[int, list[Floats]] = defaultdict(list)
+        self._tight: dict[int, dict[bytes, Priced]] = defaultdict(dict)
 
     def begin(self, seconds: float, pause: float) -> None:
         self._deadline = self._host.deadline(seconds)
@@ -82,6 +85,15 @@ class AdversaryService:
         random = None if seed is None else np.random.default_rng([*seed, part, share.start])
         found = search(self._recourse(part), plan, known, share, random, self._deadline)
         return _light(found[:EVENTS_PER_ROUND])
+
+    def tighten(self, part: int, plan: Floats, event: Floats, order: Order) -> list[Priced]:
+        with suppress(OutOfTimeError):
+            recourse = self._recourse(part)
+            relaxed = recourse.price(plan, event, self._deadline)
+            if len(recourse.whole) and relaxed.cost < inf:
+                effort = Effort(order.gap, order.solver, self._deadline.within(order.seconds))
+                return [self._tightened(part, plan, replace(relaxed, x=None), effort)]
+        return []
 
     def prove(self, plan: Floats, claim: Claim) -> tuple[Tree, list[Priced]]:
         with suppress(OutOfTimeError):
@@ -105,6 +117,13 @@ class AdversaryService:
             chosen = recourse.part.allowances, recourse.allowances(priced.x)
             outcomes.append(Outcome(part, priced.event, *chosen, [*recourse.operations(priced.x)]))
         return outcomes
+
+    def _tightened(self, part: int, plan: Floats, relaxed: Priced, effort: Effort) -> Priced:
+        """Plans often differ only in other parts' years."""
+        known = key(self._recourse(part).seen(plan), relaxed.event)
+        if known not in self._tight[part]:
+            self._tight[part][known] = tightened(self._recourse(part), plan, relaxed, effort)
+        return self._tight[part][known]
 
     def _proof(self, plan: Floats, claim: Claim) -> Proof:
         recourse, rest = (
@@ -160,6 +179,13 @@ class Adversary:
         answers, each = self._call("search", seats, deadline), hands * self._count
         by_plan = (answers[start : start + each] for start in range(0, len(tasks), each))
         return [[_merged(own[p :: self._count]) for p in range(self._count)] for own in by_plan]
+
+    def tighten(
+        self, plan: Floats, events: list[Floats], order: Order, deadline: Deadline
+    ) -> list[list[Priced]]:
+        """By part, a cut for its event that knows whole commitment. Each may take so long."""
+        seats = [(part, (part, plan, event, order)) for part, event in enumerate(events)]
+        return self._call("tighten", seats, deadline)
 
     def prove(
         self, plan: Floats, claims: Sequence[Claim], seconds: float, deadline: Deadline

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_cep.arrays import Floats, Ints
+from hpc_cep.solve import highs
 from hpc_cep.solve.clock import NO_DEADLINE, Deadline
-from hpc_cep.solve.program import Program, Status
+from hpc_cep.solve.program import Program, Solution, Status
 from hpc_cep.solve.solvers import solve
 
 _ROUNDING = 1e-6
@@ -19,6 +20,13 @@ class Effort:
     gap: float
     solver: str = "highs"
     deadline: Deadline = NO_DEADLINE
+
+    def solve(self, program: Program, start: Floats | None = None) -> Solution:
+        if self.solver == "highs" and program.is_integer and not program.is_quadratic:
+            found = highs.solve_lean(program, self.deadline, self.gap, start)
+            if found.status is not Status.UNBOUNDED:
+                return found
+        return solve(program, self.solver, self.deadline, self.gap, start)
 
 
 EXACTLY = Effort(1e-8)
@@ -43,9 +51,7 @@ def choose(
     )  # fmt: skip
     hint = np.full(len(x), np.nan)
     hint[columns] = np.nan if start is None else start
-    found = solve(
-        rest, effort.solver, effort.deadline, effort.gap, None if start is None else hint[free]
-    )
+    found = effort.solve(rest, None if start is None else hint[free])
     if found.x is None:
         return None, np.inf if found.status is Status.INFEASIBLE else found.bound
     x[free] = found.x

@@ -22,6 +22,13 @@ _STATUS = {
 # On an extensive form, the fastest algorithm from this many rows on. On failure, the next one.
 _ALGORITHMS = {"hipo": 100_000, "ipx": 20_000, "choose": 0}
 _PIVOTS_PER_ROW = 20
+# Without restarts, strong branching and heuristics that solve MILPs of their own, a small program
+# takes a fifth of the time.
+_LEAN = {"mip_allow_restart": False, "mip_pscost_minreliable": 0} | {
+    f"mip_heuristic_run_{name}": False
+    for name in ("rins", "rens", "root_reduced_cost", "feasibility_jump")
+}
+_LEAN_NODES = 3000
 
 
 class _Quiet(highspy.Highs):
@@ -110,6 +117,20 @@ def try_once(
     return run(highs, program, deadline)
 
 
+def solve_lean(program: Program, deadline: Deadline, gap: float, start: Floats | None) -> Solution:
+    """For the many like programs of one search. One that proves hard is then solved in full."""
+    options = {"mip_rel_gap": gap, "mip_abs_gap": 1e-9, "mip_max_nodes": _LEAN_NODES, **_LEAN}
+    found = try_once(program, deadline, start, **options)
+    if deadline.passed() or (found.status is Status.OPTIMAL and _is_within(program, found, gap)):
+        return found
+    full = solve(program, deadline, gap, start if found.x is None else found.x, 0)
+    if full.status is not Status.STOPPED or found.status is not Status.STOPPED:
+        return full
+    return Solution(
+        full.status, found.x if full.x is None else full.x, max(found.bound, full.bound)
+    )
+
+
 def solve(
     program: Program, deadline: Deadline, gap: float, start: Floats | None, seed: int
 ) -> Solution:
@@ -124,10 +145,16 @@ def solve(
         solution = try_once(program, deadline, start, **options)
         if solution.status in (Status.OPTIMAL, Status.STOPPED):
             break
-    if start is not None and solution.status is Status.OPTIMAL and solution.x is not None:
-        # HiGHS may call a start optimal, and yet report a bound from early in its search.
-        value = program.objective(solution.x)
-        if value - solution.bound > (2 * gap + 1e-9) * max(abs(value), 1.0):
-            afresh = solve(program, deadline, gap, None, seed)
-            return afresh if afresh.status is Status.OPTIMAL else solution
+    claimed = start is not None and solution.status is Status.OPTIMAL
+    if claimed and not _is_within(program, solution, gap):
+        afresh = solve(program, deadline, gap, None, seed)
+        return afresh if afresh.status is Status.OPTIMAL else solution
     return solution
+
+
+def _is_within(program: Program, solution: Solution, gap: float) -> bool:
+    """HiGHS may call a start optimal, and yet report a bound from early in its search."""
+    if solution.x is None:
+        return True
+    value = program.objective(solution.x)
+    return value - solution.bound <= (2 * gap + 1e-9) * max(abs(value), 1.0)

@@ -62,7 +62,7 @@ class Lagrangian:
         program, size = self._program, len(point)
         cost = np.r_[program.cost[:size] - slope, program.cost[size:]]
         priced = replace(program, cost=cost, offset=float(program.offset + slope @ point))
-        found = solve(priced.times(1 / self._money), effort.solver, effort.deadline, effort.gap)
+        found = effort.solve(priced.times(1 / self._money))
         if found.x is not None:
             self._copies = np.vstack([self._copies, found.x[:size]])
             self._costs = np.r_[self._costs, program.objective(found.x)]

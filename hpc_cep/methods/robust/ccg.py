@@ -1,5 +1,7 @@
 """Column-and-constraint generation: plan against the bad events so far, then look for worse."""
 
+import time
+from functools import cached_property
 from math import inf
 
 import numpy as np
@@ -21,6 +23,7 @@ _ROOM_WITH_INTEGERS, _ROOM = 120_000, 300_000
 # Copies of this size come in slowly, and their master is first solved without whole numbers.
 _LARGE = 30_000
 _WIDEST_GAP = 0.5
+_PROGRESS, _PATIENCE = 0.9, 4
 
 
 class Generation(RobustHub):
@@ -28,6 +31,8 @@ class Generation(RobustHub):
         super().__init__(context, state)
         self._proposer, self._mark = Proposer(context.problem, context.settings), 0
         self._recourses: dict[int, Recourse] = {}
+        self._gap, self._futile = inf, 0
+        self._began, self._copying_seconds = time.monotonic(), 0.0
 
     @staticmethod
     def spokes(problem: Problem, settings: SolveSettings) -> list[type[Spoke]]:
@@ -38,11 +43,12 @@ class Generation(RobustHub):
         self._take_cuts()
         ranked = ledger.ranked()
         best, least = (ranked[0].plan, ranked[0].at_least) if ranked else (None, inf)
-        for gap in self._gaps(least):
-            copies, exact = self._copies(
-                whole=gap is not None and bool(context.problem.whole.any())
-            )
+        copying = self._is_copying(least)
+        for gap in self._gaps(least, copying):
+            whole, began = gap is not None and bool(context.problem.whole.any()), time.monotonic()
+            copies, exact = self._copies(whole) if copying else ([], False)
             answer = self._proposer.propose(copies, gap, best, context.deadline)
+            self._copying_seconds += copying * (time.monotonic() - began)
             board.prove(answer.bound)
             if board.closed or board.lower == inf:
                 return ""
@@ -52,6 +58,9 @@ class Generation(RobustHub):
             )
             if plan is not None and ledger.find(plan) is None and (better or gap == board.target):
                 self._try([plan, *companions(context.problem, ledger, plan, not exact)], exact)
+                return ""
+            if answer.status is Status.UNBOUNDED and not copying:
+                self._futile, self._copying_seconds = _PATIENCE, 0.0
                 return ""
             if answer.status is Status.STOPPED:
                 return ""
@@ -64,15 +73,28 @@ class Generation(RobustHub):
         self._proposer.add(cuts.since(self._mark))
         self._mark = cuts.mark
 
-    def _gaps(self, least: float) -> list[float | None]:
+    @cached_property
+    def _is_large(self) -> bool:
+        return self._recourse(0).program.matrix.nnz * len(self._parts) > _LARGE
+
+    def _is_copying(self, least: float) -> bool:
+        """Large copies wait until cuts alone are slow, and then get half of the time."""
+        board = self._context.board
+        if least - board.lower < _PROGRESS * self._gap:
+            self._gap, self._futile = least - board.lower, 0
+        self._futile += 1
+        affordable = self._copying_seconds <= (time.monotonic() - self._began) / 2
+        return not self._is_large or (self._futile > _PATIENCE and affordable)
+
+    def _gaps(self, least: float, copying: bool) -> list[float | None]:
         """While the bounds are far apart, a rough master will do."""
         board, problem = self._context.board, self._context.problem
         if not problem.whole.any():
             return [board.target]
         gap = relative_gap(board.lower, least, board.money)
         rough = _WIDEST_GAP if gap is None else min(gap, _WIDEST_GAP)
-        large = self._recourse(0).program.matrix.nnz * len(self._parts) > _LARGE
-        return [*[None] * large, *[rough] * (rough > board.target), board.target]
+        relaxed = copying and self._is_large
+        return [*[None] * relaxed, *[rough] * (rough > board.target), board.target]
 
     def _try(self, plans: list[Floats], exact: bool) -> None:
         """Unless the master has all known events, those alone may show a plan to be no better."""

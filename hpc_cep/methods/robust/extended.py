@@ -1,8 +1,9 @@
 """Column-and-constraint generation where operation takes whole numbers.
 
 Plans are first sought against the relaxation, which is quick and gives a valid lower bound. The
-promising ones are proven with true commitment. If that leaves a gap, the master's copies of the
-operation become whole too, which is nested column-and-constraint generation.
+promising ones are proven with true commitment. If whole numbers add much, their cuts are raised to
+Lagrangian ones. If that leaves a gap, the master's copies of the operation become whole too, which
+is nested column-and-constraint generation.
 """
 
 from dataclasses import replace
@@ -15,6 +16,7 @@ from hpc_cep.methods.robust.ccg import Generation
 from hpc_cep.methods.robust.hub import Proving
 from hpc_cep.methods.robust.ledger import Entry, Ledger
 from hpc_cep.parallel.adversary import Claim
+from hpc_cep.parallel.blocks import Order
 from hpc_cep.parallel.board import State
 from hpc_cep.parallel.roles import Context
 from hpc_cep.solve.program import Status
@@ -24,7 +26,9 @@ from hpc_cep.solve.robust.whole_proof import Footing
 
 # A whole cost gives no cut, so an event that is dropped from the master is lost.
 _EVENTS_PER_PART = 200
-_COMMITMENT_SHARE = 0.1
+# Shares of the gap that is asked for: of each commitment, and of what whole numbers may add unseen.
+_COMMITMENT_SHARE, _NOTABLE_SHARE = 0.1, 0.3
+_CUT_SECONDS = 5.0
 _FIRST_SECONDS, _MOST_SECONDS = 30.0, 1000.0
 
 
@@ -35,11 +39,14 @@ class Extended(Generation):
         self._nested = state.get("nested", False) or not self._extended
         self._best = Entry(**state["shown"]) if "shown" in state else None
         self._newcomer: Entry | None = None
+        self._rise = state.get("rise", 0.0)
+        """What whole numbers have added to a plan's cost."""
         self._seconds = _FIRST_SECONDS
 
     def state(self) -> State:
         shown = {} if self._best is None else {"shown": dict(vars(self._best))}
-        return super().state() | {"proven": self._proven.state(), "nested": self._nested} | shown
+        own = {"proven": self._proven.state(), "nested": self._nested, "rise": self._rise}
+        return super().state() | own | shown
 
     def _ledger_of_proofs(self, state: State) -> Ledger:
         return Ledger(self._events, state.get("proven", {}), _EVENTS_PER_PART)
@@ -50,21 +57,42 @@ class Extended(Generation):
     def _explore(self) -> str:
         if self._nested:
             return self._explore_whole()
-        idle = super()._explore()
-        for best in self._ledger.ranked()[:1]:
+        idle = "" if self._loose_best(False) else super()._explore()
+        if (loose := self._loose_best(bool(idle))) is not None:
+            self._tighten(loose)
+            idle = ""
+        for best in self._ledger.ranked()[: self._loose_best(False) is None]:
             if self._proven.find(best.plan) is None and (idle or self._is_worth_proving(best)):
                 self._newcomer = best
         if idle and self._newcomer is None and self._worthwhile_proof(False) is None:
             self._nested = True
         return ""
 
+    def _loose_best(self, idle: bool) -> Entry | None:
+        """The most promising plan, if its cuts now need to know whole commitment."""
+        board = self._context.board
+        for best in self._ledger.ranked()[:1]:
+            allowed = board.target * abs(best.at_least)
+            near = idle or best.at_least - board.lower < max(allowed, self._rise)
+            if near and not best.tight and self._rise > _NOTABLE_SHARE * allowed:
+                return best
+        return None
+
+    def _tighten(self, entry: Entry) -> None:
+        context, events = self._context, self._ledger.by_part(entry.worst)
+        gap, seconds = _COMMITMENT_SHARE * context.board.target, context.board.seconds / 10
+        order = Order(gap, context.settings.solver, max(seconds / len(events), _CUT_SECONDS))
+        found = self._adversary.tighten(entry.plan, events, order, context.deadline)
+        self._take(entry, {part: own for part, own in enumerate(found) if own})
+        entry.tight = not context.deadline.passed()
+
     def _is_worth_proving(self, relaxed: Entry) -> bool:
         """Now and then, and whenever it would close the gap if it rose as the best plan did."""
         board, least = self._context.board, relaxed.at_least
-        before = None if self._best is None else self._ledger.find(self._best.plan)
-        rise = 0.0 if before is None else board.upper - before.at_least
+        rise = 0.0 if self._best is None else board.upper - self._best.at_least
+        rise += 0.0 if relaxed.tight else self._rise
         closing = least + rise - board.lower <= board.target * abs(least)
-        return least + rise < board.upper and (closing or self._rough_proof_is_due())
+        return least + rise < board.upper and (closing or self._rough_proof_is_due(least))
 
     def _explore_whole(self) -> str:
         """A master that runs out of time gets twice as long, until that is too long."""
@@ -133,4 +161,6 @@ class Extended(Generation):
         before = self._context.board.upper
         super()._offer(entry, cost)
         if self._context.board.upper < before:
-            self._best = replace(entry)
+            self._best, relaxed = replace(entry), self._ledger.find(entry.plan)
+            if relaxed is not None and not relaxed.tight:
+                self._rise = entry.at_least - relaxed.at_least

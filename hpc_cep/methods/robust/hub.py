@@ -28,6 +28,7 @@ _SEARCH_SHARE = 0.3
 _RESOLUTION = 2e-9
 _SLICE_SECONDS, _STEP_SECONDS = 2.0, 10.0
 _PATIENCE_SECONDS = 600.0
+_POOR_GAP, _POOR_WAIT = 0.05, 12
 
 
 @dataclass
@@ -184,7 +185,7 @@ class RobustHub:
             if idle or self._is_settled(entry.at_least):
                 return self._close_proof(entry)
             promising = entry.at_most == inf and entry.at_least < self._context.board.upper
-            if promising and self._rough_proof_is_due():
+            if promising and self._rough_proof_is_due(entry.at_least):
                 return self._proof(entry, inf)
         return None
 
@@ -210,13 +211,14 @@ class RobustHub:
             least - board.lower <= _SEARCH_SHARE * max(board.target, _RESOLUTION) * abs(least) < inf
         )
 
-    def _rough_proof_is_due(self) -> bool:
-        """So that a run that is stopped has a plan, and a recent one."""
+    def _rough_proof_is_due(self, least: float) -> bool:
+        """So that a run that is stopped has a plan, and a recent one. A poor plan waits longer."""
         context, cost = self._context, self._proof_seconds
         waited = time.monotonic() - self._proved_at
         if context.settings.max_iterations or context.deadline.seconds < 3 * max(cost, waited):
             return True
-        return waited > max(4 * cost, _STEP_SECONDS)
+        poor = least - context.board.lower > _POOR_GAP * abs(least)
+        return waited > max(4 * cost, _STEP_SECONDS) * (_POOR_WAIT if poor else 1)
 
     def _prove(self, proving: Proving) -> str:
         context, entry, began = self._context, proving.entry, time.monotonic()

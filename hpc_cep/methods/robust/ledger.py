@@ -21,7 +21,8 @@ class Entry:
     """A plan's worst-case cost lies between `at_least` and `at_most`, its investment included.
 
     `floors` are by part, for the `worst` events end to end. `slack` is that of its last proof.
-    `commitments` are for those events, by the part's number.
+    `commitments` are for those events, by the part's number. If `tight`, the floors allow for
+    whole commitment.
     """
 
     plan: Floats
@@ -31,6 +32,7 @@ class Entry:
     at_most: float = inf
     slack: float = inf
     commitments: dict[str, Floats] = field(default_factory=dict)
+    tight: bool = False
 
     @property
     def at_least(self) -> float:

@@ -1,6 +1,7 @@
 """The rule's program for one set of deviations, kept small by what sample events show."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -8,11 +9,23 @@ from scipy import sparse
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.program import Program
+from hpc_cep.solve.robust import stepwise
 from hpc_cep.solve.robust.recourse import Priced, Recourse
 from hpc_cep.solve.robust.rule import Rule, System, best_rule
 from hpc_cep.solve.robust.squares import with_lines
+from hpc_cep.solve.robust.step_tree import StepTree
 
 _CHORD_ENDS = np.r_[-(2.0 ** -np.arange(12)), 0, 2.0 ** -np.arange(12)[::-1]]
+_BRANCHES_PER_STEP = 3
+
+
+@dataclass(frozen=True)
+class ByStep:
+    """A proven `bound`. With each step held to its shares, the `worst` moves cost `at_least`."""
+
+    bound: float
+    at_least: float
+    worst: Floats
 
 
 class Bounding:
@@ -42,9 +55,38 @@ class Bounding:
 
         moved = np.array([sample.event[self.free] for sample in samples])
         room = most[:, None] - rows[:, chosen] @ x[:, chosen].T - self.system.on_moves @ moved.T
+        self._worst = np.r_[x[0, chosen], moved[0]]
         self._guarded = room.min(axis=1) <= 2 * np.ptp(room, axis=1) + 1e-6
         self._used = abs(self.system.on_operation).sum(axis=0) > 0
         self._stirred = self._used & (np.ptp(x[:, chosen], axis=0) > 1e-6)
+
+    def step_by_step(self, slack: float, level: float, deadline: Deadline) -> ByStep | None:
+        """Far quicker than one rule for all steps. It stops once its worst is above `level`."""
+        if not stepwise.has_own_budgets(self.system.budgets, self._move_steps):
+            return None
+        width, trees = len(self._steps), list[StepTree]()
+        steps, constant = stepwise.split(
+            self.system, np.r_[self._steps, self._move_steps], self._worst
+        )
+        for step in steps:
+            answering = self._stirred[step.columns], self._used[step.columns]
+            trees.append(StepTree(step.system, answering, self._guarded[step.rows], deadline))
+            trees[-1].try_moves(self._worst[width + step.moves])
+            if len(step.moves) and trees[-1].root is None:
+                return None
+        for _ in range(_BRANCHES_PER_STEP * len(trees)):
+            at_least = constant + sum(tree.at_least for tree in trees)
+            if at_least > level or at_least == np.inf:
+                break
+            unsettled = [tree.bound - tree.at_least for tree in trees]
+            if sum(unsettled) <= slack and sum(unsettled) < np.inf:
+                break
+            trees[np.argmax(unsettled)].branch()
+        worst = np.zeros(len(self.free))
+        for step, tree in zip(steps, trees, strict=True):
+            worst[step.moves] = tree.worst
+        totals = constant + np.sum([(tree.bound, tree.at_least) for tree in trees], axis=0)
+        return ByStep(float(totals[0]), float(totals[1]), worst)
 
     def rule(self, reach: Ints, everything: bool, deadline: Deadline) -> Rule | None:
         """A move is answered within its `reach` in steps, by what the samples stirred."""

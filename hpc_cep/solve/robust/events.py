@@ -46,6 +46,11 @@ class Budgets:
         """Those of the moves that are open."""
         return Budgets(self.group[np.isnan(moved)], self.left(moved))
 
+    def ways(self, moved: Floats, move: int) -> list[float]:
+        """At a vertex each move goes all the way or not at all, but one may take what is left."""
+        left = self.left(moved)[self.group[move]]
+        return sorted({0.0, round(left % 1, _DIGITS), min(left, 1.0)})
+
     def spend(self, rows: Ints, moves: Ints, gains: Floats) -> Floats:
         """How far each of these moves goes when every row, on its own, gains all it can."""
         key = rows * len(self.amount) + self.group[moves]
@@ -106,10 +111,8 @@ class Events:
         return node
 
     def branches(self, node: Floats, move: int) -> list[Floats]:
-        """At a vertex each move goes all the way or not at all, but one may take what is left."""
-        left = self.budgets.left(node[: self.moves])[self.budgets.group[move]]
         children = []
-        for value in sorted({0.0, round(left % 1, _DIGITS), min(left, 1.0)}):
+        for value in self.budgets.ways(node[: self.moves], move):
             child = node.copy()
             child[move] = value
             children.append(self.settled(child))

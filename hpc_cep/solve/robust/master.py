@@ -14,6 +14,8 @@ from hpc_cep.arrays import Flags, Floats
 from hpc_cep.case.settings import SolveSettings
 from hpc_cep.solve import highs
 from hpc_cep.solve.clock import Deadline
+from hpc_cep.solve.commitment import Effort
+from hpc_cep.solve.cumulative import Cumulative
 from hpc_cep.solve.cuts import Cuts
 from hpc_cep.solve.master import Answer
 from hpc_cep.solve.problem import Problem
@@ -47,7 +49,7 @@ class RobustMaster:
     """A cut's `block` is its part. Cuts that stay slack are left out until they are violated."""
 
     def __init__(self, problem: Problem, parts: int, settings: SolveSettings) -> None:
-        self._problem = problem
+        self._problem, self._cumulative = problem, Cumulative(problem.layout)
         self._money, self._parts, self._settings = problem.money, parts, settings
         self._plan, self._size = plan_program(problem).times(1 / problem.money), problem.plan_size
         self._scale = np.where(problem.whole, 1.0, problem.typical)[: self._size]
@@ -102,10 +104,16 @@ class RobustMaster:
     ) -> Solution:
         """A solver's integers are whole only to a tolerance, through which a big-M row leaks."""
         settings, whole = self._settings, np.asarray(program.whole)
+
+        def minimise(own: Program, at: Floats | None) -> Solution:
+            if len(own.cost) == self._rows.shape[1]:
+                return Effort(gap or 0.0, settings.solver, deadline).solve(own, at)
+            return solve(own, settings.solver, deadline, gap or 0.0, at, settings.seed)
+
         if gap is None or not whole.any():
             found = self._relaxed(program, deadline)
         else:
-            found = solve(program, settings.solver, deadline, gap, start, settings.seed)
+            found = self._cumulative.solve(program, start, minimise)
         if found.x is None or not whole.any():
             return found
         x = np.where(whole, found.x.round(), found.x)
@@ -119,9 +127,13 @@ class RobustMaster:
 
     def _relaxed(self, program: Program, deadline: Deadline) -> Solution:
         """On several large copies, HiPO is many times quicker than HiGHS's other algorithms."""
-        program, solver = replace(program, whole=None), self._settings.solver
-        if solver == "highs" and len(program.row_lower) > _SIMPLEX_ROWS:
-            found = highs.try_once(program, deadline, solver="hipo")
-            if found.status is Status.STOPPED or found.row_dual is not None:
-                return found
-        return solve(program, solver, deadline)
+        solver = self._settings.solver
+
+        def minimise(own: Program, _: Floats | None) -> Solution:
+            if solver == "highs" and len(own.row_lower) > _SIMPLEX_ROWS:
+                found = highs.try_once(own, deadline, solver="hipo")
+                if found.status is Status.STOPPED or found.row_dual is not None:
+                    return found
+            return solve(own, solver, deadline)
+
+        return self._cumulative.solve(replace(program, whole=None), None, minimise)

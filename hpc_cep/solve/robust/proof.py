@@ -67,6 +67,9 @@ class Proof:
         self._events, self._random = recourse.events, np.random.default_rng(0)
         self._everything = recourse.everything(plan)
         self._bound = self._closed = -inf
+        self._ceiling, self._only_bounds = inf, False
+        self._linked = False
+        """Whether fixed shares of what links the steps have proved too dear."""
         self.found = [self._opening(worst)]
 
     def advance(self, tree: Tree, pause: Deadline) -> Tree:
@@ -91,9 +94,9 @@ class Proof:
         nodes = np.array([node for *_, node in heap]).reshape(len(heap), self._events.size)
         return Tree(nodes, np.array([-bound for bound, *_ in heap], float), self._closed)
 
-    def bound(self, node: Floats) -> tuple[float, Rule | None]:
-        """On a set of deviations, by a rule alone and with no branching."""
-        self._bound = inf
+    def bound(self, node: Floats, ceiling: float = inf) -> tuple[float, Rule | None]:
+        """On a set of deviations, by a rule alone. It gives up on meeting a cost over `ceiling`."""
+        self._bound, self._ceiling, self._only_bounds = inf, ceiling, True
         rule = self._best_rule(node, np.flatnonzero(np.isnan(node)))
         return self._bound, rule
 
@@ -173,22 +176,27 @@ class Proof:
         yield from events.branches(node, free[blame.argmax()]) if blame.max() > -inf else [node]
 
     def _best_rule(self, node: Floats, free: Ints) -> Rule | None:
-        """At first a move is answered in its own step. Then those most to blame reach further."""
+        """At first a move is answered in its own step, and each step has fixed shares of what
+        links them. Then the shares are chosen with the rule, and the moves most to blame reach
+        further.
+        """
         events, random, deadline = self._events, self._random, self._deadline
         steps, leaning = np.ptp(events.step[free]) + 1, np.sign(self.found[0].harm)
         is_root = len(free) == np.isnan(self._everything[: events.moves]).sum()
         thorough = bool(is_root and steps > _FEW_STEPS)
         samples = [self._climb(self.found[0].harm, node), self._sample(0 * leaning, node)]
         reach, rule = 0 * free, None
-        for _ in range(1 + _WIDENINGS * thorough):
+        for widening in range(1 + _WIDENINGS * thorough):
             for k in range(_SAMPLES * (1 + 2 * thorough)):
                 slope = random.random(events.moves) * np.where((leaning < 0) & (k % 2), -1, 1)
                 samples.append(
                     self._climb(slope, node) if k % 4 == 3 else self._sample(slope, node)
                 )
-            if any(sample.x is None for sample in samples):
+            if any(sample.x is None or sample.cost > self._ceiling for sample in samples):
                 return None
             bounding = Bounding(self._recourse, self._plan, node, worst_first(samples))
+            if steps > _FEW_STEPS and not widening and self._by_step(bounding, node):
+                break
             rule = bounding.rule(reach, False, deadline) or bounding.rule(reach, True, deadline)
             if rule is None:
                 break
@@ -201,6 +209,26 @@ class Proof:
             share = np.cumsum(rule.blame[order].clip(min=0))
             reach[order[: np.searchsorted(share, _BLAME_SHARE * share[-1]) + 1]] = _REACH
         return rule
+
+    def _by_step(self, bounding: Bounding, node: Floats) -> bool:
+        """Whether that settles the set, or a rule for all steps would do no better."""
+        money, level = self._recourse.money, min(self._level, self._ceiling)
+        if self._linked:
+            return False
+        found = bounding.step_by_step(self._slack / money / 2, level / money, self._deadline)
+        self._linked = found is None
+        if found is None:
+            return False
+        self._bound = min(self._bound, found.bound * money)
+        slope = np.bincount(bounding.free, found.worst, self._events.moves).astype(float)
+        if self._climb(slope, node).cost > self._ceiling:
+            return True
+        if self._bound < inf and self._bound <= self._level:
+            return True
+        self._linked = not found.at_least * money < self._level - self._slack / 2
+        if not self._linked and level < min(self._level, self._ceiling):
+            return self._by_step(bounding, node)
+        return not self._linked and self._bound < inf and self._only_bounds
 
     def _sample(self, slope: Floats, node: Floats) -> Priced:
         event = self._events.steepest(slope, node)

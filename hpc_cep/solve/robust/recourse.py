@@ -100,6 +100,12 @@ class Recourse:
         """The inputs that events scale, when nothing happens."""
         return self._constant + self._map @ plan
 
+    def seen(self, plan: Floats) -> Floats:
+        """All that the part knows of a plan."""
+        on_plan = slice(len(plan))
+        rows, cost = self.program.matrix[:, on_plan] @ plan, self.program.cost[on_plan] @ plan
+        return np.r_[self.base(plan), rows, cost]
+
     def working(self, event: Floats) -> Flags:
         return self._hit @ event[self.events.moves :] == 0
 

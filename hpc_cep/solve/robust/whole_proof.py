@@ -17,7 +17,7 @@ from scipy import sparse
 
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.solve.clock import Deadline
-from hpc_cep.solve.commitment import Effort, choose, fixed
+from hpc_cep.solve.commitment import Effort, choose
 from hpc_cep.solve.program import Program
 from hpc_cep.solve.robust.climb import climb
 from hpc_cep.solve.robust.joined import joined, linear
@@ -99,25 +99,26 @@ class WholeProof(Proof):
             if commitment is None:
                 break
             worst = self._worst_under(commitment, bad[-1], node)
-            if worst.cost <= max(self._enough, least + self._effort.gap * abs(least)):
-                worst, rule = self._bound_under(worst, node)
-                best = None
-                if worst.cost <= max(self._enough, least + self._effort.gap * abs(least)):
+            ceiling = max(self._enough, least + 2 * self._effort.gap * abs(least))
+            if worst.cost <= ceiling:
+                worst, rule = self._bound_under(worst, node, ceiling)
+                if worst.cost <= ceiling:
+                    best = None
                     break
-            elif best is None or worst.cost < best.cost:
+            if best is None or worst.cost < best.cost:
                 best = worst
             self._disputed += abs(worst.event - bad[0])[: self._events.moves] * (
                 1 + abs(worst.harm)
             )
             served = self._serve(worst.event)
             bad.append(worst.event)
-            commitment, least = served.commitment, served.cost
+            before, commitment, least = commitment, served.commitment, served.cost
             if self._footing.extended and commitment is not None:
-                commitment, least = self._commit_for_all(bad, commitment)
+                commitment, least = self._commit_for_all(bad, [before, commitment])
             if least > self._level and self._bound < inf:
                 break
         if best is not None and best.cost < self._bound == inf:
-            _, rule = self._bound_under(best, node)
+            _, rule = self._bound_under(best, node, inf)
         return None if self._disputed.any() and self._bound > self._level else rule
 
     def _serve(self, event: Floats) -> Priced:
@@ -150,17 +151,21 @@ class WholeProof(Proof):
         worst = climb(self._recourse.under(commitment), self._plan, event, node, self._deadline)
         return replace(worst, commitment=commitment)
 
-    def _bound_under(self, worst: Priced, node: Floats) -> tuple[Priced, Rule | None]:
+    def _bound_under(
+        self, worst: Priced, node: Floats, ceiling: float
+    ) -> tuple[Priced, Rule | None]:
         """The samples behind a rule may show a worse event, which is returned."""
         held = self._recourse.under(np.asarray(worst.commitment))
-        slack = max(self._enough - worst.cost, self._effort.gap * abs(worst.cost))
+        slack = max(self._enough - worst.cost, 3 * self._effort.gap * abs(worst.cost))
         proof = Proof(held, self._plan, worst.event, slack, self._deadline)
-        bound, rule = proof.bound(node)
+        bound, rule = proof.bound(node, ceiling)
         self._bound = min(self._bound, bound)
         return replace(proof.found[0], commitment=worst.commitment), rule
 
-    def _commit_for_all(self, events: list[Floats], start: Floats) -> tuple[Floats | None, float]:
-        """The one commitment whose worst cost in these events is least, and a bound on that."""
+    def _commit_for_all(
+        self, events: list[Floats], parents: list[Floats]
+    ) -> tuple[Floats | None, float]:
+        """Between these commitments, the one whose worst cost in the events is least, and that."""
         recourse, size = self._recourse, len(self._plan)
         shared, copies = np.r_[:size, recourse.whole], []
         for event in events:
@@ -170,8 +175,9 @@ class WholeProof(Proof):
                 own, cost=own.cost[order], matrix=own.matrix[:, order], lower=own.lower[order],
                 upper=own.upper[order], quadratic=None,
             )))  # fmt: skip
-        none, sides = np.empty(0), (recourse.program.lower[shared], recourse.program.upper[shared])
+        none = np.empty(0)
+        sides = (np.r_[self._plan, way(parents, axis=0)] for way in (np.min, np.max))
         first = Program(0.0 * shared, sparse.csr_array((0, len(shared))), none, none, *sides)
-        program = fixed(joined(first, 1, copies), np.arange(size), self._plan)
-        commitment, bound = choose(program, np.arange(size, len(shared)), self._effort, start)
+        program = joined(first, 1, copies)
+        commitment, bound = choose(program, np.arange(size, len(shared)), self._effort, parents[-1])
         return commitment, bound * recourse.money * (1 + np.sign(bound) * self._effort.gap)
