@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import tomli_w
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
@@ -14,6 +16,8 @@ from hpc_cep.arrays import Floats, Ints
 from hpc_cep.case.case import Study
 from hpc_cep.formats.study import read_study
 from hpc_cep.formats.study_writer import write_study
+
+Rows = list[dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -81,10 +85,39 @@ class Grid:
         ]
 
 
+def circuits(routes: dict[tuple[int, int], tuple[float, float, float]]) -> Rows:
+    return [
+        {"name": f"new {a}-{b}", "from_bus": str(a), "to_bus": str(b), "reactance_pu": reactance,
+         "rating_mw": mw, "cost": cost}
+        for (a, b), (reactance, mw, cost) in routes.items()
+    ]  # fmt: skip
+
+
 def write_example(name: str, study: Study, synthetic: str, about: str) -> None:
+    folder = _emptied(name)
+    write_study(replace(study, case=replace(study.case, notes=(about,))), folder)
+    _credit(folder / "study.toml", synthetic)
+
+
+def write_document(name: str, document: dict[str, Any], synthetic: str) -> None:
+    """As `write_example`, with one year's steps as they are given."""
+    folder, steps = _emptied(name), [row["name"] for row in document["tables"]["steps"]]
+    tables = document["tables"] | {"profiles": {"step": steps, **document["profiles"]}}
+    for table, rows in tables.items():
+        pd.DataFrame(rows).to_csv(folder / f"{table}.csv", index=False, float_format="%.10g")
+    rest = {key: value for key, value in document.items() if key != "profiles"}
+    rest["tables"] = {table: f"{table}.csv" for table in tables}
+    (folder / "study.toml").write_text(tomli_w.dumps({"format": 1} | rest))
+    _credit(folder / "study.toml", synthetic)
+
+
+def _emptied(name: str) -> Path:
     folder = Path(__file__).parents[1] / "configs" / name
     shutil.rmtree(folder, ignore_errors=True)
-    write_study(replace(study, case=replace(study.case, notes=(about,))), folder)
+    folder.mkdir()
+    return folder
+
+
+def _credit(path: Path, synthetic: str) -> None:
     credit = "The network and peak loads are the IEEE test case's, as PYPOWER ships it."
-    path = folder / "study.toml"
     path.write_text(f"# {credit}\n# {synthetic}\n{path.read_text()}")

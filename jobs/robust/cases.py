@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 sys.path.append(str(Path(__file__).parents[1]))
-from ieee import Grid, write_example
+from ieee import Grid, Rows, circuits, write_example
 
 from hpc_cep.case.case import Study
 from hpc_cep.formats.study import build_study
 
-Rows = list[dict[str, Any]]
 _YEAR_HOURS = 8760
 _LOST_LOAD = 1000
 
@@ -27,7 +26,7 @@ def robust_14() -> Study:
     profiles = {"demand": [1.0, 0.95, 0.7], "wind": [0.35, 0.5, 0.8], "flexibility": [1, 0.9, 0.5]}
     tables = _tables(grid, 3, [20, 35, 60, 75, 90], zones=[range(1, 6), range(6, 15)])
     tables["generators"] += _wind({3: 40, 9: 30})
-    tables["circuits"] = _circuits({(1, 5): (0.22, 60, 2.6e6), (6, 14): (0.3, 20, 0.7e6)})
+    tables["circuits"] = circuits({(1, 5): (0.22, 60, 2.6e6), (6, 14): (0.3, 20, 0.7e6)})
     tables["deferrable_loads"] = _sites({3: 16, 4: 10, 9: 8, 13: 4, 14: 4}, 2, 1.1e5)
     return _study(tables | _sets(2, 1.5), profiles, gap=1e-6)
 
@@ -44,7 +43,7 @@ def robust_30() -> Study:
     zones = [[*range(1, 10), 11, 28], [*range(12, 21), 23], [10, 21, 22, *range(24, 28), 29, 30]]
     tables = _tables(grid, 12, [22, 30, 45, 70, 55, 85], zones)
     tables["generators"] += _wind({5: 25, 19: 20, 30: 15})
-    tables["circuits"] = _circuits(
+    tables["circuits"] = circuits(
         {(6, 9): (0.21, 65, 1.2e6), (12, 16): (0.2, 32, 0.7e6), (28, 27): (0.4, 65, 1.5e6)}
     )
     tables["loads"].append({"name": "load 5", "bus": "5", "demand_mw": "8 * demand"})
@@ -72,7 +71,7 @@ def contingency_24() -> Study:
          "capital_cost": 7e4, "marginal_cost": 80}
         for bus in (3, 6, 8, 14)
     ]  # fmt: skip
-    tables["circuits"] = _circuits({
+    tables["circuits"] = circuits({
         (2, 4): (0.127, 175, 3.3e6), (1, 5): (0.085, 175, 2.2e6), (6, 10): (0.061, 175, 1.6e6),
         (7, 8): (0.061, 175, 1.6e6), (14, 16): (0.039, 500, 5.4e6), (16, 19): (0.023, 500, 3.2e6),
         (20, 23): (0.022, 500, 3e6), (15, 24): (0.052, 500, 7.2e6),
@@ -108,14 +107,6 @@ def _wind(farms: dict[int, float]) -> Rows:
         {"name": f"wind {bus}", "bus": str(bus), "carrier": "wind", "capacity_mw": mw,
          "availability": "wind", "renewable": True, "can_fail": False}
         for bus, mw in farms.items()
-    ]  # fmt: skip
-
-
-def _circuits(routes: dict[tuple[int, int], tuple[float, float, float]]) -> Rows:
-    return [
-        {"name": f"new {a}-{b}", "from_bus": str(a), "to_bus": str(b), "reactance_pu": reactance,
-         "rating_mw": mw, "cost": cost}
-        for (a, b), (reactance, mw, cost) in routes.items()
     ]  # fmt: skip
 
 
