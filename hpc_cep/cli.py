@@ -160,6 +160,39 @@ def verify(folder: Folder) -> None:
 
 
 @app.command()
+def evaluate(
+    folder: Folder,
+    samples: Annotated[int | None, typer.Option(metavar="N", help="100 without it.")] = None,
+    seed: Annotated[int, typer.Option(help="Of the samples.")] = 0,
+    spread: Annotated[
+        float | None,
+        typer.Option(help="Their standard deviation in a study with no deviations; else 0.05."),
+    ] = None,
+    plan: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="In place of DIR/plan.csv.")
+    ] = None,
+    scenarios: Annotated[
+        Path | None,
+        typer.Option(metavar="INPUT", help="Price it on the scenarios of this study instead."),
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="In place of DIR/evaluation.")
+    ] = None,
+    values: Annotated[
+        bool, typer.Option(help="With scenarios, also solve for the value of modelling them.")
+    ] = True,
+    gap: Gap = None,
+    time_limit: TimeLimit = None,
+) -> None:
+    """Price a plan on futures that it has not seen."""
+    team = _team()
+    from hpc_cep.evaluation import Request, evaluate
+
+    request = Request(folder, samples, seed, spread, plan, scenarios, out, values)
+    evaluate(team, request, _limits(team, gap, time_limit))
+
+
+@app.command()
 def gather(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder of run directories.")],
 ) -> None:

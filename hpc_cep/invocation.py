@@ -1,8 +1,10 @@
 """Solving a study in a directory that is ours, with the studies that it is compared with."""
 
+import errno
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from math import isfinite
 from pathlib import Path
@@ -10,13 +12,13 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from hpc_cep.case.case import Study
-from hpc_cep.errors import InfeasibleError, NoPlanError, RunError
+from hpc_cep.errors import InfeasibleError, InputError, NoPlanError, RunError
 from hpc_cep.formats.stored import stored_digest, write_stored
 from hpc_cep.methods import choice
 from hpc_cep.methods.robust.hub import RobustHub
 from hpc_cep.parallel.driver import Driver, Ending, Limits
 from hpc_cep.parallel.keeper import Keeper
-from hpc_cep.parallel.lock import Guard
+from hpc_cep.parallel.lock import Guard, locked
 from hpc_cep.parallel.team import Team
 from hpc_cep.prepare.firm import has_flexible_tranches, with_firm_loads
 from hpc_cep.prepare.shifting import at_least_cost, without_shifting
@@ -31,6 +33,7 @@ from hpc_cep.results.write import write_json
 log = logging.getLogger(__name__)
 # A dispatch has nothing to choose, so its bounds meet after one pricing.
 _DISPATCH = {"method": "benders", "gap": 1e-6, "max_iterations": None}
+_NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
 
 @dataclass(frozen=True)
@@ -42,9 +45,9 @@ class Invocation:
     def carry_out(self, study: Study, folder: Path, opening: Sequence[str]) -> Summary:
         self.team.watch.run_folder = folder
         record_invocation(folder, study, self.team, self.limits.gap)
-        _say(folder, opening)
+        say(folder, opening)
         if isfinite(left := self.team.watch.stops_at - time.monotonic()):
-            _say(
+            say(
                 folder,
                 [f"This job stops in {left:.0f} s at the latest, ahead of Slurm's time limit."],
             )
@@ -55,7 +58,7 @@ class Invocation:
             if study.solve.compare_firm and has_flexible_tranches(study.case):
                 summary["firm"] = _saving(summary, self._with_firm_loads(study, folder, summary))
                 write_json(folder / names.SUMMARY, summary)
-                _say(folder, [describe.saving_line(summary["firm"])])
+                say(folder, [describe.saving_line(summary["firm"])])
         return summary
 
     def _with_firm_loads(self, study: Study, folder: Path, flexible: Summary) -> Summary:
@@ -63,7 +66,7 @@ class Invocation:
         try:
             if flexible["status"] != "stopped":
                 heading = "With every tranche firm:"
-                return self._beside(firm, folder / names.FIRM, flexible["target_gap"], heading)
+                return self.beside(firm, folder / names.FIRM, flexible["target_gap"], heading)
         except InfeasibleError:
             status = "infeasible"
         except NoPlanError:
@@ -83,23 +86,23 @@ class Invocation:
         case = with_cost_cap(study.case, folder)
         unshifted = replace(dispatch, case=without_shifting(case))
         self._once(unshifted, folder / names.NO_SHIFTING, "The cleanest dispatch without shifting:")
-        _say(folder, ["With shifting:"])
+        say(folder, ["With shifting:"])
         summary = self._solve(replace(study, case=case), folder)
         summary["shifting"] = shifting_summary(case, folder, summary["emissions_t"])
         write_json(folder / names.SUMMARY, summary)
-        _say(folder, list(describe.shifting_lines(summary["shifting"])))
+        say(folder, list(describe.shifting_lines(summary["shifting"])))
         return summary
 
     def _once(self, study: Study, folder: Path, heading: str) -> None:
         if read_json(folder / names.SUMMARY).get("objective") is None or audit(folder).violations:
-            self._beside(study, folder, None, heading)
+            self.beside(study, folder, None, heading)
 
-    def _beside(self, study: Study, folder: Path, gap: float | None, heading: str) -> Summary:
+    def beside(self, study: Study, folder: Path, gap: float | None, heading: str) -> Summary:
         """Solve another study, in a run directory inside the main one."""
         if not (folder / names.CASE).exists():
             folder.mkdir(exist_ok=True)
             write_stored(folder / names.CASE, study)
-        _say(folder, [heading])
+        say(folder, [heading])
         limits = Limits(time.monotonic(), self.limits.ends, gap)
         return replace(self, limits=limits)._solve(study, folder)
 
@@ -134,6 +137,26 @@ class Invocation:
             return summary
 
 
+@contextmanager
+def holding(folder: Path) -> Iterator[Guard]:
+    """Make and lock the run directory, and explain any failure to write in it."""
+    guard = None
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with locked(folder) as guard:
+            yield guard
+    except OSError as error:
+        if error.errno in _NO_ROOM:
+            again = f"`hpc-cep resume {folder}`" if (folder / names.CASE).exists() else "run again"
+            raise RunError(
+                f"{error.filename or folder}: it cannot be written: {error.strerror}. What was "
+                f"saved before is unharmed; make room, then {again}"
+            ) from None
+        if guard is None:
+            raise InputError(f"{folder}: it cannot be written: {error.strerror}") from None
+        raise
+
+
 def _why_infeasible(driver: Driver) -> str:
     problem, deadline = driver.context.problem, driver.context.deadline
     if not isinstance(driver.hub, RobustHub):
@@ -141,7 +164,7 @@ def _why_infeasible(driver: Driver) -> str:
     return infeasible.explain_worst_case(problem, driver.hub.fatal_course(), deadline)
 
 
-def _say(folder: Path, lines: Sequence[str]) -> None:
+def say(folder: Path, lines: Sequence[str]) -> None:
     with reporting(folder):
         for line in lines:
             log.info("%s", line)

@@ -1,20 +1,17 @@
 """A run from its input to its files, as the leading rank sees it."""
 
-import errno
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from hpc_cep.case.case import Study
-from hpc_cep.errors import InputError, RunError
-from hpc_cep.formats.stored import read_stored, same_case, write_stored
+from hpc_cep.errors import InputError
+from hpc_cep.formats.stored import case_digest, read_stored, write_stored
 from hpc_cep.formats.study import read_study
-from hpc_cep.invocation import Invocation
+from hpc_cep.invocation import Invocation, holding
 from hpc_cep.methods import choice
 from hpc_cep.parallel import checkpoint
 from hpc_cep.parallel.driver import Limits
-from hpc_cep.parallel.lock import Guard, locked
 from hpc_cep.parallel.team import Team
 from hpc_cep.results import describe, names, sizing
 from hpc_cep.results.summary import Summary
@@ -24,7 +21,6 @@ _OWN_FILES = (
     names.CASE, *names.RESULTS, names.PROGRESS, names.RECORD, *names.SIDE_RUNS,
     checkpoint.CURRENT, checkpoint.PREVIOUS,
 )  # fmt: skip
-_NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
 
 def check(path: Path, overrides: Sequence[str]) -> list[str]:
@@ -50,7 +46,7 @@ def start(team: Team, study: Study, folder: Path, limits: Limits) -> Summary:
     study = replace(study, solve=study.solve.model_copy(update=settled))
     opening = [*(f"Note: {note}" for note in study.case.notes), *describe.case_lines(problem)]
     opening.append(f"Method: {method}: {reason}.")
-    with _holding(folder) as guard:
+    with holding(folder) as guard:
         _require_new(folder)
         write_stored(folder / names.CASE, study)
         return Invocation(team, guard, limits).carry_out(study, folder, opening)
@@ -75,7 +71,7 @@ def start_or_resume(
     free = {"gap"} | {key for key, value in asked.solve if value == "auto"}
     free |= {"block_steps"} if asked.solve.block_steps is None else set()
     settings = [study.solve.model_dump(exclude=free) for study in (asked, stored)]
-    if settings[0] != settings[1] or not same_case(asked.case, stored.case):
+    if settings[0] != settings[1] or case_digest(asked.case) != case_digest(stored.case):
         raise InputError(
             f"{folder}: it holds a run of another study or with other settings; go on with that "
             "by `hpc-cep resume`, or choose another --out"
@@ -89,7 +85,7 @@ def _without_gap(overrides: Sequence[str]) -> list[str]:
 
 def _resume(team: Team, study: Study, folder: Path, limits: Limits, *opening: str) -> Summary:
     choice.require_solver(study.solve)
-    with _holding(folder) as guard:
+    with holding(folder) as guard:
         return Invocation(team, guard, limits).carry_out(study, folder, opening)
 
 
@@ -99,23 +95,3 @@ def _require_new(folder: Path) -> None:
             f"{folder}: it already holds {taken[0]}; go on with `hpc-cep resume`, or choose "
             "another --out"
         )
-
-
-@contextmanager
-def _holding(folder: Path) -> Iterator[Guard]:
-    """Make and lock the run directory, and explain any failure to write in it."""
-    guard = None
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with locked(folder) as guard:
-            yield guard
-    except OSError as error:
-        if error.errno in _NO_ROOM:
-            again = f"`hpc-cep resume {folder}`" if (folder / names.CASE).exists() else "run again"
-            raise RunError(
-                f"{error.filename or folder}: it cannot be written: {error.strerror}. What was "
-                f"saved before is unharmed; make room, then {again}"
-            ) from None
-        if guard is None:
-            raise InputError(f"{folder}: it cannot be written: {error.strerror}") from None
-        raise

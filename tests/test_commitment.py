@@ -11,10 +11,12 @@ from pytest import approx
 from random_cases import optimum_by_scip, random_study
 from support import cases, load, resume_here, study, unit
 
-from hpc_cep.errors import InfeasibleError, InputError
+from hpc_cep.errors import InfeasibleError, InputError, NoPlanError
 from hpc_cep.formats.study import build_study
 from hpc_cep.results.audit import audit
 from hpc_cep.results.trials import try_every_outage
+
+NO_PLAN = InfeasibleError, NoPlanError
 
 
 def town(demand, *more, model=None, tables=None, **coal):
@@ -175,7 +177,8 @@ def test_hourly_data_becomes_states_with_durations_and_transitions(solve):
 def bracketed(solve, kind, seed, method, **settings):
     document, optimum = committed_study(kind, seed), best_cost(kind, seed)
     if optimum == inf:
-        with pytest.raises(InfeasibleError):
+        # Cuts cannot prove that only whole numbers are infeasible.
+        with pytest.raises(InfeasibleError if method in ("extensive", "ccg") else NO_PLAN):
             solve(document, method, **settings)
         return None
     result = solve(document, method, gap=1e-4, **settings)

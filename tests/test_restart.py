@@ -21,7 +21,7 @@ from support import ROOT, Result, resume_here, saved, solve_study, write_study
 from hpc_cep.case.settings import METHODS
 from hpc_cep.errors import InputError, NoPlanError, RunError
 from hpc_cep.formats import hdf5
-from hpc_cep.formats.stored import read_stored, same_case
+from hpc_cep.formats.stored import case_digest, read_stored
 from hpc_cep.parallel import checkpoint
 from hpc_cep.parallel.driver import Limits
 from hpc_cep.parallel.team import Team
@@ -121,7 +121,7 @@ def test_no_flipped_bit_goes_unseen(rough):
     state = pickle.dumps(checkpoint._read_file(rough.folder / "checkpoint.h5"))
     for name, unchanged, flips in (
         ("checkpoint.h5", lambda path: pickle.dumps(checkpoint._read_file(path)) == state, 150),
-        ("case.h5", lambda path: same_case(read_stored(path).case, case), 40),
+        ("case.h5", lambda path: case_digest(read_stored(path).case) == case_digest(case), 40),
     ):
         whole, rng, refused = (rough.folder / name).read_bytes(), np.random.default_rng(0), 0
         for at in rng.integers(len(whole), size=flips):

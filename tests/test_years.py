@@ -17,7 +17,7 @@ from support import branch, cases, load, study, unit, write_study
 
 from hpc_cep.errors import InfeasibleError, InputError
 from hpc_cep.formats import study_writer
-from hpc_cep.formats.stored import same_case
+from hpc_cep.formats.stored import case_digest
 from hpc_cep.formats.study import build_study, read_study
 from hpc_cep.results.audit import audit
 from hpc_cep.results.export import export
@@ -253,7 +253,7 @@ def test_yearly_profiles_come_from_a_file_and_survive_conversion(tmp_path):
     first = read_study(write_study(document, tmp_path))
     assert first.case.series("generators", "marginal_cost", 0).ravel().tolist() == [10.5, 20, 30]
     study_writer.write_study(first, tmp_path / "copy")
-    assert same_case(read_study(tmp_path / "copy").case, first.case)
+    assert case_digest(read_study(tmp_path / "copy").case) == case_digest(first.case)
 
 
 def test_a_matpower_export_is_of_the_peak_year(solve, tmp_path):

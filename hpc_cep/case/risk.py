@@ -6,17 +6,21 @@ from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
 
 
-def value_at_risk(case: Case, costs: Floats) -> float:
+def value_at_risk(case: Case, costs: Floats, probability: Floats | None = None) -> float:
     """The least cost that is exceeded with a probability of at most 1 − `risk_level`."""
     order = np.argsort(-costs)
-    beyond = np.cumsum(case.column("scenarios", "probability")[order])
+    beyond = np.cumsum(_or_scenarios(case, probability)[order])
     return float(costs[order][np.searchsorted(beyond[:-1], 1 - case.settings.risk_level)])
 
 
-def cvar(case: Case, costs: Floats) -> float:
-    threshold, probability = value_at_risk(case, costs), case.column("scenarios", "probability")
-    tail = probability @ (costs - threshold).clip(min=0)
+def cvar(case: Case, costs: Floats, probability: Floats | None = None) -> float:
+    threshold = value_at_risk(case, costs, probability)
+    tail = _or_scenarios(case, probability) @ (costs - threshold).clip(min=0)
     return float(threshold + tail / (1 - case.settings.risk_level))
+
+
+def _or_scenarios(case: Case, probability: Floats | None) -> Floats:
+    return case.column("scenarios", "probability") if probability is None else probability
 
 
 def premium(case: Case, costs: Floats) -> float:

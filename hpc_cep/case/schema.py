@@ -442,7 +442,7 @@ _TABLES = (
                "the whole horizon has it for the sum over its steps.", default="step",
                choices=("step", "period", "year", "horizon")),
     )),
-    Table("deviations", "What may deviate. Each asset that a row selects does so on its own.", (
+    Table("deviations", "What may deviate.", (
         Column("set", "text", "Whose budget it uses.", refers_to="uncertainty_sets"),
         Column("quantity", "text", "A load's `demand`, a generator's `availability` or "
                "`min_output`, or a deferrable load's `flexibility`.",
@@ -452,6 +452,8 @@ _TABLES = (
         Column("carrier", "text", "Only generators of this carrier.", default="*"),
         Column("up", "series", "Most rise, as a share of the value.", "", 0.0, low=0),
         Column("down", "series", "Most fall, as a share of the value.", "", 0.0, low=0, high=1),
+        Column("together", "flag", "Whether the assets that it selects move as one, and count as "
+               "one in the budget. Otherwise each deviates on its own.", default=False),
     ), key=("set", "quantity", "asset", "zone", "carrier")),
 )
 # fmt: on

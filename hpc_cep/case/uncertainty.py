@@ -23,12 +23,20 @@ FALLIBLE = "generators", "lines", "circuits"
 
 @dataclass(frozen=True)
 class Members:
-    """Each is one `quantity` of the asset in `row` of its table, selected by a `deviation`."""
+    """Each is one `quantity` of the asset in `row` of its table, selected by a `deviation`.
+
+    It moves as its `leader` does, which is itself unless they move together.
+    """
 
     deviation: Ints
     quantity: np.ndarray
     row: Ints
     set: Ints
+    leader: Ints
+
+    @property
+    def leads(self) -> Flags:
+        return self.leader == np.arange(len(self.leader))
 
 
 @dataclass(frozen=True)
@@ -107,9 +115,11 @@ def selected(case: Case, deviation: int) -> Ints:
 def members(case: Case) -> Members:
     rows = [selected(case, deviation) for deviation in range(case.count("deviations"))]
     deviation = np.repeat(np.arange(len(rows)), np.array([len(own) for own in rows], dtype=int))
+    first, together = np.searchsorted(deviation, deviation), case.column("deviations", "together")
     return Members(
         deviation, case.column("deviations", "quantity")[deviation],
         np.concatenate([np.empty(0, int), *rows]), case.positions("deviations", "set")[deviation],
+        np.where(together[deviation], first, np.arange(len(first))),
     )  # fmt: skip
 
 

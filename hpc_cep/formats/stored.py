@@ -64,8 +64,8 @@ def stored_digest(path: Path) -> str:
         return str(file.attrs["sha256"].decode())
 
 
-def same_case(one: Case, other: Case) -> bool:
-    return _digest(_content(one)) == _digest(_content(other))
+def case_digest(case: Case) -> str:
+    return _digest(_content(case))
 
 
 def _content(case: Case) -> Content:

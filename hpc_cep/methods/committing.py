@@ -8,10 +8,14 @@ from dataclasses import asdict, dataclass
 from math import inf
 from typing import ClassVar
 
+import numpy as np
+
+from hpc_cep.arrays import Floats
 from hpc_cep.case.settings import SolveSettings
-from hpc_cep.methods.search import best_anywhere
+from hpc_cep.methods.search import Polish, best_anywhere
+from hpc_cep.parallel.blocks import Query
 from hpc_cep.parallel.board import State, relative_gap
-from hpc_cep.parallel.roles import Context, Finding, News
+from hpc_cep.parallel.roles import Aim, Context, Finding, News
 from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.master import Master
 from hpc_cep.solve.pieces import Crew
@@ -21,6 +25,7 @@ _SPACING = 4.0
 _NEGLIGIBLE = 0.1
 _RESOLUTION = 1e-8
 _PROGRESS, _PATIENCE = 0.97, 10
+_ADJUSTMENTS = 40
 
 
 class Committer:
@@ -28,6 +33,7 @@ class Committer:
         self._context = context
         self._cost, self._gap = inf, inf
         """The relaxation's cost and gap when its best plan was last committed."""
+        self._adjusted: set[bytes] = set()
 
     def step(self, exhausted: bool) -> str:
         """Commit if that is due. If the hub has nothing left to do, say why."""
@@ -43,10 +49,36 @@ class Committer:
         if aim.point is not None and aim.cost < self._cost and due:
             context.commit(aim.point)
             self._cost, self._gap = aim.cost, gap
+        if context.committed is not None and (done or board.best is None) and not board.closed:
+            self._adjust(*context.committed)
         board.posts["committing"] = done
         if done or board.closed:
             return "cuts can close no more of the gap that whole commitment leaves; try `extensive`"
         return ""
+
+    def _adjust(self, point: Floats, commitment: Floats) -> None:
+        """Hold a commitment, and fit the rest of the point to it.
+
+        The relaxation leaves no room under a limit, and whole units usually need a little.
+        """
+        context, board, problem = self._context, self._context.board, self._context.problem
+        context.committed = None
+        promising = board.commitment is None or np.array_equal(commitment, board.commitment)
+        if problem.whole.all() or not promising or commitment.tobytes() in self._adjusted:
+            return
+        self._adjusted.add(commitment.tobytes())
+        master = Master(problem, context.settings.solver, seed=context.settings.seed)
+        master.add(board.cuts.since(0))
+        search = Polish(problem, master, point)
+        query: Query | None = Query(point, search.descent.band.ends)
+        for _ in range(_ADJUSTMENTS):
+            if query is None or board.closed:
+                break
+            query = Query(problem.tidy(query.point), query.band, commitment=commitment)
+            (priced,) = context.pool.evaluate([query], context.deadline)
+            master.add(priced.cuts)
+            search.observe(context.judge(query, priced, commitment))
+            query = search.propose(Aim(board.upper, board.best, board.target), context.deadline)
 
 
 @dataclass

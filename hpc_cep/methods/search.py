@@ -204,6 +204,19 @@ class PlanSearch:
         self.stage, self.descent = Stage.POLISH, self.descent.within(fixed, point)
 
 
+class Polish(PlanSearch):
+    """One descent from a point, with its whole numbers fixed."""
+
+    def __init__(self, problem: Problem, master: Master, point: Floats) -> None:
+        super().__init__(problem, master, {})
+        self._polish(point)
+
+    def _advance(
+        self, upper: float, best: Floats | None, target: float, deadline: Deadline
+    ) -> None:
+        self.stage = Stage.EXHAUSTED
+
+
 def best_anywhere(
     master: Master, asked: int, best: Floats | None, target: float, deadline: Deadline
 ) -> tuple[Answer, bool]:

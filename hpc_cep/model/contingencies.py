@@ -137,6 +137,9 @@ class _Rows:
     def _line_limits(self, flows: Floats, lost: int, overload: float) -> None:
         rated = np.isfinite(self._case.column("lines", "rating_mw"))
         moves = (abs(flows) > _NEGLIGIBLE).any(axis=1) & (np.arange(len(flows)) != lost)
+        if not self.sizes["closed"]:  # most lines have more emergency room than they could need
+            least, most = self._case.derived(_usable_mw)
+            moves[moves] = ~(abs(flows[moves, 0]) * most[lost] <= (overload - 1) * least[moves])
         lines = np.flatnonzero(rated & moves)
         self._add("rating_after_a_contingency", "lines", lines, flows[lines], "line_flow",
                   ("line_ceiling", -overload))  # fmt: skip
@@ -189,6 +192,16 @@ class _Rows:
         terms = {name: matrix[:, at] for name, at in self._at.items()}
         used = {name: term for name, term in terms.items() if term.nnz}
         return Stencil(np.concatenate(members), used, np.concatenate(most))
+
+
+def _usable_mw(case: Case) -> tuple[Floats, Floats]:
+    """Each line's least and greatest limit, in any step and under any plan."""
+    rating, less, more = (
+        case.column("lines", column) for column in ("rating_mw", "min_new_mw", "max_new_mw")
+    )
+    low, high = case.extremes("lines", "max_loading")
+    least, most = rating + less.clip(max=0), rating + more.clip(min=0)
+    return np.where(np.isinf(least), 0, least) * low, most * np.where(np.isinf(most), 1, high)
 
 
 def _incidence(case: Case, table: str) -> sparse.csr_array:

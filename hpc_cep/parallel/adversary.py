@@ -30,6 +30,7 @@ from hpc_cep.solve.robust.whole_proof import Footing, WholeProof
 
 EVENTS_PER_ROUND = 4
 _KEEP_UNTIL = 0.7
+_SEARCH_SECONDS = 10.0
 _PARTS_PER_MESSAGE = 8
 
 
@@ -59,7 +60,8 @@ class Outcome:
 class AdversaryService:
     """A part that does not fit in `budget_mb` is built again whenever it is needed."""
 
-    def __init__(self, host: Host, parts: list[Part], budget_mb: float) -> None:
+    def __init__(self, host: Host, parts: list[Part], budget_mb: float, ranks: int) -> None:
+        self._seconds_each = _SEARCH_SECONDS * ranks / len(parts)
         self._host, self._parts, self._budget_mb = host, parts, budget_mb
         self._held: dict[int, Recourse] = {}
         self._windows: dict[int, list[Recourse]] = {}
@@ -83,7 +85,8 @@ class AdversaryService:
         if self._deadline.passed():
             return []
         random = None if seed is None else np.random.default_rng([*seed, part, share.start])
-        found = search(self._recourse(part), plan, known, share, random, self._deadline)
+        seconds = self._seconds_each / (1 + (seed is None))
+        found = search(self._recourse(part), plan, known, share, random, self._deadline, seconds)
         return _light(found[:EVENTS_PER_ROUND])
 
     def tighten(self, part: int, plan: Floats, event: Floats, order: Order) -> list[Priced]:
@@ -99,7 +102,10 @@ class AdversaryService:
         with suppress(OutOfTimeError):
             if not (self._worked and self._pause.passed()):
                 self._worked, proof = True, self._proof(plan, claim)
-                return proof.advance(claim.tree, self._pause), _light(proof.found)
+                tree = proof.advance(claim.tree, self._pause)
+                if not len(tree.bounds):
+                    self._recourse(claim.part).forget()
+                return tree, _light(proof.found)
         return claim.tree, []
 
     def operate(
@@ -154,7 +160,7 @@ class Adversary:
     def __init__(self, team: Team, ranks: int, parts: list[Part], budget_mb: float | None) -> None:
         self._team, self._ranks, self._count = team, ranks, len(parts)
         self.plans_at_once = max(ranks // len(parts), 1)
-        team.install(range(ranks), "adversary", AdversaryService, parts, budget_mb or inf)
+        team.install(range(ranks), "adversary", AdversaryService, parts, budget_mb or inf, ranks)
 
     def floors(self) -> Floats:
         return np.array(self._call("floor", [(p, (p,)) for p in range(self._count)], NO_DEADLINE))

@@ -31,13 +31,14 @@ class Query:
     """A point to price. With `plans`, each scenario is priced on its own row of them.
 
     A `band` has, as `tally_prices`, the prices at which blocks may sell and buy shares.
-    With `only`, the other blocks are left unpriced.
+    With `only`, the other blocks are left unpriced. Cuts under a `commitment` hold for it alone.
     """
 
     point: Floats
     band: Floats | None = None
     plans: Floats | None = None
     only: Flags | None = None
+    commitment: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -128,7 +129,10 @@ class BlockService:
                 point[plan] = query.plans[scenario, block.columns[plan]]
             own = scenario * len(problem.layout.years) + problem.layout.year_of_block[number]
             band = None if query.band is None else query.band[:, own]
-            outcomes[at] = block.evaluate(point, deadline, band)
+            if (held := self._commitment(number, query.commitment)) is None:
+                outcomes[at] = block.evaluate(point, deadline, band)
+            else:
+                outcomes[at] = self._whole_block(number).evaluate(point, deadline, band, held)
             if outcomes[at].status in (Status.FAILED, Status.UNBOUNDED):
                 block.dump(point, str(failure_file(self._folder, number)))
             times[at] = time.process_time() - began

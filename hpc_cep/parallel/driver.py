@@ -43,7 +43,13 @@ class Driver:
     """Runs a hub and its spokes on a study, from the keeper's checkpoint if there is one."""
 
     def __init__(
-        self, team: Team, study: Study, kind: type[Hub], keeper: Keeper, limits: Limits
+        self,
+        team: Team,
+        study: Study,
+        kind: type[Hub],
+        keeper: Keeper,
+        limits: Limits,
+        sampling: bool = False,
     ) -> None:
         self._keeper, self._limits, team.watch.keeper = keeper, limits, keeper
         team.everywhere("clear")
@@ -51,8 +57,8 @@ class Driver:
         problem = team.host.services["problem"]
         saved = keeper.load(problem)
         spokes = kind.spokes(problem, study.solve)
-        # A worst case is no sum over blocks, and its search has work for any number of ranks.
-        self._by_blocks = study.solve.method not in ROBUST
+        # Worst cases and samples are no sum over blocks, and have work for any number of ranks.
+        self._by_blocks = study.solve.method not in ROBUST and not sampling
         pieces = problem.blocks if self._by_blocks else team.size
         hub_ranks, own_ranks = share_out(team.size, pieces, len(spokes))
         idle = range(hub_ranks + own_ranks, team.size)
@@ -70,7 +76,8 @@ class Driver:
         self.context = Context(problem, study.solve, self.board, team, pool, deadline, self._save)
         self.hub = kind(self.context, self.board.states.get("hub", {}))
         self._spokes = Spokes(self.context, spokes, own_ranks)
-        log.info("%d blocks on %d of %d ranks.", problem.blocks, hub_ranks, team.size)
+        if not sampling:
+            log.info("%d blocks on %d of %d ranks.", problem.blocks, hub_ranks, team.size)
         if spokes:
             log.info("Spokes: %s.", self._spokes.describe())
 

@@ -90,9 +90,9 @@ class BlockPool:
         parts, commitments = zip(*self._team.call(self._calls("commit", point, order)), strict=True)
         places = np.argsort(np.argsort(self._owner, kind="stable"))
         priced, each = Priced.joined(parts, places), [c for own in commitments for c in own]
-        return priced, np.concatenate(
-            [each[at] for at in places]
-        ) if priced.feasible.all() else None
+        if any(own is None for own in each):
+            return priced, None
+        return priced, np.concatenate([each[at] for at in places])
 
     def tighten(self, point: Floats, order: Order, costs: Floats) -> Cuts:
         return Cuts.joined(self._team.call(self._calls("tighten", point, order, costs))).by_block()

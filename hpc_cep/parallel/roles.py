@@ -66,6 +66,8 @@ class Context:
     """Writes a checkpoint now, for a step that has done much and still has much to do."""
     out_of_time: bool = False
     """Set by a hub that can make no use of what time is left."""
+    committed: tuple[Floats, Floats] | None = None
+    """The last point for which every block chose a commitment, and that, feasible or not."""
 
     def price(self, queries: Sequence[Query]) -> list[Priced]:
         """Have the blocks price these, and keep their cuts."""
@@ -85,6 +87,7 @@ class Context:
         priced, found = self.pool.commit(point, self._order(commitment))
         if found is not None:
             self.judge(Query(point), priced, found)
+            self.committed = point, found
         return priced
 
     def tighten(self, point: Floats) -> None:

@@ -43,6 +43,8 @@ class Watch:
         """When to stop for Slurm's time limit, and that limit, on the monotonic clock."""
         self.keeper: Keeper | None = None
         self.run_folder: Path | None = None
+        self.again = ""
+        """How to go on, unless that is by `resume`."""
         self._comm, self._sent = comm, list[Any]()
         # Without threads in MPI, a rank's signal travels with its next answer.
         self._may_send = comm.size > 1 and MPI.Query_thread() == MPI.THREAD_MULTIPLE
@@ -82,9 +84,8 @@ class Watch:
     def stopped(self) -> SignalledError:
         if self.run_folder is None:
             return SignalledError(f"stopped by {self.reason}, before any work was done")
-        return SignalledError(
-            f"stopped by {self.reason}; go on with `hpc-cep resume {self.run_folder}`"
-        )
+        again = self.again or f"`hpc-cep resume {self.run_folder}`"
+        return SignalledError(f"stopped by {self.reason}; go on with {again}")
 
     def raise_alarm(self, error: RunError) -> None:
         """Have the leader end the job, even if it is busy or is waiting for this very rank."""

@@ -16,6 +16,7 @@ SUMMARY = "summary.json"
 WORST_CASE = "worst_case.csv"
 FIRM, LEAST_COST, NO_SHIFTING = SIDE_RUNS = "firm", "least_cost", "no_shifting"
 RESULTS = OPERATION, PLAN, SERVICE, RANKING, WORST_CASE, SUMMARY
+EVALUATION, SAMPLES, MEAN, ALONE = "evaluation", "samples.csv", "mean", "alone"
 SWEEP_POINTS, SWEEP_TABLE = "sweep.txt", "sweep.csv"
 
 FORMAT = 1

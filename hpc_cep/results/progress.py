@@ -43,6 +43,9 @@ class Progress(logging.Handler):
             f"iteration {board.iteration:4}  {board.seconds:7.1f} s  lower bound "
             f"{money(board.lower):>15}  best plan {money(board.upper):>15}  gap {gap}"
         )
+        self.show(line)
+
+    def show(self, line: str) -> None:
         log.debug("%s", line)
         if self._spinner is not None:
             self._spinner.update(text=Text(line))

@@ -88,14 +88,18 @@ class _Dispatch:
                 o.datasets[dataset] = np.where(np.isnan(levels), o.datasets[dataset], levels)
 
 
+def plan_columns(problem: Problem, plan: Plan) -> Floats:
+    investments = problem.layout.investments
+    return np.array([plan.enters[i.kind][i.row, i.in_service.start] / i.size for i in investments])
+
+
 def try_every_outage(folder: Path) -> Trials | None:
     """Each window has every outage in turn. Deviations, and linked windows, stay as reported."""
     case, summary = read_result(folder)
     if not case.derived(outages).total:
         return None
     problem, (plan, _) = Problem(case, None), read_plan(case, folder / names.PLAN)
-    investments = problem.layout.investments
-    point = np.array([plan.enters[i.kind][i.row, i.in_service.start] / i.size for i in investments])
+    point = plan_columns(problem, plan)
     recourses = [recourse_of(problem, part) for part in parts(problem)]
     now, before = (_Dispatch(problem, plan, folder) for _ in range(2))
     each = [_trials(own, point, plan, own.events.read(now.course)) for own in recourses]

@@ -85,7 +85,7 @@ def _deviations(o: Operated, course: Course) -> Iterator[Row]:
         change = usual * (course.factors(case, quantity, o.scenario) - 1)
         buses = case.column("buses", "name")[case.buses_of(table)]
         for step, member in np.argwhere(moved * (own.quantity == quantity)).tolist():
-            row, used = own.row[member], abs(moved[step, member])
+            row, used = own.row[member], abs(moved[step, member]) * own.leads[member]
             name = case.column(table, "name")[row]
             yield step, quantity, table, name, buses[row], used, change[step, row]
 

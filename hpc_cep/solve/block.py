@@ -20,6 +20,7 @@ TOLERANCE_MW = 1e-6
 PRICE_RISES = 8
 _IDLE_SOLVES = 8
 _ROWS_PER_STEP = 6
+_DEARER_SLACK = 100.0
 
 
 @dataclass(frozen=True)
@@ -94,9 +95,13 @@ class Block:
         self._first_price = 2 * max(marginal.max(initial=0) / self._money, 1.0)
 
     def evaluate(
-        self, point: Floats, deadline: Deadline = NO_DEADLINE, band: Floats | None = None
+        self,
+        point: Floats,
+        deadline: Deadline = NO_DEADLINE,
+        band: Floats | None = None,
+        commitment: Floats | None = None,
     ) -> Outcome:
-        """Price `point`, given over the instance's columns.
+        """Price `point`, given over the instance's columns. Cuts under a `commitment` need it.
 
         With a `band`, the block may sell its share of each tally at the first price and buy more
         at the second, unless that is infinite.
@@ -105,7 +110,7 @@ class Block:
         or none is needed and the price of slack was too low.
         """
         self._drop_idle_rows()
-        program, instance = self._program(point), self.instance
+        program, instance = self._program(point, commitment), self.instance
         band = self._no_trade if band is None else band
         bought = self._reduction.tally_slacks[np.isfinite(band[1])]
         slacks = np.delete(np.arange(instance.size, len(program.cost)), bought - instance.size)
@@ -139,7 +144,8 @@ class Block:
         """Operate `point` with whole numbers: those `given`, or the best that can be found.
 
         The lazy rows that a commitment breaks are added, and it is chosen again unless it has
-        stayed within the gap. An outcome that is not feasible proves nothing.
+        stayed within the gap. An outcome that is not feasible proves nothing, and may have the
+        commitment that needs least slack.
         """
         best, instance, deadline = Outcome(Status.STOPPED), self.instance, effort.deadline
         while True:
@@ -152,6 +158,8 @@ class Block:
                 tallies = values[instance.shares] + instance.over_shares(values).clip(max=0)
                 if (cost := instance.total_cost(values)) < best.cost:
                     best = Outcome(Status.OPTIMAL, cost, True, [], tallies, 0.0, commitment)
+            elif not best.feasible:
+                best = Outcome(Status.STOPPED, commitment=commitment)
             close = best.feasible and best.cost - bound <= effort.gap * abs(best.cost)
             if close or given is not None or rows == len(self.warm.lazy) or deadline.passed():
                 return best
@@ -220,6 +228,14 @@ class Block:
         self._charge_operation(program, self._no_trade)
         program.offset = self.instance.constant_cost / self._money
         commitment, bound = choose(program, self._whole, effort, start)
+        if bound == np.inf:
+            program.upper[self._reduction.slacks] = np.inf
+            program.cost[self._reduction.slacks] *= _DEARER_SLACK
+            # Nothing could later mend a tally of whole numbers alone.
+            others = ~np.isin(np.arange(self.instance.shape.width), self._whole)
+            whole = abs(self.instance.tally_rows[:, : len(others)]) @ others == 0
+            program.upper[self._reduction.tally_slacks[whole]] = 0
+            commitment, _ = choose(program, self._whole, effort)
         return commitment, bound * self._money
 
     def _rows(self) -> tuple[sparse.csr_array, Floats, Floats]:

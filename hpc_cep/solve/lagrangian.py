@@ -71,16 +71,17 @@ class Lagrangian:
     def _best_slope(self, point: Floats, start: Floats, goal: float) -> tuple[Floats, float]:
         """The slope that the copies so far allow to prove most, and how much that is.
 
-        Where a column has no bound, it may not be made cheaper than the relaxation had it.
+        The block is not paid to go further than the relaxation paid it where a column has no bound.
         """
         size, unit, away = len(point), abs(goal) or 1.0, point - self._copies
         lower, upper = self._program.lower[:size], self._program.upper[:size]
+        to_zero = np.r_[-start * self._step, start * self._step].clip(min=0) / unit
         program = Program(
             np.r_[-1.0, np.full(2 * size, _RELUCTANCE)],
             sparse.csr_array(np.c_[np.ones(len(away)), -away / self._step, away / self._step]),
             np.full(len(away), -np.inf), (self._costs + away @ start) / unit,
             np.r_[-np.inf, np.zeros(2 * size)],
-            np.r_[goal / unit, np.where(np.isinf(np.r_[upper, lower]), 0, np.inf)],
+            np.r_[goal / unit, np.where(np.isinf(np.r_[upper, lower]), to_zero, np.inf)],
         )  # fmt: skip
         if not len(away) or (x := solve(program).x) is None:
             return start, goal

@@ -9,6 +9,7 @@ from hpc_cep.arrays import Floats
 from hpc_cep.model.layout import PLAN
 from hpc_cep.solve.bundle import NewCuts
 from hpc_cep.solve.clock import NO_DEADLINE, Deadline
+from hpc_cep.solve.cumulative import Cumulative
 from hpc_cep.solve.cut_model import CutModel
 from hpc_cep.solve.cuts import Cuts
 from hpc_cep.solve.dissection import dissect
@@ -80,7 +81,7 @@ class Master:
                 problem.layout.scenario_of == PLAN, 1, problem.probability[scenario]
             )
         self.box = Box(first.lower[self.columns], first.upper[self.columns])
-        self._whole = problem.whole[self.columns]
+        self._whole, self._cumulative = problem.whole[self.columns], Cumulative(problem.layout)
         self._scale = np.where(self._whole, 1.0, problem.typical[self.columns])
         self._place = np.zeros(problem.width, np.int32)
         self._place[self.columns] = np.arange(len(self.columns))
@@ -151,7 +152,9 @@ class Master:
         program = self._model.program(self._bare(box))
         program.whole = np.r_[self._whole, np.zeros(len(self.blocks), bool)]
         lifted = None if start is None else self._model.lifted(start / self._scale)
-        solution = solve(program, self._solver, deadline, gap, lifted, self._seed)
+        solution = self._cumulative.solve(
+            program, lifted, lambda own, at: solve(own, self._solver, deadline, gap, at, self._seed)
+        )
         if solution.x is not None:
             solution.x[program.whole] = solution.x[program.whole].round()
         return self._answer(solution, program)

@@ -66,7 +66,8 @@ def _switched(fuel: str, size: float, least: float, price: float, idling: float)
     }  # fmt: skip
 
 
-def document() -> dict[str, Any]:
+def document(response: float = 1, uncertainty: float = 0.5) -> dict[str, Any]:
+    """`response` scales the programmes. That share of loads and of wind farms may deviate."""
     grid, random = Grid.ieee(24), np.random.default_rng(24)
     farms = dict(zip(WIND_BUSES, weather.wind(random, len(WIND_BUSES)), strict=True))
     hourly = {"demand": weather.demand(random)} | {f"wind_{b}": own for b, own in farms.items()}
@@ -94,9 +95,13 @@ def document() -> dict[str, Any]:
         {"name": f"response {bus}", "load": f"load {bus}", "max_new_mw": mw, "unit_mw": mw,
          "capital_cost": 2.5e4, "marginal_cost": 150, "max_hours": 120}
         for bus in RESPONDING_BUSES
-        for mw in [round(RESPONSE_SHARE * grid.peak_mw[bus - 1], 1)]
+        for mw in [round(response * RESPONSE_SHARE * grid.peak_mw[bus - 1], 1)]
+        if mw
     ]  # fmt: skip
-    tables["uncertainty_sets"] = [{"name": "load", "budget": 8}, {"name": "wind", "budget": 2}]
+    tables["uncertainty_sets"] = [
+        {"name": name, "budget": int(uncertainty * count)}
+        for name, count in (("load", len(tables["loads"])), ("wind", len(WIND_BUSES)))
+    ]
     tables["deviations"] = [
         {"set": "load", "quantity": "demand", "up": 0.1, "down": 0.1},
         {"set": "wind", "quantity": "availability", "carrier": "wind", "up": 0.4, "down": 0.4},

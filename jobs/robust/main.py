@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import subprocess
 import sys
 import time
 from collections.abc import Iterator
@@ -11,6 +10,9 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
+
+sys.path.append(str(Path(__file__).parents[1]))
+from launch import timed
 
 from hpc_cep.arrays import Floats
 from hpc_cep.formats.study import read_study
@@ -24,17 +26,6 @@ from hpc_cep.solve.problem import Problem
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 _EXAMPLES = "robust-14", "robust-30", "contingency-24"
-_LONGEST_SECONDS = 900
-
-
-def timed(*words: object, ranks: int = 2) -> float:
-    launcher = Path(sys.executable).parent / "mpiexec"
-    command = [
-        str(word) for word in (launcher, "-n", ranks, sys.executable, "-m", "hpc_cep", *words)
-    ]
-    began = time.monotonic()
-    subprocess.run(command, check=True, capture_output=True, timeout=_LONGEST_SECONDS)
-    return time.monotonic() - began
 
 
 def built(run: Path) -> str:

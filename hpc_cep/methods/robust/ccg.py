@@ -22,7 +22,7 @@ from hpc_cep.solve.robust.recourse import Recourse
 _ROOM_WITH_INTEGERS, _ROOM = 120_000, 300_000
 # Copies of this size come in slowly, and their master is first solved without whole numbers.
 _LARGE = 30_000
-_WIDEST_GAP = 0.5
+_WIDEST_GAP, _FAR = 0.5, 20
 _PROGRESS, _PATIENCE = 0.9, 4
 
 
@@ -31,7 +31,7 @@ class Generation(RobustHub):
         super().__init__(context, state)
         self._proposer, self._mark = Proposer(context.problem, context.settings), 0
         self._recourses: dict[int, Recourse] = {}
-        self._gap, self._futile = inf, 0
+        self._gap, self._futile, self._unseen = inf, 0, inf
         self._began, self._copying_seconds = time.monotonic(), 0.0
 
     @staticmethod
@@ -97,13 +97,21 @@ class Generation(RobustHub):
         return [*[None] * relaxed, *[rough] * (rough > board.target), board.target]
 
     def _try(self, plans: list[Floats], exact: bool) -> None:
-        """Unless the master has all known events, those alone may show a plan to be no better."""
-        deadline, ranked = self._context.deadline, self._ledger.ranked()
-        if not exact and ranked:
-            least, entries = ranked[0].at_least, self._search(plans, deadline, quick=True)
-            plans = [entry.plan for entry in entries if entry.at_least < least]
-        if plans:
+        """Unless the master has all known events, those alone may show a plan to be no better.
+
+        They also do while the gap is far wider than what a full search last added.
+        """
+        board, deadline, ranked = self._context.board, self._context.deadline, self._ledger.ranked()
+        if exact or not ranked:
             self._search(plans, deadline)
+            return
+        least, entries = ranked[0].at_least, self._search(plans, deadline, quick=True)
+        for entry in sorted(entries, key=lambda own: own.at_least)[:1]:
+            before = entry.at_least
+            near = max(_FAR * self._unseen, board.target * abs(before))
+            if before < least and not before - board.lower > near:
+                self._search([entry.plan], deadline)
+                self._unseen = entry.at_least - before
 
     def _copies(self, whole: bool) -> tuple[list[Copy], bool]:
         """Each part's most useful event, then the next, while there is room. True if all fit."""

@@ -64,7 +64,7 @@ class RobustHub:
         )
         self._proving = self._resumed(state["proving"]) if "proving" in state else None
         self._proof_seconds, self._proved_at = state.get("proof_seconds", 0.0), time.monotonic()
-        self._checked = 0.0, inf
+        self._checked, self._round_seconds = (0.0, inf), 0.0
         self._set_aside: Proving | None = None
         if not context.board.cuts.mark:
             self._add_floors()
@@ -84,7 +84,8 @@ class RobustHub:
 
     def step(self) -> str:
         if self._proving is None:
-            idle = self._explore()
+            began, idle = time.monotonic(), self._explore()
+            self._round_seconds = time.monotonic() - began
             if self._context.board.closed or self._context.deadline.passed():
                 return ""
             self._proving, self._checked = self._next_proof(bool(idle)), (0.0, inf)
@@ -218,7 +219,8 @@ class RobustHub:
         if context.settings.max_iterations or context.deadline.seconds < 3 * max(cost, waited):
             return True
         poor = least - context.board.lower > _POOR_GAP * abs(least)
-        return waited > max(4 * cost, _STEP_SECONDS) * (_POOR_WAIT if poor else 1)
+        patience = max(4 * cost, _STEP_SECONDS)
+        return waited > (_POOR_WAIT * max(patience, 4 * self._round_seconds) if poor else patience)
 
     def _prove(self, proving: Proving) -> str:
         context, entry, began = self._context, proving.entry, time.monotonic()

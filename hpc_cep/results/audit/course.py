@@ -30,8 +30,10 @@ def course_faults(o: Operated) -> Faults:
     if (course := o.course) is None:
         return
     case, own, moved = o.case, o.case.derived(outages), abs(course.moved)
-    sets = case.names("uncertainty_sets")
-    used = moved @ (case.derived(members).set[:, None] == np.arange(len(sets)))
+    sets, moving = case.names("uncertainty_sets"), case.derived(members)
+    used = (moved * moving.leads) @ (moving.set[:, None] == np.arange(len(sets)))
+    apart = abs(course.moved - course.moved[:, moving.leader]).max(1, initial=0)[:, None]
+    yield from o.beyond("assets that move together do not", ["any"], apart)
     shared = np.zeros(used.shape)
     np.add.at(shared, (case.derived(budget_starts), np.arange(len(sets))), used)
     over = shared - case.series("uncertainty_sets", "budget", 0)

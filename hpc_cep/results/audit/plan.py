@@ -1,6 +1,7 @@
 """plan.csv, checked against what the case allows."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import isfinite
@@ -9,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.case import cells
 from hpc_cep.case.adequacy import peaks
 from hpc_cep.case.case import Case
 from hpc_cep.case.checks import expansion
@@ -74,7 +76,8 @@ class _Allowed:
     price: Floats
 
 
-def read_plan(case: Case, path: Path) -> tuple[Plan, list[str]]:
+def read_plan(case: Case, path: Path, edited: bool = False) -> tuple[Plan, list[str]]:
+    """An `edited` plan needs no costs, and is not held to the case's policies."""
     allowed, own = dict(_allowed(case)), case.derived(years)
     serves, paid = ({kind: each(case, kind) for kind in allowed} for each in (service, paid_for))
     enters: dict[str, Floats] = {kind: np.zeros(paid[kind].shape) for kind in allowed}
@@ -86,14 +89,16 @@ def read_plan(case: Case, path: Path) -> tuple[Plan, list[str]]:
         if serves[kind][row, year, year]
     }
     faults = []
-    for origin, kind, name, bus, year, amount, cost in plan_rows(path):
+    for origin, kind, name, bus, year, amount, cost in plan_rows(path, edited):
         key = (kind, name, bus, year) if kind in AT_BUSES else (kind, name, year)
         if (at := place_of.pop(key, None)) is None:
+            if edited and not amount:
+                continue
             when = f" for {year}" if year else ""
             faults.append(f"{origin}: the case has no {kind} '{name}'{when}, or it is listed twice")
             continue
         enters[kind][at], due = amount, amount * allowed[kind].price[at[0]] * paid[kind][at]
-        if abs(cost - due) > _TOLERANCE * (1 + abs(due)):
+        if not edited and abs(cost - due) > _TOLERANCE * (1 + abs(due)):
             faults.append(f"{origin}: the cost of '{name}' is {due:.10g}, not {cost:.10g}")
     in_service = {kind: np.einsum("rv,rvy->yr", enters[kind], serves[kind]) for kind in allowed}
     for kind, rules in allowed.items():
@@ -111,21 +116,35 @@ def read_plan(case: Case, path: Path) -> tuple[Plan, list[str]]:
         float(rules.price @ (enters[k] * paid[k]).sum(axis=1)) for k, rules in allowed.items()
     )
     plan = Plan(enters, cost, in_service, own.of_step if len(own) > 1 else 0)
-    return plan, [*faults, *_policy_faults(case, plan, allowed)]
+    return plan, faults if edited else [*faults, *policy_faults(case, plan)]
 
 
-def plan_rows(path: Path) -> Iterator[tuple[str, str, str, str, str, float, float]]:
+def plan_rows(
+    path: Path, edited: bool = False
+) -> Iterator[tuple[str, str, str, str, str, float, float]]:
+    """If it is `edited`, only kind, name and built are needed, and faults are the user's."""
+    needed = ("kind", "name", "built") if edited else _COLUMNS
     try:
         sheet = read_sheet(path, _COLUMNS, [])
-        at = [[fold(name) for name in sheet.header].index(column) for column in _COLUMNS]
-        sheet = sheet.with_decimal_points(at[4:])
-        for row, cells in enumerate(sheet.rows):
-            kind, name, bus, year, amount, cost = (cells[position] for position in at)
-            if not isfinite(float(amount) + float(cost)):
-                raise ValueError(f"row {sheet.lines[row]} holds a number that is not finite")
-            yield sheet.origin(row), kind, name, bus, year, float(amount), float(cost)
+        at = {fold(name): position for position, name in enumerate(sheet.header)}
+        if missing := [column for column in needed if column not in at]:
+            raise ValueError(f"the column {missing[0]} is missing")
+        numbers = [column for column in ("built", "cost") if column in needed]
+        sheet = sheet.with_decimal_points([at[column] for column in numbers])
+        for row, given in enumerate(sheet.rows):
+            kind, name, bus, year = (given[at[c]] if c in at else "" for c in _COLUMNS[:4])
+            amount, *cost = (_number(given[at[c]], sheet.lines[row], c) for c in numbers)
+            yield sheet.origin(row), kind, name, bus, year.removesuffix(".0"), amount, sum(cost)
     except (InputError, ValueError) as error:
-        raise RunError(f"{path}: it cannot be read as a plan ({error})") from None
+        fault = InputError if edited else RunError
+        raise fault(f"{path}: it cannot be read as a plan ({error})") from None
+
+
+def _number(cell: str, line: int, column: str) -> float:
+    with suppress(ValueError):
+        if isfinite(value := cells.number(cell)):
+            return value
+    raise ValueError(f"row {line}, column {column}: '{cell}' is not a finite number")
 
 
 def _site_faults(case: Case, chosen: Floats) -> Iterator[str]:
@@ -140,7 +159,8 @@ def _site_faults(case: Case, chosen: Floats) -> Iterator[str]:
             yield f"the sites of '{name}' come to {used[row]:.10g}, above its {column}"
 
 
-def _policy_faults(case: Case, plan: Plan, allowed: dict[str, _Allowed]) -> Iterator[str]:
+def policy_faults(case: Case, plan: Plan) -> Iterator[str]:
+    allowed = dict(_allowed(case))
     for year, values in enumerate(by_year(case, "policies", "value")):
         for policy, value in zip(case.tables["policies"].itertuples(), values.T, strict=True):
             miss, size, unit = 0.0, 0.0, ""

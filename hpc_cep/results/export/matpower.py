@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpc_cep.arrays import Floats
+from hpc_cep.case.commitment import unit_size
 from hpc_cep.case.curves import curves
 from hpc_cep.case.years import years
 from hpc_cep.model.topology import is_first, islands
@@ -83,6 +84,9 @@ def _generators(o: Operated, step: int, number: Any) -> Floats:
     case, rows = o.case, np.zeros((o.case.count("generators"), 21))
     injection = case.column("generators", "injection")
     size = o.plan.capacity(case, "generators") * injection
+    if (switched := case.column("generators", "committable")).any():
+        running = o.datasets["generators/units_on"][step] * unit_size(case) * injection
+        size = np.where(switched, running, size)
     limits = [size * o.series("generators", c)[step] for c in ("min_output", "availability")]
     rows[:, 0] = number[case.positions("generators", "bus")]
     rows[:, 1] = o.datasets["generators/output_mw"][step] * injection

@@ -16,7 +16,7 @@ from hpc_cep.results.audit.operation import Operated
 
 # A component's rows: static attributes by row, and series by step and row.
 Rows = dict[str, Any]
-_NOT_CARRIED = ("policies", "limits", "cost_curves", "calendar")
+_NOT_CARRIED = ("policies", "limits", "cost_curves", "calendar", "reserves", "demand_side")
 
 
 def write_pypsa(scenarios: list[Operated], path: Path, name: str) -> list[str]:
@@ -38,6 +38,8 @@ def write_pypsa(scenarios: list[Operated], path: Path, name: str) -> list[str]:
             _component(file, kind, [rows(o) for o in scenarios])
     left = [table for table in _NOT_CARRIED if case.count(table)]
     notes = ["Loads are as they were served, and built circuits and large loads are fixed assets."]
+    if case.column("generators", "committable").any():
+        notes.append("Committable generators are written as plain ones that may run from zero.")
     return notes + [f"The network does not carry the {table.replace('_', ' ')}." for table in left]
 
 
@@ -66,10 +68,14 @@ def _loads(o: Operated) -> Rows:
 
 
 def _generators(o: Operated) -> Rows:
+    plain = ~o.case.column("generators", "committable")
+    ramps = _series(o, "generators", ramp_limit_up="ramp_up", ramp_limit_down="ramp_down")
     return {
         **_columns(o, "generators", name="name", bus="bus", carrier="carrier", sign="injection"),
         **_capacity(o, "generators", "p_nom"),
-        **_series(o, "generators", p_max_pu="availability", p_min_pu="min_output", **_DISPATCHED),
+        **_series(o, "generators", p_max_pu="availability", **_DISPATCHED),
+        **{name: np.where(plain, share, np.nan) for name, share in ramps.items()},
+        "p_min_pu": o.series("generators", "min_output") * plain,
         "p": o.datasets["generators/output_mw"],
     }
 

@@ -46,11 +46,12 @@ def search(
     share: slice,
     random: np.random.Generator | None,
     deadline: Deadline,
+    seconds: float,
 ) -> list[Priced]:
     """Climb from `known` events and from probes, and add outages greedily. The worst comes first.
 
     Several ranks may each take a `share` of the known events, probes and first outages. It ends
-    early once the plan has failed often, or the search has run long: the proof will find the rest.
+    early once the plan has failed often, or after so many `seconds`: the proof finds the rest.
     Without `random`, it ends after the known events.
     """
     events, node, found = recourse.events, recourse.everything(plan), list[Priced]()
@@ -64,10 +65,12 @@ def search(
     recourse.searched.clear()
     starts = known[share] * np.isnan(node) if len(known[share]) else np.zeros((1, events.size))
     with suppress(OutOfTimeError):
-        keep(climb(recourse, plan, event, node, deadline) for event in starts)
+        soon = deadline.within(min(seconds, _MOST_SECONDS, deadline.seconds / 4))
+        keep([climb(recourse, plan, starts[0], node, deadline)])
+        deadline = soon
+        keep(climb(recourse, plan, event, node, deadline) for event in starts[1:])
         if random is None:
             return found
-        deadline = deadline.within(min(_MOST_SECONDS, deadline.seconds / 4))
         keep(_probes(recourse, plan, found[0], share, random, deadline))
         for window in range(len(events.window_steps) if events.assets else 0):
             start = found[0].event.copy()

@@ -131,6 +131,7 @@ class Events:
     def write(self, event: Floats, course: Course) -> None:
         np.add.at(course.moved, (self.step, self.member), self.way * event[: self.moves])
         for steps, out in zip(self.window_steps, self.out(event), strict=True):
+            course.moved[steps] = course.moved[steps][:, self._case.derived(members).leader]
             course.failed[steps, : self.assets] = out * (out != OTHER_SECOND)
 
     def read(self, course: Course) -> Floats:
@@ -157,7 +158,7 @@ def _moves(case: Case, steps: Ints) -> tuple[Ints, Ints, Ints]:
             possible[..., side] |= shares(case, way, scenario, span)[steps - span.start] > 0
         budget = case.series("uncertainty_sets", "budget", 0, span)[steps - span.start]
         harmless = np.array([HARMLESS.get(quantity) == way for quantity in own.quantity], bool)
-        possible[..., side] &= (budget[:, own.set] > 0) & ~harmless
+        possible[..., side] &= (budget[:, own.set] > 0) & ~harmless & own.leads
     at, member, side_of = np.nonzero(possible)
     return steps[at], member, 1 - 2 * side_of
 

@@ -16,11 +16,15 @@ from hpc_cep.solve.problem import Problem
 
 @dataclass(frozen=True)
 class Part:
-    """Some windows, with the columns of a point that they choose and the rows on those."""
+    """Some windows, with the columns of a point that they choose and the rows on those.
+
+    Without `scenarios`, it has them all.
+    """
 
     windows: Ints
     allowances: Ints
     rows: Ints
+    scenarios: Ints | None = None
 
 
 def window_count(problem: Problem) -> int:
@@ -32,8 +36,9 @@ def window_steps(problem: Problem, window: int) -> Ints:
     return np.arange(steps.start, steps.stop)
 
 
-def blocks_of(problem: Problem, windows: Ints) -> Ints:
-    return (np.arange(len(problem.probability))[:, None] * window_count(problem) + windows).ravel()
+def blocks_of(problem: Problem, windows: Ints, scenarios: Ints | None = None) -> Ints:
+    scenarios = np.arange(len(problem.probability)) if scenarios is None else scenarios
+    return (scenarios[:, None] * window_count(problem) + windows).ravel()
 
 
 def plan_rows(problem: Problem) -> Ints:
@@ -42,14 +47,18 @@ def plan_rows(problem: Problem) -> Ints:
     return np.flatnonzero(np.diff(on_allowances.indptr) == 0)
 
 
-def parts(problem: Problem) -> list[Part]:
-    """Windows are linked by a shared allowance, by a row on theirs, or by a common budget."""
-    count, case, own = window_count(problem), problem.case, slice(problem.plan_size, None)
+def parts(problem: Problem, apart: bool = False) -> list[Part]:
+    """Windows are linked by a shared allowance, by a row on theirs, or by a common budget.
+
+    One event strikes all scenarios, unless they are taken `apart`. Then only rows link them.
+    """
+    windows, case, own = window_count(problem), problem.case, slice(problem.plan_size, None)
+    count = problem.blocks if apart else windows
     rows = np.setdiff1d(np.arange(len(problem.first.row_lower)), plan_rows(problem))
     uses, joins = problem.allowances[:, own].tocoo(), problem.first.matrix[rows][:, own].tocoo()
     first_row = count + uses.shape[1]
     edges = [(uses.row % count, count + uses.col), (first_row + joins.row, count + joins.col)]
-    if case.derived(deviates):
+    if case.derived(deviates) and not apart:
         firsts = np.array([span.steps.start for span in problem.layout.spans[:count]])
         later = np.flatnonzero(case.derived(budget_starts)[firsts].min(axis=1) < firsts)
         edges.append((later - 1, later))
@@ -65,6 +74,9 @@ def parts(problem: Problem) -> list[Part]:
 
     groups = map(grouped, np.split(label, [count, first_row]))
     return [
-        Part(windows, problem.plan_size + columns, rows[own_rows])
-        for windows, columns, own_rows in zip(*groups, strict=True)
-    ]
+        Part(
+            np.unique(blocks % windows), problem.plan_size + columns, rows[own_rows],
+            np.unique(blocks // windows) if apart else None,
+        )
+        for blocks, columns, own_rows in zip(*groups, strict=True)
+    ]  # fmt: skip

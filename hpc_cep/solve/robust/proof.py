@@ -20,7 +20,8 @@ from hpc_cep.solve.robust.elastic import OutOfTimeError
 from hpc_cep.solve.robust.recourse import Priced, Recourse, key
 from hpc_cep.solve.robust.rule import Rule
 
-_FEW_VERTICES = 16
+# So many are tried one by one. A rule's cost grows much faster with the grid than a trial's.
+_FEW_VERTICES, _ROWS_PER_VERTEX = 16, 4
 _SAMPLES = 12
 # Branching clears a few steps quickly. With more, the first rule is worth a greater effort.
 _FEW_STEPS = 4
@@ -66,6 +67,8 @@ class Proof:
         self._recourse, self._plan, self._slack, self._deadline = recourse, plan, slack, deadline
         self._events, self._random = recourse.events, np.random.default_rng(0)
         self._everything = recourse.everything(plan)
+        rows = len(recourse.program.row_lower) / sum(map(len, self._events.window_steps))
+        self._few_vertices = max(_FEW_VERTICES, rows / _ROWS_PER_VERTEX)
         self._bound = self._closed = -inf
         self._ceiling, self._only_bounds = inf, False
         self._linked = False
@@ -146,7 +149,7 @@ class Proof:
         elif not np.isnan(node).any():
             cost = self._cost_of(node)
             self._closed = max(self._closed, self._bound if np.isnan(cost) else cost)
-        elif events.vertices(node) <= _FEW_VERTICES:
+        elif events.vertices(node) <= self._few_vertices:
             yield from events.branches(node, int(np.isnan(node).argmax()))
         else:
             yield from self._by_rule(node)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.case.uncertainty import members
 from hpc_cep.solve.block import Operation
 from hpc_cep.solve.clock import NO_DEADLINE, Deadline
 from hpc_cep.solve.commitment import Effort, choose, fixed
@@ -54,7 +55,8 @@ class Recourse:
         self.problem, self.part, self.events = problem, part, Events(problem, part.windows)
         self.given = np.arange(problem.plan_size) if given is None else given
         self._point = np.r_[self.given, part.allowances]
-        self.instances = [problem.instance(b) for b in blocks_of(problem, part.windows).tolist()]
+        blocks = blocks_of(problem, part.windows, part.scenarios)
+        self.instances = list(map(problem.instance, blocks.tolist()))
         self._scaled = list(map(self._own_inputs, self.instances))
         self._maps = [self._over_point(instance) for instance in self.instances]
         widths = [int(instance.live.sum()) for instance in self.instances]
@@ -85,6 +87,10 @@ class Recourse:
     def reduced(self) -> Program:
         """The same rows and columns, with angles and flows substituted away."""
         return replace(self._reduced(), lower=self.program.lower, upper=self.program.upper)
+
+    def forget(self) -> None:
+        """Free what only a proof needs."""
+        self._reduced.cache_clear()
 
     @cached_property
     def column_step(self) -> Ints:
@@ -128,6 +134,12 @@ class Recourse:
         slope = found.dual[: len(plan)] + (on_inputs * factors) @ self._map
         harm = (on_inputs * base * self.working(event)) @ self.effect
         return self._priced(event, found, slope, harm)
+
+    def afresh(self) -> "Recourse":
+        """The same part, in a solver that remembers nothing."""
+        fresh = copy(self)
+        fresh._solver = Elastic(self.program)
+        return fresh
 
     def under(self, commitment: Floats) -> "Recourse":
         """The same part, held to this commitment whatever happens."""
@@ -220,6 +232,7 @@ class Recourse:
         instance, scaled, events = self.instances[at], self._scaled[at], self.events
         span = self.problem.layout.spans[instance.block]
         entry, step, member = instance.deviating
+        member = self.problem.case.derived(members).leader[member]
         count = max(member.max(initial=0), events.member.max(initial=0)) + 1
         moves = np.flatnonzero((span.steps.start <= events.step) & (events.step < span.steps.stop))
         size = instance.shape.steps * count

@@ -19,6 +19,8 @@ from hpc_cep.solve.robust.elastic import OutOfTimeError
 from hpc_cep.solve.robust.events import Budgets
 
 _SIMPLEX_ROWS = 300_000
+# A longer row, such as a line's limit, stays out of the program until it needs a guard.
+_SHORT_ROW = 8
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,10 @@ class System:
     most: Floats
     equal: Flags
     budgets: Budgets
+
+    def rows(self, kept: Flags) -> "System":
+        own = self.on_operation[kept], self.on_moves[kept], self.most[kept], self.equal[kept]
+        return System(*own, self.budgets)
 
 
 @dataclass(frozen=True)
@@ -69,7 +75,9 @@ def best_rule(
     guarded[-1] = True
     size = system.on_operation.shape[1], system.on_moves.shape[1]
     while True:
-        program, row, move = _counterpart(system, pattern, guarded)
+        kept = guarded | (np.diff(system.on_operation.indptr) <= _SHORT_ROW)
+        held = system.rows(kept)
+        program, row, move = _counterpart(held, pattern, guarded[kept])
         if (solution := _solve(program, deadline)) is None:
             return None
         x, dual = solution
@@ -82,8 +90,8 @@ def best_rule(
         guarded[:-1] |= broken
     joint, alone = dual[: len(row)], np.r_[dual[len(row) :], 1.0]
     blend = np.bincount(move, joint * (row == len(alone) - 1), size[1]).astype(float)
-    together = np.bincount(move, joint * system.on_moves[row, move], size[1])
-    blame = together - blend * (alone @ system.on_moves)
+    together = np.bincount(move, joint * held.on_moves[row, move], size[1])
+    blame = together - blend * (alone @ held.on_moves)
     return Rule(np.inf if broken.any() else over[-1], change[[-1]].toarray()[0], blend, blame)
 
 

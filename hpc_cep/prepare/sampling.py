@@ -1,0 +1,107 @@
+"""Futures drawn around a case's scenarios. Each depends on the seed and its own number alone."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from hpc_cep.arrays import Floats, Ints
+from hpc_cep.case.case import Case
+from hpc_cep.case.draft import Draft, frame
+from hpc_cep.case.schema import TABLES
+from hpc_cep.case.uncertainty import QUANTITIES, members, shares
+
+DEVIATIONS_PER_SIGMA = 1.95
+"""So a set's range holds 95% of what is drawn."""
+_STREAMS = {"scenario": 0, "level": 1, "noise": 2}
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """The case's deviations give normal noise, apart for each asset and step. Without any, a
+    `spread` scales all demand by one factor and each variable generator by one of its own.
+    """
+
+    case: Case
+    seed: int
+    spread: float
+
+    def scenario(self, sample: int) -> int:
+        probability = self.case.column("scenarios", "probability")
+        drawn = self._random("scenario", sample).random()
+        return int(np.searchsorted(np.cumsum(probability)[:-1], drawn, side="right"))
+
+    def varying(self) -> dict[str, Ints]:
+        """By quantity, the rows that are sampled."""
+        case, own = self.case, self.case.derived(members)
+        if len(own.row):
+            return {quantity: own.row[own.quantity == quantity] for quantity in QUANTITIES}
+        least, most = case.extremes("generators", "availability")
+        free = (case.extremes("generators", "min_output")[1] <= 0) & (least >= 0)
+        free &= np.isnan(case.extremes("generators", "set_mw")[0])
+        free &= ~case.column("generators", "committable")
+        loads = np.arange(case.count("loads"))
+        return {"demand": loads, "availability": np.flatnonzero(free & (least < most))}
+
+    def factors(self, sample: int, scenario: int, steps: slice) -> dict[str, Floats]:
+        """By quantity, step and row. The same `steps` always get the same noise."""
+        case, own = self.case, self.case.derived(members)
+        count = steps.stop - steps.start
+        found = {q: np.ones((count, case.count(table))) for q, (table, _) in QUANTITIES.items()}
+        if len(own.row):
+            up, down = (shares(case, way, scenario, steps) for way in ("up", "down"))
+            noise = self._random("noise", sample, steps.start).normal(size=up.shape)
+            noise = noise[:, own.leader]
+            # A set leaves out the way that does no harm, but chance does not.
+            reach = np.where(((noise > 0) & (up > 0)) | (down == 0), up, down)
+            for quantity, factors in found.items():
+                mine = own.quantity == quantity
+                factors[:, own.row[mine]] += (noise * reach)[:, mine] / DEVIATIONS_PER_SIGMA
+        else:
+            rows = self.varying()["availability"]
+            levels = self._random("level", sample).normal(size=1 + case.count("generators"))
+            found["demand"] += self.spread * levels[0]
+            found["availability"][:, rows] += self.spread * levels[1 + rows]
+        return self._possible(found, scenario, steps)
+
+    def _possible(
+        self, factors: dict[str, Floats], scenario: int, steps: slice
+    ) -> dict[str, Floats]:
+        """Nothing turns negative, outgrows its capacity, or is available below its least output."""
+        most, least = (
+            self.case.series("generators", c, scenario, steps)
+            for c in ("availability", "min_output")
+        )
+        factors = {quantity: own.clip(0, 2) for quantity, own in factors.items()}
+        with np.errstate(divide="ignore", invalid="ignore"):
+            limits = np.where(most > 0, [least / most, most.clip(min=1) / most], 1)
+            factors["availability"] = factors["availability"].clip(*limits)
+            room = np.where(least > 0, most * factors["availability"] / least, np.inf)
+        factors["min_output"] = np.minimum(factors["min_output"], room)
+        return factors
+
+    def _random(self, stream: str, *numbers: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, _STREAMS[stream], *numbers])
+
+
+def for_pricing(case: Case, varying: dict[str, Ints], lost_load_cost: float | None) -> Case:
+    """The case with nothing out and no risk setting, in which these rows may take any factor.
+
+    Each has one move in each step, in the way that can do harm, and a share of 1.
+    """
+    draft, tables = Draft("evaluate"), dict(case.tables)
+    draft.add("uncertainty_sets", draft.source, name="sampled", budget=1)
+    for quantity, rows in varying.items():
+        way = "up" if quantity in ("demand", "min_output") else "down"
+        for name in np.array(case.names(QUANTITIES[quantity][0]), object)[rows]:
+            own = {"set": "sampled", "quantity": quantity, "asset": name, way: 1}
+            draft.add("deviations", draft.source, **own)
+    tables |= {t: frame(TABLES[t], draft.rows[t]) for t in ("uncertainty_sets", "deviations")}
+    if lost_load_cost is not None:
+        prices: pd.Series = tables["loads"]["lost_load_cost"].fillna(lost_load_cost)
+        tables["loads"] = tables["loads"].assign(lost_load_cost=prices)
+    plain = dict.fromkeys(("outages", "generator_outages", "line_outages"))
+    settings = case.settings.model_copy(
+        update={**plain, "outages_in_turn": False, "risk_weight": 0.0}
+    )
+    return replace(case, tables=tables, settings=settings)

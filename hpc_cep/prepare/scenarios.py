@@ -1,0 +1,31 @@
+"""A stochastic case reduced to one scenario."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from hpc_cep.arrays import Floats
+from hpc_cep.case.case import Case
+
+
+def alone(case: Case, scenario: int) -> Case:
+    """Limits that held on average now hold in it."""
+    return _single(case, case.names("scenarios")[scenario], lambda values: values[scenario])
+
+
+def averaged(case: Case) -> Case:
+    """Each profile at its mean."""
+    probability = case.column("scenarios", "probability")
+
+    def mean(values: Floats) -> Floats:
+        return (probability @ values).clip(values.min(axis=0), values.max(axis=0))
+
+    return _single(case, "mean", mean)
+
+
+def _single(case: Case, name: str, choose: Callable[[Floats], Floats]) -> Case:
+    scenarios = case.tables["scenarios"].iloc[:1].assign(name=name, probability=1.0)
+    profiles = {
+        key: choose(values)[None, :] if len(values) > 1 else values
+        for key, values in case.profiles.items()
+    }
+    return replace(case, tables={**case.tables, "scenarios": scenarios}, profiles=profiles)

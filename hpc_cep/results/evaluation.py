@@ -1,0 +1,134 @@
+"""What a plan costs over many futures, as figures, files and words."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpc_cep.arrays import Flags, Floats
+from hpc_cep.case.case import Case
+from hpc_cep.case.risk import cvar, value_at_risk
+from hpc_cep.case.years import constant_costs, real_hours
+from hpc_cep.files import replacing_together
+from hpc_cep.formats.text import write_csv
+from hpc_cep.methods.pricing import Futures
+from hpc_cep.results import names
+from hpc_cep.results.progress import money
+from hpc_cep.results.write import write_json
+from hpc_cep.solve.robust.simulation import MEASURES
+
+Figures = dict[str, Any]
+_CONFIDENCE = 0.95
+_AVERAGED = "cost", "unserved_mwh", "loss_of_load_hours", "emissions_t"
+
+
+@dataclass(frozen=True)
+class Priced:
+    """A plan with this `investment`, and the `measures` of its operation by future."""
+
+    case: Case
+    investment: float
+    futures: Futures
+    measures: Floats
+
+    def of(self, measure: str) -> Floats:
+        """The cost is the whole objective."""
+        fixed = self.investment + sum(constant_costs(self.case).values())
+        return self.measures[:, MEASURES.index(measure)] + fixed * (measure == "cost")
+
+    @property
+    def operable(self) -> Flags:
+        return self.of("failures") == 0
+
+    @property
+    def probability(self) -> Floats:
+        if self.futures.sampler is None:
+            return self.case.column("scenarios", "probability")
+        return np.full(len(self.measures), 1 / len(self.measures))
+
+    def figures(self) -> Figures:
+        """Over the futures in which it can be operated."""
+        kept, sampled = self.operable, self.futures.sampler is not None
+        figures: Figures = {
+            "samples": len(kept), "sampled": sampled, "failed": int((~kept).sum()),
+            "hours": float(real_hours(self.case).sum()), "investment": self.investment,
+        }  # fmt: skip
+        if not kept.any():
+            return figures | dict.fromkeys((*_AVERAGED, "tail", "commitment_gap"))
+        weight, cost = self.probability[kept] / self.probability[kept].sum(), self.of("cost")[kept]
+        figures |= {name: _mean(self.of(name)[kept], weight, sampled) for name in _AVERAGED}
+        figures["tail"] = {
+            "level": self.case.settings.risk_level, "highest": float(cost.max()),
+            "value_at_risk": value_at_risk(self.case, cost, weight),
+            "cvar": cvar(self.case, cost, weight),
+        }  # fmt: skip
+        excess = float(weight @ self.of("excess")[kept])
+        return figures | {"commitment_gap": excess / (abs(figures["cost"]["mean"]) or 1.0)}
+
+
+def write_evaluation(folder: Path, priced: Priced, figures: Figures) -> None:
+    scenarios, columns = priced.case.names("scenarios"), [priced.of(name) for name in _AVERAGED]
+    rows = (
+        (k + 1, scenarios[s], p, str(ok).lower(), *(float(c[k]) if ok else "" for c in columns))
+        for k, (s, p, ok) in enumerate(
+            zip(priced.futures.scenario, priced.probability.tolist(), priced.operable, strict=True)
+        )
+    )
+    with replacing_together(folder, (names.SAMPLES, names.SUMMARY)) as scratch:
+        header = "sample", "scenario", "probability", "operable", *_AVERAGED
+        write_csv(scratch / names.SAMPLES, header, rows)
+        write_json(scratch / names.SUMMARY, {"format": names.FORMAT, **figures})
+
+
+def evaluation_lines(figures: Figures) -> Iterator[str]:
+    what = "samples" if figures["sampled"] else "scenarios"
+    if figures["failed"]:
+        yield (
+            f"Warning: the plan cannot be operated in {figures['failed']} of {figures['samples']} "
+            f"{what}, even by shedding load. The figures leave those out."
+        )
+    if figures["cost"] is None:
+        return
+    yield f"Over {figures['samples']:,} {what}, each standing for {figures['hours']:,.0f} hours:"
+    for label, name in (
+        ("expected cost", "cost"), ("unserved energy, MWh", "unserved_mwh"),
+        ("loss of load, hours", "loss_of_load_hours"), ("emissions, t", "emissions_t"),
+    ):  # fmt: skip
+        own = figures[name]
+        sure = f"  ({_CONFIDENCE:.0%} confidence: {_between(own['low'], own['high'])})"
+        yield f"  {label:24}{money(own['mean']):>18}{sure * (own['low'] != own['high'])}"
+    tail = figures["tail"]
+    label = f"cost in the worst {100 * (1 - tail['level']):.3g}%"
+    yield f"  {label:24}{money(tail['cvar']):>18}"
+    if figures["commitment_gap"]:
+        yield f"The best commitments could cost up to {figures['commitment_gap']:.2%} less."
+
+
+def value_lines(figures: Figures) -> Iterator[str]:
+    for label, name in (("the stochastic solution", "vss"), ("perfect information", "evpi")):
+        own = figures[name]
+        if own["value"] is None:
+            yield f"Value of {label}: {own['reason']}."
+        else:
+            proven = _between(own["at_least"], own["at_most"])
+            yield f"Value of {label}: {money(own['value'])} (proven: {proven})."
+
+
+def _between(low: float, high: float | None) -> str:
+    return f"at least {money(low)}" if high is None else f"{money(low)} to {money(high)}"
+
+
+def _mean(values: Floats, weight: Floats, sampled: bool) -> dict[str, float | None]:
+    """With Student's interval. That of given scenarios is exact, and one sample has none."""
+    from scipy.special import stdtrit
+
+    mean, count = float(weight @ values), len(values)
+    if sampled and count < 2:
+        return {"mean": mean, "low": None, "high": None}
+    half = 0.0
+    if sampled:
+        half = float(stdtrit(count - 1, (1 + _CONFIDENCE) / 2) * values.std(ddof=1) / count**0.5)
+    low = max(mean - half, 0.0) if values.min() >= 0 else mean - half
+    return {"mean": mean, "low": low, "high": mean + half}

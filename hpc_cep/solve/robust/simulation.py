@@ -1,0 +1,83 @@
+"""A part operated in one drawn future after another."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.case.uncertainty import members
+from hpc_cep.case.years import real_hours, years
+from hpc_cep.prepare.sampling import Sampler
+from hpc_cep.solve.commitment import Effort
+from hpc_cep.solve.robust.recourse import Priced, Recourse
+
+MEASURES = "cost", "excess", "unserved_mwh", "loss_of_load_hours", "emissions_t", "failures"
+"""`excess` is the most by which a better commitment could lower the cost."""
+_SHED_MW = 1e-4
+_KEPT = 4
+
+
+class Simulation:
+    """It remembers a basis and a few commitments, so its results depend on what it was given
+    before. With the same futures in the same order, they are the same on any rank.
+    """
+
+    def __init__(self, recourse: Recourse, plan: Floats, effort: Effort) -> None:
+        self._recourse, self._plan, self._effort = recourse.afresh(), plan, effort
+        self._held = recourse.afresh()
+        self._known: list[Floats] = []
+
+    def measure(self, event: Floats) -> Floats:
+        """By scenario and measure."""
+        recourse, problem = self._recourse, self._recourse.problem
+        case, found = problem.case, np.zeros((len(problem.probability), len(MEASURES)))
+        priced, own = self._operate(event), np.asarray(recourse.part.scenarios)
+        if priced.x is None:
+            found[own, MEASURES.index("failures")] = 1
+            return found
+        excess = max(priced.cost - priced.floor, 0.0) * bool(len(recourse.whole))
+        found[own, MEASURES.index("excess")] = excess / problem.probability[own].sum()
+        for operation in recourse.operations(priced.x):
+            span = problem.layout.spans[operation.block]
+            hours, lost = case.derived(real_hours)[span.steps], operation.variables["lost_load"]
+            found[span.scenario] += (
+                sum(operation.cost_parts.values()), 0, hours @ lost.sum(axis=1),
+                hours @ (lost.sum(axis=1) > _SHED_MW),
+                operation.emissions_t * case.derived(years).length[span.year], 0,
+            )  # fmt: skip
+        return found
+
+    def event(self, sampler: Sampler | None, sample: int, scenario: int) -> Floats:
+        events, own = self._recourse.events, self._recourse.problem.case.derived(members)
+        event = np.zeros(events.size)
+        if sampler is None or not events.moves:
+            return event
+        for steps in events.window_steps:
+            first, mine = int(steps[0]), (steps[0] <= events.step) & (events.step <= steps[-1])
+            drawn = sampler.factors(sample, scenario, slice(first, first + len(steps)))
+            for quantity, factors in drawn.items():
+                moves = np.flatnonzero(mine & (own.quantity == quantity)[events.member])
+                change = factors[events.step[moves] - first, own.row[events.member[moves]]] - 1
+                event[moves] = change * events.way[moves]
+        return event
+
+    def _operate(self, event: Floats) -> Priced:
+        """The first commitment that is proven within the gap."""
+        recourse, effort = self._recourse, self._effort
+        relaxed = recourse.price(self._plan, event, effort.deadline)
+        if not len(recourse.whole) or relaxed.x is None:
+            return relaxed
+        best, fractions = None, relaxed.x[recourse.whole]
+        for commitment in sorted(self._known, key=lambda each: abs(each - fractions).sum()):
+            priced = self._held.under(commitment).price(self._plan, event, effort.deadline)
+            if priced.cost < (np.inf if best is None else best.cost):
+                best = replace(priced, floor=relaxed.floor, commitment=commitment)
+            if best is not None and best.cost - best.floor <= effort.gap * abs(best.cost):
+                break
+        else:
+            start = None if best is None else best.commitment
+            best = self._held.commit(self._plan, event, effort, start)
+        if (chosen := best.commitment) is not None:
+            others = (each for each in self._known if not np.array_equal(each, chosen))
+            self._known = [chosen, *others][:_KEPT]
+        return best
