@@ -98,7 +98,7 @@ class _Evaluation:
         invocation, sampler = self._invocation, futures.sampler
         plan, _ = read_plan(case, path, edited=True)
         settings = self._study.solve.model_copy(update={"block_steps": _WINDOW_STEPS})
-        study = Study(for_pricing(case, sampler.varying() if sampler else {}, lost_load), settings)
+        study = Study(for_pricing(case, sampler, lost_load), settings)
         drawn = sampler and (sampler.seed, sampler.spread, len(futures.scenario))
         key = [case_digest(case), drawn, lost_load, settings.gap, *map(bytes, plan.enters.values())]
         digest = hashlib.sha256(repr(key).encode()).hexdigest()
@@ -111,14 +111,14 @@ class _Evaluation:
             assert isinstance(hub, Pricing)
             allowances = np.zeros(problem.width - problem.plan_size)
             point = problem.tidy(np.r_[plan_columns(problem, plan), allowances])
-            for fault in [*policy_faults(case, plan)] or _own_limits(problem, point):
+            for fault in (missed := [*policy_faults(case, plan)] or _own_limits(problem, point)):
                 log.warning("%s", fault)
             hub.take_on(point[: problem.plan_size], futures)
             if driver.run(lambda _: progress.show(f"{hub.done:.0%} priced")) is Ending.SIGNAL:
                 raise invocation.team.watch.stopped()
             if hub.done < 1:
                 raise RunError(f"the limit was reached at {hub.done:.0%}; go on with {_AGAIN}")
-        return Priced(case, plan.cost, futures, hub.measures)
+        return Priced(case, plan.cost, futures, hub.measures, missed)
 
     def values(self, summary: Summary) -> Figures:
         """Each optimum lies between its bounds, which gives each value a proven range."""
@@ -138,6 +138,8 @@ class _Evaluation:
             return _unknown("the mean scenario has no plan")
         futures = Futures(np.arange(case.count("scenarios")), None)
         priced = self.price(case, folder / names.PLAN, futures, None)
+        if priced.missed:
+            return _unknown(f"unbounded, since with the mean scenario's plan {priced.missed[0]}")
         if not priced.operable.all():
             name = case.names("scenarios")[priced.operable.argmin()]
             return _unknown(f"unbounded, since the mean scenario's plan fails in '{name}'")

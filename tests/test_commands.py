@@ -8,7 +8,7 @@ from support import QUICKSTART, Result, cases, cli, load, study, unit, write_stu
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("ranks", cases([1, 2, 3, 5], thorough=[1, 2]))
+@pytest.mark.parametrize("ranks", cases([1, 2, 3, 5], thorough=[1, 2, 3]))
 @pytest.mark.parametrize("method", ["benders", "ph"])
 def test_any_number_of_ranks(tmp_path, method, ranks):
     path, out = write_study(mixed_study(), tmp_path), tmp_path / "run"

@@ -61,6 +61,7 @@ def test_samples_agree_with_the_normal_distribution(solve):
         assert own["high"] - own["low"] == approx(2 * 1.96 * error, rel=0.002)
     worst = samples(folder).cost.nlargest(count // 20)
     assert figures["tail"]["cvar"] == approx(worst.mean())
+    assert figures["tail"]["value_at_risk"] == approx(samples(folder).cost.drop(worst.index).max())
     mean_of_tail = 100 + 10 * stats.norm.pdf(stats.norm.isf(0.05)) / 0.05
     assert worst.mean() == approx(3 * (1100 + 100 * (mean_of_tail - 110)), rel=0.06)
 
@@ -83,6 +84,14 @@ def test_a_mean_plan_that_fails_has_no_finite_value(solve):
     assert "fails in 'high'" in figures["vss"]["reason"]
 
 
+def test_nor_has_one_that_misses_a_reserve_margin(solve):
+    document = newsvendor()
+    document["tables"]["policies"] = [{"name": "margin", "kind": "reserve_margin", "value": 0.1}]
+    assert (
+        "'margin' is missed by 66 MW" in priced(solve(document).folder, samples=2)["vss"]["reason"]
+    )
+
+
 def test_an_edited_plan_on_supplied_scenarios(solve, tmp_path):
     folder = solve(newsvendor()).folder
     (tmp_path / "mine.csv").write_text("Kind;Name;Built\ngenerator;gas;90,5\n")
@@ -100,7 +109,7 @@ def test_an_edited_plan_on_supplied_scenarios(solve, tmp_path):
 
 def test_a_limit_in_expectation_joins_the_scenarios(solve, tmp_path):
     document = newsvendor()
-    document["tables"]["generators"] = [unit("a", 200, 10, co2_t_per_mwh=1)]
+    document["tables"]["generators"] = [unit("a", 200, 10, name="gas", co2_t_per_mwh=1)]
     document["tables"]["policies"] = [
         {"name": "cap", "kind": "co2_cap", "value": 70, "scope": "expectation"}
     ]

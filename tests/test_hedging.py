@@ -39,7 +39,7 @@ def test_the_price_of_an_expected_cap_is_the_cost_of_abating(solve):
     assert result.objective == approx(3000 + 45 * 10 + 70 * 40, rel=1e-5)
 
 
-@pytest.mark.parametrize("seed", cases([7, 9, 22, 33], thorough=[7]))
+@pytest.mark.parametrize("seed", cases([7, 9, 22, 33], thorough=[7, 9, 22]))
 def test_hedging_reaches_the_extensive_form_and_its_duals(solve, seed):
     case = random_study(seed, whole=False)
     problem = problem_of(case, 2)

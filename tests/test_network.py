@@ -6,7 +6,7 @@ from math import degrees
 import numpy as np
 import pytest
 from pytest import approx
-from support import branch, load, study, unit
+from support import branch, cases, load, study, unit
 
 from hpc_cep.errors import InfeasibleError, InputError
 
@@ -102,7 +102,7 @@ def test_an_island_is_reached_through_candidates(solve, method):
     assert result.objective == approx(1005)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", cases(range(4), thorough=[1, 2, 3]))
 def test_circuits_match_enumeration_of_fixed_grids(solve, method, seed):
     rng = np.random.default_rng(seed)
 

@@ -48,7 +48,9 @@ def test_no_reference_is_left_out(known):
     assert sorted(known.index) == sorted(MATPOWER + FOLDERS + NETCDF + EXPANSION)
 
 
-@pytest.mark.parametrize("file", cases(MATPOWER + FOLDERS + NETCDF, thorough=FOLDERS[2:]))
+@pytest.mark.parametrize(
+    "file", cases(MATPOWER + FOLDERS + NETCDF, thorough=[*FOLDERS[2:], "pypsa/model-energy.nc"])
+)
 def test_the_optimum_of_their_own_tool(solve, data, known, file):
     assert solve({"base": str(data / file)}, seconds=280).objective == approx(known[file], rel=1e-6)
 
@@ -62,7 +64,9 @@ def test_the_cheapest_expansion(solve, data, known, file):
     assert result.objective == approx(known[file], rel=1e-6)
 
 
-@pytest.mark.parametrize("file", cases(NETCDF, thorough=["pypsa/model-energy.nc"]))
+@pytest.mark.parametrize(
+    "file", cases(NETCDF, thorough=["pypsa/model-energy.nc", "pypsa/scigrid-de.nc"])
+)
 def test_benders_brackets_each_pypsa_network(data, known, tmp_path, file):
     done = cli("run", data / file, "--out", tmp_path, "--method", "benders", "--gap", 0.001,
                ranks=2, timeout=280)  # fmt: skip

@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 from pytest import approx
 from random_cases import mixed_optimum, mixed_study, random_study, suited_to
-from support import ROOT, Result, resume_here, saved, solve_study, write_study
+from support import ROOT, Result, cases, resume_here, saved, solve_study, write_study
 
 from hpc_cep.case.settings import METHODS
 from hpc_cep.errors import InputError, NoPlanError, RunError
@@ -48,7 +48,7 @@ def contents(folder, *names):
     return [(folder / name).read_bytes() for name in names]
 
 
-@pytest.mark.parametrize("method", ["benders", "ph"])
+@pytest.mark.parametrize("method", cases(["benders", "ph"], thorough=["ph"]))
 def test_a_run_may_stop_after_every_iteration(solve, tmp_path, method):
     with pytest.raises(NoPlanError):
         solve(CASE, method, gap=0.001, block_steps=2, max_iterations=1)
@@ -67,7 +67,7 @@ def test_a_finished_run_goes_on_to_a_smaller_gap(solve, method):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.parametrize("method", cases(METHODS[1:], thorough=["ph", "mcts", "surrogate"]))
 def test_random_kills_lose_nothing(tmp_path, method, capsys):
     faults, (document, optimum) = runpy.run_path(ROOT / "jobs" / "faults.py"), suited_to(method)
     options = f"--methods {method} --kills 2 --most-ranks 3 --seed 1"

@@ -240,6 +240,24 @@ def test_an_export_says_that_it_holds_the_worst_case(solve, tmp_path):
         assert "worst case" in export(result.folder, tmp_path / name)[-1]
 
 
+@pytest.mark.parametrize(("down", "bounded"), [(0.6, True), (0.1, False)])
+def test_the_worst_case_may_be_all_that_bounds_the_plan(solve, down, bounded):
+    """A MW costs 10, and earns 20 if all is well."""
+    wind = unit("a", 0, -20, name="wind", min_new_mw=5, max_new_mw=inf, capital_cost=10)
+    sink = unit("a", 0, 0, injection=-1, max_new_mw=inf)
+    document = study(
+        generators=[wind, sink],
+        loads=[load("a", 1)],
+        uncertainty_sets=[{"name": "lull", "budget": 1}],
+        deviations=[{"set": "lull", "quantity": "availability", "asset": "wind", "down": down}],
+    )
+    if bounded:
+        assert solve(document, "ccg").objective == approx(5 * (10 - 20 * 0.4))
+    else:
+        with pytest.raises(InputError, match="no floor"):
+            solve(document, "ccg")
+
+
 def test_a_master_with_no_room_for_copies_still_closes(monkeypatch, solve):
     monkeypatch.setattr(ccg, "_ROOM_WITH_INTEGERS", -1)
     document, optimum = suited_to("ccg")

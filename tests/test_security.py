@@ -4,6 +4,7 @@ import h5py
 import numpy as np
 import pypsa
 import pytest
+from oracle import Oracle
 from pypower.case30 import case30
 from pytest import approx
 from random_cases import optimum_by_scip
@@ -49,6 +50,17 @@ def test_candidate_circuits_change_the_outage_factors(solve, method, seed):
             solve(document, method)
     else:
         solve(document, method, gap=1e-5, block_steps=1 + seed % 2).assert_brackets(optimum, 1e-5)
+
+
+@pytest.mark.parametrize("seed", cases(range(24), thorough=range(4, 24)))
+def test_rows_that_an_emergency_rating_covers_are_not_missed(solve, seed):
+    document = robust_study("secure", seed)
+    tables, document["model"]["lost_load_cost"] = document["tables"], 500
+    tables["circuits"], tables["generators"][0]["min_output"] = [], 0
+    tables["contingencies"] = [
+        {"branch": row["name"], "overload": 1.1 + 0.3 * (seed % 4)} for row in tables["lines"][:3]
+    ]
+    assert solve(document).objective == approx(min(Oracle(document).costs().values()))
 
 
 def test_the_rows_reach_stock_pyomo_too():

@@ -10,7 +10,8 @@ def value_at_risk(case: Case, costs: Floats, probability: Floats | None = None) 
     """The least cost that is exceeded with a probability of at most 1 − `risk_level`."""
     order = np.argsort(-costs)
     beyond = np.cumsum(_or_scenarios(case, probability)[order])
-    return float(costs[order][np.searchsorted(beyond[:-1], 1 - case.settings.risk_level)])
+    allowed = 1 - case.settings.risk_level + 1e-12
+    return float(costs[order][np.searchsorted(beyond[:-1], allowed, side="right")])
 
 
 def cvar(case: Case, costs: Floats, probability: Floats | None = None) -> float:

@@ -13,6 +13,7 @@ from hpc_cep.case.uncertainty import QUANTITIES, members, shares
 
 DEVIATIONS_PER_SIGMA = 1.95
 """So a set's range holds 95% of what is drawn."""
+_RISING = "demand", "min_output"
 _STREAMS = {"scenario": 0, "level": 1, "noise": 2}
 
 
@@ -31,6 +32,11 @@ class Sampler:
         drawn = self._random("scenario", sample).random()
         return int(np.searchsorted(np.cumsum(probability)[:-1], drawn, side="right"))
 
+    @property
+    def most_rise(self) -> float:
+        """As a share of the value. That is six standard deviations or more."""
+        return float(3.1 * self.case.extremes("deviations", "up")[1].max(initial=1))
+
     def varying(self) -> dict[str, Ints]:
         """By quantity, the rows that are sampled."""
         case, own = self.case, self.case.derived(members)
@@ -43,8 +49,8 @@ class Sampler:
         loads = np.arange(case.count("loads"))
         return {"demand": loads, "availability": np.flatnonzero(free & (least < most))}
 
-    def factors(self, sample: int, scenario: int, steps: slice) -> dict[str, Floats]:
-        """By quantity, step and row. The same `steps` always get the same noise."""
+    def factors(self, sample: int, scenario: int, steps: slice, among: Ints) -> dict[str, Floats]:
+        """By quantity, step and row. They are possible in all the scenarios that it is `among`."""
         case, own = self.case, self.case.derived(members)
         count = steps.stop - steps.start
         found = {q: np.ones((count, case.count(table))) for q, (table, _) in QUANTITIES.items()}
@@ -62,39 +68,38 @@ class Sampler:
             levels = self._random("level", sample).normal(size=1 + case.count("generators"))
             found["demand"] += self.spread * levels[0]
             found["availability"][:, rows] += self.spread * levels[1 + rows]
-        return self._possible(found, scenario, steps)
+        found = {quantity: own.clip(0, 1 + self.most_rise) for quantity, own in found.items()}
+        return self._possible(found, among, steps)
 
-    def _possible(
-        self, factors: dict[str, Floats], scenario: int, steps: slice
-    ) -> dict[str, Floats]:
-        """Nothing turns negative, outgrows its capacity, or is available below its least output."""
+    def _possible(self, factors: dict[str, Floats], among: Ints, steps: slice) -> dict[str, Floats]:
+        """No generator outgrows its capacity, or is available below its least output."""
         most, least = (
-            self.case.series("generators", c, scenario, steps)
-            for c in ("availability", "min_output")
+            np.array([self.case.series("generators", column, s, steps) for s in among])
+            for column in ("availability", "min_output")
         )
-        factors = {quantity: own.clip(0, 2) for quantity, own in factors.items()}
         with np.errstate(divide="ignore", invalid="ignore"):
-            limits = np.where(most > 0, [least / most, most.clip(min=1) / most], 1)
-            factors["availability"] = factors["availability"].clip(*limits)
-            room = np.where(least > 0, most * factors["availability"] / least, np.inf)
-        factors["min_output"] = np.minimum(factors["min_output"], room)
-        return factors
+            low = np.where(most > 0, least / most, np.where(most < 0, 1, 0)).max(axis=0)
+            high = np.where(most > 0, most.clip(min=1) / most, 1).min(axis=0)
+            available = factors["availability"].clip(low, high)
+            room = np.where(least > 0, most * available / least, np.inf).min(axis=0)
+        least_output = np.minimum(factors["min_output"], room)
+        return factors | {"availability": available, "min_output": least_output}
 
     def _random(self, stream: str, *numbers: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, _STREAMS[stream], *numbers])
 
 
-def for_pricing(case: Case, varying: dict[str, Ints], lost_load_cost: float | None) -> Case:
-    """The case with nothing out and no risk setting, in which these rows may take any factor.
+def for_pricing(case: Case, sampler: Sampler | None, lost_load_cost: float | None) -> Case:
+    """The case with nothing out and no risk setting, in which what is sampled may take any factor.
 
-    Each has one move in each step, in the way that can do harm, and a share of 1.
+    Each has one move in each step, in the way that can do harm.
     """
     draft, tables = Draft("evaluate"), dict(case.tables)
     draft.add("uncertainty_sets", draft.source, name="sampled", budget=1)
-    for quantity, rows in varying.items():
-        way = "up" if quantity in ("demand", "min_output") else "down"
+    for quantity, rows in sampler.varying().items() if sampler else ():
+        way = {"up": sampler and sampler.most_rise} if quantity in _RISING else {"down": 1.0}
         for name in np.array(case.names(QUANTITIES[quantity][0]), object)[rows]:
-            own = {"set": "sampled", "quantity": quantity, "asset": name, way: 1}
+            own = {"set": "sampled", "quantity": quantity, "asset": name, **way}
             draft.add("deviations", draft.source, **own)
     tables |= {t: frame(TABLES[t], draft.rows[t]) for t in ("uncertainty_sets", "deviations")}
     if lost_load_cost is not None:

@@ -32,6 +32,8 @@ class Priced:
     investment: float
     futures: Futures
     measures: Floats
+    missed: list[str]
+    """The rules on capacity that it breaks."""
 
     def of(self, measure: str) -> Floats:
         """The cost is the whole objective."""
@@ -54,6 +56,7 @@ class Priced:
         figures: Figures = {
             "samples": len(kept), "sampled": sampled, "failed": int((~kept).sum()),
             "hours": float(real_hours(self.case).sum()), "investment": self.investment,
+            "missed": self.missed,
         }  # fmt: skip
         if not kept.any():
             return figures | dict.fromkeys((*_AVERAGED, "tail", "commitment_gap"))

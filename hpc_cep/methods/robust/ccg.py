@@ -59,10 +59,7 @@ class Generation(RobustHub):
             if plan is not None and ledger.find(plan) is None and (better or gap == board.target):
                 self._try([plan, *companions(context.problem, ledger, plan, not exact)], exact)
                 return ""
-            if answer.status is Status.UNBOUNDED and not copying:
-                self._futile, self._copying_seconds = _PATIENCE, 0.0
-                return ""
-            if answer.status is Status.STOPPED:
+            if answer.status is Status.STOPPED or answer.value == -inf:
                 return ""
             if self._is_settled(least):
                 break

@@ -28,13 +28,14 @@ from hpc_cep.solve.robust.parts import parts
 _GAP_SHARE = 0.1
 # Of the time that is left. The plan needs the rest for its search and its proof.
 _TIME_SHARE = 0.6
+_GROWTH, _FURTHEST = 2.0, 1e6
 
 
 class Proposer:
     def __init__(self, problem: Problem, settings: SolveSettings) -> None:
         self._master = RobustMaster(problem, len(parts(problem)), settings)
         own = plan_program(problem)
-        self._range = own.lower, own.upper
+        self._range, self._reach = (own.lower, own.upper), 1.0
 
     def add(self, cuts: Cuts) -> None:
         self._master.add(cuts)
@@ -45,8 +46,14 @@ class Proposer:
         """A lower bound, and a plan well within `gap`. With no gap, the relaxation is rounded."""
         deadline = deadline.within(_TIME_SHARE * deadline.seconds)
         answer = self._master.solve(copies, gap and _GAP_SHARE * gap, start, deadline)
-        if answer.status is Status.UNBOUNDED and copies:
-            raise InputError(UNBOUNDED)
+        if answer.status is Status.UNBOUNDED:  # events that are not known yet may give it a floor
+            self._reach *= _GROWTH
+            answer = self._master.solve(
+                copies, gap and _GAP_SHARE * gap, None, deadline, self._reach
+            )
+            if answer.status is Status.UNBOUNDED or self._reach > _FURTHEST:
+                raise InputError(UNBOUNDED)
+            answer = replace(answer, value=-inf, bound=-inf)
         if answer.status is Status.FAILED:
             raise RunError("the solver failed on the master; look for extreme numbers in the input")
         plan = None if answer.point is None else answer.point.clip(*self._range) + 0.0

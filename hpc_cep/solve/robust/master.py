@@ -68,10 +68,24 @@ class RobustMaster:
         self._idle = np.r_[self._idle, np.zeros(len(cuts), int)]
 
     def solve(
-        self, copies: Sequence[Copy], gap: float | None, start: Floats | None, deadline: Deadline
+        self,
+        copies: Sequence[Copy],
+        gap: float | None,
+        start: Floats | None,
+        deadline: Deadline,
+        reach: float = np.inf,
     ) -> Answer:
-        """The copies cost in `problem.money`. With no `gap`, the relaxation is rounded."""
+        """The copies cost in `problem.money`. With no `gap`, the relaxation is rounded.
+
+        Within a `reach` of so many typical steps, it proves nothing.
+        """
         bare, bound = joined(self._plan, self._parts, copies), -np.inf
+        if reach < np.inf:
+            plan, most = slice(self._size), reach * self._problem.typical[: self._size]
+            bare.upper[plan] = np.minimum(
+                bare.upper[plan], np.ceil(bare.lower[plan].clip(0) + most)
+            )
+            bare.lower[self._size + np.setdiff1d(range(self._parts), [k for k, _ in copies])] = 0
         few = len(self._idle) <= max(_FEW_CUTS, _CUTS_PER_PART * self._parts)
         held = (self._idle <= _IDLE_SOLVES) | few
         while True:

@@ -49,17 +49,17 @@ class Simulation:
 
     def event(self, sampler: Sampler | None, sample: int, scenario: int) -> Floats:
         events, own = self._recourse.events, self._recourse.problem.case.derived(members)
-        event = np.zeros(events.size)
+        event, among = np.zeros(events.size), np.asarray(self._recourse.part.scenarios)
         if sampler is None or not events.moves:
             return event
         for steps in events.window_steps:
             first, mine = int(steps[0]), (steps[0] <= events.step) & (events.step <= steps[-1])
-            drawn = sampler.factors(sample, scenario, slice(first, first + len(steps)))
+            drawn = sampler.factors(sample, scenario, slice(first, first + len(steps)), among)
             for quantity, factors in drawn.items():
                 moves = np.flatnonzero(mine & (own.quantity == quantity)[events.member])
                 change = factors[events.step[moves] - first, own.row[events.member[moves]]] - 1
-                event[moves] = change * events.way[moves]
-        return event
+                event[moves] = change
+        return event / events.shares(scenario)
 
     def _operate(self, event: Floats) -> Priced:
         """The first commitment that is proven within the gap."""
