@@ -113,7 +113,7 @@ class AdversaryService:
     ) -> list[Outcome]:
         outcomes = []
         for part, (event, commitment) in events.items():
-            recourse = self._recourse(part)
+            recourse = self._recourse(part).afresh()
             if commitment is None:
                 priced = recourse.commit(plan, event, EXACTLY)
             else:

@@ -76,6 +76,10 @@ class Resident:
         program.row_lower, program.row_upper = program.row_lower[kept], program.row_upper[kept]
         self._edit("deleteRows", len(gone), gone)
 
+    def forget(self) -> None:
+        """The next solve is a cold one."""
+        self._highs = None
+
     def solve(self, deadline: Deadline = NO_DEADLINE, sure: bool = True) -> Solution:
         """Unless `sure`, a claim that it is infeasible is passed on unchecked."""
         if self._solver != "highs":

@@ -31,6 +31,8 @@ def plan(study: Path, run: Path, seconds: float, *more: str) -> float:
     took = timed(*words, seconds=seconds + _GRACE_SECONDS, check=False)
     if not (run / "summary.json").exists():
         sys.exit(f"{run} has no result; try `hpc-cep check {study}`")
+    if summary_of(run)["objective"] is not None:
+        timed("verify", run, ranks=1)
     return took
 
 

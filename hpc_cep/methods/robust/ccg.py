@@ -1,6 +1,5 @@
 """Column-and-constraint generation: plan against the bad events so far, then look for worse."""
 
-import time
 from functools import cached_property
 from math import inf
 
@@ -10,6 +9,7 @@ from hpc_cep.arrays import Floats
 from hpc_cep.case.settings import SolveSettings
 from hpc_cep.methods.robust.hub import RobustHub
 from hpc_cep.methods.robust.proposals import Proposer, companions
+from hpc_cep.methods.robust.rationing import Rationing
 from hpc_cep.parallel.board import State, relative_gap
 from hpc_cep.parallel.roles import Context, Spoke
 from hpc_cep.solve.problem import Problem
@@ -23,7 +23,6 @@ _ROOM_WITH_INTEGERS, _ROOM = 120_000, 300_000
 # Copies of this size come in slowly, and their master is first solved without whole numbers.
 _LARGE = 30_000
 _WIDEST_GAP, _FAR = 0.5, 20
-_PROGRESS, _PATIENCE = 0.9, 4
 
 
 class Generation(RobustHub):
@@ -31,8 +30,7 @@ class Generation(RobustHub):
         super().__init__(context, state)
         self._proposer, self._mark = Proposer(context.problem, context.settings), 0
         self._recourses: dict[int, Recourse] = {}
-        self._gap, self._futile, self._unseen = inf, 0, inf
-        self._began, self._copying_seconds = time.monotonic(), 0.0
+        self._rationing, self._unseen = Rationing(), inf
 
     @staticmethod
     def spokes(problem: Problem, settings: SolveSettings) -> list[type[Spoke]]:
@@ -43,12 +41,14 @@ class Generation(RobustHub):
         self._take_cuts()
         ranked = ledger.ranked()
         best, least = (ranked[0].plan, ranked[0].at_least) if ranked else (None, inf)
-        copying = self._is_copying(least)
-        for gap in self._gaps(least, copying):
-            whole, began = gap is not None and bool(context.problem.whole.any()), time.monotonic()
-            copies, exact = self._copies(whole) if copying else ([], False)
-            answer = self._proposer.propose(copies, gap, best, context.deadline)
-            self._copying_seconds += copying * (time.monotonic() - began)
+        rationed = self._is_large and self._rationing.allows(board.lower, least)
+        deadline = context.deadline.within(self._rationing.seconds if rationed else inf)
+        for gap in self._gaps(least, rationed):
+            whole = gap is not None and bool(context.problem.whole.any())
+            copies, exact = self._copies(whole) if rationed or not self._is_large else ([], False)
+            answer = self._proposer.propose(copies, gap, best, deadline)
+            if rationed and answer.status is Status.STOPPED:
+                self._rationing.ran_out()
             board.prove(answer.bound)
             if board.closed or board.lower == inf:
                 return ""
@@ -74,23 +74,13 @@ class Generation(RobustHub):
     def _is_large(self) -> bool:
         return self._recourse(0).program.matrix.nnz * len(self._parts) > _LARGE
 
-    def _is_copying(self, least: float) -> bool:
-        """Large copies wait until cuts alone are slow, and then get half of the time."""
-        board = self._context.board
-        if least - board.lower < _PROGRESS * self._gap:
-            self._gap, self._futile = least - board.lower, 0
-        self._futile += 1
-        affordable = self._copying_seconds <= (time.monotonic() - self._began) / 2
-        return not self._is_large or (self._futile > _PATIENCE and affordable)
-
-    def _gaps(self, least: float, copying: bool) -> list[float | None]:
+    def _gaps(self, least: float, relaxed: bool) -> list[float | None]:
         """While the bounds are far apart, a rough master will do."""
         board, problem = self._context.board, self._context.problem
         if not problem.whole.any():
             return [board.target]
         gap = relative_gap(board.lower, least, board.money)
         rough = _WIDEST_GAP if gap is None else min(gap, _WIDEST_GAP)
-        relaxed = copying and self._is_large
         return [*[None] * relaxed, *[rough] * (rough > board.target), board.target]
 
     def _try(self, plans: list[Floats], exact: bool) -> None:

@@ -14,7 +14,7 @@ from hpc_cep.solve.reduction import slack_columns
 from hpc_cep.solve.robust.squares import lines, with_lines
 from hpc_cep.solve.solvers import Resident
 
-_CLOSE, _ROW_TOLERANCE = 1e-9, 2e-7
+_CLOSE, _ROW_TOLERANCE, _DRIFT = 1e-9, 2e-7, 1e-5
 _MOST_ROUNDS, _TANGENTS_KEPT = 60, 24
 
 
@@ -79,6 +79,9 @@ class Elastic:
         program, curved = self._program, self._curved
         for _ in range(_MOST_ROUNDS):
             found = _in_time(resident.solve(deadline, sure=resident is not self._resident))
+            if found.x is not None and _has_drifted(resident.program, found.x):
+                resident.forget()
+                found = _in_time(resident.solve(deadline))
             if found.x is None or not len(curved):
                 break
             x, modelled = np.split(found.x, [len(program.cost)])
@@ -125,6 +128,13 @@ class Elastic:
             ),
             presolve="on",
         )  # fmt: skip
+
+
+def _has_drifted(program: Program, x: Floats) -> bool:
+    """Over hundreds of warm solves, HiGHS's updated values can come to miss the rows."""
+    activity = program.matrix @ x
+    over = np.maximum(program.row_lower - activity, activity - program.row_upper)
+    return bool(over.max(initial=0) > _DRIFT)
 
 
 def _within(resident: Resident, lower: Floats, upper: Floats) -> Resident:
