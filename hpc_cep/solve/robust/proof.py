@@ -5,6 +5,7 @@ bounded by a rule. A set whose bound is within `slack` of the worst event found 
 """
 
 import heapq
+import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count
@@ -27,6 +28,7 @@ _SAMPLES = 12
 _FEW_STEPS = 4
 _WIDENINGS, _REACH, _BLAME_SHARE = 2, 4, 0.9
 _KEPT = 3
+_BRIEF_SECONDS = 4.0
 
 
 @dataclass(frozen=True)
@@ -183,7 +185,7 @@ class Proof:
         links them. Then the shares are chosen with the rule, and the moves most to blame reach
         further.
         """
-        events, random, deadline = self._events, self._random, self._deadline
+        events, random = self._events, self._random
         steps, leaning = np.ptp(events.step[free]) + 1, np.sign(self.found[0].harm)
         is_root = len(free) == np.isnan(self._everything[: events.moves]).sum()
         thorough = bool(is_root and steps > _FEW_STEPS)
@@ -200,7 +202,7 @@ class Proof:
             bounding = Bounding(self._recourse, self._plan, node, worst_first(samples))
             if steps > _FEW_STEPS and not widening and self._by_step(bounding, node):
                 break
-            rule = bounding.rule(reach, False, deadline) or bounding.rule(reach, True, deadline)
+            rule = self._joint_rule(bounding, reach)
             if rule is None:
                 break
             self._bound = min(self._bound, rule.bound * self._recourse.money)
@@ -212,6 +214,22 @@ class Proof:
             share = np.cumsum(rule.blame[order].clip(min=0))
             reach[order[: np.searchsorted(share, _BLAME_SHARE * share[-1]) + 1]] = _REACH
         return rule
+
+    def _joint_rule(self, bounding: Bounding, reach: Ints) -> Rule | None:
+        """Under a held commitment, another commitment or a branch is cheaper than a large rule."""
+        began, deadline = time.monotonic(), self._deadline
+        brief = deadline.within(_BRIEF_SECONDS) if self._only_bounds else deadline
+        try:
+            optional = reach.any() or self._bound < inf
+            if rule := bounding.rule(reach, False, brief if optional else deadline):
+                return rule
+            if self._only_bounds:
+                brief = deadline.within(max(_BRIEF_SECONDS, 2 * (time.monotonic() - began)))
+            return bounding.rule(reach, True, brief)
+        except OutOfTimeError:
+            if deadline.passed():
+                raise
+            return None
 
     def _by_step(self, bounding: Bounding, node: Floats) -> bool:
         """Whether that settles the set, or a rule for all steps would do no better."""
