@@ -29,7 +29,7 @@ def optimum(seed):
     return optimum_by_scip(random_study(seed))
 
 
-@pytest.mark.parametrize("seed", cases(range(32), thorough=range(14, 32)))
+@pytest.mark.parametrize("seed", cases(range(32), thorough=range(10, 32)))
 def test_bounds_bracket_the_optimum_at_every_iteration(solve, method, seed):
     settings = {"gap": 0.001, "block_steps": [1, 2, 3, 24][seed % 4]}
     if optimum(seed) is None:

@@ -42,7 +42,7 @@ def test_one_line_must_carry_all_and_a_spur_nothing(solve, method, row, cost):
     assert ("left out as radial: spur" in result.log) == (row["branch"] == "*")
 
 
-@pytest.mark.parametrize("seed", cases(range(24), thorough=range(6, 24)))
+@pytest.mark.parametrize("seed", cases(range(24), thorough=range(3, 24)))
 def test_candidate_circuits_change_the_outage_factors(solve, method, seed):
     document, optimum = robust_study("secure", seed), min(plan_costs("secure", seed).values())
     if optimum == float("inf"):

@@ -46,7 +46,7 @@ def search(
     share: slice,
     random: np.random.Generator | None,
     deadline: Deadline,
-    seconds: float,
+    seconds: float = _MOST_SECONDS,
 ) -> list[Priced]:
     """Climb from `known` events and from probes, and add outages greedily. The worst comes first.
 
