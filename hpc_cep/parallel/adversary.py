@@ -32,6 +32,7 @@ EVENTS_PER_ROUND = 4
 _KEEP_UNTIL = 0.7
 _SEARCH_SECONDS = 10.0
 _PARTS_PER_MESSAGE = 8
+_TIGHT_CUTS_KEPT = 64
 
 
 @dataclass(frozen=True)
@@ -90,13 +91,18 @@ class AdversaryService:
         return _light(found[:EVENTS_PER_ROUND])
 
     def tighten(self, part: int, plan: Floats, event: Floats, order: Order) -> list[Priced]:
+        """Plans often differ only in other parts' years, so answers are remembered."""
+        recourse, known = self._recourse(part), self._tight[part]
+        question = key(recourse.seen(plan), event)
         with suppress(OutOfTimeError):
-            recourse = self._recourse(part)
-            relaxed = recourse.price(plan, event, self._deadline)
-            if len(recourse.whole) and relaxed.cost < inf:
-                effort = Effort(order.gap, order.solver, self._deadline.within(order.seconds))
-                return [self._tightened(part, plan, replace(relaxed, x=None), effort)]
-        return []
+            if question not in known and len(recourse.whole):
+                relaxed = recourse.price(plan, event, self._deadline)
+                if relaxed.cost < inf:
+                    effort = Effort(order.gap, order.solver, self._deadline.within(order.seconds))
+                    known[question] = tightened(recourse, plan, replace(relaxed, x=None), effort)
+        if len(known) > _TIGHT_CUTS_KEPT:
+            del known[next(iter(known))]
+        return [known[question]] if question in known else []
 
     def prove(self, plan: Floats, claim: Claim) -> tuple[Tree, list[Priced]]:
         with suppress(OutOfTimeError):
@@ -123,13 +129,6 @@ class AdversaryService:
             chosen = recourse.part.allowances, recourse.allowances(priced.x)
             outcomes.append(Outcome(part, priced.event, *chosen, [*recourse.operations(priced.x)]))
         return outcomes
-
-    def _tightened(self, part: int, plan: Floats, relaxed: Priced, effort: Effort) -> Priced:
-        """Plans often differ only in other parts' years."""
-        known = key(self._recourse(part).seen(plan), relaxed.event)
-        if known not in self._tight[part]:
-            self._tight[part][known] = tightened(self._recourse(part), plan, relaxed, effort)
-        return self._tight[part][known]
 
     def _proof(self, plan: Floats, claim: Claim) -> Proof:
         recourse, rest = (

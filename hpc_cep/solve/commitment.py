@@ -62,3 +62,9 @@ def fixed(program: Program, columns: Ints, values: Floats) -> Program:
     lower, upper = program.lower.copy(), program.upper.copy()
     lower[columns] = upper[columns] = values
     return replace(program, lower=lower, upper=upper)
+
+
+def promote(commitment: Floats, known: list[Floats], most: int) -> None:
+    """Put it first among the `known`, and forget those that were useful longest ago."""
+    others = (each for each in known if not np.array_equal(each, commitment))
+    known[:] = [commitment, *others][:most]

@@ -13,7 +13,7 @@ from hpc_cep.methods.robust.rationing import Rationing
 from hpc_cep.parallel.board import State, relative_gap
 from hpc_cep.parallel.roles import Context, Spoke
 from hpc_cep.solve.problem import Problem
-from hpc_cep.solve.program import Status
+from hpc_cep.solve.program import Program, Status
 from hpc_cep.solve.robust.in_turn import recourse_of
 from hpc_cep.solve.robust.joined import Copy, linear
 from hpc_cep.solve.robust.recourse import Recourse
@@ -102,7 +102,7 @@ class Generation(RobustHub):
 
     def _copies(self, whole: bool) -> tuple[list[Copy], bool]:
         """Each part's most useful event, then the next, while there is room. True if all fit."""
-        problem, known, copies = self._context.problem, self._ledger.known, list[Copy]()
+        known, copies = self._ledger.known, list[Copy]()
         room, exact = _ROOM_WITH_INTEGERS if whole else _ROOM, True
         for rank in range(max(map(len, known))):
             for part in np.flatnonzero([len(own) > rank for own in known]).tolist():
@@ -110,11 +110,14 @@ class Generation(RobustHub):
                 size = recourse.program.matrix.nnz
                 if size > room or (size > _LARGE and rank > len(self._ledger.entries) // 2 + 1):
                     return copies, False
-                copy = linear(recourse.copy(known[part][rank]), problem.peak_mw)
-                copies.append((part, copy.times(recourse.money / problem.money)))
-                room -= copy.matrix.nnz
+                copies.append(self._for_master(part, recourse.copy(known[part][rank])))
+                room -= copies[-1][1].matrix.nnz
                 exact &= not recourse.program.is_quadratic
         return copies, exact
+
+    def _for_master(self, part: int, copy: Program) -> Copy:
+        problem = self._context.problem
+        return part, linear(copy, problem.peak_mw).times(self._recourse(part).money / problem.money)
 
     def _recourse(self, part: int) -> Recourse:
         if part not in self._recourses:

@@ -20,7 +20,6 @@ from hpc_cep.parallel.blocks import Order
 from hpc_cep.parallel.board import State
 from hpc_cep.parallel.roles import Context
 from hpc_cep.solve.program import Status
-from hpc_cep.solve.robust.joined import linear
 from hpc_cep.solve.robust.recourse import Priced
 from hpc_cep.solve.robust.whole_proof import Footing
 
@@ -61,22 +60,21 @@ class Extended(Generation):
         if (loose := self._loose_best(bool(idle))) is not None:
             self._tighten(loose)
             idle = ""
-        for best in self._ledger.ranked()[: self._loose_best(False) is None]:
-            if self._proven.find(best.plan) is None and (idle or self._is_worth_proving(best)):
-                self._newcomer = best
+        best = self._ledger.best()
+        if best and self._proven.find(best.plan) is None and not self._loose_best(False):
+            self._newcomer = best if idle or self._is_worth_proving(best) else None
         if idle and self._newcomer is None and self._worthwhile_proof(False) is None:
             self._nested = True
         return ""
 
     def _loose_best(self, idle: bool) -> Entry | None:
         """The most promising plan, if its cuts now need to know whole commitment."""
-        board = self._context.board
-        for best in self._ledger.ranked()[:1]:
-            allowed = board.target * abs(best.at_least)
-            near = idle or best.at_least - board.lower < max(allowed, self._rise)
-            if near and not best.tight and self._rise > _NOTABLE_SHARE * allowed:
-                return best
-        return None
+        board, best = self._context.board, self._ledger.best()
+        if best is None or best.tight:
+            return None
+        allowed = board.target * abs(best.at_least)
+        near = idle or best.at_least - board.lower < max(allowed, self._rise)
+        return best if near and self._rise > _NOTABLE_SHARE * allowed else None
 
     def _tighten(self, entry: Entry) -> None:
         context, events = self._context, self._ledger.by_part(entry.worst)
@@ -96,12 +94,12 @@ class Extended(Generation):
 
     def _explore_whole(self) -> str:
         """A master that runs out of time gets twice as long, until that is too long."""
-        context, board, problem = self._context, self._context.board, self._context.problem
+        context, board = self._context, self._context.board
         self._take_cuts()
         copies = [
-            (part, linear(own.whole_copy(event), problem.peak_mw).times(own.money / problem.money))
-            for part, own in enumerate(map(self._recourse, range(len(self._parts))))
-            for event in self._proven.known[part]
+            self._for_master(part, self._recourse(part).whole_copy(event))
+            for part, events in enumerate(self._proven.known)
+            for event in events
         ]
         start = next((entry.plan for entry in self._proven.ranked()), None)
         deadline = context.deadline.within(self._seconds)

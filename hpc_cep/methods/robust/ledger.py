@@ -81,6 +81,9 @@ class Ledger:
             (e for e in self.entries if np.isfinite(e.at_least)), key=lambda e: e.at_least
         )
 
+    def best(self) -> Entry | None:
+        return next(iter(self.ranked()), None)
+
     def by_part(self, worst: Floats) -> list[Floats]:
         return np.split(worst, self._ends[1:-1])
 

@@ -46,7 +46,9 @@ class Proposer:
         """A lower bound, and a plan well within `gap`. With no gap, the relaxation is rounded."""
         deadline = deadline.within(_TIME_SHARE * deadline.seconds)
         answer = self._master.solve(copies, gap and _GAP_SHARE * gap, start, deadline)
-        if answer.status is Status.UNBOUNDED:  # events that are not known yet may give it a floor
+        if answer.status is not Status.UNBOUNDED:
+            self._reach = 1.0
+        else:  # events that are not known yet may give it a floor
             self._reach *= _GROWTH
             answer = self._master.solve(
                 copies, gap and _GAP_SHARE * gap, None, deadline, self._reach

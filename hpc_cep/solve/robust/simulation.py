@@ -8,7 +8,7 @@ from hpc_cep.arrays import Floats
 from hpc_cep.case.uncertainty import members
 from hpc_cep.case.years import real_hours, years
 from hpc_cep.prepare.sampling import Sampler
-from hpc_cep.solve.commitment import Effort
+from hpc_cep.solve.commitment import Effort, promote
 from hpc_cep.solve.robust.recourse import Priced, Recourse
 
 MEASURES = "cost", "excess", "unserved_mwh", "loss_of_load_hours", "emissions_t", "failures"
@@ -77,7 +77,6 @@ class Simulation:
         else:
             start = None if best is None else best.commitment
             best = self._held.commit(self._plan, event, effort, start)
-        if (chosen := best.commitment) is not None:
-            others = (each for each in self._known if not np.array_equal(each, chosen))
-            self._known = [chosen, *others][:_KEPT]
+        if best.commitment is not None:
+            promote(best.commitment, self._known, _KEPT)
         return best

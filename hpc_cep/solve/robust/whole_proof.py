@@ -17,7 +17,7 @@ from scipy import sparse
 
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.solve.clock import Deadline
-from hpc_cep.solve.commitment import Effort, choose
+from hpc_cep.solve.commitment import Effort, choose, promote
 from hpc_cep.solve.program import Program
 from hpc_cep.solve.robust.climb import climb
 from hpc_cep.solve.robust.joined import joined, linear
@@ -140,8 +140,7 @@ class WholeProof(Proof):
         return priced
 
     def _keep(self, commitment: Floats) -> None:
-        others = (each for each in self._known if not np.array_equal(each, commitment))
-        self._known[:] = [commitment, *others][:_KEPT]
+        promote(commitment, self._known, _KEPT)
 
     def _under(self, commitment: Floats, event: Floats) -> Priced:
         priced = self._recourse.under(commitment).price(self._plan, event, self._deadline)
