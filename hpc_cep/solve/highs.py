@@ -108,7 +108,10 @@ def run(highs: Any, program: Program, deadline: Deadline) -> Solution:
 def try_once(
     program: Program, deadline: Deadline, start: Floats | None = None, **options: Any
 ) -> Solution:
-    highs = load(program, **options)
+    highs = load(program)
+    if not program.is_integer:
+        limit_pivots(highs, program)
+    configure(highs, **options)
     if start is not None:
         known = np.flatnonzero(~np.isnan(start)).astype(np.int32)
         highs.setSolution(len(known), known, start[known])
@@ -138,6 +141,7 @@ def solve(
     option = "mip_lp_solver" if program.is_integer else "solver"
     suited = [name for name, rows in _ALGORITHMS.items() if program.matrix.shape[0] >= rows]
     solution = Solution(Status.FAILED)
+    suited += ["ipx"] * ("ipx" not in suited and not program.is_integer)  # it cannot cycle
     for attempt in (*({option: name} for name in suited), {"presolve": "off"}):
         if option in attempt and solution.status is not Status.FAILED:
             continue

@@ -67,8 +67,11 @@ def experiments(given: argparse.Namespace) -> Iterator[str]:
     for response, uncertainty in _EXPERIMENTS:
         run = given.out / f"response-{response}-uncertainty-{uncertainty}"
         document = decade.document(response, uncertainty)
-        if not (run / "summary.json").exists():
+        if not (run / "plan.csv").exists():
             plan(written(document, run / "study.toml"), run, _DECADE_SECONDS, "--resume")
+        if not (run / "plan.csv").exists():
+            yield f"| {response} | {uncertainty:g} | {bounds(summary_of(run))} |" + " |" * 5
+            continue
         document["model"]["commitment"] = "relaxed"
         relaxed = written(document, run / "relaxed.toml")
         for name, more in (

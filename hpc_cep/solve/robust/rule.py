@@ -14,7 +14,7 @@ from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.solve import highs
 from hpc_cep.solve.block import TOLERANCE_MW
 from hpc_cep.solve.clock import Deadline
-from hpc_cep.solve.program import Program, Status
+from hpc_cep.solve.program import Program, Solution, Status
 from hpc_cep.solve.robust.elastic import OutOfTimeError
 from hpc_cep.solve.robust.events import Budgets
 
@@ -103,7 +103,12 @@ def _solve(program: Program, deadline: Deadline) -> tuple[Floats, Floats] | None
         np.where(free, -program.cost, np.inf), np.where(np.isinf(program.row_lower), 0, -np.inf),
         np.full(count, np.inf),
     )  # fmt: skip
-    found = highs.try_once(dual, deadline, solver="ipx" if count > _SIMPLEX_ROWS else "simplex")
+    found = Solution(Status.FAILED)
+    if count <= _SIMPLEX_ROWS:  # it now and then stalls, and otherwise needs far fewer pivots
+        pivots = 1000 + sum(dual.matrix.shape)
+        found = highs.try_once(dual, deadline, solver="simplex", simplex_iteration_limit=pivots)
+    if found.status is Status.FAILED:
+        found = highs.try_once(dual, deadline, solver="ipx")
     if found.status is Status.STOPPED:
         raise OutOfTimeError
     return None if found.x is None or found.row_dual is None else (found.row_dual, found.x)
