@@ -54,7 +54,8 @@ def run(
     path: Input,
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new run directory.")],
     method: Annotated[
-        str | None, typer.Option(help="auto, extensive, benders, ph, mcts, ccg or surrogate.")
+        str | None,
+        typer.Option(help="auto, extensive, benders, ph, mcts, ccg, surrogate or gradient."),
     ] = None,
     gap: Gap = None,
     time_limit: TimeLimit = None,
@@ -142,8 +143,12 @@ def export(
 
 @app.command()
 def verify(folder: Folder) -> None:
-    """Audit a result against its case, without the optimisation model. Try every outage."""
+    """Audit a result against its case, without the optimisation model.
+
+    Then try every outage, or clear the market again, where the study has those.
+    """
     from hpc_cep.results.audit import audit
+    from hpc_cep.results.market import market_faults
     from hpc_cep.results.trials import try_every_outage
 
     findings = audit(folder)
@@ -154,7 +159,11 @@ def verify(folder: Folder) -> None:
     trials = try_every_outage(folder)
     if trials is not None and trials.faults:
         raise RunError("\n  ".join([f"{folder} does not survive every outage:", *trials.faults]))
+    if faults := (market := market_faults(folder)):
+        raise RunError("\n  ".join([f"{folder} is not dispatched as the market would:", *faults]))
     print(f"{folder} passes: the plan, its operation and its costs agree with the case.")
+    if market is not None:
+        print("The dispatch is the market's own: none costs less, and none as cheap emits less.")
     if trials is not None:
         print(*trials.lines(), sep="\n")
 

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case, Study
+from hpc_cep.case.market import has_market, with_penalty
 from hpc_cep.case.uncertainty import is_robust, outages
 from hpc_cep.errors import InfeasibleError, InputError, NoPlanError, RunError, refuse
 from hpc_cep.formats.stored import case_digest, read_stored
@@ -67,6 +68,7 @@ def evaluate(team: Team, request: Request, limits: Limits) -> Figures:
     case = study.case if request.scenarios is None else read_study(request.scenarios).case
     if case.settings.objective != "cost":
         raise InputError("evaluate prices a plan by its cost, and this study minimises emissions")
+    case = with_penalty(case, 0.0) if has_market(case) else case
     futures, path = _futures(case, request), request.plan or request.folder / names.PLAN
     refuse(read_plan(case, path, edited=True)[1])
     gap = study.solve.gap if limits.gap is None else limits.gap
@@ -75,6 +77,8 @@ def evaluate(team: Team, request: Request, limits: Limits) -> Figures:
         team.watch.run_folder, team.watch.again = out, _AGAIN
         run = _Evaluation(Invocation(team, guard, limits), replace(study, solve=settings), out)
         say(out, _opening(case, futures))
+        if has_market(study.case):
+            say(out, ["Costs leave out the emissions penalty, which nobody pays."])
         priced = run.price(case, path, futures, LOST_LOAD_COST)
         figures = priced.figures() | {"plan": str(path), "seed": request.seed, "ranks": team.size}
         write_evaluation(out, priced, figures)
@@ -227,8 +231,9 @@ def _own_limits(problem: Problem, point: Floats) -> list[str]:
 
 
 def _is_stochastic(case: Case) -> bool:
-    """And planned for its mean."""
-    return case.count("scenarios") > 1 and not (is_robust(case) or case.settings.risk_weight)
+    """And planned for its mean cost."""
+    otherwise = is_robust(case) or case.settings.risk_weight or has_market(case)
+    return case.count("scenarios") > 1 and not otherwise
 
 
 def _value(value: float, at_least: float, at_most: float) -> Figures:

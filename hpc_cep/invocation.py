@@ -3,18 +3,21 @@
 import errno
 import logging
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from math import isfinite
+from math import inf, isfinite
 from pathlib import Path
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from hpc_cep.case.case import Study
+from hpc_cep.case.market import centrally_dispatched, with_penalty
 from hpc_cep.errors import InfeasibleError, InputError, NoPlanError, RunError
 from hpc_cep.formats.stored import stored_digest, write_stored
 from hpc_cep.methods import choice
+from hpc_cep.methods.gradient.hub import Gradient
 from hpc_cep.methods.robust.hub import RobustHub
 from hpc_cep.parallel.driver import Driver, Ending, Limits
 from hpc_cep.parallel.keeper import Keeper
@@ -28,11 +31,15 @@ from hpc_cep.results.progress import reporting
 from hpc_cep.results.record import read_json, record_invocation
 from hpc_cep.results.shifting import shifting_summary
 from hpc_cep.results.summary import Summary, write_results
+from hpc_cep.results.trials import read_columns
 from hpc_cep.results.write import write_json
+from hpc_cep.solve.problem import Problem
 
 log = logging.getLogger(__name__)
 # A dispatch has nothing to choose, so its bounds meet after one pricing.
 _DISPATCH = {"method": "benders", "gap": 1e-6, "max_iterations": None}
+# A start of `gradient` is solved to this share of the gap, in this share of the time that is left.
+_START_GAP, _START_TIME = 0.5, 0.3
 _NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
 
@@ -54,12 +61,60 @@ class Invocation:
         with threadpool_limits(1):
             if study.case.settings.objective == "emissions":
                 return self._for_emissions(study, folder)
-            summary = self._solve(study, folder)
+            summary = self._plan(study, folder)
             if study.solve.compare_firm and has_flexible_tranches(study.case):
                 summary["firm"] = _saving(summary, self._with_firm_loads(study, folder, summary))
                 write_json(folder / names.SUMMARY, summary)
                 say(folder, [describe.saving_line(summary["firm"])])
         return summary
+
+    def _plan(self, study: Study, folder: Path) -> Summary:
+        if study.solve.method != "gradient":
+            return self._solve(study, folder)
+        sides = {names.COST_ONLY: ("On cost alone:", with_penalty(study.case, 0.0))}
+        if study.case.settings.emissions_penalty:
+            sides[names.CENTRAL] = (
+                "If the planner dispatched too:",
+                centrally_dispatched(study.case),
+            )
+        for name, (heading, case) in sides.items():
+            try:
+                bound = self._start(replace(study, case=case), folder / name, heading)[
+                    "lower_bound"
+                ]
+            except InfeasibleError:
+                own = read_json(folder / name / names.SUMMARY) | {"method": study.solve.method}
+                write_json(folder / names.SUMMARY, own)
+                raise
+
+        def begin(driver: Driver) -> None:
+            problem = driver.context.problem
+            assert isinstance(driver.hub, Gradient)
+            starts = [read_columns(problem, folder / name / names.PLAN) for name in sides]
+            driver.hub.take_on(np.array(starts), -inf if bound is None else bound)
+
+        say(folder, ["In the market:"])
+        return self._solve(study, folder, begin)
+
+    def _start(self, study: Study, folder: Path, heading: str) -> Summary:
+        """A plan to descend from. Unless it has none by then, it gets only a share of the time."""
+        known, asked = read_json(folder / names.SUMMARY), self.limits.gap
+        gap = (
+            known.get("target_gap", _START_GAP * study.solve.gap)
+            if asked is None
+            else _START_GAP * asked
+        )
+        if known.get("status") in ("optimal", "stalled") and known["target_gap"] <= gap:
+            if known["objective"] is not None and not audit(folder).violations:
+                return known
+        method = choice.best(Problem(study.case, study.solve.block_steps))[0]
+        own = {"method": method, "gap": gap, "max_iterations": None}
+        study, now = replace(study, solve=study.solve.model_copy(update=own)), time.monotonic()
+        if isfinite(self.limits.ends) and method != "extensive":  # which cannot go on from a stop
+            share = replace(self.limits, ends=now + _START_TIME * (self.limits.ends - now))
+            with suppress(NoPlanError):
+                return replace(self, limits=share).beside(study, folder, gap, heading)
+        return self.beside(study, folder, gap, heading)
 
     def _with_firm_loads(self, study: Study, folder: Path, flexible: Summary) -> Summary:
         firm, status = replace(study, case=with_firm_loads(study.case)), "stopped"
@@ -104,14 +159,18 @@ class Invocation:
             write_stored(folder / names.CASE, study)
         say(folder, [heading])
         limits = Limits(time.monotonic(), self.limits.ends, gap)
-        return replace(self, limits=limits)._solve(study, folder)
+        return replace(self, limits=limits)._plan(study, folder)
 
-    def _solve(self, study: Study, folder: Path) -> Summary:
+    def _solve(
+        self, study: Study, folder: Path, begin: Callable[[Driver], None] | None = None
+    ) -> Summary:
         with reporting(folder) as progress:
             keeper = Keeper(folder, stored_digest(folder / names.CASE), self.guard)
             driver = Driver(
                 self.team, study, choice.hub(study.solve.method, study.case), keeper, self.limits
             )
+            if begin is not None:
+                begin(driver)
             progress.begin(driver.board)
             ending = driver.run(progress.iteration)
             share = keeper.seconds / (time.monotonic() - self.limits.began)

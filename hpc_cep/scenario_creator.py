@@ -12,6 +12,7 @@ from typing import Any
 from mpisppy.utils.sputils import attach_root_node, extract_num
 
 from hpc_cep.case.case import Case
+from hpc_cep.case.market import has_market
 from hpc_cep.case.uncertainty import is_robust
 from hpc_cep.errors import InputError
 from hpc_cep.formats.study import read_study
@@ -70,6 +71,8 @@ def _case(study: str, overrides: tuple[str, ...]) -> Case:
     case = read_study(Path(study), overrides).case
     if case.settings.objective != "cost":
         raise InputError(f"{study}: its cost cap needs a run of its own first. Use `hpc-cep run`.")
+    if has_market(case):
+        raise InputError(f"{study}: stock mpi-sppy cannot plan for a market. Use `hpc-cep run`.")
     if is_robust(case):
         raise InputError(f"{study}: stock mpi-sppy has no worst case. Use `hpc-cep run`.")
     layout = lay_out(case, case.count("steps"))

@@ -31,6 +31,7 @@ def has_squares(case: Case) -> bool:
     squared = [case.extremes(table, "quadratic_cost")[1].any() for table in _SQUARED]
     emitting = [case.extremes(t, "quadratic_co2")[1].any() for t in ("generators", "shift_sites")]
     priced = (case.column("policies", "kind") == "co2_price").any()
+    priced |= case.settings.emissions_penalty > 0
     return bool(any(squared) or (priced and any(emitting)))
 
 

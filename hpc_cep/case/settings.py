@@ -4,10 +4,12 @@ from typing import Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field
 
-MethodName = Literal["auto", "extensive", "benders", "ph", "mcts", "ccg", "surrogate"]
+MethodName = Literal["auto", "extensive", "benders", "ph", "mcts", "ccg", "surrogate", "gradient"]
 METHODS: tuple[str, ...] = get_args(MethodName)
 ROBUST = "ccg", "surrogate"
 """The methods that search for a worst case."""
+BY_PARTS = *ROBUST, "gradient"
+"""The methods that solve linked blocks together."""
 SpokeName = Literal["cut", "lagrangian", "incumbent"]
 
 
@@ -24,6 +26,16 @@ class ModelSettings(Section):
         ge=1,
         description="With that objective, each step's linear generation cost stays within this "
         "factor of its least without shifting.",
+    )
+    emissions_penalty: float = Field(
+        0.0,
+        ge=0,
+        le=1e9,
+        description="What the planner counts for emissions, in $/t, discounted as costs are. "
+        "Nobody pays it, so the market still dispatches on cost alone.",
+    )
+    central_dispatch: bool = Field(
+        False, description="The planner dispatches too, and so counts that penalty in operation."
     )
     flow: Literal["dc", "transport"] = Field(
         "dc", description="`transport` keeps line ratings and drops Kirchhoff's voltage law."
@@ -119,6 +131,19 @@ class SolveSettings(Section):
     )
     exploration: float = Field(
         0.3, ge=0, description="UCT's exploration rate in `mcts`, for rewards from 0 to 1."
+    )
+    starts: int = Field(
+        2,
+        ge=2,
+        le=1000,
+        description="Descents of `gradient`: one from the cost-only plan, one from the centrally "
+        "dispatched plan, and the rest from random plans.",
+    )
+    batch: int = Field(
+        16,
+        ge=1,
+        description="Groups of linked blocks in the first mini-batch of `gradient`. With fewer "
+        "than four times as many, every step uses them all.",
     )
     compare_firm: bool = Field(
         False,

@@ -4,6 +4,7 @@ from hpc_cep.case.case import Case
 from hpc_cep.case.chains import follows_on
 from hpc_cep.case.commitment import is_whole
 from hpc_cep.case.contingencies import rows_per_step
+from hpc_cep.case.market import beyond_market, has_market
 from hpc_cep.case.risk_checks import has_squares
 from hpc_cep.case.settings import ROBUST, SolveSettings
 from hpc_cep.case.uncertainty import is_robust
@@ -29,6 +30,10 @@ def hub(method: str, case: Case) -> type[Hub]:
         from hpc_cep.methods.robust.surrogate import Surrogate
 
         return Surrogate
+    if method == "gradient":
+        from hpc_cep.methods.gradient.hub import Gradient
+
+        return Gradient
     if method == "ph":
         from hpc_cep.methods.ph.hub import Hedging
 
@@ -75,16 +80,33 @@ def choose(problem: Problem, settings: SolveSettings) -> tuple[str, str]:
             "solve.spokes: ph needs the incumbent spoke to build in whole units; "
             "add it, or use --method benders"
         )
+    if settings.compare_firm and method == "gradient":
+        raise InputError("solve.compare_firm: gradient cannot compare; run the firm study apart")
     if cause := _beyond(method, problem):
-        other = (
-            "ccg" if is_robust(problem.case) else "extensive" if _is_chained(problem) else "benders"
+        raise InputError(
+            f"{method} cannot solve this study: {cause}. Use --method {_able(problem)}"
         )
-        raise InputError(f"{method} cannot solve this study: {cause}. Use --method {other}")
     return method, reason
+
+
+def _able(problem: Problem) -> str:
+    if has_market(problem.case):
+        return "gradient"
+    return "ccg" if is_robust(problem.case) else "extensive" if _is_chained(problem) else "benders"
 
 
 def _beyond(method: str, problem: Problem) -> str:
     case = problem.case
+    if method == "gradient":
+        if case.settings.central_dispatch:
+            return "it plans for a market, and not for central_dispatch"
+        return (
+            f"it cannot differentiate a dispatch with {what}"
+            if (what := beyond_market(case))
+            else ""
+        )
+    if has_market(case):
+        return "the market does not dispatch by the planner's emissions_penalty"
     if method == "surrogate" and problem.commits:
         return "it takes no whole commitment"
     if method in ROBUST:
@@ -126,6 +148,8 @@ def require_solver(settings: SolveSettings) -> None:
 def best(problem: Problem) -> tuple[str, str]:
     """What `auto` picks, and why."""
     size = operating_size(problem)
+    if has_market(problem.case):
+        return "gradient", "the planner counts emissions, and the market does not"
     if is_robust(problem.case):
         return "ccg", "the plan is for a worst case"
     if cause := _beyond("benders", problem):

@@ -1,12 +1,14 @@
 """CO2 caps and prices, renewable shares, reserve margins and budgets, after all that emits."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from hpc_cep.arrays import Floats
 from hpc_cep.case.adequacy import peaks
 from hpc_cep.case.case import Case
+from hpc_cep.case.market import PENALTY
 from hpc_cep.case.years import by_year, years
 from hpc_cep.model.feature import EMISSIONS, BlockData, Feature, Links, capacity
 from hpc_cep.model.layout import Limit
@@ -52,7 +54,11 @@ class Policies(Feature):
     def fill(self, data: BlockData) -> None:
         kinds, values = data.case.column("policies", "kind"), data.series("policies", "value")
         price = values[:, kinds == "co2_price"].sum(axis=1, keepdims=True)
+        penalty = data.case.settings.emissions_penalty * data.case.settings.central_dispatch
         for each in data.emitters:
+            if penalty:
+                counted = penalty * data.year_weight * data.policy_weight * each.coefficients
+                data.costs.append(replace(each, name=PENALTY, coefficients=counted))
             if price.any():
                 data.cost("co2", each.variable, price * each.coefficients, each.squared)
             data.tally(EMISSIONS, each.variable, each.coefficients, each.squared)

@@ -14,6 +14,7 @@ import numpy as np
 
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.parallel.blocks import Order
+from hpc_cep.parallel.parts import Held
 from hpc_cep.parallel.team import Call, Host, Team
 from hpc_cep.solve.block import Operation
 from hpc_cep.solve.clock import NO_DEADLINE, Deadline
@@ -29,7 +30,6 @@ from hpc_cep.solve.robust.tightening import tightened
 from hpc_cep.solve.robust.whole_proof import Footing, WholeProof
 
 EVENTS_PER_ROUND = 4
-_KEEP_UNTIL = 0.7
 _SEARCH_SECONDS = 10.0
 _PARTS_PER_MESSAGE = 8
 _TIGHT_CUTS_KEPT = 64
@@ -59,12 +59,10 @@ class Outcome:
 
 
 class AdversaryService:
-    """A part that does not fit in `budget_mb` is built again whenever it is needed."""
-
     def __init__(self, host: Host, parts: list[Part], budget_mb: float, ranks: int) -> None:
         self._seconds_each = _SEARCH_SECONDS * ranks / len(parts)
-        self._host, self._parts, self._budget_mb = host, parts, budget_mb
-        self._held: dict[int, Recourse] = {}
+        self._host, problem = host, host.services["problem"]
+        self._held = Held(host, lambda part: recourse_of(problem, parts[part]), budget_mb)
         self._windows: dict[int, list[Recourse]] = {}
         self._commitments: dict[int, list[Floats]] = defaultdict(list)
         self._tight: dict[int, dict[bytes, Priced]] = defaultdict(dict)
@@ -75,7 +73,7 @@ class AdversaryService:
 
     def floor(self, part: int) -> float:
         """The least that the part costs when nothing happens, whatever the plan."""
-        recourse, none = self._recourse(part), np.empty(0)
+        recourse, none = self._held[part], np.empty(0)
         copy = recourse.copy(np.zeros(recourse.events.size))
         found = Elastic(replace(copy, quadratic=None)).solve(none, none, NO_DEADLINE)
         return inf if found.cost == inf else found.floor * recourse.money
@@ -87,12 +85,12 @@ class AdversaryService:
             return []
         random = None if seed is None else np.random.default_rng([*seed, part, share.start])
         seconds = self._seconds_each / (1 + (seed is None))
-        found = search(self._recourse(part), plan, known, share, random, self._deadline, seconds)
+        found = search(self._held[part], plan, known, share, random, self._deadline, seconds)
         return _light(found[:EVENTS_PER_ROUND])
 
     def tighten(self, part: int, plan: Floats, event: Floats, order: Order) -> list[Priced]:
         """Plans often differ only in other parts' years, so answers are remembered."""
-        recourse, known = self._recourse(part), self._tight[part]
+        recourse, known = self._held[part], self._tight[part]
         question = key(recourse.seen(plan), event)
         with suppress(OutOfTimeError):
             if question not in known and len(recourse.whole):
@@ -110,7 +108,7 @@ class AdversaryService:
                 self._worked, proof = True, self._proof(plan, claim)
                 tree = proof.advance(claim.tree, self._pause)
                 if not len(tree.bounds):
-                    self._recourse(claim.part).forget()
+                    self._held[claim.part].forget()
                 return tree, _light(proof.found)
         return claim.tree, []
 
@@ -119,7 +117,7 @@ class AdversaryService:
     ) -> list[Outcome]:
         outcomes = []
         for part, (event, commitment) in events.items():
-            recourse = self._recourse(part).afresh()
+            recourse = self._held[part].afresh()
             if commitment is None:
                 priced = recourse.commit(plan, event, EXACTLY)
             else:
@@ -132,7 +130,7 @@ class AdversaryService:
 
     def _proof(self, plan: Floats, claim: Claim) -> Proof:
         recourse, rest = (
-            self._recourse(claim.part),
+            self._held[claim.part],
             (plan, claim.worst, claim.slack, self._deadline),
         )
         if claim.footing is not None and len(recourse.whole):
@@ -143,14 +141,6 @@ class AdversaryService:
         if claim.part in self._held:
             self._windows[claim.part] = windows
         return LinkedProof(recourse, windows, *rest)
-
-    def _recourse(self, part: int) -> Recourse:
-        recourse = self._held.get(part) or recourse_of(
-            self._host.services["problem"], self._parts[part]
-        )
-        if not self._held or self._host.peak_mb() < _KEEP_UNTIL * self._budget_mb:
-            self._held[part] = recourse
-        return recourse
 
 
 class Adversary:

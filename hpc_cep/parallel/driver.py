@@ -8,7 +8,7 @@ from enum import Enum
 from math import inf
 
 from hpc_cep.case.case import Case, Study
-from hpc_cep.case.settings import ROBUST
+from hpc_cep.case.settings import BY_PARTS
 from hpc_cep.parallel.board import Board
 from hpc_cep.parallel.keeper import Keeper
 from hpc_cep.parallel.pool import BlockPool
@@ -57,8 +57,8 @@ class Driver:
         problem = team.host.services["problem"]
         saved = keeper.load(problem)
         spokes = kind.spokes(problem, study.solve)
-        # Worst cases and samples are no sum over blocks, and have work for any number of ranks.
-        self._by_blocks = study.solve.method not in ROBUST and not sampling
+        # Worst cases, markets and samples are no sum over blocks, and have work for any number of ranks.
+        self._by_blocks = study.solve.method not in BY_PARTS and not sampling
         pieces = problem.blocks if self._by_blocks else team.size
         hub_ranks, own_ranks = share_out(team.size, pieces, len(spokes))
         idle = range(hub_ranks + own_ranks, team.size)

@@ -14,10 +14,12 @@ RECORD = "run.json"
 SERVICE = "service.csv"
 SUMMARY = "summary.json"
 WORST_CASE = "worst_case.csv"
-FIRM, LEAST_COST, NO_SHIFTING = SIDE_RUNS = "firm", "least_cost", "no_shifting"
+SIDE_RUNS = "firm", "least_cost", "no_shifting", "cost_only", "central"
+FIRM, LEAST_COST, NO_SHIFTING, COST_ONLY, CENTRAL = SIDE_RUNS
 RESULTS = OPERATION, PLAN, SERVICE, RANKING, WORST_CASE, SUMMARY
 EVALUATION, SAMPLES, MEAN, ALONE = "evaluation", "samples.csv", "mean", "alone"
 SWEEP_POINTS, SWEEP_TABLE = "sweep.txt", "sweep.csv"
+FRONTIER_TABLE, FRONTIER_PLOT = "frontier.csv", "frontier.png"
 
 FORMAT = 1
 

@@ -14,6 +14,7 @@ from hpc_cep.solve.robust.parts import parts
 
 _LIBRARIES_MB = 280
 _BYTES_PER_DECISION, _EXTENSIVE_BYTES_PER_DECISION = 100, 8000
+_MARKET_BYTES_PER_DECISION = 2500
 # The leader keeps two copies of each entry of each cut.
 _BYTES_PER_CUT_ENTRY, _ITERATIONS = 24, 30
 # In one iteration: shared work, the leader's own, and the wait for the last rank, in blocks.
@@ -38,6 +39,15 @@ def rank_lines(problem: Problem, method: str, spokes: int) -> Iterator[str]:
     if method == "extensive":
         total = fixed_mb + _EXTENSIVE_BYTES_PER_DECISION * decisions / 2**20
         yield f"Ranks: 1, with about {total:,.0f} MB (an estimate)."
+        return
+    if method == "gradient":
+        groups = parts(problem, apart=True)
+        largest = max(len(part.windows) * len(np.asarray(part.scenarios)) for part in groups)
+        own = _MARKET_BYTES_PER_DECISION * decisions * largest / problem.blocks / 2**20
+        yield (
+            f"Ranks: one for each start and group of linked blocks, of which there are "
+            f"{len(groups):,}. The largest needs about {fixed_mb + own:,.0f} MB (an estimate)."
+        )
         return
     if method in ROBUST:
         count = len(parts(problem))

@@ -10,11 +10,13 @@ from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
 from hpc_cep.case.risk import cvar, value_at_risk
 from hpc_cep.files import replacing_together
+from hpc_cep.methods.gradient.hub import Gradient
 from hpc_cep.methods.robust.hub import RobustHub
 from hpc_cep.parallel.board import relative_gap
 from hpc_cep.parallel.driver import Driver, Ending
 from hpc_cep.parallel.lock import Guard
 from hpc_cep.results import names
+from hpc_cep.results.market import write_market_plan
 from hpc_cep.results.worst_case import write_robust_plan
 from hpc_cep.results.write import finite, write_json, write_plan
 
@@ -38,6 +40,8 @@ def _write(driver: Driver, ending: Ending, folder: Path) -> Summary:
         problem, more = context.problem, Summary()
         if isinstance(driver.hub, RobustHub):
             totals, more = write_robust_plan(folder, problem, driver.hub, board)
+        elif isinstance(driver.hub, Gradient):
+            totals, more = write_market_plan(folder, problem, driver.hub, board)
         else:
             operations = context.pool.operate(board.best, board.commitment)
             totals = write_plan(folder, problem, board.best, operations)

@@ -93,6 +93,12 @@ def plan_columns(problem: Problem, plan: Plan) -> Floats:
     return np.array([plan.enters[i.kind][i.row, i.in_service.start] / i.size for i in investments])
 
 
+def read_columns(problem: Problem, path: Path) -> Floats:
+    """The plan in a file, without the rounding error of its units."""
+    columns = plan_columns(problem, read_plan(problem.case, path)[0])
+    return problem.tidy(np.pad(columns, (0, problem.width - len(columns))))[: len(columns)]
+
+
 def try_every_outage(folder: Path) -> Trials | None:
     """Each window has every outage in turn. Deviations, and linked windows, stay as reported."""
     case, summary = read_result(folder)

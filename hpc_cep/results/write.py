@@ -13,6 +13,7 @@ import numpy as np
 
 from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
+from hpc_cep.case.market import PENALTY
 from hpc_cep.case.risk import premium
 from hpc_cep.case.tranches import flexible_slices, wanted_mwh
 from hpc_cep.case.uncertainty import Course
@@ -66,7 +67,7 @@ def write_plan(
             for part, cost in operation.cost_parts.items():
                 costs[part] += weight * cost
                 spent[span.scenario] += cost
-                running[span.year] += weight * cost
+                running[span.year] += weight * cost * (part != PENALTY)
             emissions[span.year] += weight * operation.emissions_t
             mwh = case.column("steps", "policy_hours")[span.steps] @ operation.variables["unserved"]
             np.add.at(unserved[span.year, span.scenario], flexible_slices(case)[1], mwh)
@@ -75,6 +76,8 @@ def write_plan(
                 file[dataset] = point[layout.calendars[table].real]
         if course is not None:
             file[names.MOVED], file[names.FAILED] = course.moved, course.failed.astype(np.int8)
+    if case.settings.emissions_penalty:
+        costs[PENALTY] = case.settings.emissions_penalty * layout.years.weight @ emissions
     if case.settings.risk_weight:
         costs["risk"] = premium(case, spent)
     rows = [

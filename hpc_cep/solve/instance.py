@@ -108,6 +108,10 @@ class Instance:
     def emissions_t(self, values: Floats) -> float:
         return sum(self._total(account, values) for account in self._emissions)
 
+    def emission_rates(self) -> Floats:
+        """By column, where emissions are linear."""
+        return self._vector([account for account in self._emissions if not account.squared])
+
     def input_entries(self, name: str) -> Ints:
         """Its places among the inputs, by step and row."""
         at, size = self.shape.columns[name]

@@ -20,9 +20,9 @@ def solve(program: Program, deadline: Deadline, proof: bool = True) -> Solution:
     return _solve(program, deadline, proof)
 
 
-def by_piqp(program: Program, **settings: float) -> Solution:
+def by_piqp(program: Program, deadline: Deadline = NO_DEADLINE, **settings: float) -> Solution:
     if apart.is_large(program):
-        return apart.call(NO_DEADLINE, _by_piqp, program, settings)
+        return apart.call(deadline, _by_piqp, program, settings)
     return _by_piqp(program, settings)
 
 

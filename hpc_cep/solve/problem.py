@@ -57,7 +57,8 @@ class Problem:
         self.cost[: self.plan_size] = layout.plan_costs
         self.mean_share = 1 - case.settings.risk_weight
         self.peak_mw = _peak_mw(case)
-        self.typical = self.peak_mw / (2 + case.count("buses") ** 0.75) / layout.size_mw
+        self.typical_mw = self.peak_mw / (2 + case.count("buses") ** 0.75)
+        self.typical = self.typical_mw / layout.size_mw
         self.money = self._typical_cost() / 1e4
         self._shapes: dict[tuple[object, ...], Shape] = {}
         self._reductions: dict[int, Reduction] = {}

@@ -8,6 +8,7 @@ import numpy as np
 from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
 from hpc_cep.case.curves import curves
+from hpc_cep.case.market import PENALTY
 from hpc_cep.case.sums import counted_hours, sides
 from hpc_cep.case.tranches import flexible_slices, wanted_mwh
 from hpc_cep.case.years import all_serving, by_year, cost_hours, years
@@ -80,6 +81,7 @@ def scenario_totals(o: Operated) -> Totals:
         hourly, weight = emitters, hours
     by_step = {part: weight * cost for part, cost in hourly.items()}
     by_step["commitment"] = commitment_costs(o)
+    by_step[PENALTY] = case.settings.emissions_penalty * own.weight[own.of_step] * hours * emitted
     kept = o.series("storage", "inflow_mw") - d["storage/spill_mw"]
     yearly = hours * (own.of_step == np.arange(len(own))[:, None])
     generated = yearly @ np.c_[output, kept * o.series("storage", "discharge_efficiency")]

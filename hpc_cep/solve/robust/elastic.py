@@ -65,7 +65,7 @@ class Elastic:
         )
         found = self._cheapest(_within(self._resident, lower, upper), deadline, enough)
         if found.x is None:
-            least = _in_time(_within(self._violation, lower, upper).solve(deadline))
+            least = in_time(_within(self._violation, lower, upper).solve(deadline))
             if least.x is not None and least.column_dual is not None:
                 if least.bound > TOLERANCE_MW:
                     return Verdict(np.inf, least.bound, least.column_dual[:width])
@@ -78,10 +78,10 @@ class Elastic:
     def _cheapest(self, resident: Resident, deadline: Deadline, enough: float) -> Solution:
         program, curved = self._program, self._curved
         for _ in range(_MOST_ROUNDS):
-            found = _in_time(resident.solve(deadline, sure=resident is not self._resident))
+            found = in_time(resident.solve(deadline, sure=resident is not self._resident))
             if found.x is not None and _has_drifted(resident.program, found.x):
                 resident.forget()
-                found = _in_time(resident.solve(deadline))
+                found = in_time(resident.solve(deadline))
             if found.x is None or not len(curved):
                 break
             x, modelled = np.split(found.x, [len(program.cost)])
@@ -112,22 +112,27 @@ class Elastic:
 
     @cached_property
     def _slacks(self) -> sparse.csr_array:
-        program = self._program
-        every = np.ones(len(program.row_lower), bool)
-        return slack_columns(every, program.row_lower, program.row_upper)
+        return _every_slack(self._program)
 
     @cached_property
     def _violation(self) -> Resident:
-        program, count = self._program, self._slacks.shape[1]
-        return Resident(
-            Program(
-                np.r_[0 * program.cost, np.ones(count)],
-                sparse.hstack([program.matrix, self._slacks], "csr"),
-                program.row_lower, program.row_upper,
-                np.r_[program.lower, np.zeros(count)], np.r_[program.upper, np.full(count, np.inf)],
-            ),
-            presolve="on",
-        )  # fmt: skip
+        return Resident(least_violation(self._program), presolve="on")
+
+
+def least_violation(program: Program) -> Program:
+    """Its columns are followed by a slack for each side of each row."""
+    slacks = _every_slack(program)
+    count = slacks.shape[1]
+    return Program(
+        np.r_[0 * program.cost, np.ones(count)], sparse.hstack([program.matrix, slacks], "csr"),
+        program.row_lower, program.row_upper,
+        np.r_[program.lower, np.zeros(count)], np.r_[program.upper, np.full(count, np.inf)],
+    )  # fmt: skip
+
+
+def _every_slack(program: Program) -> sparse.csr_array:
+    every = np.ones(len(program.row_lower), bool)
+    return slack_columns(every, program.row_lower, program.row_upper)
 
 
 def _has_drifted(program: Program, x: Floats) -> bool:
@@ -144,7 +149,7 @@ def _within(resident: Resident, lower: Floats, upper: Floats) -> Resident:
     return resident
 
 
-def _in_time(solution: Solution) -> Solution:
+def in_time(solution: Solution) -> Solution:
     if solution.status is Status.STOPPED:
         raise OutOfTimeError
     return solution

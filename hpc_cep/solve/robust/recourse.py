@@ -202,6 +202,18 @@ class Recourse:
             offset=float(program.offset + program.cost[self.inputs] @ inputs),
         )  # fmt: skip
 
+    def emissions(self, by_year: Floats) -> tuple[Floats, float]:
+        """Expected tonnes with these weights, by column of a copy in no event, and a constant."""
+        problem, rates, constant = self.problem, np.zeros(self.chosen.stop), 0.0
+        for at, instance in enumerate(self.instances):
+            year = problem.layout.year_of_block[instance.block]
+            own = problem.weight[instance.block] * by_year[year] * instance.emission_rates()
+            operating, on_inputs = np.split(own, [instance.shape.width])
+            rates[self._starts[at] : self._starts[at + 1]] = operating[instance.live]
+            rates[: len(self._point)] += on_inputs @ self._maps[at]
+            constant += on_inputs @ instance.constant
+        return rates, float(constant)
+
     def allowances(self, x: Floats) -> Floats:
         return x[len(self.given) : len(self._point)]
 

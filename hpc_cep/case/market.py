@@ -1,0 +1,46 @@
+"""Plans for a market: the planner counts emissions, and the dispatch does not."""
+
+from dataclasses import replace
+
+from hpc_cep.case.case import Case
+from hpc_cep.case.commitment import is_whole
+from hpc_cep.case.faults import Faults
+from hpc_cep.case.uncertainty import is_robust
+
+PENALTY = "emissions_penalty"
+"""The part of the objective that nobody pays."""
+
+
+def has_market(case: Case) -> bool:
+    """Whether planner and dispatch want different things."""
+    return case.settings.emissions_penalty > 0 and not case.settings.central_dispatch
+
+
+def with_penalty(case: Case, penalty: float) -> Case:
+    return replace(case, settings=case.settings.model_copy(update={PENALTY: penalty}))
+
+
+def centrally_dispatched(case: Case) -> Case:
+    return replace(case, settings=case.settings.model_copy(update={"central_dispatch": True}))
+
+
+def beyond_market(case: Case) -> str:
+    """What keeps the dispatch from being one convex program with linear emissions, if anything."""
+    squared = (case.extremes(t, "quadratic_co2")[1].any() for t in ("generators", "shift_sites"))
+    for there, what in (
+        (case.settings.objective != "cost", "the objective 'emissions'"),
+        (is_robust(case), "uncertainty sets or outages"),
+        (case.settings.risk_weight, "risk_weight"),
+        (is_whole(case), "whole commitment (model.commitment = 'relaxed' allows fractions)"),
+        (any(squared), "quadratic_co2"),
+    ):
+        if there:
+            return what
+    return ""
+
+
+def market_faults(case: Case) -> Faults:
+    if has_market(case) and (what := beyond_market(case)):
+        yield f"model.{PENALTY}: it cannot be combined with {what}"
+    elif case.settings.emissions_penalty and (is_robust(case) or case.settings.objective != "cost"):
+        yield f"model.{PENALTY}: it cannot be combined with {beyond_market(case)}"

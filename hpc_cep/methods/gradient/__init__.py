@@ -1,0 +1,1 @@
+"""Projected descent on what the market's dispatch costs and emits."""

@@ -1,0 +1,229 @@
+"""The cheapest dispatch of a part, as the planner values it: smoothed, or exactly."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import inf, nan
+
+import numpy as np
+from scipy import sparse
+
+from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.solve import interior
+from hpc_cep.solve.block import TOLERANCE_MW, Operation
+from hpc_cep.solve.clock import Deadline
+from hpc_cep.solve.commitment import fixed
+from hpc_cep.solve.market.adjoint import Adjoint
+from hpc_cep.solve.market.form import StandardForm
+from hpc_cep.solve.program import Program
+from hpc_cep.solve.robust.elastic import OutOfTimeError, in_time, least_violation
+from hpc_cep.solve.robust.recourse import Recourse
+from hpc_cep.solve.solvers import solve
+
+# As shares of a typical price. The regularisation adds CURVATURE for a typical amount of power,
+# and TIE_TAX for a typical emission rate. Without it, prices within TIE of one another are a tie.
+CURVATURE, TIE_TAX, TIE = 1e-6, 1e-4, 1e-7
+_MOST_ITERATIONS = 100
+_ROW_MW = 1e-5
+
+
+@dataclass(frozen=True)
+class Valued:
+    """Operating cost plus penalty, and its slope in the plan if it was smoothed.
+
+    If the plan cannot be operated, the value is infinite, and any that can has
+    `violation + slope · (plan − this plan) ≤ 0`. NaN says that the solvers failed.
+    """
+
+    value: float
+    slope: Floats
+    violation: float = 0.0
+
+
+@dataclass(frozen=True)
+class Cleared:
+    """An optimal dispatch, with the duals of its rows and columns, and a proven floor."""
+
+    dispatch: Floats
+    row_dual: Floats
+    column_dual: Floats
+    lower: Floats
+    upper: Floats
+    floor: float
+
+
+@dataclass(frozen=True)
+class Settled:
+    """The cleanest of the cheapest dispatches. None costs less than `least_cost`, by its duals.
+
+    The dirtiest emits `highest_t`, which is NaN if it was not found. The allowances are for these
+    `columns` of a point.
+    """
+
+    columns: Ints
+    allowances: Floats
+    operations: list[Operation]
+    least_cost: float
+    value: float
+    highest_t: float
+
+
+class Dispatch:
+    """Costs are in units of `_money`, which is a typical price of one MW in one step."""
+
+    def __init__(self, recourse: Recourse) -> None:
+        problem, years = recourse.problem, recourse.problem.layout.years
+        self._recourse, self._penalty = recourse, problem.case.settings.emissions_penalty
+        own = recourse.copy(np.zeros(recourse.events.size))
+        self._mw = problem.typical_mw
+        price = _middle(abs(own.cost) + self._mw * np.asarray(own.quadratic))
+        self._money, self._program = recourse.money * price, own.times(1 / price)
+        size_mw = np.ones(len(own.cost) - problem.plan_size)
+        size_mw[: len(recourse.part.allowances)] = problem.layout.size_mw[recourse.part.allowances]
+        self._form = form = StandardForm(self._program, problem.plan_size, size_mw)
+        self._counted = form.linear(*recourse.emissions(years.weight))
+        self._tonnes = form.linear(*recourse.emissions(1.0 * years.length))
+        self._rate = _middle(abs(self._counted.on_dispatch))
+
+    def smoothed(self, plan: Floats, deadline: Deadline) -> Valued:
+        cleared = self.regularised(plan, deadline)
+        return cleared if isinstance(cleared, Valued) else self.differentiated(plan, cleared)
+
+    def regularised(self, plan: Floats, deadline: Deadline) -> Cleared | Valued:
+        """The one dispatch that is cheapest with a little curvature and a little tax."""
+        return self._clear(plan, *self._regularised_costs, deadline)
+
+    def differentiated(self, plan: Floats, cleared: Cleared) -> Valued:
+        """The market's own cost has its slope in the duals. That of emissions takes the adjoint."""
+        form, counted, u = self._form, self._counted, cleared.dispatch
+        (cost, squares), tax = self._regularised_costs, TIE_TAX / self._rate
+        rest = self._penalty / self._money - tax
+        from_below = cleared.column_dual > 0
+        room = np.where(from_below, u - cleared.lower, cleared.upper - u)
+        pressed = (abs(cleared.column_dual) / room.clip(min=1e-30)).clip(
+            max=1 / CURVATURE / self._mw
+        )
+        pressed[cleared.lower == cleared.upper] = 1 / CURVATURE / self._mw
+        diagonal = 2 * squares + pressed
+        by_row = self._adjoint.solve(self._mw * diagonal, counted.on_dispatch)
+        by_bound = (counted.on_dispatch - by_row @ form.matrix) * pressed / diagonal
+        by_bound = rest * by_bound + np.where(np.isfinite(room), cleared.column_dual, 0.0)
+        slope = form.slope(
+            cleared.row_dual + rest * by_row, by_bound * from_below, by_bound * ~from_below
+        )
+        slope += form.cost.on_plan + (rest + tax) * counted.on_plan
+        value = self._value(plan, u) + self._money * (squares - form.quadratic) @ u**2
+        return Valued(float(value), self._money * slope)
+
+    def exact(self, plan: Floats, deadline: Deadline) -> Valued:
+        """With no regularisation. Of the cheapest dispatches, the cleanest counts."""
+        form = self._form
+        cleared = self._clear(plan, form.cost.on_dispatch, form.quadratic, deadline)
+        if isinstance(cleared, Valued):
+            return cleared
+        return Valued(self._value(plan, self._cleanest(cleared, deadline)), 0 * plan)
+
+    def settled(self, plan: Floats, deadline: Deadline) -> Settled | None:
+        """As `exact`, in full. None if there is no dispatch."""
+        form = self._form
+        cleared = self._clear(plan, form.cost.on_dispatch, form.quadratic, deadline)
+        if isinstance(cleared, Valued):
+            return None
+        u = self._cleanest(cleared, deadline)
+        dirtiest = self._among_ties(cleared, -self._tonnes.on_dispatch, deadline)
+        x = form.columns(plan, u)
+        return Settled(
+            self._recourse.part.allowances, self._recourse.allowances(x),
+            list(self._recourse.operations(x)),
+            self._money * (cleared.floor + form.cost.at(plan, 0 * u)), self._value(plan, u),
+            nan if dirtiest is None else self._tonnes.at(plan, dirtiest),
+        )  # fmt: skip
+
+    @cached_property
+    def _adjoint(self) -> Adjoint:
+        return Adjoint(self._form.matrix)
+
+    @cached_property
+    def _regularised_costs(self) -> tuple[Floats, Floats]:
+        taxed = self._form.cost.on_dispatch + TIE_TAX / self._rate * self._counted.on_dispatch
+        return taxed, self._form.quadratic + CURVATURE / (2 * self._mw)
+
+    def _value(self, plan: Floats, u: Floats) -> float:
+        cost = self._form.cost.at(plan, u) + self._form.quadratic @ u**2
+        return float(self._money * cost + self._penalty * self._counted.at(plan, u))
+
+    def _clear(
+        self, plan: Floats, cost: Floats, squares: Floats, deadline: Deadline
+    ) -> Cleared | Valued:
+        """A plan on the very edge of what can be operated gets a second, more patient try."""
+        form = self._form
+        right, lower, upper = (side.at(plan) for side in (form.right, form.lower, form.upper))
+        whole = Program(cost, form.matrix, right, right, np.minimum(lower, upper), upper, squares)
+        if (lower - upper).max(initial=0) <= TOLERANCE_MW:
+            found = _cleared(whole, deadline, patient=False)
+            if found is not None:
+                return found
+        held = fixed(self._program, np.arange(len(plan)), plan)
+        least = in_time(solve(least_violation(held), deadline=deadline))
+        if least.x is None or least.column_dual is None:
+            return Valued(nan, 0 * plan)
+        if least.bound > TOLERANCE_MW:
+            return Valued(inf, least.column_dual[: len(plan)], least.bound)
+        loose = (upper > lower) * TOLERANCE_MW
+        whole = replace(whole, lower=whole.lower - loose, upper=upper + loose)
+        return _cleared(whole, deadline, patient=True) or Valued(nan, 0 * plan)
+
+    def _cleanest(self, cleared: Cleared, deadline: Deadline) -> Floats:
+        cleanest = self._among_ties(cleared, self._counted.on_dispatch, deadline)
+        return cleared.dispatch if cleanest is None else cleanest
+
+    def _among_ties(self, cleared: Cleared, rates: Floats, deadline: Deadline) -> Floats | None:
+        """The cheapest dispatches differ only in columns with no reduced cost and no curvature."""
+        matrix, u = self._form.matrix, cleared.dispatch
+        tied = (abs(cleared.column_dual) <= TIE) & (self._form.quadratic == 0)
+        tied &= cleared.lower < cleared.upper
+        rates = rates / _middle(abs(rates))
+        by_row = self._adjoint.solve(np.where(tied, CURVATURE, 1 / CURVATURE), rates)
+        if abs(rates - by_row @ matrix)[tied].max(initial=0) <= TIE:
+            return u  # the rows alone decide the emissions
+        right = np.zeros(matrix.shape[0])
+        change = Program(
+            rates[tied], sparse.csr_array(matrix[:, tied]), right, right,
+            (cleared.lower - u)[tied], (cleared.upper - u)[tied],
+        )  # fmt: skip
+        if (step := in_time(solve(change, deadline=deadline)).x) is None:
+            return None
+        return u + _spread(step, tied)
+
+
+def _cleared(whole: Program, deadline: Deadline, patient: bool) -> Cleared | None:
+    """Columns that cannot move are left out, since an interior-point method needs room."""
+    moves, matrix = whole.lower < whole.upper, whole.matrix
+    still, squares = np.where(moves, 0.0, whole.lower), np.asarray(whole.quadratic)
+    right = whole.row_lower - matrix @ still
+    program = Program(
+        whole.cost[moves], sparse.csr_array(matrix[:, moves]), right, right, whole.lower[moves],
+        whole.upper[moves], squares[moves], offset=whole.objective(still),
+    )  # fmt: skip
+    if deadline.passed():
+        raise OutOfTimeError
+    if patient or not moves.any():
+        found = in_time(solve(program, deadline=deadline))
+    else:
+        found = in_time(interior.by_piqp(program, deadline, max_iter=_MOST_ITERATIONS))
+    if found.x is None or found.row_dual is None:
+        return None
+    if abs(program.matrix @ found.x - right).max(initial=0) > _ROW_MW:
+        return None
+    u = still + _spread(found.x, moves)
+    reduced = whole.cost + 2 * squares * u - found.row_dual @ matrix
+    return Cleared(u, found.row_dual, reduced, whole.lower, whole.upper, found.bound)
+
+
+def _spread(values: Floats, where: Flags) -> Floats:
+    every = np.zeros(len(where))
+    every[where] = values
+    return every
+
+
+def _middle(values: Floats) -> float:
+    return float(np.median(values[values > 0])) if (values > 0).any() else 1.0
