@@ -43,6 +43,9 @@ Gap = Annotated[float | None, typer.Option(help="Relative gap to stop at: 0.005 
 TimeLimit = Annotated[
     float | None, typer.Option(metavar="SECONDS", help="Wall time for this invocation.")
 ]
+Prices = Annotated[
+    str, typer.Option(metavar="PRICES", help="In $/t, as 0,50,200 or as FIRST:LAST:COUNT.")
+]
 Overrides = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a study key, or TABLE.ROW.COLUMN."),
@@ -199,6 +202,27 @@ def evaluate(
 
     request = Request(folder, samples, seed, spread, plan, scenarios, out, values)
     evaluate(team, request, _limits(team, gap, time_limit))
+
+
+@app.command()
+def frontier(
+    path: Input,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A folder for the runs.")],
+    penalties: Prices = "0:2000:20",
+    taxes: Prices = "0:500:20",
+    gap: Gap = None,
+    time_limit: TimeLimit = None,
+    overrides: Overrides = None,
+) -> None:
+    """Trace cost against emissions, under penalties on the plan and under taxes in the market."""
+    team = _team()
+    limits = _limits(team, gap, time_limit)
+    from hpc_cep.formats.study import read_study
+    from hpc_cep.frontier import frontier, prices
+
+    swept = prices("--penalties", penalties), prices("--taxes", taxes)
+    study = read_study(path, [*(overrides or []), *([] if gap is None else [f"solve.gap={gap!r}"])])
+    frontier(team, study, *swept, out, limits)
 
 
 @app.command()

@@ -53,6 +53,12 @@ def replacing_together(folder: Path, names: Sequence[str]) -> Iterator[Path]:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
+def copy_folder(source: Path, target: Path) -> None:
+    scratch = target.with_name(target.name + ".part")
+    shutil.rmtree(scratch, ignore_errors=True)
+    shutil.copytree(source, scratch).replace(target)
+
+
 def _keep(path: Path, keep_as: Path) -> None:
     """With a hard link, there is no moment without a file at `path`."""
     keep_as.unlink(missing_ok=True)

@@ -73,15 +73,10 @@ class Invocation:
             return self._solve(study, folder)
         sides = {names.COST_ONLY: ("On cost alone:", with_penalty(study.case, 0.0))}
         if study.case.settings.emissions_penalty:
-            sides[names.CENTRAL] = (
-                "If the planner dispatched too:",
-                centrally_dispatched(study.case),
-            )
+            sides[names.CENTRAL] = "If the planner dispatched:", centrally_dispatched(study.case)
         for name, (heading, case) in sides.items():
             try:
-                bound = self._start(replace(study, case=case), folder / name, heading)[
-                    "lower_bound"
-                ]
+                last = self._start(replace(study, case=case), folder / name, heading)
             except InfeasibleError:
                 own = read_json(folder / name / names.SUMMARY) | {"method": study.solve.method}
                 write_json(folder / names.SUMMARY, own)
@@ -91,6 +86,7 @@ class Invocation:
             problem = driver.context.problem
             assert isinstance(driver.hub, Gradient)
             starts = [read_columns(problem, folder / name / names.PLAN) for name in sides]
+            bound = last["lower_bound"]
             driver.hub.take_on(np.array(starts), -inf if bound is None else bound)
 
         say(folder, ["In the market:"])
@@ -99,14 +95,10 @@ class Invocation:
     def _start(self, study: Study, folder: Path, heading: str) -> Summary:
         """A plan to descend from. Unless it has none by then, it gets only a share of the time."""
         known, asked = read_json(folder / names.SUMMARY), self.limits.gap
-        gap = (
-            known.get("target_gap", _START_GAP * study.solve.gap)
-            if asked is None
-            else _START_GAP * asked
-        )
-        if known.get("status") in ("optimal", "stalled") and known["target_gap"] <= gap:
-            if known["objective"] is not None and not audit(folder).violations:
-                return known
+        gap = known.get("target_gap", _START_GAP * study.solve.gap)
+        gap = gap if asked is None else _START_GAP * asked
+        if is_finished(folder, gap):
+            return known
         method = choice.best(Problem(study.case, study.solve.block_steps))[0]
         own = {"method": method, "gap": gap, "max_iterations": None}
         study, now = replace(study, solve=study.solve.model_copy(update=own)), time.monotonic()
@@ -194,6 +186,13 @@ class Invocation:
             ):
                 log.info("%s", line)
             return summary
+
+
+def is_finished(folder: Path, gap: float) -> bool:
+    """Whether it holds a sound plan that resuming to this gap would not improve."""
+    known = read_json(folder / names.SUMMARY)
+    ended = known.get("status") in ("optimal", "stalled") and known["objective"] is not None
+    return ended and known["target_gap"] <= gap and not audit(folder).violations
 
 
 @contextmanager

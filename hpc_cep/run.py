@@ -6,6 +6,7 @@ from pathlib import Path
 
 from hpc_cep.case.case import Study
 from hpc_cep.errors import InputError
+from hpc_cep.files import copy_folder
 from hpc_cep.formats.stored import case_digest, read_stored, write_stored
 from hpc_cep.formats.study import read_study
 from hpc_cep.invocation import Invocation, holding
@@ -37,8 +38,13 @@ def check(path: Path, overrides: Sequence[str]) -> list[str]:
     return [*lines, *sizing.rank_lines(problem, method, spokes)]
 
 
-def start(team: Team, study: Study, folder: Path, limits: Limits) -> Summary:
-    """Nothing is written until the study has passed its checks."""
+def start(
+    team: Team, study: Study, folder: Path, limits: Limits, side_runs: Sequence[Path] = ()
+) -> Summary:
+    """Nothing is written until the study has passed its checks.
+
+    `side_runs` are those of another run that this one would only repeat.
+    """
     _require_new(folder)
     problem = Problem(study.case, study.solve.block_steps)
     method, reason = choice.choose(problem, study.solve)
@@ -49,6 +55,8 @@ def start(team: Team, study: Study, folder: Path, limits: Limits) -> Summary:
     with holding(folder) as guard:
         _require_new(folder)
         write_stored(folder / names.CASE, study)
+        for side in side_runs:
+            copy_folder(side, folder / side.name)
         return Invocation(team, guard, limits).carry_out(study, folder, opening)
 
 
@@ -68,6 +76,11 @@ def start_or_resume(
     if not path.exists() and _without_gap(overrides) == _without_gap(stored.overrides):
         return _resume(team, stored, folder, limits, f"Note: {path} is gone; the run has a copy.")
     asked = read_study(path, overrides)
+    require_same(asked, stored, folder)
+    return _resume(team, stored, folder, replace(limits, gap=asked.solve.gap))
+
+
+def require_same(asked: Study, stored: Study, folder: Path) -> None:
     free = {"gap"} | {key for key, value in asked.solve if value == "auto"}
     free |= {"block_steps"} if asked.solve.block_steps is None else set()
     settings = [study.solve.model_dump(exclude=free) for study in (asked, stored)]
@@ -76,7 +89,6 @@ def start_or_resume(
             f"{folder}: it holds a run of another study or with other settings; go on with that "
             "by `hpc-cep resume`, or choose another --out"
         )
-    return _resume(team, stored, folder, replace(limits, gap=asked.solve.gap))
 
 
 def _without_gap(overrides: Sequence[str]) -> list[str]:

@@ -57,7 +57,7 @@ class Driver:
         problem = team.host.services["problem"]
         saved = keeper.load(problem)
         spokes = kind.spokes(problem, study.solve)
-        # Worst cases, markets and samples are no sum over blocks, and have work for any number of ranks.
+        # Worst cases, markets and samples are no sum over blocks, and can use any number of ranks.
         self._by_blocks = study.solve.method not in BY_PARTS and not sampling
         pieces = problem.blocks if self._by_blocks else team.size
         hub_ranks, own_ranks = share_out(team.size, pieces, len(spokes))

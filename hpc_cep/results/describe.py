@@ -75,14 +75,10 @@ def result_lines(summary: dict[str, Any], objective: str) -> Iterator[str]:
         out = f", and has outages of {_some(worst['outages'])}" if worst["outages"] else ""
         yield f"The worst case sheds {money(worst['lost_mwh'])} MWh{out}; see {WORST_CASE}."
     if market := summary.get("market"):
-        yield (
-            f"Emissions are {money(summary['emissions_t'])} t, or {money(market['highest_emissions_t'])} "
-            "t if every tie in cost goes the other way."
-        )
-        yield (
-            f"In this market, the cost-only plan comes to {money(market['cost_only_objective'])}, and "
-            f"the central planner's to {money(market['central_plan_objective'])}."
-        )
+        low, high = money(summary["emissions_t"]), money(market["highest_emissions_t"])
+        yield f"Emissions are {low} t, or {high} t if every tie in cost goes the other way."
+        alone, central = (money(market[f"{k}_objective"]) for k in ("cost_only", "central_plan"))
+        yield f"In this market the cost-only plan comes to {alone}, and the central to {central}."
     for tranche in summary.get("tranches", []):
         when = f" in {tranche['year']}" if "year" in tranche else ""
         yield (

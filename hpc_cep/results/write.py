@@ -77,7 +77,7 @@ def write_plan(
         if course is not None:
             file[names.MOVED], file[names.FAILED] = course.moved, course.failed.astype(np.int8)
     if case.settings.emissions_penalty:
-        costs[PENALTY] = case.settings.emissions_penalty * layout.years.weight @ emissions
+        costs[PENALTY] = case.settings.emissions_penalty * float(layout.years.weight @ emissions)
     if case.settings.risk_weight:
         costs["risk"] = premium(case, spent)
     rows = [

@@ -15,7 +15,7 @@ from hpc_cep.methods.gradient.region import Region
 from hpc_cep.solve.master import Box
 
 FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 0.3, 1e3, 1e-9
-# Shares of its promise: a trial that gains the first is accepted, and the second earns a longer step.
+# Shares of a trial's promise: gaining the first has it accepted, and the second a longer step.
 _ACCEPTED, _AMPLE = 0.01, 0.5
 _DISTANCE = 0.02
 _KEPT = 100
@@ -29,7 +29,7 @@ def _none() -> Floats:
 
 @dataclass
 class Descent:
-    """`centre` is the best plan so far, and `trial` the next to try, which `promised` to gain so much.
+    """`centre` is the best plan so far, and `trial` the next, which has `promised` a gain.
 
     `history` is the centre's value after each trial.
     """
@@ -41,7 +41,6 @@ class Descent:
     points: Floats
     slopes: Floats
     slope: Floats
-    scale: Floats
     values: Floats = field(default_factory=_none)
     history: Floats = field(default_factory=_none)
     value: float = inf
@@ -51,7 +50,7 @@ class Descent:
     @classmethod
     def start(cls, plan: Floats, box: Box) -> "Descent":
         none = np.empty((0, len(plan)))
-        return cls(box.lower, box.upper, plan, plan, none, none, 0 * plan, np.ones(len(plan)))
+        return cls(box.lower, box.upper, plan, plan, none, none, 0 * plan)
 
     @property
     def gain(self) -> float:
@@ -103,7 +102,7 @@ class Descent:
                 self.step /= 1.5
 
     def _weights(self, region: Region) -> Floats:
-        return region.stiffness / (self.step * self.scale)
+        return region.stiffness / self.step
 
     def _drops(self, region: Region, points: Floats, slopes: Floats, values: Floats) -> Floats:
         away = self.centre - points

@@ -55,10 +55,8 @@ class Gradient:
         self._unpriced = list(zip(state.get("unpriced", []), state.get("repairs", []), strict=True))
         self._starts: Floats = state.get("starts", np.empty((0, size)))
         self.start_costs: Floats = state.get("start_costs", np.empty(0))
-        self._searching, self._slope = (
-            state.get("searching", False),
-            state.get("slope", np.zeros(size)),
-        )
+        self._searching = state.get("searching", False)
+        self._slope = state.get("slope", np.zeros(size))
         earlier = state.get("tried", []) if state.get("target") == context.board.target else []
         self._tried = {units.tobytes(): units for units in earlier}
         self._moves: tuple[float, Iterator[Floats]] = inf, iter([])
@@ -82,23 +80,21 @@ class Gradient:
         self._starts, self.start_costs = starts, costs
         random = np.random.default_rng(self._context.settings.seed)
         for _ in range((self._context.settings.starts - 2) * fresh):
-            plan = (
-                random.dirichlet(np.ones(len(starts)))
-                @ starts
-                * random.uniform(0, 2, len(self._trace))
-            )
+            plan = random.dirichlet(np.ones(len(starts))) @ starts
+            plan *= random.uniform(0, 2, len(plan))
             plan += self._region.typical * random.exponential(0.5, len(plan))
             self._begin(self._region.nearest(plan, self._region.box), self._region.box)
 
     def state(self) -> State:
-        size, whole = len(self._trace), int(self._region.whole.sum())
+        plans, tried = [plan for plan, _ in self._unpriced], list(self._tried.values())
         return {
             "region": self._region.state(), "starts": self._starts, "start_costs": self.start_costs,
             "walks": {str(number): walk.state() for number, walk in enumerate(self._walks)},
-            "unpriced": np.reshape([plan for plan, _ in self._unpriced], (len(self._unpriced), size)),
+            "unpriced": np.reshape(plans, (len(plans), len(self._trace))),
             "repairs": np.array([repairs for _, repairs in self._unpriced], int),
-            "tried": np.reshape(list(self._tried.values()), (len(self._tried), whole)),
-            "target": self._context.board.target, "searching": self._searching, "slope": self._slope,
+            "tried": np.reshape(tried, (len(tried), self._region.whole.sum())),
+            "target": self._context.board.target, "searching": self._searching,
+            "slope": self._slope,
         }  # fmt: skip
 
     def step(self) -> str:
@@ -129,19 +125,16 @@ class Gradient:
             slopes = np.array([own.slope for own in found])
             values = np.array([own.value for own in found]) + slopes @ (plan - question.plan)
             walk.observe(region, self._investment(plan), values, slopes)
-            if walk.propose(
-                region, self._tolerance(walk.full.value), random
-            ) and not self._is_hopeless(walk.full):
+            goes_on = walk.propose(region, self._tolerance(walk.full.value), random)
+            if goes_on and not self._is_hopeless(walk.full):
                 self._walks.append(walk)
             else:
                 self._finish(walk.full)
         log.debug("Descents: %s.", ", ".join(f"{walk.full.value:.9g}" for walk in walks))
         self._round_seconds = time.monotonic() - began
-        if self._pricing_is_due():
-            for descent in sorted((walk.full for walk in self._walks), key=lambda own: own.value)[
-                :1
-            ]:
-                self._submit(descent, self._tolerance(descent.value))
+        if self._walks and self._pricing_is_due():
+            best = min((walk.full for walk in self._walks), key=lambda own: own.value)
+            self._submit(best, self._tolerance(best.value))
 
     def _finish(self, descent: Descent) -> None:
         problem, region, centre = self._context.problem, self._region, descent.centre
@@ -188,10 +181,8 @@ class Gradient:
         """Keep the ranks busy with whole units near the best plan's, that none has yet held."""
         board, self._searching = self._context.board, True
         if board.best is not None and self._moves[0] != board.upper:
-            self._moves = (
-                board.upper,
-                iter(moves(self._region, board.best[: len(self._trace)], self._slope)),
-            )
+            best = board.best[: len(self._trace)]
+            self._moves = board.upper, iter(moves(self._region, best, self._slope))
         while len(self._walks) < max(self.market.plans_at_once, 2):
             if (plan := next(self._moves[1], None)) is None:
                 return
@@ -228,7 +219,7 @@ class Gradient:
         return share * max(abs(value) if isfinite(value) else 0.0, board.money)
 
     def _pricing_is_due(self) -> bool:
-        """So that a run that is stopped has a recent plan, and one that could close the gap does."""
+        """So that a stopped run has a recent plan, and a plan that can close the gap does."""
         context, waited = self._context, time.monotonic() - self._priced_at
         board, last = context.board, context.pool.round_seconds + self._round_seconds
         least = min((walk.full.value for walk in self._walks), default=inf)

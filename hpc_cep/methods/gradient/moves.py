@@ -27,7 +27,7 @@ def moves(region: Region, plan: Floats, slope: Floats) -> list[Floats]:
             if (over <= 1e-9 * (1 + abs(activity)))[settled].all():
                 yield moved
 
-    singles = allowed(iter([*({k: 1} for k in more), *({k: -1} for k in fewer)]))
+    singles = allowed({int(k): by} for by, own in ((1, more), (-1, fewer)) for k in own)
     order = np.argsort(slope[more, None] - slope[fewer], axis=None, kind="stable")
     pairs = ((more[k // len(fewer)], fewer[k % len(fewer)]) for k in order[:_MOST_LOOKED_AT])
     swaps = allowed({up: 1, down: -1} for up, down in pairs if up != down)

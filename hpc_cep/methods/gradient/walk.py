@@ -9,6 +9,7 @@ disappoints, the batch doubles. So the last steps, and the test of convergence, 
 from copy import copy
 from dataclasses import asdict, dataclass
 from math import inf
+from typing import cast
 
 import numpy as np
 
@@ -46,8 +47,8 @@ class Walk:
 
     @classmethod
     def restored(cls, state: State) -> "Walk":
-        descents = {name: Descent(**state[name]) for name in ("full", "inner") if name in state}
-        return cls(**state | descents)
+        own = state | {name: Descent(**state[name]) for name in {"full", "inner"} & {*state}}
+        return cls(**cast(State, own))
 
     def state(self) -> State:
         return {name: value for name, value in asdict(self).items() if value is not None}
@@ -88,7 +89,7 @@ class Walk:
             self.inner = None
             if full.value - inner.value > tolerance:
                 full.trial, full.promised = inner.centre, full.value - inner.value
-                full.step, full.scale = inner.step, inner.scale
+                full.step = inner.step
                 return True
             self.size *= 2
         return full.propose(region, tolerance)

@@ -95,7 +95,7 @@ class Dispatch:
     def differentiated(self, plan: Floats, cleared: Cleared) -> Valued:
         """The market's own cost has its slope in the duals. That of emissions takes the adjoint."""
         form, counted, u = self._form, self._counted, cleared.dispatch
-        (cost, squares), tax = self._regularised_costs, TIE_TAX / self._rate
+        squares, tax = self._regularised_costs[1], TIE_TAX / self._rate
         rest = self._penalty / self._money - tax
         from_below = cleared.column_dual > 0
         room = np.where(from_below, u - cleared.lower, cleared.upper - u)
