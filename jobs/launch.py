@@ -1,9 +1,15 @@
 """The program, started as a user would start it."""
 
+import json
 import subprocess
 import sys
 import time
 from pathlib import Path
+from typing import Any
+
+
+def summary_of(folder: Path) -> dict[str, Any]:
+    return dict(json.loads((folder / "summary.json").read_text()))
 
 
 def timed(*words: object, ranks: int = 2, seconds: float = 900, check: bool = True) -> float:

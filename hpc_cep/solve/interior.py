@@ -11,6 +11,7 @@ from hpc_cep.solve.program import Program, Solution, Status, certify
 
 # A solve counts only if its duals prove its objective this closely.
 _PROVEN_GAP = 1e-6
+_CLOSE = 1e-7
 
 
 def solve(program: Program, deadline: Deadline, proof: bool = True) -> Solution:
@@ -47,11 +48,25 @@ def _by_piqp(program: Program, settings: dict[str, float]) -> Solution:
         sparse.csc_matrix(program.matrix[~equal]),
         program.row_lower[~equal], program.row_upper[~equal], program.lower, program.upper,
     )  # fmt: skip
-    if solver.solve() != piqp.PIQP_SOLVED:
+    status = solver.solve()
+    if status not in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED):
         return Solution(Status.FAILED)
     result, dual = solver.result, np.empty(len(equal))
     dual[equal], dual[~equal] = -result.y, result.z_l - result.z_u
-    return _certified(program, result.x, dual)
+    found = _certified(program, result.x, dual)
+    return (
+        found
+        if status == piqp.PIQP_SOLVED or _is_close(program, found)
+        else Solution(Status.FAILED)
+    )
+
+
+def _is_close(program: Program, found: Solution) -> bool:
+    """On a nearly degenerate program, PIQP may come to rest just short of its tolerance."""
+    assert found.x is not None
+    activity, objective = program.matrix @ found.x, program.objective(found.x)
+    over = np.maximum(program.row_lower - activity, activity - program.row_upper).max(initial=0)
+    return bool(over <= _CLOSE and objective - found.bound <= _CLOSE * abs(objective))
 
 
 def _by_clarabel(program: Program, deadline: Deadline) -> Solution:

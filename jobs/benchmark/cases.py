@@ -102,14 +102,18 @@ def add_grid(network: pypsa.Network, source: Source, modular: bool) -> None:
     network.add("Link", "DC1", carrier="AC", bus0="113", bus1="316", p_nom=100, p_min_pu=-1)
 
 
-def add_fuelled(network: pypsa.Network, source: Source, gas: float, modular: bool) -> None:
-    units = source.units[source.units["Fuel"].isin(FUEL_CO2.index)]
+def add_existing(network: pypsa.Network, source: Source, fuels: list[str], gas: float) -> None:
+    units = source.units[source.units["Fuel"].isin(fuels)]
     burn, price = units["HR_avg_0"] / 1000, units["Fuel Price $/MMBTU"]
     network.add(
         "Generator", units.index, carrier=units["Fuel"], bus=units["Bus ID"],
         p_nom=units["PMax MW"], efficiency=MMBTU_PER_MWH / burn,
         marginal_cost=burn * price.mask(units["Fuel"] == "NG", gas * price) + units["VOM"],
     )  # fmt: skip
+
+
+def add_fuelled(network: pypsa.Network, source: Source, gas: float, modular: bool) -> None:
+    add_existing(network, source, list(FUEL_CO2.index), gas)
     for kind, (mmbtu, unit_mw, annuity) in NEW_GAS.items():
         network.add(
             "Generator", [f"{bus} new {kind}" for bus in GAS_BUSES], carrier="NG", bus=GAS_BUSES,

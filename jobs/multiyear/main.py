@@ -1,7 +1,6 @@
 """The jobs on plans over years. Each prints its tables. The last two go on where they stopped."""
 
 import argparse
-import json
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,16 +12,12 @@ import tomli_w
 import west
 
 sys.path.append(str(Path(__file__).parents[1]))
-from launch import timed
+from launch import summary_of, timed
 
 EXAMPLE = Path(__file__).parents[2] / "configs" / "multiyear-24"
 # Levels of demand response and of uncertainty. The example has 1 and 0.5.
 _EXPERIMENTS = (0, 0.5), (1, 0.5), (2, 0.5), (1, 0), (1, 0.25), (1, 0.75), (1, 1)
 _DECADE_SECONDS, _WEST_SECONDS, _GRACE_SECONDS, _DAY_SECONDS = 600, 3600, 120, 86400
-
-
-def summary_of(folder: Path) -> dict[str, Any]:
-    return dict(json.loads((folder / "summary.json").read_text()))
 
 
 def plan(study: Path, run: Path, seconds: float, *more: str) -> float:

@@ -138,6 +138,7 @@ class Gradient:
 
     def _finish(self, descent: Descent) -> None:
         problem, region, centre = self._context.problem, self._region, descent.centre
+        log.debug("A descent ends at %.9g.", descent.value)
         if self._is_whole(descent):
             self._submit(descent, -self._tolerance(descent.value))
         elif isfinite(descent.value):
