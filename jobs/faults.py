@@ -26,7 +26,12 @@ from hpc_cep.results.audit import audit
 from hpc_cep.results.names import SIDE_RUNS
 
 CONFIGS = Path(__file__).parents[1] / "configs"
-_EXAMPLES = {"mcts": "siting-39", "ccg": "robust-14", "surrogate": "robust-14"}
+_EXAMPLES = {
+    "mcts": "siting-39",
+    "ccg": "robust-14",
+    "surrogate": "robust-14",
+    "gradient": "emissions-14",
+}
 SOLVING = [method for method in METHODS if method != "auto"]
 _MOMENTS = {"starting": 1, "solving": 5, "writing a checkpoint": 3, "writing results": 1}
 _SCRATCH = {"writing a checkpoint": "checkpoint.h5.part", "writing results": "results.part"}

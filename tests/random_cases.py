@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
+from market_cases import by_grid_search, two_decisions
 from robust_cases import plan_costs, robust_study
 from siting_cases import by_enumeration, random_siting
 from support import branch, load, study, unit
@@ -265,6 +266,8 @@ def suited_to(method):
     if method == "mcts":
         document = random_siting(2) | {"solve": {"gap": 0.001, "block_steps": 1}}
         return document, min(by_enumeration(document).values())
+    if method == "gradient":  # an optimum of this case lies on the grid
+        return two_decisions() | {"solve": {"gap": 0.001}}, by_grid_search()[0]
     if method in ROBUST:
         document = robust_study("hybrid", 1) | {"solve": {"gap": 0.001, "max_iterations": 500}}
         return document, min(plan_costs("hybrid", 1).values())

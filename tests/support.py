@@ -98,8 +98,11 @@ class Result:
         assert not (progress.objective < optimum - rounding).any()
         assert not (progress.lower_bound.diff() < -rounding).any()
         assert not (progress.objective.diff() > rounding).any()
-        assert summary["status"] == "optimal"
         assert summary["lower_bound"] - rounding <= optimum <= summary["objective"] + rounding
+        if summary["method"] == "gradient" and summary["status"] == "stalled":
+            assert summary["objective"] <= optimum * (1 + gap)
+            return
+        assert summary["status"] == "optimal"
         assert summary["gap"] <= gap + 1e-8
 
 

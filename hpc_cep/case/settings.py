@@ -132,12 +132,13 @@ class SolveSettings(Section):
     exploration: float = Field(
         0.3, ge=0, description="UCT's exploration rate in `mcts`, for rewards from 0 to 1."
     )
-    starts: int = Field(
-        2,
+    starts: int | None = Field(
+        None,
         ge=2,
         le=1000,
         description="Descents of `gradient`: one from the cost-only plan, one from the centrally "
-        "dispatched plan, and the rest from random plans.",
+        "dispatched plan, and the rest from random plans. Without it, 2, or up to 12 where a "
+        "dispatch is quick.",
     )
     batch: int = Field(
         16,

@@ -59,7 +59,7 @@ class Descent:
 
     def observe(self, region: Region, value: float, slope: Floats) -> bool:
         """Take in the trial's value and slope, and say whether it is the new centre."""
-        gain, move = self.value - value, self.trial - self.centre
+        gain, move = float(self.value) - float(value), self.trial - self.centre
         accepted = isfinite(value) and gain >= _ACCEPTED * self.promised
         if not isfinite(value):
             self.step *= 0.8 if value == inf else 0.25

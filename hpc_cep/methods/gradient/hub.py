@@ -16,6 +16,7 @@ from hpc_cep.case.settings import SolveSettings
 from hpc_cep.methods.gradient.descent import Descent
 from hpc_cep.methods.gradient.moves import moves
 from hpc_cep.methods.gradient.region import Region
+from hpc_cep.methods.gradient.starts import random_starts
 from hpc_cep.methods.gradient.walk import Walk
 from hpc_cep.parallel.board import State
 from hpc_cep.parallel.market import Market, Question
@@ -32,6 +33,8 @@ _TOLERANCE, _FINEST, _COARSEST = 0.1, 1e-7, 5e-4
 _TRACE = 1e-4
 _CAPACITIES = {"storage_energy", "circuit", *(own.kind for own in EXPANDABLE.values())}
 _MOST_REPAIRS = 30
+# A promising valley is also rounded down, to the nearest and up.
+_LIFTS = 1e-3, 0.5, 1 - 1e-3
 # A neighbour is given up when it is this many promises behind the best plan.
 _HOPELESS = 10
 _ROUNDS_PER_PRICING, _SECONDS_PER_PRICING = 20, 10.0
@@ -78,11 +81,7 @@ class Gradient:
                 self._begin(plan, self._region.box)
                 self._searching = False
         self._starts, self.start_costs = starts, costs
-        random = np.random.default_rng(self._context.settings.seed)
-        for _ in range((self._context.settings.starts - 2) * fresh):
-            plan = random.dirichlet(np.ones(len(starts))) @ starts
-            plan *= random.uniform(0, 2, len(plan))
-            plan += self._region.typical * random.exponential(0.5, len(plan))
+        for plan in random_starts(self._context, self._region, starts) if fresh else ():
             self._begin(self._region.nearest(plan, self._region.box), self._region.box)
 
     def state(self) -> State:
@@ -146,6 +145,8 @@ class Gradient:
             rounded = problem.rounded(np.r_[centre, start[len(centre) :]])[: len(centre)]
             if np.array_equal(rounded[region.whole], rounded[region.whole].round()):
                 self._hold(rounded)
+            for lift in _LIFTS if descent.value < self._context.board.upper else ():
+                self._hold(np.where(region.whole, np.floor(centre + lift), centre))
 
     def _submit(self, descent: Descent, least_gain: float) -> None:
         if self._is_whole(descent) and descent.value < self._context.board.upper - least_gain:

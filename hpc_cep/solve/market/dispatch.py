@@ -24,6 +24,9 @@ from hpc_cep.solve.solvers import solve
 CURVATURE, TIE_TAX, TIE = 1e-6, 1e-4, 1e-7
 _MOST_ITERATIONS = 100
 _ROW_MW = 1e-5
+# Relative duality gaps. A gradient near a kink is only as good as the gap, but a large program
+# reaches the finer one slowly, and its kinks average out.
+_FINE_GAP, _COARSE_GAP, _FINE_COLUMNS = 1e-12, 1e-8, 5000
 
 
 @dataclass(frozen=True)
@@ -75,12 +78,15 @@ class Dispatch:
         self._recourse, self._penalty = recourse, problem.case.settings.emissions_penalty
         own = recourse.copy(np.zeros(recourse.events.size))
         self._mw = problem.typical_mw
-        price = _middle(abs(own.cost) + self._mw * np.asarray(own.quadratic))
+        counted = recourse.emissions(years.weight)
+        prices = abs(own.cost) + self._mw * np.asarray(own.quadratic)
+        of_emitters = prices * (counted[0] != 0)  # among all, lost load might pass for typical
+        price = _middle(of_emitters if of_emitters.any() else prices)
         self._money, self._program = recourse.money * price, own.times(1 / price)
         size_mw = np.ones(len(own.cost) - problem.plan_size)
         size_mw[: len(recourse.part.allowances)] = problem.layout.size_mw[recourse.part.allowances]
         self._form = form = StandardForm(self._program, problem.plan_size, size_mw)
-        self._counted = form.linear(*recourse.emissions(years.weight))
+        self._counted = form.linear(*counted)
         self._tonnes = form.linear(*recourse.emissions(1.0 * years.length))
         self._rate = _middle(abs(self._counted.on_dispatch))
 
@@ -168,9 +174,12 @@ class Dispatch:
             return Valued(nan, 0 * plan)
         if least.bound > TOLERANCE_MW:
             return Valued(inf, least.column_dual[: len(plan)], least.bound)
-        loose = (upper > lower) * TOLERANCE_MW
-        whole = replace(whole, lower=whole.lower - loose, upper=upper + loose)
-        return _cleared(whole, deadline, patient=True) or Valued(nan, 0 * plan)
+        for mw in TOLERANCE_MW * np.array([0, 1e-3, 1]):  # any leeway makes it a little cheaper
+            loose = (upper > lower) * mw
+            eased = replace(whole, lower=whole.lower - loose, upper=upper + loose)
+            if (found := _cleared(eased, deadline, patient=True)) is not None:
+                return found
+        return Valued(nan, 0 * plan)
 
     def _cleanest(self, cleared: Cleared, deadline: Deadline) -> Floats:
         cleanest = self._among_ties(cleared, self._counted.on_dispatch, deadline)
@@ -209,7 +218,9 @@ def _cleared(whole: Program, deadline: Deadline, patient: bool) -> Cleared | Non
     if patient or not moves.any():
         found = in_time(solve(program, deadline=deadline))
     else:
-        found = in_time(interior.by_piqp(program, deadline, max_iter=_MOST_ITERATIONS))
+        gap = _FINE_GAP if len(program.cost) <= _FINE_COLUMNS else _COARSE_GAP
+        asked = {"eps_duality_gap_rel": gap, "eps_duality_gap_abs": 100 * gap}
+        found = in_time(interior.by_piqp(program, deadline, max_iter=_MOST_ITERATIONS, **asked))
     if found.x is None or found.row_dual is None:
         return None
     if abs(program.matrix @ found.x - right).max(initial=0) > _ROW_MW:
