@@ -6,6 +6,7 @@ arithmetic then checks it, so the bound rests neither on the solver nor on which
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +19,7 @@ from hpc_cep.solve.program import Program, Solution, Status
 from hpc_cep.solve.robust.elastic import OutOfTimeError
 from hpc_cep.solve.robust.events import Budgets
 
-_SIMPLEX_ROWS = 300_000
+_SIMPLEX_ROWS, _CLEANUP_PIVOTS = 300_000, 2000
 # A longer row, such as a line's limit, stays out of the program until it needs a guard.
 _SHORT_ROW = 8
 
@@ -103,12 +104,13 @@ def _solve(program: Program, deadline: Deadline) -> tuple[Floats, Floats] | None
         np.where(free, -program.cost, np.inf), np.where(np.isinf(program.row_lower), 0, -np.inf),
         np.full(count, np.inf),
     )  # fmt: skip
+    # Where there is no rule, HiGHS soon knows, but may take hours to say in which way.
+    attempt = partial(highs.try_once, dual, deadline, allow_unbounded_or_infeasible=True)
     found = Solution(Status.FAILED)
     if count <= _SIMPLEX_ROWS:  # it now and then stalls, and otherwise needs far fewer pivots
-        pivots = 1000 + sum(dual.matrix.shape)
-        found = highs.try_once(dual, deadline, solver="simplex", simplex_iteration_limit=pivots)
+        found = attempt(solver="simplex", simplex_iteration_limit=1000 + sum(dual.matrix.shape))
     if found.status is Status.FAILED:
-        found = highs.try_once(dual, deadline, solver="ipx")
+        found = attempt(solver="ipx", simplex_iteration_limit=_CLEANUP_PIVOTS)
     if found.status is Status.STOPPED:
         raise OutOfTimeError
     return None if found.x is None or found.row_dual is None else (found.row_dual, found.x)
