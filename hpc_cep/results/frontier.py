@@ -79,7 +79,9 @@ def _plot(table: pd.DataFrame, path: Path) -> None:
             axes.plot(own[cost], own.emissions_t, style, color=colour, label=label, markersize=4)
             end = own[cost].iloc[-1], own.emissions_t.iloc[-1]
             price = f"{own.price.iloc[-1]:g} \\$/t"
-            axes.annotate(price, end, (0, 7), textcoords="offset points", ha="center", color=colour)
+            axes.annotate(
+                price, end, (0, -14), textcoords="offset points", ha="center", color=colour
+            )
     axes.set(xlabel="Levelised cost, \\$/MWh", ylabel="Emissions")
     axes.yaxis.set_major_formatter(EngFormatter("t"))
     axes.grid(alpha=0.3)

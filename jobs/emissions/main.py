@@ -24,7 +24,7 @@ from launch import summary_of, timed
 
 EXAMPLE = Path(__file__).parents[2] / "configs" / "emissions-14"
 _SHOWN, _STARTS = (0, 2, 5, 10, 19), 8
-_PENALTY, _COAL_CO2, _LONGEST_SECONDS = 200, 0.325, 3600
+_PENALTY, _COAL_CO2, _SECONDS = 200, 0.325, 900
 
 
 def frontier(given: argparse.Namespace) -> Iterator[str]:
@@ -55,8 +55,8 @@ def benchmark(given: argparse.Namespace) -> Iterator[str]:
     for fleet in given.fleets:
         path, run = given.out / f"{fleet}.nc", given.out / fleet
         _write_rts(given.rts_gmlc, given.days, fleet == "coal", path)
-        penalty = f"--set=model.emissions_penalty={_PENALTY}"
-        seconds = timed("run", path, "--out", run, penalty, seconds=_LONGEST_SECONDS)
+        flags = f"--set=model.emissions_penalty={_PENALTY}", f"--time-limit={_SECONDS}"
+        seconds = timed("run", path, "--out", run, *flags, seconds=2 * _SECONDS)
         timed("verify", run, ranks=1)
         summary, (dispatch, gradient) = summary_of(run), _gradient_seconds(run)
         costs = [summary["market"][f"{start}_objective"] for start in ("cost_only", "central_plan")]

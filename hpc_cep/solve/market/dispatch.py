@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats, Ints
-from hpc_cep.solve import interior
+from hpc_cep.solve import highs, interior
 from hpc_cep.solve.block import TOLERANCE_MW, Operation
 from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.commitment import fixed
@@ -199,9 +199,10 @@ class Dispatch:
             rates[tied], sparse.csr_array(matrix[:, tied]), right, right,
             (cleared.lower - u)[tied], (cleared.upper - u)[tied],
         )  # fmt: skip
-        if (step := in_time(solve(change, deadline=deadline)).x) is None:
-            return None
-        return u + _spread(step, tied)
+        # It has no interior, so the methods that large programs usually get may stall on it.
+        step = in_time(highs.try_once(change, deadline, solver="simplex")).x
+        step = in_time(solve(change, deadline=deadline)).x if step is None else step
+        return None if step is None else u + _spread(step, tied)
 
 
 def _cleared(whole: Program, deadline: Deadline, patient: bool) -> Cleared | None:
