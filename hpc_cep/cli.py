@@ -58,7 +58,7 @@ def run(
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new run directory.")],
     method: Annotated[
         str | None,
-        typer.Option(help="auto, extensive, benders, ph, mcts, ccg, surrogate or gradient."),
+        typer.Option(help="auto, extensive, benders, ph, mcts, ccg, surrogate, gradient or admm."),
     ] = None,
     gap: Gap = None,
     time_limit: TimeLimit = None,
@@ -145,7 +145,12 @@ def export(
 
 
 @app.command()
-def verify(folder: Folder) -> None:
+def verify(
+    folder: Folder,
+    ac: Annotated[
+        bool, typer.Option("--ac", help="Also run a true AC power flow in every step.")
+    ] = False,
+) -> None:
     """Audit a result against its case, without the optimisation model.
 
     Then try every outage, or clear the market again, where the study has those.
@@ -169,6 +174,12 @@ def verify(folder: Folder) -> None:
         print("The dispatch is the market's own: none costs less, and none as cheap emits less.")
     if trials is not None:
         print(*trials.lines(), sep="\n")
+    if ac:
+        from hpc_cep.results.power_flow import run_power_flows
+
+        if faults := (flows := run_power_flows(folder)).faults():
+            raise RunError("\n  ".join([f"{folder} fails under AC power flow:", *faults]))
+        print(flows.line())
 
 
 @app.command()

@@ -79,6 +79,8 @@ def evaluate(team: Team, request: Request, limits: Limits) -> Figures:
         say(out, _opening(case, futures))
         if has_market(study.case):
             say(out, ["Costs leave out the emissions penalty, which nobody pays."])
+        if case.settings.scheduled_ties:
+            say(out, ["The ties keep to no schedule here: each future is dispatched as one area."])
         priced = run.price(case, path, futures, LOST_LOAD_COST)
         figures = priced.figures() | {"plan": str(path), "seed": request.seed, "ranks": team.size}
         write_evaluation(out, priced, figures)
@@ -233,6 +235,7 @@ def _own_limits(problem: Problem, point: Floats) -> list[str]:
 def _is_stochastic(case: Case) -> bool:
     """And planned for its mean cost."""
     otherwise = is_robust(case) or case.settings.risk_weight or has_market(case)
+    otherwise = otherwise or case.settings.scheduled_ties
     return case.count("scenarios") > 1 and not otherwise
 
 

@@ -31,6 +31,7 @@ _EXAMPLES = {
     "ccg": "robust-14",
     "surrogate": "robust-14",
     "gradient": "emissions-14",
+    "admm": "multi-area",
 }
 SOLVING = [method for method in METHODS if method != "auto"]
 _MOMENTS = {"starting": 1, "solving": 5, "writing a checkpoint": 3, "writing results": 1}

@@ -99,16 +99,18 @@ def write_example(name: str, study: Study, synthetic: str, about: str) -> None:
     _credit(folder / "study.toml", synthetic)
 
 
-def write_document(name: str, document: dict[str, Any], synthetic: str) -> None:
+def write_document(name: str, document: dict[str, Any], synthetic: str, ieee: bool = True) -> None:
     """As `write_example`, with one year's steps as they are given."""
     folder, steps = _emptied(name), [row["name"] for row in document["tables"]["steps"]]
-    tables = document["tables"] | {"profiles": {"step": steps, **document["profiles"]}}
+    in_place = {key: own for key, own in document["profiles"].items() if isinstance(own, dict)}
+    by_step = {key: own for key, own in document["profiles"].items() if key not in in_place}
+    tables = document["tables"] | {"profiles": {"step": steps, **by_step}}
     for table, rows in tables.items():
         pd.DataFrame(rows).to_csv(folder / f"{table}.csv", index=False, float_format="%.10g")
-    rest = {key: value for key, value in document.items() if key != "profiles"}
-    rest["tables"] = {table: f"{table}.csv" for table in tables}
+    rest = document | {"tables": {table: f"{table}.csv" for table in tables}, "profiles": in_place}
+    rest = {key: value for key, value in rest.items() if value}
     (folder / "study.toml").write_text(tomli_w.dumps({"format": 1} | rest))
-    _credit(folder / "study.toml", synthetic)
+    _credit(folder / "study.toml", synthetic, ieee)
 
 
 def _emptied(name: str) -> Path:
@@ -118,6 +120,6 @@ def _emptied(name: str) -> Path:
     return folder
 
 
-def _credit(path: Path, synthetic: str) -> None:
-    credit = "The network and peak loads are the IEEE test case's, as PYPOWER ships it."
-    path.write_text(f"# {credit}\n# {synthetic}\n{path.read_text()}")
+def _credit(path: Path, synthetic: str, ieee: bool = True) -> None:
+    credit = "# The network and peak loads are the IEEE test case's, as PYPOWER ships it.\n"
+    path.write_text(f"{credit * ieee}# {synthetic}\n{path.read_text()}")

@@ -1,9 +1,15 @@
 import os
+import time
 from itertools import count
 from pathlib import Path
 
 import pytest
-from support import solve_study
+from support import ROOT, Result, solve_study
+
+from hpc_cep.formats.study import read_study
+from hpc_cep.parallel.driver import Limits
+from hpc_cep.parallel.team import Team
+from hpc_cep.run import start
 
 os.environ["PYPSA_GENERAL__ALLOW_NETWORK_REQUESTS"] = "false"
 # The tests may themselves be running in a Slurm job.
@@ -18,6 +24,21 @@ def solve(tmp_path):
     return lambda document, method="extensive", **settings: solve_study(
         document, tmp_path / f"run{next(numbers)}", method, **settings
     )
+
+
+@pytest.fixture
+def run_example(tmp_path):
+    numbers = count()
+
+    def run(name, *overrides):
+        study, folder = (
+            read_study(ROOT / "configs" / name, overrides),
+            tmp_path / f"{name}{next(numbers)}",
+        )
+        start(Team(), study, folder, Limits(time.monotonic()))
+        return Result(folder)
+
+    return run
 
 
 @pytest.fixture(params=["extensive", "benders", "ph"])

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
+from area_cases import area_optimum, three_areas
 from market_cases import by_grid_search, two_decisions
 from robust_cases import plan_costs, robust_study
 from siting_cases import by_enumeration, random_siting
@@ -268,6 +269,8 @@ def suited_to(method):
         return document, min(by_enumeration(document).values())
     if method == "gradient":  # an optimum of this case lies on the grid
         return two_decisions() | {"solve": {"gap": 0.001}}, by_grid_search()[0]
+    if method == "admm":
+        return three_areas(0) | {"solve": {"gap": 0.001}}, area_optimum(0)
     if method in ROBUST:
         document = robust_study("hybrid", 1) | {"solve": {"gap": 0.001, "max_iterations": 500}}
         return document, min(plan_costs("hybrid", 1).values())

@@ -68,9 +68,12 @@ class Result:
         return self.summary["objective"]
 
     @property
+    def plan(self):
+        return pd.read_csv(self.folder / "plan.csv")
+
+    @property
     def built(self):
-        plan = pd.read_csv(self.folder / "plan.csv")
-        return dict(zip(plan["name"], plan["built"], strict=True))
+        return dict(self.plan[["name", "built"]].to_numpy())
 
     @property
     def progress(self):

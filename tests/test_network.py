@@ -140,3 +140,11 @@ def test_the_hour_that_is_short_among_many(solve, method):
     )
     with pytest.raises(InfeasibleError, match="bus 'a' is short by 4 MW in step '34'"):
         solve(case, method, block_steps=1)
+
+
+def test_the_reduced_grid_has_the_full_grids_optimum(run_example):
+    """The audit has checked every line that was left out."""
+    full, reduced = run_example("reduction", "solve.method=extensive"), run_example("reduction")
+    reduced.assert_brackets(full.objective, 1e-5)
+    network = reduced.summary["network"]
+    assert 0 < network["lines_kept"] == len(network["kept"]) < network["lines"] / 4

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.case.formula import Formula
 from hpc_cep.case.schema import TABLES
 from hpc_cep.case.series import Series
 from hpc_cep.case.settings import ModelSettings, SolveSettings
@@ -43,7 +44,8 @@ class Case:
     def names(self, table: str) -> list[str]:
         """Each row's key, with the parts of a compound key joined by a slash."""
         parts = [self.column(table, column) for column in TABLES[table].key]
-        parts = [part.astype(int) for part in parts] if table == "years" else parts
+        if table in ("years", "waypoints"):
+            parts[-1] = parts[-1].astype(int)
         return ["/".join(map(str, row)) for row in zip(*parts, strict=True)]
 
     def positions(self, table: str, column: str) -> Ints:
@@ -86,10 +88,13 @@ class Case:
 
     def derived(self, compute: Callable[["Case"], T]) -> T:
         """`compute(case)`, worked out once."""
-        key = ("derived", compute.__module__, compute.__qualname__)
-        if key not in self._cache:
+        if (key := _key(compute)) not in self._cache:
             self._cache[key] = compute(self)
         return self._cache[key]
+
+    def assume(self, compute: Callable[["Case"], T], value: T) -> None:
+        """For a part of a larger case, which could not work this out by itself."""
+        self._cache[_key(compute)] = value
 
     def periods(self) -> Iterator[slice]:
         """The runs of steps that follow one another. None outlasts its year."""
@@ -108,6 +113,20 @@ class Case:
         if key not in self._cache:
             self._cache[key] = Series(self.column(table, column))
         return self._cache[key]
+
+
+def profiles_used(tables: Mapping[str, pd.DataFrame]) -> set[str]:
+    return {
+        name
+        for table in TABLES.values()
+        for column in table.columns
+        for cell in (tables[table.name][column.name] if column.kind == "series" else ())
+        for name in (cell.profiles if isinstance(cell, Formula) else ())
+    }
+
+
+def _key(compute: Callable[[Case], Any]) -> tuple[str, ...]:
+    return "derived", compute.__module__, compute.__qualname__
 
 
 @dataclass(frozen=True)

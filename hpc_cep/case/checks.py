@@ -10,6 +10,7 @@ from hpc_cep.case.faults import Faults, place, where
 from hpc_cep.case.formula import Formula
 from hpc_cep.case.limit_checks import limit_faults
 from hpc_cep.case.market import market_faults
+from hpc_cep.case.network_checks import network_faults
 from hpc_cep.case.operation_checks import operation_faults
 from hpc_cep.case.risk_checks import risk_faults
 from hpc_cep.case.schema import EXPANDABLE, TABLES
@@ -30,7 +31,7 @@ def check(case: Case, source: str) -> None:
         (_unique_keys, _references, _probabilities, _periods, order_faults),
         (_series_ranges, _ordered_limits, _branch_ends, _expansion, _storage, _cost_curves,
          _large_loads, _policies, _angles, limit_faults, _squared_emissions, _emissions_objective),
-        (risk_faults, dating_faults, operation_faults, market_faults),
+        (risk_faults, dating_faults, operation_faults, market_faults, network_faults),
     ):  # fmt: skip
         refuse([fault for rule in group for fault in rule(case)])
 

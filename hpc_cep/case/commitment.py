@@ -7,6 +7,7 @@ import pandas as pd
 
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case.case import Case
+from hpc_cep.case.openings import most_open
 
 RAMPS = {"up": ("ramp_up", "start_ramp"), "down": ("ramp_down", "stop_ramp")}
 """Each way, the limit while a unit runs and the limit as it is switched."""
@@ -66,9 +67,9 @@ def is_rationed(case: Case) -> Flags:
 
 
 def is_whole(case: Case) -> bool:
-    """Whether operation takes whole numbers."""
+    """Whether operation takes whole numbers. A branch is never half open."""
     switched = len(committed(case)) or is_rationed(case).any()
-    return bool(switched) and case.settings.commitment != "relaxed"
+    return bool(switched and case.settings.commitment != "relaxed") or most_open(case) > 0
 
 
 def recurrence(case: Case) -> Floats:

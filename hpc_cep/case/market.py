@@ -5,6 +5,8 @@ from dataclasses import replace
 from hpc_cep.case.case import Case
 from hpc_cep.case.commitment import is_whole
 from hpc_cep.case.faults import Faults
+from hpc_cep.case.openings import most_open
+from hpc_cep.case.reactive import is_ac
 from hpc_cep.case.uncertainty import is_robust
 
 PENALTY = "emissions_penalty"
@@ -31,6 +33,9 @@ def beyond_market(case: Case) -> str:
         (case.settings.objective != "cost", "the objective 'emissions'"),
         (is_robust(case), "uncertainty sets or outages"),
         (case.settings.risk_weight, "risk_weight"),
+        (is_ac(case), "AC flow"),
+        (case.settings.scheduled_ties, "scheduled ties"),
+        (most_open(case), "switchable branches"),
         (is_whole(case), "whole commitment (model.commitment = 'relaxed' allows fractions)"),
         (any(squared), "quadratic_co2"),
     ):

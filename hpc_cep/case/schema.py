@@ -82,16 +82,20 @@ _CAN_FAIL = Column("can_fail", "flag", "Whether `model.outages` may take it out,
                    default=True)
 _BRANCH = (
     Column("reactance_pu", "number", "Series reactance on `model.base_mva`.", "p.u."),
+    Column("resistance_pu", "number", "Series resistance, in AC flow.", "p.u.", 0.0),
+    Column("charging_pu", "number", "Shunt susceptance, half at each end, in AC flow.", "p.u.",
+           0.0),
     Column("tap", "number", "Off-nominal turns ratio; it multiplies the reactance.", "", 1.0,
            positive=True),
     Column("shift_deg", "number", "Phase shift; a positive shift lowers the flow.", "degrees", 0.0),
-    Column("rating_mw", "number", "Flow limit in either direction.", "MW", inf, low=0,
-           may_be_infinite=True),
+    Column("rating_mw", "number", "Flow limit in either direction. In AC flow it is in MVA.",
+           "MW", inf, low=0, may_be_infinite=True),
     Column("max_loading", "series", "Share of the rating that may be used.", "", 1.0, low=0),
-    Column("min_angle_deg", "number", "Least angle from one end to the other, in DC flow.",
-           "degrees", nan),
+    Column("min_angle_deg", "number", "Least angle from one end to the other.", "degrees", nan),
     Column("max_angle_deg", "number", "Greatest angle.", "degrees", nan),
     _CAN_FAIL,
+    Column("switchable", "flag", "Whether it may be opened in operation, step by step.",
+           default=False),
 )
 _RAMPS = (
     Column("ramp_up", "series", "Most rise from the step before, as a share of capacity. The "
@@ -182,12 +186,25 @@ _TABLES = (
         Column("voltage_kv", "number", "Nominal voltage, for exports.", "kV", nan, positive=True),
         Column("longitude", "number", "Position, for maps.", "degrees", nan),
         Column("latitude", "number", "Position, for maps.", "degrees", nan),
+        Column("min_voltage_pu", "number", "This and the next columns are for AC flow.", "p.u.",
+               0.9, low=0),
+        Column("max_voltage_pu", "number", "Highest voltage.", "p.u.", 1.1, low=0),
+        Column("set_voltage_pu", "number", "What its generators hold when a DC plan is put to "
+               "`verify --ac`.", "p.u.", 1.0, positive=True),
+        Column("demand_mvar", "series", "Reactive power drawn, beyond that of its loads.", "Mvar",
+               0.0),
+        Column("shunt_mvar", "number", "Reactive power that its shunts give at 1 p.u.", "Mvar",
+               0.0),
+        Column("shunt_mw", "number", "The part of its `loads` that is a shunt, and so goes with "
+               "the voltage squared.", "MW", 0.0),
     )),
     Table("loads", "Demand that is already sited.", (
         _NAME, _BUS,
         Column("demand_mw", "series", "Power drawn.", "MW"),
         Column("lost_load_cost", "number", "Price of not serving it. Blank: "
                "`model.lost_load_cost`; without either, it must be served.", "$/MWh", nan, low=0),
+        Column("mvar_per_mw", "number", "Reactive power drawn with each MW that is served, in AC "
+               "flow.", "", 0.0),
     )),
     Table("deferrable_loads", "Existing and candidate means to serve part of a load later, within "
           "the same period.", (
@@ -233,6 +250,11 @@ _TABLES = (
                "used.", "t/MWh", 0.0),
         Column("renewable", "flag", "Whether it counts towards a renewable share.", default=False),
         Column("injection", "number", "Power that reaches the bus per unit of output.", "", 1.0),
+        Column("min_mvar", "number", "Least reactive output of the existing capacity, in AC flow. "
+               "Blank: by `mvar_per_mw`.", "Mvar", nan, may_be_infinite=True),
+        Column("max_mvar", "number", "Its most.", "Mvar", nan, may_be_infinite=True),
+        Column("mvar_per_mw", "number", "Reactive range either way, for each MW that is added.", "",
+               0.33, low=0),
         *_RAMPS, _SET_POWER, _CAN_FAIL,
         Column("corrective_ramp", "series", "In N-1-1, most change after the second outage, as a "
                "share of capacity. Blank: `ramp_up` and `ramp_down`.", "", nan, low=0),
@@ -324,13 +346,38 @@ _TABLES = (
           "leaves the reactance as it is.", (
         _NAME, *_ENDS, *_BRANCH, *_EXPANSION, *_BUILDING, *_STANDING,
         Column("transformer", "flag", "A label, for exports.", default=False),
+        Column("out_in", "text", "The scenario throughout which it is out of service; `*` matches "
+               "any text.", default=""),
     )),
     Table("circuits", "Candidate AC circuits, each built or not, with its own reactance.", (
         _NAME, *_ENDS, *_BRANCH,
         Column("cost", "number", "Cost of building it, on the same footing as `capital_cost`.",
                "$"),
         *_BUILDING,
+        Column("choice", "text", "Of the circuits with the same label, at most one is in service.",
+               default=""),
+        Column("length_km", "number", "For results.", "km", nan, low=0),
     )),
+    Table("corridors", "Candidate circuits whose routes are to be found on the `routing` rasters, "
+          "between their buses' positions. Each route becomes one of the `circuits`.", (
+        _NAME, *_ENDS,
+        Column("routes", "integer", "How many alternatives to look for.", "", 1, low=1, high=20),
+        Column("cost_per_km", "number", "On terrain whose factors are all 1.", "$/km",
+               positive=True),
+        Column("cost", "number", "What does not depend on the route, such as substation bays.", "$",
+               0.0),
+        Column("reactance_pu_per_km", "number", "On `model.base_mva`.", "p.u./km", positive=True),
+        Column("resistance_pu_per_km", "number", "In AC flow.", "p.u./km", 0.0, low=0),
+        Column("charging_pu_per_km", "number", "In AC flow.", "p.u./km", 0.0, low=0),
+        *(c for c in _BRANCH if c.name in ("rating_mw", "max_loading", "can_fail", "switchable")),
+        *_BUILDING,
+    )),
+    Table("waypoints", "The routes of circuits, for routes.geojson.", (
+        Column("circuit", "text", "Whose route it is.", refers_to="circuits"),
+        Column("number", "integer", "They are joined in this order."),
+        Column("longitude", "number", "In WGS 84.", "degrees", low=-360, high=360),
+        Column("latitude", "number", "In WGS 84.", "degrees", low=-90, high=90),
+    ), key=("circuit", "number")),
     Table("links", "Controllable flows, such as HVDC.", (
         _NAME, *_ENDS, _CARRIER,
         Column("capacity_mw", "number", "Existing capacity, at `from_bus`.", "MW", 0.0, low=0),

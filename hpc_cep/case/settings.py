@@ -1,14 +1,16 @@
 """A study's settings: those that define the problem, and those that steer its solution."""
 
-from typing import Literal, get_args
+from typing import Annotated, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field
 
-MethodName = Literal["auto", "extensive", "benders", "ph", "mcts", "ccg", "surrogate", "gradient"]
+MethodName = Literal[
+    "auto", "extensive", "benders", "ph", "mcts", "ccg", "surrogate", "gradient", "admm"
+]
 METHODS: tuple[str, ...] = get_args(MethodName)
 ROBUST = "ccg", "surrogate"
 """The methods that search for a worst case."""
-BY_PARTS = *ROBUST, "gradient"
+BY_PARTS = *ROBUST, "gradient", "admm"
 """The methods that solve linked blocks together."""
 SpokeName = Literal["cut", "lagrangian", "incumbent"]
 
@@ -37,8 +39,21 @@ class ModelSettings(Section):
     central_dispatch: bool = Field(
         False, description="The planner dispatches too, and so counts that penalty in operation."
     )
-    flow: Literal["dc", "transport"] = Field(
-        "dc", description="`transport` keeps line ratings and drops Kirchhoff's voltage law."
+    flow: Literal["dc", "transport", "ac"] = Field(
+        "dc",
+        description="`transport` keeps line ratings and drops Kirchhoff's voltage law. `ac` is the "
+        "second-order cone relaxation of AC power flow.",
+    )
+    ac_cuts: bool = Field(
+        False, description="Tighten that relaxation by cutting planes on angles and currents."
+    )
+    max_open: int | None = Field(
+        None, ge=0, description="Most `switchable` branches that are open in one step."
+    )
+    scheduled_ties: bool = Field(
+        False,
+        description="Flows and angles at the borders between areas are settled with the plan, and "
+        "so are the same in all scenarios.",
     )
     base_mva: float = Field(100.0, gt=0, description="Base of the per-unit reactances.")
     lost_load_cost: float | None = Field(
@@ -87,6 +102,36 @@ class ModelSettings(Section):
     )
     outages_in_turn: bool = Field(
         False, description="N-1-1: the two outages come one after the other."
+    )
+
+
+Factor = Annotated[float, Field(gt=0)]
+Points = list[Annotated[list[float], Field(min_length=2, max_length=2)]]
+
+
+class RoutingSettings(Section):
+    elevation: str | None = Field(None, description="A GeoTIFF of heights in metres.")
+    land_cover: str | None = Field(None, description="A GeoTIFF of whole-numbered classes.")
+    class_factors: dict[str, Factor] = Field(
+        {}, description="What multiplies `cost_per_km`, by class. `other` is for those not listed."
+    )
+    slope_factors: Points = Field(
+        [], description="Pairs of slope in percent and factor, with straight lines between them."
+    )
+    altitude_factors: Points = Field([], description="The same for height in metres.")
+    no_go_classes: list[int] = Field([], description="Classes that no route may cross.")
+    no_go_areas: str | None = Field(None, description="A GeoJSON file of polygons that none may.")
+    max_slope: Factor | None = Field(None, description="Steeper ground is no-go, in percent.")
+    missing_factor: Factor | None = Field(
+        None, description="The factor where a raster has no value. Without it, that is no-go."
+    )
+    cell_m: Factor | None = Field(
+        None, description="Search on cells of this size. Without it, those of the land cover."
+    )
+    separation_km: Factor | None = Field(
+        None,
+        description="An alternative route avoids coming this close to the earlier ones. Without "
+        "it, a twentieth of the distance between the buses.",
     )
 
 

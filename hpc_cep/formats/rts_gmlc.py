@@ -45,6 +45,9 @@ class _Row:
         except ValueError as fault:
             raise InputError(f"{self.origin}, column {column}: {fault}") from None
 
+    def optional(self, column: str) -> float | None:
+        return self.number(column) if self.has(column) else None
+
     def has(self, column: str) -> bool:
         return self.given.get(fold(column), "") not in ("", "NA")
 
@@ -67,6 +70,8 @@ def read(folder: Path, draft: Draft) -> None:
             row.origin,
             **_ends(row),
             reactance_pu=row.number("X"),
+            resistance_pu=row.optional("R"),
+            charging_pu=row.optional("B"),
             tap=row.number("Tr Ratio") or 1.0,
             rating_mw=row.number("Cont Rating"),
         )
@@ -81,7 +86,7 @@ def read(folder: Path, draft: Draft) -> None:
     for row in _rows(folder / "gen.csv", "GEN UID", draft):
         if row.text("Unit Type") in ("STORAGE", "CSP"):
             _storage(row, reservoirs, pointers, draft)
-        elif row.number("PMax MW") != 0:
+        elif row.number("PMax MW") != 0 or row.optional("QMax MVAR"):
             _generator(row, pointers, draft)
 
 
@@ -154,12 +159,19 @@ def _buses_and_loads(buses: list[_Row], pointers: Pointers, draft: Draft) -> Non
         area_mw[row.text("Area")] = area_mw.get(row.text("Area"), 0.0) + row.number("MW Load")
     for row in buses:
         name, area, load = row.text("Bus ID"), row.text("Area"), row.number("MW Load")
-        draft.add("buses", row.origin, name=name, area=area,
-                  longitude=row.given.get("lng"), latitude=row.given.get("lat"))  # fmt: skip
+        mvar = row.optional("MVAR Load") or 0.0
+        draft.add(
+            "buses", row.origin, name=name, area=area, longitude=row.given.get("lng"),
+            latitude=row.given.get("lat"), voltage_kv=row.optional("BaseKV") or None,
+            set_voltage_pu=row.optional("V Mag") or None, demand_mvar=0.0 if load else mvar,
+            shunt_mw=row.number("MW Shunt G"), shunt_mvar=row.optional("MVAR Shunt B"),
+        )  # fmt: skip
         if load:
             profile = pointers.get((area, "MW Load"))
             demand = Formula.of(profile, load / area_mw[area]) if profile else load
-            draft.add("loads", row.origin, name=name, bus=name, demand_mw=demand)
+            draft.add(
+                "loads", row.origin, name=name, bus=name, demand_mw=demand, mvar_per_mw=mvar / load
+            )
         if shunt := row.number("MW Shunt G"):
             draft.add("loads", row.origin, name=f"{name} shunt", bus=name, demand_mw=shunt)
 
@@ -177,6 +189,7 @@ def _generator(row: _Row, pointers: Pointers, draft: Draft) -> None:
         capacity_mw=capacity, availability=availability, renewable=fuel in _RENEWABLE_FUELS,
         marginal_cost=heat_rate * row.number("Fuel Price $/MMBTU") + row.number("VOM"),
         co2_t_per_mwh=heat_rate * row.number("Emissions CO2 Lbs/MMBTU") * _TONNES_PER_POUND,
+        min_mvar=row.optional("QMin MVAR"), max_mvar=row.optional("QMax MVAR"),
     )  # fmt: skip
 
 

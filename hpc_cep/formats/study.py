@@ -8,6 +8,7 @@ from typing import Any
 from hpc_cep.case.case import Case, Study
 from hpc_cep.case.draft import Draft
 from hpc_cep.case.schema import TABLES
+from hpc_cep.case.settings import RoutingSettings
 from hpc_cep.case.years import is_dated
 from hpc_cep.errors import InputError, refuse, suggestion
 from hpc_cep.formats import profiles, rts_gmlc, study_file
@@ -19,6 +20,8 @@ from hpc_cep.prepare.days import in_periods, select_days, stand_for
 from hpc_cep.prepare.periods import representative
 from hpc_cep.prepare.states import system_states
 from hpc_cep.prepare.years import over_years
+
+_PATHS = "base", "routing.elevation", "routing.land_cover", "routing.no_go_areas"
 
 
 def read_study(path: Path, overrides: Sequence[str] = ()) -> Study:
@@ -61,9 +64,25 @@ def build_study(
     for key, value in cell_edits:
         apply_change(draft, cell_change(key, value), f"--set {key}")
     _check_profile_shapes(draft)
+    if draft.rows["corridors"]:
+        _route(draft, spec.routing, path.parent)
+    if spec.solve.method == "admm" and len(draft.rows["scenarios"]) < 2:
+        draft.settings["scheduled_ties"] = True  # with nothing uncertain, that changes nothing
     case, time = _reshaped(draft.finish(), spec.time, str(path)), spec.time
     case = over_years(case, draft.yearly, time.load_growth, str(path))
     return Study(case, spec.solve, str(path.absolute()), tuple(overrides))
+
+
+def _route(draft: Draft, settings: RoutingSettings, folder: Path) -> None:
+    refuse(draft.faults)
+    try:
+        from hpc_cep.formats.terrain import read_terrain
+        from hpc_cep.prepare.routing import add_routes
+    except ImportError as error:
+        raise InputError(
+            f"{draft.source}: corridors need {error.name}; run `pip install 'hpc-cep[routing]'`"
+        ) from None
+    add_routes(draft, read_terrain(settings, folder, draft.source), settings)
 
 
 def _reshaped(case: Case, time: study_file.TimeSettings, source: str) -> Case:
@@ -105,7 +124,7 @@ def _override(
             value = tomllib.loads(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:
             value = text
-        if key == "base" or (sections == ["tables"] and isinstance(value, str)):
+        if key in _PATHS or (sections == ["tables"] and isinstance(value, str)):
             value = str(Path(str(value)).expanduser().absolute())
         if sections[:1] == ["profiles"] and key.split(".")[1] not in document.get("profiles", {}):
             raise InputError(f"--set {key}: the study has no such entry under [profiles]")

@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import BaseModel, Field, ValidationError
 
-from hpc_cep.case.settings import ModelSettings, Section, SolveSettings
+from hpc_cep.case.settings import ModelSettings, RoutingSettings, Section, SolveSettings
 from hpc_cep.errors import InputError, refuse, suggestion
 
 FORMAT = 1
@@ -70,6 +70,7 @@ class StudyFile(Section):
     changes: list[Change] = Field([], description="Edits, made in order once all rows are read.")
     model: ModelSettings = ModelSettings.model_validate({})
     time: TimeSettings = TimeSettings.model_validate({})
+    routing: RoutingSettings = RoutingSettings.model_validate({})
     solve: SolveSettings = SolveSettings.model_validate({})
 
 
@@ -77,6 +78,7 @@ SECTIONS: dict[str, type[BaseModel]] = {
     "": StudyFile,
     "model": ModelSettings,
     "time": TimeSettings,
+    "routing": RoutingSettings,
     "solve": SolveSettings,
     "changes": Change,
 }

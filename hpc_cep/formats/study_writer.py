@@ -9,7 +9,7 @@ import numpy as np
 import tomli_w
 
 from hpc_cep.arrays import Floats
-from hpc_cep.case.case import Case, Study
+from hpc_cep.case.case import Case, Study, profiles_used
 from hpc_cep.case.formula import Formula
 from hpc_cep.case.schema import TABLES, Column
 from hpc_cep.errors import InputError
@@ -65,13 +65,7 @@ def _cell(column: Column, value: Any) -> Any:
 
 
 def _profile_files(case: Case) -> Iterator[tuple[str, Rows]]:
-    used = {
-        name
-        for table in TABLES.values()
-        for column in table.columns
-        for cell in (case.column(table.name, column.name) if column.kind == "series" else ())
-        for name in (cell.profiles if isinstance(cell, Formula) else ())
-    }
+    used = profiles_used(case.tables)
     by_axes: dict[tuple[bool, bool], dict[str, Floats]] = {}
     for name, values in case.profiles.items():
         if name in used:

@@ -1,10 +1,13 @@
 """The methods by name, and which of them suits a study."""
 
+from hpc_cep.case.areas import beyond_ties
 from hpc_cep.case.case import Case
 from hpc_cep.case.chains import follows_on
 from hpc_cep.case.commitment import is_whole
-from hpc_cep.case.contingencies import rows_per_step
+from hpc_cep.case.contingencies import BRANCHES, rows_per_step
 from hpc_cep.case.market import beyond_market, has_market
+from hpc_cep.case.openings import switchable
+from hpc_cep.case.reactive import is_ac
 from hpc_cep.case.risk_checks import has_squares
 from hpc_cep.case.settings import ROBUST, SolveSettings
 from hpc_cep.case.uncertainty import is_robust
@@ -34,6 +37,10 @@ def hub(method: str, case: Case) -> type[Hub]:
         from hpc_cep.methods.gradient.hub import Gradient
 
         return Gradient
+    if method == "admm":
+        from hpc_cep.methods.admm.hub import Coordinator
+
+        return Coordinator
     if method == "ph":
         from hpc_cep.methods.ph.hub import Hedging
 
@@ -53,11 +60,12 @@ def hub(method: str, case: Case) -> type[Hub]:
 
 def operating_size(problem: Problem) -> int:
     """Roughly how many operating decisions the extensive form has."""
-    count = problem.case.count
+    case, count = problem.case, problem.case.count
     tables = "generators", "lines", "links", "circuits", "sites", "shift_sites", "buses"
     switched = int(problem.case.column("generators", "committable").sum())
     per_step = sum(map(count, tables)) + 3 * (count("deferrable_loads") + switched)
-    per_step += 2 * count("demand_side")
+    per_step += 6 * (count("lines") + count("circuits")) * is_ac(case)
+    per_step += 2 * count("demand_side") + 2 * sum(len(switchable(case, t)) for t in BRANCHES)
     return (
         (per_step + 3 * count("storage") + 2 * count("stores"))
         * count("steps")
@@ -92,7 +100,11 @@ def choose(problem: Problem, settings: SolveSettings) -> tuple[str, str]:
 def _able(problem: Problem) -> str:
     if has_market(problem.case):
         return "gradient"
-    return "ccg" if is_robust(problem.case) else "extensive" if _is_chained(problem) else "benders"
+    if is_robust(problem.case):
+        return "ccg"
+    return (
+        "extensive" if _is_chained(problem) or problem.case.settings.scheduled_ties else "benders"
+    )
 
 
 def _beyond(method: str, problem: Problem) -> str:
@@ -107,8 +119,13 @@ def _beyond(method: str, problem: Problem) -> str:
         )
     if has_market(case):
         return "the market does not dispatch by the planner's emissions_penalty"
+    if method == "admm":
+        unscheduled = "it needs model.scheduled_ties = true"
+        return next(beyond_ties(case), "") if case.settings.scheduled_ties else unscheduled
     if method == "surrogate" and problem.commits:
-        return "it takes no whole commitment"
+        return "it takes no whole commitment or switching"
+    if method in ROBUST and (is_ac(case) or case.settings.scheduled_ties):
+        return "it takes no AC flow or scheduled ties"
     if method in ROBUST:
         return _beyond_worst_cases(problem)
     if is_robust(case):
@@ -136,7 +153,10 @@ def _beyond_tree_search(problem: Problem) -> str:
     if others := [i for i in problem.layout.investments if i.kind != SITE]:
         return f"it chooses only shift_sites, and not how to build '{others[0].name}'"
     if not problem.layout.batched:
-        return "years, storage, commitment, the demand side, ramps, limits or CVaR link its steps"
+        return (
+            "years, storage, commitment, the demand side, ramps, limits or CVaR link its steps, or "
+            "its grid has switching or AC flow"
+        )
     return ""
 
 
@@ -156,6 +176,10 @@ def best(problem: Problem) -> tuple[str, str]:
         return "extensive", cause
     if cause := _beyond("extensive", problem):
         return "benders", cause
+    if problem.case.settings.scheduled_ties:
+        if size > _SMALL and not _beyond("admm", problem):
+            return "admm", "only their ties join the areas"
+        return "extensive", "a schedule is too many columns for a master"
     if rows_per_step(problem.case) > _SMALL:
         return "benders", "it adds a contingency's rows only when they are violated"
     if problem.blocks == 1 and (size <= _SMALL_WITH_INTEGERS or _beyond_tree_search(problem)):

@@ -10,9 +10,12 @@ import pyomo.environ as pyo
 
 from hpc_cep.case.case import Case
 from hpc_cep.case.contingencies import rows_per_step
+from hpc_cep.case.openings import most_open
+from hpc_cep.case.reactive import is_ac
 from hpc_cep.case.uncertainty import deviates, outages
 from hpc_cep.case.years import constant_costs, is_dated
 from hpc_cep.errors import InputError
+from hpc_cep.model.ac.flow import AcFlow
 from hpc_cep.model.circuits import CircuitPhysics, Circuits
 from hpc_cep.model.commitment import Commitment
 from hpc_cep.model.contingencies import Contingencies
@@ -28,7 +31,8 @@ from hpc_cep.model.limits import Limits
 from hpc_cep.model.links import ControllableLinks
 from hpc_cep.model.loads import Loads, WithinDemand
 from hpc_cep.model.modes import Modes
-from hpc_cep.model.network import Network
+from hpc_cep.model.network import LineFlows, Network
+from hpc_cep.model.openings import OpeningPhysics, Openings
 from hpc_cep.model.outages import Correction, Outages
 from hpc_cep.model.policies import Policies
 from hpc_cep.model.ramps import Ramps
@@ -38,6 +42,7 @@ from hpc_cep.model.set_points import SetPoints
 from hpc_cep.model.shifting import Shifting
 from hpc_cep.model.storage import Storage
 from hpc_cep.model.stores import Stores
+from hpc_cep.model.ties import Ties
 from hpc_cep.model.transitions import Transitions
 from hpc_cep.model.vintages import Vintages
 
@@ -63,9 +68,14 @@ FEATURES = (
     LargeLoads(),
     Shifting(),
     Circuits(),
+    Openings(),
+    LineFlows(),
+    AcFlow(),
     Network(),
     CircuitPhysics(),
+    OpeningPhysics(),
     Contingencies(),
+    Ties(),
     Policies(),
     Limits(),
     EmissionsObjective(),
@@ -86,6 +96,7 @@ def lay_out(case: Case, block_steps: int | None) -> Layout:
     merged = any(feature.merges(case) for feature in FEATURES)
     apart = not (carried or merged or limits or case.settings.risk_weight or is_dated(case))
     others = any(map(case.count, ("circuits", "reserves", "demand_side")))
+    others = others or most_open(case) > 0 or is_ac(case) or case.settings.scheduled_ties
     batched = bool(case.count("shift_sites")) and apart and not others
     steps = _longest_period(case) if merged else _block_steps(case, block_steps, batched, carried)
     return Layout(case, steps, investments, states, limits, batched)
@@ -110,7 +121,8 @@ def _block_steps(case: Case, asked: int | None, batched: bool, carried: bool) ->
         return case.settings.outage_steps
     if asked:
         return asked
-    if deviates(case) and not carried:  # each step may then have a worst case of its own
+    # Each step may then have a worst case of its own, or a search over whole numbers.
+    if (deviates(case) or most_open(case)) and not carried:
         return 1
     if batched:
         return max(_DAY, ceil(case.count("steps") / _BATCHED_BLOCKS))
@@ -174,6 +186,8 @@ def scenario_model(case: Case, scenario: int) -> Any:
         builder = _add_equations(part, data)
         for name in list(builder.stencils):
             builder.write_out(name)
+        for u, v, a, b in builder.cones:
+            m.links.add(a**2 + b**2 <= u * v)
         spent = _total(part, data.costs) + sum(data.constant_costs.values())
         cost += (1 - case.settings.risk_weight) * spent
         for column in layout.spending[block].tolist():

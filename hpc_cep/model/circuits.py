@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 
 from hpc_cep.case.case import Case
+from hpc_cep.case.choices import choices
 from hpc_cep.case.contingencies import contingencies
+from hpc_cep.case.openings import switchable
+from hpc_cep.case.reactive import is_ac
 from hpc_cep.model import topology
 from hpc_cep.model.feature import BlockData, Builder, Feature, Links, Role
 from hpc_cep.model.layout import Investment
@@ -22,7 +25,10 @@ class Circuits(Feature):
                                  0.0, 1.0, True, circuit.cost, most_mw[row] or 1.0)  # fmt: skip
 
     def link(self, links: Links) -> None:
-        """Identical circuits are built in the order listed, which spares the search their swaps."""
+        """Identical circuits are built in the order listed, which spares the search their swaps.
+
+        Of a choice, one is in service at most.
+        """
         case = links.layout.case
         table, own = (
             case.tables["circuits"].drop(columns=["name", "origin"]),
@@ -44,6 +50,8 @@ class Circuits(Feature):
             for first, second in twins:
                 if lasting[first] and not isinstance(built[second], float):
                     links.rows.add(built[second] <= built[first])
+            for rows in choices(case).values():
+                links.require(sum(built[row] for row in rows), 1, "a choice of circuits")
 
     def fill(self, data: BlockData) -> None:
         if count := data.case.count("circuits"):
@@ -64,9 +72,10 @@ class Circuits(Feature):
     def equations(self, b: Builder) -> None:
         m, circuits = b.m, range(b.case.count("circuits"))
         flow = b.variable("circuit_flow", len(circuits))
-        b.rows("most_circuit_flow", "circuits", circuits,
+        bounded = () if is_ac(b.case) else circuits
+        b.rows("most_circuit_flow", "circuits", bounded,
                lambda t, c: flow[t, c] <= m.circuit_ceiling[t, c])  # fmt: skip
-        b.rows("least_circuit_flow", "circuits", circuits,
+        b.rows("least_circuit_flow", "circuits", bounded,
                lambda t, c: flow[t, c] >= m.circuit_floor[t, c])  # fmt: skip
         starts, stops = topology.ends(b.case, "circuits")
         b.inject(starts, lambda t, c: -flow[t, c])
@@ -85,10 +94,15 @@ class CircuitPhysics(Feature):
         big_m = b.case.derived(topology.circuit_bounds)[1].tolist()
         drop, x = angle_drop(b, "circuits"), x.tolist()
 
+        switched = set(switchable(b.case, "circuits").tolist())
+
+        def apart(t: int, c: int) -> Any:
+            return 1 - m.closed[0, c] + (m.circuit_open[t, c] if c in switched else 0)
+
         def within(sign: int) -> Any:
             return lambda t, c: (
                 to_mw[c] * sign * (drop(t, c) - x[c] * m.circuit_flow[t, c])
-                <= to_mw[c] * big_m[c] * (1 - m.closed[0, c])
+                <= to_mw[c] * big_m[c] * apart(t, c)
             )
 
         b.rows("circuit_angle_above", "circuits", circuits, within(1), Role.LAZY)

@@ -131,6 +131,8 @@ class Builder:
         """By load, each variable and row that takes from its demand."""
         self.families: dict[str, tuple[Role, str]] = {}
         self.stencils: dict[str, Stencil] = {}
+        self.cones: list[tuple[Any, ...]] = []
+        """Operating variables (u, v, a, b) with u · v ≥ a² + b², and u and v from 0."""
         self.injections: list[list[list[Any]]] = [
             [[] for _ in range(self.case.count("buses"))] for _ in self.steps
         ]
@@ -172,6 +174,19 @@ class Builder:
         if index:
             self.m.add_component(name, pyo.Constraint(index, rule=lambda _, t, i: rule(t, i)))
             self.families[name] = role, table
+
+    def rows_within(
+        self,
+        name: str,
+        table: str,
+        members: Ints,
+        value: Callable[[int, int], Any],
+        most: Callable[[int, int], Any],
+        role: Role = Role.HARD,
+    ) -> None:
+        """|value| ≤ most"""
+        self.rows(f"most_{name}", table, members, lambda t, i: value(t, i) <= most(t, i), role)
+        self.rows(f"least_{name}", table, members, lambda t, i: -value(t, i) <= most(t, i), role)
 
     def lazy_rows(self, name: str, table: str, stencil: Stencil) -> None:
         """A family that stays a matrix, unless it is written out."""

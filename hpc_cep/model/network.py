@@ -8,6 +8,8 @@ import pyomo.environ as pyo
 
 from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
+from hpc_cep.case.openings import switchable, taken_out
+from hpc_cep.case.reactive import is_ac
 from hpc_cep.case.uncertainty import outages
 from hpc_cep.case.years import all_standing
 from hpc_cep.model import topology
@@ -15,14 +17,15 @@ from hpc_cep.model.feature import BlockData, Builder, Feature, Role, expansions
 from hpc_cep.model.layout import Investment
 
 
-class Network(Feature):
+class LineFlows(Feature):
     def investments(self, case: Case) -> Iterable[Investment]:
         return expansions(case, "lines")
 
     def fill(self, data: BlockData) -> None:
         rating = data.capacity("lines")
         data.input("line_ceiling", rating * data.series("lines", "max_loading"))
-        data.coefficients["absent"] = data.case.derived(all_standing)["lines"][data.span.year] == 0
+        gone = data.case.derived(all_standing)["lines"][data.span.year] == 0
+        data.coefficients["absent"] = gone | data.case.derived(taken_out)[data.span.scenario]
 
     def equations(self, b: Builder) -> None:
         dc = b.case.settings.flow == "dc"
@@ -30,8 +33,13 @@ class Network(Feature):
         starts, stops = topology.ends(b.case, "lines")
         b.inject(starts, lambda t, k: -flow[t, k])
         b.inject(stops, lambda t, k: flow[t, k])
-        _ratings(b, Role.LAZY if dc else Role.HARD)
-        if dc:
+        if not is_ac(b.case):
+            _ratings(b, Role.LAZY if dc else Role.HARD)
+
+
+class Network(Feature):
+    def equations(self, b: Builder) -> None:
+        if b.case.settings.flow == "dc":
             # Each island's other buses and its lines determine its angles and flows.
             first = topology.is_first(topology.islands(b.case, "lines"))
             b.variable("angle", len(first), derived=True)
@@ -41,26 +49,34 @@ class Network(Feature):
             _balance(b, "island_balance", np.flatnonzero(first), Role.ELASTIC)
             _balance(b, "balance", np.flatnonzero(~first), Role.DEFINING)
         else:
-            _flow_limits(b, Role.HARD)
+            if not is_ac(b.case):
+                _flow_limits(b, Role.HARD)
             _balance(b, "balance", range(b.case.count("buses")), Role.ELASTIC)
 
 
-def angle_drop(b: Builder, table: str) -> Callable[[int, int], Any]:
-    """θ_from − θ_to − shift, for each branch of `table`.
+def bus_angle(b: Builder) -> Callable[[int, int, bool], Any]:
+    """By step and bus, within its island or across islands.
 
     An angle is measured from its island's first bus. Islands that a candidate may join turn
     against one another, with one of them held at zero.
     """
     island = topology.islands(b.case, "lines").tolist()
     held = topology.is_first(topology.islands(b.case, "lines", "circuits"))
-    starts, stops = (end.tolist() for end in topology.ends(b.case, table))
-    shift = topology.shift(b.case, table).tolist()
 
     def angle(t: int, bus: int, across_islands: bool) -> Any:
         own = 0.0 if island[bus] == bus else b.m.angle[t, bus]
         if across_islands and not held[island[bus]]:
             return own + b.m.island_angle[t, island[bus]]
         return own
+
+    return angle
+
+
+def angle_drop(b: Builder, table: str) -> Callable[[int, int], Any]:
+    """θ_from − θ_to − shift, for each branch of `table`."""
+    island, angle = topology.islands(b.case, "lines").tolist(), bus_angle(b)
+    starts, stops = (end.tolist() for end in topology.ends(b.case, table))
+    shift = topology.shift(b.case, table).tolist()
 
     def drop(t: int, k: int) -> Any:
         across = island[starts[k]] != island[stops[k]]
@@ -70,9 +86,10 @@ def angle_drop(b: Builder, table: str) -> Callable[[int, int], Any]:
 
 
 def _voltage_law(b: Builder) -> None:
-    """reactance · tap · flow = θ_from − θ_to − shift, unless the line is out or absent"""
+    """reactance · tap · flow = θ_from − θ_to − shift, unless the line is out, open or absent"""
     m, x, drop = b.m, topology.reactance(b.case, "lines").tolist(), angle_drop(b, "lines")
     fallible = set(b.case.derived(outages).rows("lines").tolist())
+    fallible |= set(switchable(b.case, "lines").tolist())
     absent = b.coefficients["absent"]
     parted = b.variable("parted", len(x) * bool(absent.any()))
 
@@ -89,19 +106,22 @@ def _flow_limits(b: Builder, role: Role) -> None:
     """Angle limits, where the rating does not imply them. Unrated lines that can fail need one."""
     case, flow = b.case, b.m.line_flow
     least, most = topology.flows_within_angles(case, "lines")
-    rating = topology.highest_rating(case, "lines")
+    rating, switched = topology.highest_rating(case, "lines"), switchable(case, "lines")
     if len(fallible := case.derived(outages).rows("lines")):
         proven = np.where(np.isinf(rating), case.derived(topology.line_bounds)[0], np.inf)
         least, most = np.maximum(least, -proven), np.minimum(most, proven)
 
-    def limit(mw: Floats, k: int) -> Any:
-        there = not b.coefficients["absent"][k]
-        return float(mw[k]) * there * (b.m.line_live[0, k] if len(fallible) else 1)
+    def limit(mw: Floats, t: int, k: int) -> Any:
+        if b.coefficients["absent"][k]:
+            return 0.0
+        if k in switched:
+            return float(mw[k]) * (1 - b.m.line_open[t, k])
+        return float(mw[k]) * (b.m.line_live[0, k] if len(fallible) else 1)
 
     b.rows("greatest_angle", "lines", np.flatnonzero(most < rating),
-           lambda t, k: flow[t, k] <= limit(most, k), role)  # fmt: skip
+           lambda t, k: flow[t, k] <= limit(most, t, k), role)  # fmt: skip
     b.rows("least_angle", "lines", np.flatnonzero(least > -rating),
-           lambda t, k: flow[t, k] >= limit(least, k), role)  # fmt: skip
+           lambda t, k: flow[t, k] >= limit(least, t, k), role)  # fmt: skip
 
 
 def _ratings(b: Builder, role: Role) -> None:

@@ -9,6 +9,7 @@ from scipy.sparse import csgraph, csr_array
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case.case import Case
 from hpc_cep.case.contingencies import contingencies
+from hpc_cep.case.openings import most_open, switchable, taken_out
 from hpc_cep.case.schema import EXPANDABLE
 from hpc_cep.case.uncertainty import outages
 from hpc_cep.case.years import all_standing
@@ -67,18 +68,23 @@ def circuit_bounds(case: Case) -> tuple[Floats, Floats]:
 
     Both are proven, so they never cut off a feasible operation.
     """
-    limits = _flow_limits(case)
+    limits = flow_limits(case)
     widest: Floats = np.zeros(case.count("circuits"))
     if case.settings.flow == "dc":
         line_spans, circuit_spans = (_spans(case, t, limits[t]) for t in ("lines", "circuits"))
-        dated = (case.derived(all_standing)["lines"] == 0).any(axis=0)
-        sure = np.where(dated, np.inf, line_spans)
+        sure = _sure(case, line_spans)
         if (own := case.derived(outages)).branches:
             widest = _widest_despite(case, sure, circuit_spans, own.rows("lines"), own.branches)
+        elif len(switchable(case, "lines")):
+            widest = _widest_when_open(case, sure, circuit_spans, "circuits")
         else:
             widest = _widest_angles(case, sure, circuit_spans)
-        if dated.any():
-            widest = np.minimum(widest, _widest_of_all(case, line_spans, circuit_spans))
+        widest = _despite_absence(case, widest, line_spans, circuit_spans)
+        if case.settings.scheduled_ties:  # parts may not be turned to suit each scenario
+            paths = _paths(case, sure, *ends(case, "circuits"))
+            widest = np.where(
+                np.isinf(paths), 2 * _widest_of_all(case, line_spans, circuit_spans), paths
+            )
         widest += abs(shift(case, "circuits"))
         with np.errstate(divide="ignore", invalid="ignore"):
             limits["circuits"] = np.fmin(
@@ -91,7 +97,7 @@ def circuit_bounds(case: Case) -> tuple[Floats, Floats]:
 def bounds_after_contingency(case: Case) -> tuple[Floats, Floats]:
     """As `circuit_bounds`, with any one contingency, and so with no angle limits."""
     own = case.derived(contingencies)
-    limits = _flow_limits(case, float(own.overload.max()))
+    limits = flow_limits(case, float(own.overload.max()))
     line_spans, circuit_spans = (_spans(case, t, limits[t]) for t in ("lines", "circuits"))
     widest = _widest_despite(case, line_spans, circuit_spans, own.branches, 1)
     _require_finite(case, "circuits", widest + limits["circuits"])
@@ -100,12 +106,68 @@ def bounds_after_contingency(case: Case) -> tuple[Floats, Floats]:
 
 def line_bounds(case: Case) -> tuple[Floats, Floats]:
     """For each line: the most MW it can carry, and the widest angle across it while it is out."""
-    limits, widest = _flow_limits(case), abs(shift(case, "lines"))
+    limits, widest = flow_limits(case), abs(shift(case, "lines"))
     if case.settings.flow == "dc":
         widest += _widest_of_all(case, *(_spans(case, t, limits[t]) for t in ("lines", "circuits")))
     _require_finite(case, "lines", limits["lines"])
     _require_finite(case, "circuits", limits["circuits"])
     return limits["lines"], widest
+
+
+def switched_line_bounds(case: Case) -> tuple[Floats, Floats]:
+    """As `line_bounds`, for the lines that may be opened."""
+    limits, own = flow_limits(case), case.column("lines", "switchable")
+    line_spans, circuit_spans = (_spans(case, t, limits[t]) for t in ("lines", "circuits"))
+    widest = _widest_when_open(case, _sure(case, line_spans), circuit_spans, "lines")
+    widest = np.minimum(widest, _widest_of_all(case, line_spans, circuit_spans))
+    _require_finite(case, "lines", np.where(own, widest + limits["lines"], 0.0))
+    return limits["lines"], widest + abs(shift(case, "lines"))
+
+
+def widest_if_unbuilt(case: Case, line_spans: Floats, circuit_spans: Floats) -> Floats:
+    """The angle across each candidate, given the widest across each branch that is in service."""
+    widest = _widest_angles(case, _sure(case, line_spans), circuit_spans)
+    return _despite_absence(case, widest, line_spans, circuit_spans)
+
+
+def _despite_absence(
+    case: Case, widest: Floats, line_spans: Floats, circuit_spans: Floats
+) -> Floats:
+    if (_sure(case, line_spans) == line_spans).all():
+        return widest
+    return np.minimum(widest, _widest_of_all(case, line_spans, circuit_spans))
+
+
+def _sure(case: Case, line_spans: Floats) -> Floats:
+    """A line that is not always there bounds no angle."""
+    absent = np.r_[case.derived(all_standing)["lines"] == 0, case.derived(taken_out)]
+    return np.where(absent.any(axis=0), np.inf, line_spans)
+
+
+def _widest_when_open(case: Case, line_spans: Floats, circuit_spans: Floats, table: str) -> Floats:
+    """A path that cannot be opened, or the longest of more paths than can be opened at once."""
+    lines, spans = switchable(case, "lines"), (line_spans, circuit_spans)
+    widest = _widest_despite(case, *spans, lines, most_open(case), table)
+    line_spans = np.where(case.column("lines", "switchable"), np.inf, line_spans)
+    starts, stops = ends(case, table)
+    rows = lines if table == "lines" else np.arange(len(starts))
+    widest[rows] = np.minimum(widest[rows], _paths(case, line_spans, starts[rows], stops[rows]))
+    return widest
+
+
+def _paths(case: Case, line_spans: Floats, starts: Ints, stops: Ints) -> Floats:
+    """The shortest between each pair."""
+    sources, at = np.unique(starts, return_inverse=True)
+    return np.asarray(csgraph.dijkstra(_graph(case, line_spans), False, sources)[at, stops])
+
+
+def widest_from_first(case: Case, buses: Ints) -> Floats:
+    """How far each bus's angle can be from that of the first of them that it may be joined to."""
+    limits, group = flow_limits(case), islands(case, "lines", "circuits")[buses]
+    line_spans, circuit_spans = (_spans(case, t, limits[t]) for t in ("lines", "circuits"))
+    _, first, at = np.unique(group, return_index=True, return_inverse=True)
+    paths = _paths(case, _sure(case, line_spans), buses[first][at], buses)
+    return np.minimum(paths, _widest_of_all(case, line_spans, circuit_spans))
 
 
 def _require_finite(case: Case, table: str, bounds: Floats) -> None:
@@ -123,13 +185,20 @@ def _widest_of_all(case: Case, line_spans: Floats, circuit_spans: Floats) -> flo
 
 
 def _widest_despite(
-    case: Case, line_spans: Floats, circuit_spans: Floats, fallible: Ints, lost: int
+    case: Case,
+    line_spans: Floats,
+    circuit_spans: Floats,
+    fallible: Ints,
+    lost: int,
+    table: str = "circuits",
 ) -> Floats:
     """Of `lost` + 1 paths that share no fallible line, one is always whole."""
-    widest, (starts, stops) = np.zeros(case.count("circuits")), ends(case, "lines")
-    for row, (start, stop) in enumerate(zip(*ends(case, "circuits"), strict=True)):
-        spans = line_spans.copy()
+    widest, (starts, stops) = np.zeros(case.count(table)), ends(case, "lines")
+    for row in fallible if table == "lines" else range(len(widest)):
+        spans, (start, stop) = line_spans.copy(), (end[row] for end in ends(case, table))
         for _ in range(lost + 1):
+            if widest[row] == np.inf:
+                break
             distance, before = csgraph.dijkstra(_graph(case, spans), False, start, True)
             widest[row], bus = max(widest[row], distance[stop]), stop
             while before[bus] >= 0:
@@ -180,7 +249,7 @@ def _graph(case: Case, spans: Floats) -> csr_array:
     return csr_array((np.array(list(tightest.values())), tuple(pairs.T)), shape=(count, count))
 
 
-def _flow_limits(case: Case, overload: float = 0.0) -> dict[str, Floats]:
+def flow_limits(case: Case, overload: float = 0.0) -> dict[str, Floats]:
     """Each branch's rating, or for an unrated one all the power that could reach it.
 
     Unrated branches of positive reactance carry no loop flow of their own. So none carries more

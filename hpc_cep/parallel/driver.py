@@ -53,15 +53,21 @@ class Driver:
     ) -> None:
         self._keeper, self._limits, team.watch.keeper = keeper, limits, keeper
         team.everywhere("clear")
-        team.broadcast("problem", _problem, study.case, study.solve.block_steps)
+        recipe = "problem", _problem, study.case, study.solve.block_steps
+        # Areas are given their own parts, so only the leader knows the whole case.
+        ranks = 1 if study.solve.method == "admm" and not sampling else team.size
+        if ranks == team.size:
+            team.broadcast(*recipe)
+        else:
+            team.install([0], *recipe)
         problem = team.host.services["problem"]
         saved = keeper.load(problem)
         spokes = kind.spokes(problem, study.solve)
         # Worst cases, markets and samples are no sum over blocks, and can use any number of ranks.
         self._by_blocks = study.solve.method not in BY_PARTS and not sampling
-        pieces = problem.blocks if self._by_blocks else team.size
-        hub_ranks, own_ranks = share_out(team.size, pieces, len(spokes))
-        idle = range(hub_ranks + own_ranks, team.size)
+        pieces = problem.blocks if self._by_blocks else ranks
+        hub_ranks, own_ranks = share_out(ranks, pieces, len(spokes))
+        idle = range(hub_ranks + own_ranks, ranks)
         pool = BlockPool(team, hub_ranks, idle, problem, keeper.folder, study.solve.rank_memory_mb)
         self.board = saved or Board(CutLog(problem.width), problem.money, study.solve.gap)
         if saved is not None:
@@ -76,7 +82,7 @@ class Driver:
         self.context = Context(problem, study.solve, self.board, team, pool, deadline, self._save)
         self.hub = kind(self.context, self.board.states.get("hub", {}))
         self._spokes = Spokes(self.context, spokes, own_ranks)
-        if not sampling:
+        if not sampling and study.solve.method != "admm":
             log.info("%d blocks on %d of %d ranks.", problem.blocks, hub_ranks, team.size)
         if spokes:
             log.info("Spokes: %s.", self._spokes.describe())

@@ -107,6 +107,6 @@ def for_pricing(case: Case, sampler: Sampler | None, lost_load_cost: float | Non
         tables["loads"] = tables["loads"].assign(lost_load_cost=prices)
     plain = dict.fromkeys(("outages", "generator_outages", "line_outages"))
     settings = case.settings.model_copy(
-        update={**plain, "outages_in_turn": False, "risk_weight": 0.0}
+        update={**plain, "outages_in_turn": False, "scheduled_ties": False, "risk_weight": 0.0}
     )
     return replace(case, tables=tables, settings=settings)

@@ -3,10 +3,13 @@
 from collections.abc import Iterator
 from typing import Any
 
+from hpc_cep.case.areas import TIES, areas, ties
 from hpc_cep.case.commitment import committed
 from hpc_cep.case.contingencies import branch_names, contingencies
+from hpc_cep.case.openings import most_open
+from hpc_cep.case.reactive import is_ac
 from hpc_cep.case.uncertainty import deviates, members, outages
-from hpc_cep.case.years import is_dated
+from hpc_cep.case.years import TABLE_OF, is_dated
 from hpc_cep.methods.choice import operating_size
 from hpc_cep.results.names import WORST_CASE
 from hpc_cep.results.progress import money
@@ -41,6 +44,10 @@ def case_lines(problem: Problem) -> Iterator[str]:
         yield f"Years: {len(labels)}, from {labels[0]} to {labels[-1]}."
     if count := len(committed(case)):
         yield f"Commitment: {case.settings.commitment}, of {count:,} generators."
+    if is_ac(case):
+        yield "Flow: a relaxation of AC. `verify --ac` puts the plan to a true AC power flow."
+    if most := most_open(case):
+        yield f"Switching: up to {most:,} branches may be open in a step."
     if case.count("contingencies"):
         own, names = case.derived(contingencies), branch_names(case)
         radial = f"; left out as radial: {_some([names[k] for k in own.radial])}"
@@ -56,7 +63,10 @@ def case_lines(problem: Problem) -> Iterator[str]:
             f"{out.generators} of {units:,} generators and {out.branches} of "
             f"{len(out.row) - units:,} branches."
         )
-    investments = problem.plan_size - bool(case.settings.risk_weight)
+    if case.settings.scheduled_ties:
+        count = sum(len(ties(case, table)) for table in TIES)
+        yield f"Areas: {len(areas(case)):,}, with {count:,} scheduled ties."
+    investments = sum(own.kind in TABLE_OF for own in problem.layout.investments)
     yield (
         f"Decisions: investments {investments:,} ({int(problem.whole.sum()):,} in whole "
         f"units), operating about {operating_size(problem):,}, blocks {problem.blocks:,}."
@@ -79,6 +89,16 @@ def result_lines(summary: dict[str, Any], objective: str) -> Iterator[str]:
         yield f"Emissions are {low} t, or {high} t if every tie in cost goes the other way."
         alone, central = (money(market[f"{k}_objective"]) for k in ("cost_only", "central_plan"))
         yield f"In this market the cost-only plan comes to {alone}, and the central to {central}."
+    for area in summary.get("areas", []):
+        yield (
+            f"Area {area['area']} spends {money(area['cost'])}, or with its trade "
+            f"{money(area['cost_with_trade'])}. Alone: {money(area['cost_alone'])}."
+        )
+    if network := summary.get("network"):
+        yield (
+            f"The reduced grid has {network['lines_kept']:,} of {network['lines']:,} line limits. "
+            "The plan meets the others too."
+        )
     for tranche in summary.get("tranches", []):
         when = f" in {tranche['year']}" if "year" in tranche else ""
         yield (

@@ -74,7 +74,7 @@ def _grid_faults(problem: Problem, form: Extensive, deadline: Deadline) -> list[
     case, price = problem.case, np.zeros(len(form.program.row_lower))
     for instance, start in zip(form.instances, form.row_starts, strict=True):
         shape = instance.shape
-        is_bus = np.array([table == "buses" for _, table in shape.families.values()])[shape.family]
+        is_bus = np.array([name.endswith("balance") for name in shape.families])[shape.family]
         others = np.where(np.isin(shape.role, (Role.ELASTIC, Role.LAZY)), _OTHER_PRICE, 0.0)
         price[start : start + len(others)] = np.where(is_bus, _BUS_PRICE, others)
     dropped = np.isin(np.arange(len(price)), problem.limit_rows)
@@ -88,11 +88,11 @@ def _grid_faults(problem: Problem, form: Extensive, deadline: Deadline) -> list[
         )
         family, (_, table) = list(shape.families.items())[shape.family[own]]
         name, amount = case.names(table)[shape.member[own]] if table else "", abs(slack[row])
-        if table == "buses":
+        if family.endswith("balance"):
             what = (
                 f"bus '{name}' is short by" if slack[row] > 0 else f"bus '{name}' has a surplus of"
             )
-            what += f" {amount:.6g} MW"
+            what += f" {amount:.6g} {'Mvar' if family == 'reactive_balance' else 'MW'}"
         else:
             rule = family.removeprefix(f"{table}_").replace("_", " ")
             what = f"{table} '{name}' misses its" if table else "the block misses its"

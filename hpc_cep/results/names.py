@@ -16,7 +16,8 @@ SUMMARY = "summary.json"
 WORST_CASE = "worst_case.csv"
 SIDE_RUNS = "firm", "least_cost", "no_shifting", "cost_only", "central"
 FIRM, LEAST_COST, NO_SHIFTING, COST_ONLY, CENTRAL = SIDE_RUNS
-RESULTS = OPERATION, PLAN, SERVICE, RANKING, WORST_CASE, SUMMARY
+ROUTES = "routes.geojson"
+RESULTS = OPERATION, PLAN, SERVICE, RANKING, WORST_CASE, ROUTES, SUMMARY
 EVALUATION, SAMPLES, MEAN, ALONE = "evaluation", "samples.csv", "mean", "alone"
 SWEEP_POINTS, SWEEP_TABLE = "sweep.txt", "sweep.csv"
 FRONTIER_TABLE, FRONTIER_PLOT = "frontier.csv", "frontier.png"
@@ -56,7 +57,18 @@ OCCASIONAL = {
     "storage/reserve_up_mw": "storage_up",
     "storage/reserve_down_mw": "storage_down",
     "reserves/short_mw": "reserve_short",
-}
+    "lines/open": "line_open",
+    "circuits/open": "circuit_open",
+    "buses/voltage_pu": "voltage",
+    "generators/output_mvar": "output_mvar",
+} | {
+    f"{kind}s/{dataset}": f"{kind}_{variable}"
+    for kind in ("line", "circuit")
+    for dataset, variable in (
+        ("flow_mvar", "mvar"), ("delivered_mw", "delivered"), ("delivered_mvar", "delivered_mvar"),
+        ("current_pu", "current"),
+    )
+}  # fmt: skip
 VARIABLES = DATASETS | OCCASIONAL
 
 # The course of events in which a robust plan is operated, by step.

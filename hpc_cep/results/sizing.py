@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hpc_cep.case.areas import areas
 from hpc_cep.case.settings import ROBUST
 from hpc_cep.methods.choice import operating_size
 from hpc_cep.solve.problem import Problem
@@ -39,6 +40,14 @@ def rank_lines(problem: Problem, method: str, spokes: int) -> Iterator[str]:
     if method == "extensive":
         total = fixed_mb + _EXTENSIVE_BYTES_PER_DECISION * decisions / 2**20
         yield f"Ranks: 1, with about {total:,.0f} MB (an estimate)."
+        return
+    if method == "admm":
+        count = len(areas(problem.case))
+        own = _EXTENSIVE_BYTES_PER_DECISION * decisions / count / 2**20
+        yield (
+            f"Ranks: {count + 1}, one for each area and one to coordinate; fewer will do. An area "
+            f"of average size needs up to {fixed_mb + own:,.0f} MB (an estimate)."
+        )
         return
     if method == "gradient":
         groups = parts(problem, apart=True)

@@ -6,10 +6,11 @@ from math import inf
 from pathlib import Path
 from typing import Any
 
-from hpc_cep.arrays import Floats
+from hpc_cep.arrays import Floats, Ints
 from hpc_cep.case.case import Case
 from hpc_cep.case.risk import cvar, value_at_risk
 from hpc_cep.files import replacing_together
+from hpc_cep.methods.admm.hub import Coordinator
 from hpc_cep.methods.gradient.hub import Gradient
 from hpc_cep.methods.robust.hub import RobustHub
 from hpc_cep.parallel.board import relative_gap
@@ -45,6 +46,10 @@ def _write(driver: Driver, ending: Ending, folder: Path) -> Summary:
         else:
             operations = context.pool.operate(board.best, board.commitment)
             totals = write_plan(folder, problem, board.best, operations)
+        if isinstance(driver.hub, Coordinator):
+            more = {"areas": _areas(driver.hub)}
+        elif totals.lines_kept is not None and context.settings.method != "extensive":
+            more = {"network": _network(problem.case, totals.lines_kept)}
         objective = sum(totals.costs.values())
         board.offer(
             board.best, objective, board.commitment
@@ -79,6 +84,19 @@ def _write(driver: Driver, ending: Ending, folder: Path) -> Summary:
     }
     write_json(folder / names.SUMMARY, summary)
     return summary
+
+
+def _areas(hub: Coordinator) -> list[Summary]:
+    return [
+        {"area": name, "cost": finite(cost), "cost_with_trade": finite(cost + trade),
+         "cost_alone": finite(alone)}
+        for name, (cost, trade, alone) in zip(hub.areas.names, hub.by_area.T, strict=True)
+    ]  # fmt: skip
+
+
+def _network(case: Case, kept: Ints) -> Summary:
+    names = case.column("lines", "name")[kept].tolist()
+    return {"lines": case.count("lines"), "lines_kept": len(names), "kept": names}
 
 
 def _risk(case: Case, spent: Floats) -> Summary:

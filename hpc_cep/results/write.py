@@ -11,7 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from hpc_cep.arrays import Floats
+from hpc_cep.arrays import Floats, Ints
 from hpc_cep.case.case import Case
 from hpc_cep.case.market import PENALTY
 from hpc_cep.case.risk import premium
@@ -22,7 +22,9 @@ from hpc_cep.files import replacing
 from hpc_cep.formats import hdf5
 from hpc_cep.formats.text import write_csv
 from hpc_cep.model.risk import THRESHOLD
+from hpc_cep.model.ties import SCHEDULE
 from hpc_cep.results import names
+from hpc_cep.results.routes import route_features
 from hpc_cep.solve.block import Operation
 from hpc_cep.solve.problem import Problem
 
@@ -36,6 +38,8 @@ class Totals:
     emissions_t: float
     tranches: list[dict[str, Any]]
     years: list[dict[str, Any]]
+    lines_kept: Ints | None
+    """Those whose limits some block needed, if the blocks worked on a reduced grid."""
 
 
 def write_plan(
@@ -45,7 +49,7 @@ def write_plan(
     operations: Iterable[Operation],
     course: Course | None = None,
 ) -> Totals:
-    """Write plan.csv, operation.h5 and, where there are tranches, service.csv.
+    """Write plan.csv, operation.h5 and, where they apply, service.csv and routes.geojson.
 
     The point's allowances and the `course` are read only after the last operation.
     """
@@ -54,20 +58,23 @@ def write_plan(
     costs |= constant_costs(case)
     emissions, running = np.zeros((2, len(layout.years)))
     unserved = np.zeros((len(layout.years), case.count("scenarios"), case.count("tranches")))
-    spent = np.zeros(case.count("scenarios"))
+    spent, kept = np.zeros(case.count("scenarios")), list[Ints]()
     with hdf5.writing(folder / names.OPERATION) as file:
         _lay_out(file, case)
         for operation in operations:
             hdf5.require_room(file)
             span, weight = layout.spans[operation.block], float(problem.weight[operation.block])
             for dataset, variable in names.VARIABLES.items():
-                if operation.variables[variable].size:
+                if (values := operation.variables[variable]).size:
                     _require(file, case, dataset)
-                    file[dataset][span.scenario, span.steps] = operation.variables[variable]
+                    if dataset.endswith("_pu"):  # the model has their squares
+                        values = np.sqrt(values.clip(min=0) / case.settings.base_mva)
+                    file[dataset][span.scenario, span.steps] = values
             for part, cost in operation.cost_parts.items():
                 costs[part] += weight * cost
                 spent[span.scenario] += cost
                 running[span.year] += weight * cost * (part != PENALTY)
+            kept += [] if operation.lines_kept is None else [operation.lines_kept]
             emissions[span.year] += weight * operation.emissions_t
             mwh = case.column("steps", "policy_hours")[span.steps] @ operation.variables["unserved"]
             np.add.at(unserved[span.year, span.scenario], flexible_slices(case)[1], mwh)
@@ -84,13 +91,16 @@ def write_plan(
         (i.kind, i.name, i.bus, layout.entry(i), value * i.size, i.unit, value * i.cost + 0.0,
          int(value) if i.whole else "")
         for i, value in zip(layout.investments, point.tolist(), strict=False)
-        if i.kind != THRESHOLD
+        if i.kind not in (THRESHOLD, SCHEDULE)
     ]  # fmt: skip
     header = "kind", "name", "bus", "year", "built", "unit", "cost", "units"
     write_csv(folder / names.PLAN, header, rows)
+    if case.count("waypoints"):
+        write_json(folder / names.ROUTES, route_features(layout, point))
     total, service = float(layout.years.length @ emissions), _service(folder, case, unserved)
     by_year = _years(problem, point, running, emissions) if is_dated(case) else []
-    return Totals({k: float(v) for k, v in costs.items()}, spent, total, service, by_year)
+    lines = np.unique(np.concatenate(kept)) if kept else None
+    return Totals({k: float(v) for k, v in costs.items()}, spent, total, service, by_year, lines)
 
 
 def _years(

@@ -1,6 +1,6 @@
 """A block, which prices points."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
@@ -41,12 +41,16 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Operation:
-    """A block's variables by name, as (steps, rows), with what they cost and emit."""
+    """A block's variables by name, as (steps, rows), with what they cost and emit.
+
+    `lines_kept` are those whose limits it was solved with, if the others were left out.
+    """
 
     block: int
     variables: dict[str, Floats]
     cost_parts: dict[str, float]
     emissions_t: float
+    lines_kept: Ints | None = None
 
     @classmethod
     def of(cls, instance: Instance, values: Floats) -> "Operation":
@@ -183,8 +187,13 @@ class Block:
         return None
 
     def operated(self, point: Floats, commitment: Floats | None) -> Operation | None:
-        values = self.operation(point, commitment)
-        return None if values is None else Operation.of(self.instance, values)
+        if (values := self.operation(point, commitment)) is None:
+            return None
+        shape, rows = self.instance.shape, self._reduction.lazy[self.warm.lazy]
+        of_lines = np.array([table == "lines" for _, table in shape.families.values()], bool)
+        kept = np.unique(shape.member[rows[of_lines[shape.family[rows]]]])
+        reduced = len(self._reduction.derived) > 0
+        return replace(Operation.of(self.instance, values), lines_kept=kept if reduced else None)
 
     def spare(self, point: Floats, commitment: Floats | None) -> Floats:
         values = self.operation(point, commitment)
@@ -217,7 +226,8 @@ class Block:
         upper[reduction.slacks] = np.inf
         if commitment is not None:
             lower[self._whole] = upper[self._whole] = commitment
-        return Program(np.zeros(reduction.width), *self._rows(), lower, upper)
+        cones = self.instance.shape.cones
+        return Program(np.zeros(reduction.width), *self._rows(), lower, upper, cones=cones)
 
     def _choose_commitment(
         self, point: Floats, effort: Effort, start: Floats | None

@@ -19,6 +19,7 @@ class Columns:
         own = self._members
         boxed = np.isfinite(shape.lower.constant[own]) & np.isfinite(shape.upper.constant[own])
         alone = ~boxed | (instance.quadratic[own] != 0) | shape.whole[own]
+        alone |= np.isin(own, shape.cones)
         traits = np.c_[
             np.where(alone, -1 - own, shape.pattern[own]),
             instance.cost[own],

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from hpc_cep.arrays import Floats
+from hpc_cep.arrays import Floats, Ints
 from hpc_cep.solve.instance import Instance
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.program import Program
@@ -56,10 +56,16 @@ def extensive_form(problem: Problem, blocks: Sequence[int] | None = None) -> Ext
     program = Program(
         cost / money, sparse.csr_array(matrix), stacked("row_lower"), stacked("row_upper"),
         stacked("lower"), stacked("upper"), stacked("quadratic") / money,
-        stacked("whole").astype(bool), offset / money,
+        stacked("whole").astype(bool), offset / money, joined_cones(parts),
     )  # fmt: skip
     starts = np.cumsum([len(part.row_lower) for part in parts])[:-1].tolist()
     return Extensive(program, money, instances, starts)
+
+
+def joined_cones(parts: Sequence[Program], start: int = 0) -> Ints:
+    """Those of programs whose columns follow one another."""
+    starts = np.cumsum([start, *(len(part.lower) for part in parts)])
+    return np.concatenate([part.cones + at for part, at in zip(parts, starts, strict=False)])
 
 
 def block_rows(instance: Instance, reduction: Reduction | None = None) -> Program:
@@ -91,7 +97,8 @@ def block_rows(instance: Instance, reduction: Reduction | None = None) -> Progra
     return Program(
         instance.cost[columns], sparse.vstack(rows, format="csr")[:, columns],
         np.concatenate(row_lower), np.concatenate(row_upper), bounds[0], bounds[1],
-        instance.quadratic[live], shape.whole[live], offset=instance.constant_cost,
+        instance.quadratic[live], shape.whole[live], instance.constant_cost,
+        np.searchsorted(live, shape.cones),
     )  # fmt: skip
 
 
@@ -115,6 +122,6 @@ def _block_part(instance: Instance, problem: Problem) -> tuple[Program, sparse.c
     program = Program(
         weight * own.cost[:width], matrix[:, :width], row_lower - taken, row_upper - taken,
         own.lower, own.upper, weight * np.asarray(own.quadratic), own.whole,
-        offset=weight * (own.offset + own.cost[width:] @ instance.constant),
+        weight * (own.offset + own.cost[width:] @ instance.constant), own.cones,
     )  # fmt: skip
     return program, on_point

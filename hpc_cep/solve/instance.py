@@ -63,6 +63,7 @@ class Instance:
         moves = (abs(lower.on_inputs) + abs(upper.on_inputs)) @ self.varies[own] > 0
         zero = (lower.at(self.constant[own]) == 0) & (upper.at(self.constant[own]) == 0)
         self.live = shape.used & (moves | ~zero)
+        self.live[shape.cones] = True
 
     def inputs(self, local_point: Floats) -> Floats:
         return self.constant + self.map @ local_point

@@ -112,6 +112,9 @@ def _model(program: Program) -> Any:
         own = slice(matrix.indptr[row], matrix.indptr[row + 1])
         body = linear(matrix.data[own], matrix.indices[own]) if own.stop > own.start else 0 * x[0]
         m.rows[row] = body == float(low) if low == high else (float(low), body, float(high))
+    m.cones = pyo.ConstraintList()
+    for u, v, a, b in program.cones.tolist():
+        m.cones.add(x[a] ** 2 + x[b] ** 2 <= x[u] * x[v])
     cost = program.offset + linear(program.cost, range(len(x)))
     if program.quadratic is not None:
         cost += sum(float(q) * x[j] ** 2 for j, q in enumerate(program.quadratic) if q)

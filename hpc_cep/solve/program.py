@@ -1,12 +1,12 @@
 """An optimisation problem as matrices, and the one result type that every solver returns."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_cep.arrays import Flags, Floats
+from hpc_cep.arrays import Flags, Floats, Ints
 
 # A multiplier on an infinite bound proves nothing, unless it is no more than rounding error.
 _DUAL_NOISE = 1e-6
@@ -14,7 +14,10 @@ _DUAL_NOISE = 1e-6
 
 @dataclass
 class Program:
-    """Minimise `offset + cost·x + Σ quadratic·x²` within row and column bounds."""
+    """Minimise `offset + cost·x + Σ quadratic·x²` within row and column bounds.
+
+    Each of the `cones` is four columns (u, v, a, b), with u · v ≥ a² + b² and u and v from 0.
+    """
 
     cost: Floats
     matrix: csr_array
@@ -25,6 +28,11 @@ class Program:
     quadratic: Floats | None = None
     whole: Flags | None = None
     offset: float = 0.0
+    cones: Ints = field(default_factory=lambda: np.empty((0, 4), int))
+
+    @property
+    def is_conic(self) -> bool:
+        return bool(len(self.cones))
 
     @property
     def is_quadratic(self) -> bool:

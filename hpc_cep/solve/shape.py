@@ -64,6 +64,10 @@ class Shape:
         self.family, self.step, self.member = family[rows], step[rows], member[rows]
         self.role = role[rows]
         self.used = np.bincount(compiled.matrix.indices, minlength=self.width)[: self.width] > 0
+        place = {id(variable): at for at, variable in enumerate(variables) if builder.cones}
+        self.cones = np.array([[place[id(v)] for v in own] for own in builder.cones], int)
+        self.cones = self.cones.reshape(-1, 4)
+        self.used[self.cones] = True
         self.pattern = _patterns(sparse.csc_array(self.matrix[:, : self.width]))
         """Operating columns with the same entries have the same pattern."""
         own = builder.variables.values()

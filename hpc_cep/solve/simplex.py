@@ -38,6 +38,8 @@ def solve(
     program: Program, basis: Basis | None, deadline: Deadline
 ) -> tuple[Solution, Basis | None]:
     """Fixed columns may be many: they never reach the solver, and still get their duals."""
+    if program.is_conic:
+        return solvers.solve(program, deadline=deadline), None
     free = program.lower < program.upper
     if program.is_quadratic or not free.any():
         return _from_scratch(program, free, deadline), None

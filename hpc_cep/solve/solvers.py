@@ -20,7 +20,7 @@ def solve(
     start: Floats | None = None,
     seed: int = 0,
 ) -> Solution:
-    """With the default, quadratic programs go to PIQP, or to SCIP if they have integers too."""
+    """By default, quadratic programs go to PIQP and cones to Clarabel; with integers, to SCIP."""
     solution = _dispatch(program, solver, deadline, gap, start, seed)
     if solution.status is not Status.UNBOUNDED:
         return solution
@@ -34,9 +34,11 @@ def solve(
 def _dispatch(
     program: Program, solver: str, deadline: Deadline, gap: float, start: Floats | None, seed: int
 ) -> Solution:
+    if program.is_conic and not program.is_integer:  # no other solver gives a cone's duals
+        return interior.solve(program, deadline)
     if solver != "highs" and len(program.cost):
         return named.solve(program, solver, deadline, gap, seed)
-    if not program.is_quadratic:
+    if not (program.is_quadratic or program.is_conic):
         return highs.solve(program, deadline, gap, start, seed)
     if program.is_integer:
         return named.solve(program, "scip", deadline, gap, seed)
@@ -82,7 +84,7 @@ class Resident:
 
     def solve(self, deadline: Deadline = NO_DEADLINE, sure: bool = True) -> Solution:
         """Unless `sure`, a claim that it is infeasible is passed on unchecked."""
-        if self._solver != "highs":
+        if self._solver != "highs" or self.program.is_conic:
             return solve(self.program, self._solver, deadline)
         if self._highs is None:
             self._highs = highs.load(self.program, presolve=self._presolve)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from math import inf, isfinite
+from math import inf, isfinite, isnan, nan
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +40,14 @@ class _Row:
         if self.values[at] != self.values[at]:
             raise InputError(f"{self.origin}, column {column}: NaN is not a value")
         return self.values[at]
+
+    def ac(self, column: str, positive: bool = False) -> float | None:
+        """A file that is meant for DC flow may have anything there, or nothing."""
+        at = self.position.get(column, len(self.values))
+        value = self.values[at] if at < len(self.values) else nan
+        if positive and not 0 < value < inf:
+            return None
+        return None if isnan(value) else value
 
     def bus(self, column: str) -> str:
         return f"{self[column]:.15g}"
@@ -93,6 +101,8 @@ class _Reader:
                 yield row, {"name": f"{table} {row.number}", **ends}
 
     def buses(self) -> None:
+        units = (row for row in self.rows("gen", columns.GEN) if row["GEN_STATUS"] > 0)
+        held = {row.bus("GEN_BUS"): row.ac("VG", positive=True) for row in units}
         for row in self.rows("bus", columns.BUS):
             name = row.bus("BUS_I")
             if row["BUS_TYPE"] == _ISOLATED:
@@ -100,13 +110,18 @@ class _Reader:
                 continue
             if row["BUS_TYPE"] == _REFERENCE:
                 self.references.append(row)
-            self.draft.add("buses", row.origin, name=name, area=row.bus("BUS_AREA"),
-                           voltage_kv=row["BASE_KV"] or None)  # fmt: skip
-            for label, column in (("load", "PD"), ("shunt", "GS")):
+            mvar = row.ac("QD") or 0.0
+            self.draft.add(
+                "buses", row.origin, name=name, area=row.bus("BUS_AREA"),
+                voltage_kv=row["BASE_KV"] or None, demand_mvar=0.0 if row["PD"] else mvar,
+                shunt_mw=row["GS"], shunt_mvar=row.ac("BS"), set_voltage_pu=held.get(name),
+                min_voltage_pu=row.ac("VMIN", positive=True),
+                max_voltage_pu=row.ac("VMAX", positive=True),
+            )  # fmt: skip
+            for label, column, drawn in (("load", "PD", mvar), ("shunt", "GS", 0.0)):
                 if row[column]:
-                    self.draft.add(
-                        "loads", row.origin, name=f"{label} {name}", bus=name, demand_mw=row[column]
-                    )
+                    own = {"demand_mw": row[column], "mvar_per_mw": drawn / row[column]}
+                    self.draft.add("loads", row.origin, name=f"{label} {name}", bus=name, **own)
 
     def branches(self) -> None:
         for row, ends in self.in_service("branch", columns.BRANCH):
@@ -162,7 +177,8 @@ class _Reader:
             elif costs:
                 cost = _polynomial(costs[row.number - 1])
             self.draft.add("generators", row.origin, name=name, bus=row.bus("GEN_BUS"), **cost,
-                           capacity_mw=size, min_output=least, availability=most)  # fmt: skip
+                           capacity_mw=size, min_output=least, availability=most,
+                           min_mvar=row.ac("QMIN"), max_mvar=row.ac("QMAX"))  # fmt: skip
 
     def refuse_second_references(self) -> None:
         """MATPOWER holds each reference bus at its angle, which ties two of one island."""
@@ -194,6 +210,8 @@ def _physics(row: _Row) -> dict[str, float | None]:
     limited = bool(least or most)
     return {
         "reactance_pu": row["BR_X"],
+        "resistance_pu": row.ac("BR_R"),
+        "charging_pu": row.ac("BR_B"),
         "tap": row["TAP"] or 1.0,
         "shift_deg": row["SHIFT"],
         "rating_mw": row["RATE_A"] or inf,

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import defaultdict
 from math import inf, isnan, nan, sqrt
 from pathlib import Path
 from typing import Any
@@ -50,6 +51,12 @@ class _Reader(Target):
     def __init__(self, network: Network, draft: Draft) -> None:
         super().__init__(network, draft)
         self.buses = {row.name: row for row in network.rows("buses")}
+        self.at_bus = {
+            kind: defaultdict[str, list[Row]](list) for kind in ("loads", "shunt_impedances")
+        }
+        for kind, by_bus in self.at_bus.items():
+            for row in network.rows(kind):
+                by_bus[row.fixed("bus", "")].append(row)
         self.co2 = {row.name: row.values("co2_emissions", 0.0) for row in network.rows("carriers")}
         self.line_names = {row.name for row in network.rows("lines")}
         self.line_types = self._types(
@@ -90,8 +97,19 @@ class _Reader(Target):
             ) from None
 
     def bus(self, row: Row) -> None:
-        self.draft.add("buses", row.origin, name=row.name, voltage_kv=row.fixed("v_nom", 1.0),
-                       longitude=row.fixed("x", 0.0), latitude=row.fixed("y", 0.0))  # fmt: skip
+        kv, shunts = row.fixed("v_nom", 1.0), self.at_bus["shunt_impedances"][row.name]
+        drawn = (
+            -i.fixed("sign", -1.0) * i.values("q_set", 0.0) for i in self.at_bus["loads"][row.name]
+        )
+        least, most = row.fixed("v_mag_pu_min", 0.0), row.fixed("v_mag_pu_max", inf)
+        self.draft.add(
+            "buses", row.origin, name=row.name, voltage_kv=kv, longitude=row.fixed("x", 0.0),
+            latitude=row.fixed("y", 0.0), min_voltage_pu=least if least > 0 else None,
+            max_voltage_pu=most if most < inf else None,
+            set_voltage_pu=row.values("v_mag_pu_set", 1.0).mean() or None,
+            demand_mvar=self.cell(np.nan_to_num(sum(drawn, np.zeros((1, 1)))), f"{row.name}_mvar"),
+            shunt_mvar=kv**2 * sum(shunt.values("b", 0.0).mean() for shunt in shunts),
+        )  # fmt: skip
 
     def load(self, row: Row) -> None:
         demand = self.cell(-row.fixed("sign", -1.0) * row.values("p_set", 0.0), f"{row.name}_load")
@@ -141,15 +159,23 @@ class _Reader(Target):
 
     def line(self, row: Row) -> None:
         start = self._start(row)
-        r, x = row.fixed("r", 0.0), row.fixed("x", 0.0)
-        if per_km := _type_of(row, self.line_types):
-            r, x = (v * row.fixed("length", 0.0) / row.fixed("num_parallel", 1.0) for v in per_km)
-        is_ac = start.fixed("carrier", "AC") == "AC"
+        r, x, b = row.fixed("r", 0.0), row.fixed("x", 0.0), row.values("b", 0.0).mean()
+        if own := _type_of(row, self.line_types):
+            km, parallel = row.fixed("length", 0.0), row.fixed("num_parallel", 1.0)
+            r, x = (ohms * km / parallel for ohms in own[:2])
+            b = 2e-9 * np.pi * own[2] * (own[3] or 50.0) * km * parallel
+        is_ac, ohms = (
+            start.fixed("carrier", "AC") == "AC",
+            start.fixed("v_nom", 1.0) ** 2 / BASE_MVA,
+        )
         # Between DC buses, PyPSA shares the flow out by resistance.
         reactance = (x if is_ac else r) * BASE_MVA / start.fixed("v_nom", 1.0) ** 2
         angles = _angles(row) if is_ac and row.fixed("carrier", "AC") == "AC" else {}
-        self._branch(row, name=row.name, reactance_pu=reactance, **angles,
-                     **self.capacity(row, "s_nom", "rating_mw"))  # fmt: skip
+        self._branch(
+            row, name=row.name, reactance_pu=reactance, resistance_pu=r / ohms,
+            charging_pu=np.nan_to_num(b) * ohms, **angles,
+            **self.capacity(row, "s_nom", "rating_mw"),
+        )  # fmt: skip
 
     def transformer(self, row: Row) -> None:
         size, r, x = row.fixed("s_nom", 0.0), row.fixed("r", 0.0), row.fixed("x", 0.0)
@@ -169,7 +195,8 @@ class _Reader(Target):
         self._branch(
             row, name=f"{row.name} (transformer)" if row.name in self.line_names else row.name,
             reactance_pu=(x if is_ac else r) * BASE_MVA / size, tap=tap, shift_deg=shift,
-            transformer=True, **_angles(row), **self.capacity(row, "s_nom", "rating_mw", size),
+            resistance_pu=r * BASE_MVA / size, transformer=True,
+            **_angles(row), **self.capacity(row, "s_nom", "rating_mw", size),
         )  # fmt: skip
 
     def link(self, row: Row) -> None:

@@ -17,6 +17,8 @@ from hpc_cep.errors import InputError, RunError
 from hpc_cep.formats import hdf5
 from hpc_cep.formats.stored import read_stored
 from hpc_cep.results import names
+from hpc_cep.results.audit.ac import ac_faults
+from hpc_cep.results.audit.angles import angle_faults
 from hpc_cep.results.audit.commitment import commitment_faults
 from hpc_cep.results.audit.course import course_faults, read_course
 from hpc_cep.results.audit.deferral import deferral_faults
@@ -26,6 +28,7 @@ from hpc_cep.results.audit.operation import Operated, operation_faults, storage_
 from hpc_cep.results.audit.plan import Plan, read_plan
 from hpc_cep.results.audit.reserves import reserve_faults
 from hpc_cep.results.audit.security import security_faults
+from hpc_cep.results.audit.ties import schedule_faults
 from hpc_cep.results.audit.totals import Totals, limit_faults, scenario_totals, sum_faults
 
 _RELATIVE = 1e-6
@@ -57,8 +60,9 @@ def audit(folder: Path) -> Audit:
     case, summary = read_result(folder)
     plan, violations = read_plan(case, folder / names.PLAN)
     warnings: list[str] = []
-    totals = []
+    totals, first = [], None
     for o in operated(case, plan, folder):
+        violations += schedule_faults(o, first := first or o)
         violations += course_faults(o) if o.scenario == 0 else ()
         violations += scenario_faults(o)
         warnings += storage_warnings(o)
@@ -77,8 +81,8 @@ def operated(case: Case, plan: Plan, folder: Path) -> Iterator[Operated]:
 
 def scenario_faults(o: Operated) -> Iterator[str]:
     for rule in (
-        operation_faults, level_faults, deferral_faults, commitment_faults, reserve_faults,
-        demand_side_faults, security_faults, sum_faults,
+        operation_faults, angle_faults, level_faults, deferral_faults, commitment_faults,
+        reserve_faults, demand_side_faults, security_faults, ac_faults, sum_faults,
     ):  # fmt: skip
         yield from rule(o)
 

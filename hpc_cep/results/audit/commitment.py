@@ -39,7 +39,7 @@ def commitment_faults(o: Operated) -> Faults:
     every, names = np.ones(d["generators/units_on"].shape), case.names(TABLE)
     units = o.plan.capacity(case, TABLE) / unit_size(case) * o.in_service(TABLE)
     yield from o.outside("generators/units_on", 0, units * case.column(TABLE, "committable"))
-    if commitment.is_whole(case):
+    if case.settings.commitment != "relaxed":
         on = d["generators/units_on"]
         yield from o.beyond("units_on is no whole number", names, abs(on - on.round()))
     yield from _plant_faults(o, units)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpc_cep.case.commitment import is_rationed, is_whole
+from hpc_cep.case.commitment import is_rationed
 from hpc_cep.case.years import years
 from hpc_cep.results.audit.operation import TOLERANCE_MW, Faults, Operated
 
@@ -30,7 +30,8 @@ def demand_side_faults(o: Operated) -> Faults:
     yield from o.beyond("more is taken off a load than it has", case.names("loads"), over)
 
     used = reduced > TOLERANCE_MW
-    called = used if is_whole(case) else used * reduced / most.clip(min=TOLERANCE_MW)
+    relaxed = case.settings.commitment == "relaxed"
+    called = used * reduced / most.clip(min=TOLERANCE_MW) if relaxed else used
     hours, own = case.column("steps", "policy_hours"), case.derived(years)
     for year, steps in enumerate(own.steps):
         total = hours[steps] @ called[steps]

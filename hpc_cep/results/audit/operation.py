@@ -10,7 +10,9 @@ from hpc_cep.arrays import Flags, Floats
 from hpc_cep.case import cost_cap
 from hpc_cep.case.case import Case
 from hpc_cep.case.commitment import unit_size
-from hpc_cep.case.contingencies import branch_ends
+from hpc_cep.case.contingencies import BRANCHES
+from hpc_cep.case.openings import taken_out
+from hpc_cep.case.reactive import is_ac
 from hpc_cep.case.tranches import flexible_slices
 from hpc_cep.case.uncertainty import FALLIBLE, QUANTITIES, Course
 from hpc_cep.results.audit.plan import Plan
@@ -46,6 +48,9 @@ class Operated:
             working = self.course.in_service(self.case, table)
         if table == "lines":
             working &= self.plan.standing(self.case, table) > 0
+            working &= ~self.case.derived(taken_out)[self.scenario]
+        if table in BRANCHES:
+            working &= self.datasets[f"{table}/open"] < 0.5
         return working & self.plan.has_circuit if table == "circuits" else working
 
     def branch_limits(self, table: str) -> Floats:
@@ -72,6 +77,16 @@ class Operated:
             served.T, self.case.positions("demand_side", "load"), d["demand_side/reduced_mw"].T
         )
         return served
+
+    def delivered_mw(self, table: str) -> Floats:
+        """What each branch or link gives at its `to_bus`."""
+        if table == "links":
+            return self.datasets["links/flow_mw"] * self.series("links", "efficiency")
+        return self.datasets[f"{table}/{'delivered' if is_ac(self.case) else 'flow'}_mw"]
+
+    def voltage_pu(self) -> Floats:
+        own = self.datasets["buses/voltage_pu"]
+        return own if is_ac(self.case) else np.ones(own.shape)
 
     def running_mw(self, table: str) -> Floats:
         """The capacity that is switched on."""
@@ -110,6 +125,7 @@ def operation_faults(o: Operated) -> Faults:
     rules = (
         _limits,
         _branch_limits,
+        _openings,
         _storage,
         _period_energy,
         _ramps,
@@ -117,7 +133,7 @@ def operation_faults(o: Operated) -> Faults:
         _shifting,
         _cost_cap,
     )
-    for rule in (*rules, _balance, _voltage_law):
+    for rule in (*rules, _balance):
         yield from rule(o)
 
 
@@ -155,6 +171,16 @@ def _limits(o: Operated) -> Faults:
 def _branch_limits(o: Operated) -> Faults:
     for table in ("lines", "circuits"):
         yield from o.outside(f"{table}/flow_mw", -o.branch_limits(table), o.branch_limits(table))
+
+
+def _openings(o: Operated) -> Faults:
+    for table in BRANCHES:
+        own, names = o.datasets[f"{table}/open"], o.case.names(table)
+        yield from o.outside(f"{table}/open", 0, 1 * o.case.column(table, "switchable"))
+        yield from o.beyond("a branch is partly open", names, abs(own - own.round()))
+    if (most := o.case.settings.max_open) is not None:
+        count = sum(o.datasets[f"{table}/open"].sum(axis=1, keepdims=True) for table in BRANCHES)
+        yield from o.beyond("model.max_open is exceeded", ["the grid"], np.asarray(count) - most)
 
 
 def _storage(o: Operated) -> Faults:
@@ -244,57 +270,7 @@ def _balance(o: Operated) -> Faults:
     ):
         np.add.at(net, buses, power.T)
     for table in ("lines", "circuits", "links"):
-        flow = d[f"{table}/flow_mw"]
-        delivered = flow * o.series("links", "efficiency") if table == "links" else flow
-        np.add.at(net, case.positions(table, "from_bus"), -flow.T)
-        np.add.at(net, case.positions(table, "to_bus"), delivered.T)
+        np.add.at(net, case.positions(table, "from_bus"), -d[f"{table}/flow_mw"].T)
+        np.add.at(net, case.positions(table, "to_bus"), o.delivered_mw(table).T)
+    net -= (case.column("buses", "shunt_mw") * (o.voltage_pu() ** 2 - 1)).T
     yield from o.beyond("the power balance is out", case.names("buses"), abs(net.T))
-
-
-def _voltage_law(o: Operated) -> Faults:
-    """Set the angles along a spanning forest, and see whether the other branches agree."""
-    case = o.case
-    if case.settings.flow != "dc":
-        return
-
-    def both(values: Any) -> Any:
-        return np.concatenate([values("lines"), values("circuits")], axis=-1)
-
-    (start, stop), live = branch_ends(case), both(o.in_service)
-    x = both(lambda t: case.column(t, "reactance_pu") * case.column(t, "tap"))
-    shift = np.radians(both(lambda t: case.column(t, "shift_deg"))) * case.settings.base_mva
-    drop = x * both(lambda t: o.datasets[f"{t}/flow_mw"]) + shift
-    angle = np.zeros((case.count("steps"), case.count("buses")))
-    changes = np.flatnonzero((live[1:] != live[:-1]).any(axis=1)) + 1
-    for steps in map(slice, [0, *changes], [*changes, None]):
-        own = np.flatnonzero(live[steps.start])
-        for known, new, at in _forest(case.count("buses"), start[own].tolist(), stop[own].tolist()):
-            sign = 1 if new == start[own[at]] else -1
-            angle[steps, new] = angle[steps, known] + sign * drop[steps, own[at]]
-    # As MW on a branch of 0.1 p.u. or more, since rounding on a short branch means little.
-    to_mw, names = live / np.maximum(abs(x), 0.1), both(lambda t: case.column(t, "name"))
-    error = abs(angle[:, start] - angle[:, stop] - drop) * to_mw
-    yield from o.beyond("Kirchhoff's voltage law is out", names, error)
-    least, most = (
-        np.radians(both(lambda t, c=column: case.column(t, c))) * case.settings.base_mva
-        for column in ("min_angle_deg", "max_angle_deg")
-    )
-    excess = np.fmax(np.fmax(least - drop, drop - most), 0) * to_mw
-    yield from o.beyond("an angle limit is exceeded", names, excess)
-
-
-def _forest(buses: int, starts: list[int], stops: list[int]) -> Iterator[tuple[int, int, int]]:
-    """Each bus after the first of its island, with a bus before it and the branch between them."""
-    neighbours: list[list[tuple[int, int]]] = [[] for _ in range(buses)]
-    for branch, (start, stop) in enumerate(zip(starts, stops, strict=True)):
-        neighbours[start].append((stop, branch))
-        neighbours[stop].append((start, branch))
-    seen = [False] * buses
-    for root in range(buses):
-        queue, seen[root] = [] if seen[root] else [root], True
-        for bus in queue:
-            for other, branch in neighbours[bus]:
-                if not seen[other]:
-                    seen[other] = True
-                    queue.append(other)
-                    yield bus, other, branch

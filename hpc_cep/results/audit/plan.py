@@ -14,6 +14,7 @@ from hpc_cep.case import cells
 from hpc_cep.case.adequacy import peaks
 from hpc_cep.case.case import Case
 from hpc_cep.case.checks import expansion
+from hpc_cep.case.choices import choices
 from hpc_cep.case.schema import EXPANDABLE
 from hpc_cep.case.years import RETIREMENT, all_standing, by_year, paid_for, service, years
 from hpc_cep.errors import InputError, RunError
@@ -112,6 +113,9 @@ def read_plan(case: Case, path: Path, edited: bool = False) -> tuple[Plan, list[
                 f"{mw / load.unit_mw:g} units of '{load.name}' are placed, not {load.units:g}"
             )
     faults += _site_faults(case, in_service["shift_site"][0])
+    for label, rows in choices(case).items():
+        if (count := in_service["circuit"][:, rows].sum(axis=1).max()) > 1 + _TOLERANCE:
+            faults.append(f"{count:g} circuits of the choice '{label}' are in service at once")
     cost = sum(
         float(rules.price @ (enters[k] * paid[k]).sum(axis=1)) for k, rules in allowed.items()
     )

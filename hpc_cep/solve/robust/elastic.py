@@ -42,7 +42,7 @@ class Elastic:
 
     def __init__(self, program: Program) -> None:
         self._program, self._curved = program, np.empty(0, int)
-        if program.is_quadratic:
+        if program.is_quadratic and not program.is_conic:
             self._curved = np.flatnonzero(np.asarray(program.quadratic))
             program = with_lines(program, np.empty(0), np.empty(0))
         self._resident = Resident(program, presolve="on")
@@ -127,6 +127,7 @@ def least_violation(program: Program) -> Program:
         np.r_[0 * program.cost, np.ones(count)], sparse.hstack([program.matrix, slacks], "csr"),
         program.row_lower, program.row_upper,
         np.r_[program.lower, np.zeros(count)], np.r_[program.upper, np.full(count, np.inf)],
+        cones=program.cones,
     )  # fmt: skip
 
 
@@ -139,7 +140,7 @@ def _has_drifted(program: Program, x: Floats) -> bool:
     """Over hundreds of warm solves, HiGHS's updated values can come to miss the rows."""
     activity = program.matrix @ x
     over = np.maximum(program.row_lower - activity, activity - program.row_upper)
-    return bool(over.max(initial=0) > _DRIFT)
+    return bool(over.max(initial=0) > _DRIFT) and not program.is_conic
 
 
 def _within(resident: Resident, lower: Floats, upper: Floats) -> Resident:

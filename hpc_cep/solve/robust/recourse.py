@@ -13,7 +13,7 @@ from hpc_cep.case.uncertainty import members
 from hpc_cep.solve.block import Operation
 from hpc_cep.solve.clock import NO_DEADLINE, Deadline
 from hpc_cep.solve.commitment import Effort, choose, fixed
-from hpc_cep.solve.extensive import block_rows
+from hpc_cep.solve.extensive import block_rows, joined_cones
 from hpc_cep.solve.instance import Instance
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.program import Program
@@ -262,12 +262,13 @@ class Recourse:
         problem, first, rows = self.problem, self.problem.first, self.part.rows
         on_point, operating, on_scaled = [first.matrix[rows][:, self._point]], [], []
         lower, upper = [first.row_lower[rows]], [first.row_upper[rows]]
-        cost, offset, blocks = np.zeros(len(self._point)), 0.0, []
+        cost, offset, blocks, programs = np.zeros(len(self._point)), 0.0, [], []
         for instance, scaled, to_point in zip(
             self.instances, self._scaled, self._maps, strict=True
         ):
             own = block_rows(instance, problem.reduction(instance.shape) if reduced else None)
             own = own.times(problem.weight[instance.block])
+            programs.append(own)
             width, plain = len(own.lower), np.ones(len(instance.constant))
             plain[scaled] = 0
             on_inputs, input_cost = own.matrix[:, width:], own.cost[width:]
@@ -292,6 +293,7 @@ class Recourse:
             np.r_[first.lower[self._point], least, nothing],
             np.r_[first.upper[self._point], most, nothing],
             np.r_[np.zeros(len(cost)), squares, nothing], offset=offset,
+            cones=joined_cones(programs, len(self._point)),
         )  # fmt: skip
 
 

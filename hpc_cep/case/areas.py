@@ -1,0 +1,68 @@
+"""The areas of a grid, and the ties between them."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hpc_cep.arrays import Ints
+from hpc_cep.case.case import Case
+from hpc_cep.case.choices import choices
+from hpc_cep.case.commitment import is_whole, plants
+from hpc_cep.case.contingencies import BRANCHES
+from hpc_cep.case.patterns import matching
+from hpc_cep.case.sums import sides
+
+TIES = *BRANCHES, "links"
+
+
+def areas(case: Case) -> list[str]:
+    return list(dict.fromkeys(case.column("buses", "area")))
+
+
+def end_areas(case: Case, table: str) -> np.ndarray:
+    """By row, the areas of its two ends, or twice that of its bus."""
+    other = case.positions(table, "to_bus") if table in TIES else case.buses_of(table)
+    return case.column("buses", "area")[np.c_[case.buses_of(table), other]]
+
+
+def ties(case: Case, table: str) -> Ints:
+    return np.flatnonzero(np.not_equal(*end_areas(case, table).T))
+
+
+def border(case: Case) -> Ints:
+    """The buses whose angles a neighbour needs."""
+    ends = [
+        case.positions(t, end)[ties(case, t)] for t in BRANCHES for end in ("from_bus", "to_bus")
+    ]
+    return np.unique(np.concatenate(ends)) if case.settings.flow == "dc" else np.empty(0, int)
+
+
+def beyond_ties(case: Case) -> Iterator[str]:
+    """What else joins the areas, or keeps them from planning apart."""
+
+    def spans(table: str, rows: Any) -> bool:
+        return len({frozenset(ends) for ends in end_areas(case, table)[rows]}) > 1
+
+    for policy in case.tables["policies"].itertuples():
+        if policy.kind != "co2_price":
+            yield f"the policy '{policy.name}' holds for all areas together"
+    for table, owners in (("sites", "large_loads"), ("shift_sites", "shiftable_loads")):
+        for row, name in enumerate(case.names(owners)):
+            if spans(table, case.positions(table, "load") == row):
+                yield f"'{name}' has sites in several areas"
+    for side in case.derived(sides):
+        if len({area for t in side.terms for area in end_areas(case, t.table)[t.row]}) > 1:
+            yield f"the limit '{side.limit}' is on assets of several areas"
+    for name, zone in zip(case.names("reserves"), case.column("reserves", "zone"), strict=True):
+        if matching(zone, areas(case)).sum() > 1:
+            yield f"the reserve '{name}' is for several areas"
+    for label, rows in choices(case).items():
+        if spans("circuits", rows):
+            yield f"the choice '{label}' is among circuits of several areas"
+    if any(spans("generators", modes) for modes in plants(case)):
+        yield "a plant has modes in several areas"
+    if case.settings.risk_weight:
+        yield "CVaR is of all areas' cost together"
+    if is_whole(case):
+        yield "it takes no whole commitment"

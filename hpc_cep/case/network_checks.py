@@ -1,0 +1,93 @@
+"""What AC flow, switching and scheduled ties need, and what they cannot be combined with."""
+
+import numpy as np
+
+from hpc_cep.case.areas import areas, end_areas, ties
+from hpc_cep.case.case import Case
+from hpc_cep.case.commitment import is_rationed
+from hpc_cep.case.contingencies import BRANCHES
+from hpc_cep.case.faults import Faults, where
+from hpc_cep.case.openings import most_open, taken_out
+from hpc_cep.case.reactive import existing_mvar, is_ac
+from hpc_cep.case.uncertainty import is_robust, outages
+
+
+def network_faults(case: Case) -> Faults:
+    yield from _switching(case)
+    yield from _scenario_outages(case)
+    if case.settings.scheduled_ties:
+        yield from _ties(case)
+    if is_ac(case):
+        yield from _ac(case)
+    elif case.settings.ac_cuts:
+        yield "model.ac_cuts: it needs model.flow = 'ac'"
+
+
+def refusals(feature: str, *others: tuple[object, str]) -> Faults:
+    for there, what in others:
+        if there:
+            yield f"{feature} cannot be combined with {what}"
+
+
+def _switching(case: Case) -> Faults:
+    if most_open(case):
+        yield from refusals(
+            "switchable: switching",
+            (case.settings.flow != "dc", f"model.flow = '{case.settings.flow}'"),
+            (case.count("contingencies"), "contingencies"),
+            (case.derived(outages).total, "model.outages"),
+            (case.settings.objective != "cost", "the objective 'emissions'"),
+        )
+    elif case.settings.max_open and not any(case.column(t, "switchable").any() for t in BRANCHES):
+        yield "model.max_open: no line or circuit is switchable"
+
+
+def _scenario_outages(case: Case) -> Faults:
+    given = case.column("lines", "out_in") != ""
+    unknown = given & ~case.derived(taken_out).any(axis=0)
+    yield from where(case, "lines", "out_in", unknown, "no scenario matches it")
+    secured = given & bool(case.count("contingencies"))
+    yield from where(case, "lines", "out_in", secured, "it cannot be combined with contingencies")
+
+
+def _ties(case: Case) -> Faults:
+    area = case.column("buses", "area")
+    if len(areas(case)) < 2:
+        yield "model.scheduled_ties: it needs buses in two areas or more; see the column area"
+        return
+    yield from where(case, "buses", "area", area == "", "model.scheduled_ties needs every bus's")
+    tie = np.isin(np.arange(case.count("lines")), ties(case, "lines"))
+    fails = tie & (case.column("lines", "out_in") != "")
+    yield from where(
+        case, "lines", "out_in", fails, "a tie keeps its schedule, so it cannot be out"
+    )
+    ends = end_areas(case, "links")[case.positions("link_outputs", "link")]
+    abroad = (ends != area[case.buses_of("link_outputs"), None]).any(axis=1)
+    cause = "with scheduled ties, a link with further outputs lies in one area"
+    yield from where(case, "link_outputs", "bus", abroad, cause)
+    yield from refusals(
+        "model.scheduled_ties: it",
+        (is_ac(case), "model.flow = 'ac'"),
+        (most_open(case), "switchable branches"),
+        (case.count("contingencies"), "contingencies; give outages as scenarios, by out_in"),
+        (is_robust(case), "uncertainty sets or model.outages; give them as scenarios"),
+        (case.settings.objective != "cost", "the objective 'emissions'"),
+    )
+
+
+def _ac(case: Case) -> Faults:
+    low, high = (case.column("buses", f"{side}_voltage_pu") for side in ("min", "max"))
+    yield from where(case, "buses", "min_voltage_pu", low > high, "it exceeds max_voltage_pu")
+    yield from where(case, "buses", "min_voltage_pu", low == 0, "AC flow needs it above 0")
+    least, most = existing_mvar(case)
+    yield from where(case, "generators", "min_mvar", least > most, "it exceeds max_mvar")
+    unrated = np.isinf(case.column("circuits", "rating_mw"))
+    yield from where(case, "circuits", "rating_mw", unrated, "in AC flow a candidate needs one")
+    called = is_rationed(case).any() and case.settings.commitment != "relaxed"
+    yield from refusals(
+        "model.flow: 'ac'",
+        (case.column("generators", "committable").any(), "committable generators"),
+        (called, "max_hours, unless model.commitment = 'relaxed'"),
+        (is_robust(case), "uncertainty sets or outages"),
+        (case.settings.objective != "cost", "the objective 'emissions'"),
+    )

@@ -1,0 +1,1 @@
+"""Areas that plan apart, and agree on their ties by the alternating direction method."""

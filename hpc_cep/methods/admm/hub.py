@@ -1,0 +1,180 @@
+"""The coordinator. It sends prices and schedules, and gets back offers, costs and bounds.
+
+Candidate ties are agreed by branching: each box of them has a consensus and a bound of its own.
+"""
+
+from dataclasses import asdict, replace
+from math import inf, nan
+
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.case.settings import SolveSettings
+from hpc_cep.case.years import cost_hours
+from hpc_cep.errors import RunError
+from hpc_cep.methods.admm.agreement import Agreement
+from hpc_cep.methods.admm.consensus import Consensus
+from hpc_cep.model.layout import hourly_cost
+from hpc_cep.model.ties import SCHEDULE
+from hpc_cep.parallel.areas import Areas
+from hpc_cep.parallel.blocks import Query
+from hpc_cep.parallel.board import State
+from hpc_cep.parallel.roles import Context, Spoke
+from hpc_cep.solve.commitment import fixed
+from hpc_cep.solve.extensive import extensive_form
+from hpc_cep.solve.problem import Problem
+from hpc_cep.solve.solvers import solve
+
+_ROUNDS, _ADAPT_EVERY = 10, 5
+_FRACTION, _BRANCH_AFTER = 0.01, 30
+# The share of the gap that is asked for, which each search over an area's whole units may use.
+_WHOLE_SHARE = 0.1
+_PROGRESS, _PATIENCE = 0.98, 25
+
+
+class Coordinator:
+    """`by_area` has each one's cost and trade under the best plan, and its cost alone."""
+
+    def __init__(self, context: Context, state: State) -> None:
+        self._context, problem = context, context.problem
+        self.areas = areas = Areas(context.team, problem, context.settings.solver)
+        self._agreement, self._whole = Agreement(problem, areas), problem.whole[areas.columns]
+        self._penalty = _first_penalty(problem)[areas.columns]
+        lower, upper = (side[areas.columns] for side in (problem.first.lower, problem.first.upper))
+        nothing = np.zeros(areas.holds.shape)
+        root = Consensus(
+            lower, upper, np.clip(0, lower, upper), nothing, nothing, np.ones(len(lower))
+        )
+        saved = state.get("open", {})
+        self._open = [Consensus(**saved[k]) for k in sorted(saved, key=int)] if state else [root]
+        self.by_area: Floats = state.get("by_area", np.full((3, len(areas.names)), nan))
+        self._least_gap, self._futile = inf, 0
+
+    @staticmethod
+    def spokes(problem: Problem, settings: SolveSettings) -> list[type[Spoke]]:
+        return []
+
+    def state(self) -> State:
+        searches = {str(number): asdict(own) for number, own in enumerate(self._open)}
+        return {"open": searches, "by_area": self.by_area}
+
+    def step(self) -> str:
+        """Exchange offers and prices, bound the cost at those prices, then branch or agree."""
+        context, board = self._context, self._context.board
+        if np.isnan(self.by_area[2]).any():
+            alone = self.areas.ask("alone", context.deadline, _WHOLE_SHARE * board.target)
+            self.by_area[2] = nan if context.deadline.passed() else alone
+        search = self._open[-1] if board.best is None else min(self._open, key=lambda s: s.bound)
+        answered = self._exchange(search)
+        if context.deadline.passed():
+            return ""
+        self._bound(search)
+        if not answered and search.bound < inf:
+            raise RunError("the solver failed on an area's problem; try --method extensive")
+        if search.bound == inf:
+            self._open.remove(search)
+        elif self._fractions(search).max(initial=0) <= _FRACTION:
+            self._agree(search)
+        elif search.rounds >= _BRANCH_AFTER or self._is_settled(search):
+            self._branch(search)
+        board.prove(min([board.upper, *(own.bound for own in self._open)]))
+        return self._stall(search)
+
+    def _exchange(self, search: Consensus) -> bool:
+        areas, deadline = self.areas, self._context.deadline
+        for number in range(1, _ROUNDS + 1):
+            penalty = search.scale * self._penalty
+            offers = areas.ask("offer", deadline, search.prices, search.centre, penalty, search.box)
+            if any(offer is None for offer in offers):
+                return False
+            values = areas.spread([offer.values for offer in offers])
+            search.update(values, areas.holds, self._penalty, number % _ADAPT_EVERY == 0)
+            search.cost = (
+                self._constant + sum(o.cost for o in offers) + (search.prices * values).sum()
+            )
+            if deadline.passed():
+                break
+        return True
+
+    def _bound(self, search: Consensus) -> None:
+        """The Lagrangian. Offers that stay apart may prove that no schedule suits all areas."""
+        context, areas = self._context, self.areas
+        for gap in (None, _WHOLE_SHARE * context.board.target):
+            if gap is None or (context.problem.whole.any() and self._is_settled(search)):
+                bounds = areas.ask("bound", context.deadline, search.prices, search.box, gap)
+                search.bound = (
+                    inf if inf in bounds else max(search.bound, self._constant + sum(bounds))
+                )
+        size = abs(search.apart).max(axis=0, initial=0) * self._size
+        if search.rounds >= _BRANCH_AFTER and context.board.best is None and size.any():
+            direction = search.apart * self._size**2 / size.max()
+            if sum(areas.ask("support", context.deadline, direction, search.box)) > 1e-3:
+                search.bound = inf
+
+    def _agree(self, search: Consensus) -> None:
+        context, board = self._context, self._context.board
+        gap = _WHOLE_SHARE * board.target
+        found = self._agreement.reach(search.centre, search.box, gap, context.deadline)
+        if found is None or not self._constant + found[1].sum() < board.upper:
+            return
+        before, (schedule, costs) = board.upper, found
+        if (point := self._completed(self.areas.plan())) is not None:
+            context.evaluate([Query(point)])
+        if board.upper < before:
+            self.by_area[:2] = costs, search.prices @ schedule
+
+    def _completed(self, plan: Floats) -> Floats | None:
+        """With the allowances that the blocks need, to judge the plan and to write it out."""
+        problem = self._context.problem
+        if problem.width == len(plan):
+            return plan
+        program = fixed(extensive_form(problem).program, np.arange(len(plan)), plan)
+        x = solve(replace(program, whole=None), deadline=self._context.deadline).x
+        return None if x is None else x[: problem.width]
+
+    def _branch(self, search: Consensus) -> None:
+        """The nearer side comes last, so that it is searched first."""
+        column = self._fractions(search).argmax()
+        value, chosen = search.centre[column], np.arange(len(search.centre)) == column
+        sides = [
+            replace(search, upper=np.where(chosen, np.floor(value), search.upper), rounds=0),
+            replace(search, lower=np.where(chosen, np.ceil(value), search.lower), rounds=0),
+        ]
+        self._open.remove(search)
+        self._open += sides if value % 1 > 0.25 else sides[::-1]
+        self._futile = 0
+
+    def _fractions(self, search: Consensus) -> Floats:
+        centre = search.centre.clip(search.lower, search.upper)
+        return abs(centre - centre.round()) * self._whole
+
+    def _is_settled(self, search: Consensus) -> bool:
+        return search.cost - search.bound <= self._context.board.target * abs(search.cost)
+
+    def _stall(self, search: Consensus) -> str:
+        gap = min(self._context.board.upper, np.finfo(float).max) - search.bound
+        self._futile += 1
+        if gap < _PROGRESS * self._least_gap:
+            self._least_gap, self._futile = gap, 0
+        slow = self._futile > _PATIENCE * len(self._open) > 0
+        return "further prices move neither bound; try `extensive`" if slow else ""
+
+    @property
+    def _constant(self) -> float:
+        return self._context.problem.case.settings.constant_cost
+
+    @property
+    def _size(self) -> Floats:
+        return self._context.problem.layout.size_mw[self.areas.columns]
+
+
+def _first_penalty(problem: Problem) -> Floats:
+    """A typical flow away from the consensus moves a price by about a typical price."""
+    case, investments = problem.case, problem.layout.investments
+    weight = case.derived(cost_hours)
+    hours = dict(zip(case.names("steps"), weight.clip(min=1e-3 * weight.max() or 1), strict=True))
+    per_mw = hourly_cost(case) / problem.typical_mw
+    return np.array([
+        per_mw * hours[own.bus] * own.size_mw**2 if own.kind == SCHEDULE else stiffness
+        for own, stiffness in zip(investments, problem.stiffness, strict=False)
+    ])  # fmt: skip

@@ -1,0 +1,89 @@
+"""One area's own part of a case."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from hpc_cep.arrays import Flags
+from hpc_cep.case.areas import TIES, end_areas
+from hpc_cep.case.case import Case, profiles_used
+from hpc_cep.case.draft import Draft, frame
+from hpc_cep.case.formula import multiply
+from hpc_cep.case.openings import taken_out
+from hpc_cep.case.patterns import matching
+from hpc_cep.case.schema import TABLES
+
+_COSTS = "capital_cost", "cost", "marginal_cost", "quadratic_cost"
+_ANY_MW = 1e6
+
+
+def own_case(case: Case, area: str, tied: bool) -> Case:
+    """If `tied`, it has its ties at half their cost, and at their far ends any power that is asked.
+
+    Of those buses it knows only the names and areas.
+    """
+    kept = _rows(case, area, tied)
+    tables = {name: rows[kept[name]].copy() for name, rows in case.tables.items()}
+    draft, area_of = Draft(f"area {area}"), dict(case.tables["buses"][["name", "area"]].to_numpy())
+    for table in TIES:
+        tie = (end_areas(case, table) != area).any(axis=1)[kept[table]]
+        for column in (name for name in _COSTS if name in tables[table]):
+            own = tables[table][column]
+            tables[table][column] = own.where(~tie, own.map(lambda cell: multiply(cell, 0.5)))
+    ends = pd.concat(tables[table][end] for table in TIES for end in ("from_bus", "to_bus"))
+    for bus in (bus for bus in ends.unique() if area_of[bus] != area):
+        draft.add("buses", draft.source, name=bus, area=area_of[bus])
+        draft.add("generators", draft.source, name=f"beyond\n{bus}", bus=bus, capacity_mw=_ANY_MW,
+                  min_output=-1.0)  # fmt: skip
+    for table in ("buses", "generators"):
+        tables[table] = pd.concat([tables[table], frame(TABLES[table], draft.rows[table])])
+    settings = case.settings.model_copy(update={"constant_cost": 0.0, "scheduled_ties": tied})
+    profiles = {name: case.profiles[name] for name in sorted(profiles_used(tables))}
+    return _with_distinct_scenarios(Case(tables, profiles, settings))
+
+
+def _rows(case: Case, area: str, tied: bool) -> dict[str, Flags]:
+    kept = {name: np.ones(case.count(name), bool) for name in TABLES}
+    kept["buses"], kept["waypoints"] = case.column("buses", "area") == area, ~kept["waypoints"]
+    for table in TIES:
+        kept[table] = (np.any if tied else np.all)(end_areas(case, table) == area, axis=1)
+    for table in (table for table in TABLES if table not in TIES):
+        for own in (column for column in TABLES[table].columns if column.refers_to):
+            kept[table] &= kept[own.refers_to][case.positions(table, own.name)]
+
+    def named(table: str) -> set[str]:
+        return set(case.column(table, "name")[kept[table]])
+
+    terms, changes = case.tables["limit_terms"], case.tables["mode_changes"]
+    kept["limit_terms"] = np.array([t.name in named(t.table) for t in terms.itertuples()], bool)
+    for owners, parts, column in (
+        ("large_loads", "sites", "load"), ("shiftable_loads", "shift_sites", "load"),
+        ("limits", "limit_terms", "limit"),
+    ):  # fmt: skip
+        kept[owners] = np.isin(
+            np.arange(case.count(owners)), case.positions(parts, column)[kept[parts]]
+        )
+    kept["tranches"] = kept["large_loads"][case.positions("tranches", "load")]
+    kept["mode_changes"] = (
+        changes[["from_mode", "to_mode"]].isin(named("generators")).any(axis=1).to_numpy()
+    )
+    kept["reserves"] = np.array(
+        [matching(z, [area])[0] for z in case.column("reserves", "zone")], bool
+    )
+    return kept
+
+
+def _with_distinct_scenarios(case: Case) -> Case:
+    """Scenarios that differ only in other areas are one."""
+    varying = [values for values in case.profiles.values() if len(values) > 1]
+    seen: dict[bytes, int] = {}
+    first = [
+        seen.setdefault(b"".join(own[s].tobytes() for own in (taken_out(case), *varying)), s)
+        for s in range(case.count("scenarios"))
+    ]
+    kept = list(seen.values())
+    probability = np.bincount(first, case.column("scenarios", "probability"))[kept]
+    scenarios = case.tables["scenarios"].iloc[kept].assign(probability=probability)
+    profiles = {name: v[kept] if len(v) > 1 else v for name, v in case.profiles.items()}
+    return replace(case, tables={**case.tables, "scenarios": scenarios}, profiles=profiles)

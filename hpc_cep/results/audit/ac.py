@@ -1,0 +1,78 @@
+"""Voltages and reactive power, checked against the cone relaxation of AC flow."""
+
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.case.contingencies import BRANCHES
+from hpc_cep.case.reactive import existing_mvar, is_ac
+from hpc_cep.case.years import RETIREMENT
+from hpc_cep.results.audit.operation import Faults, Operated
+
+
+def ac_faults(o: Operated) -> Faults:
+    case = o.case
+    if not is_ac(case):
+        return
+    yield from o.outside(
+        "buses/voltage_pu", *(case.column("buses", f"{side}_voltage_pu") for side in ("min", "max"))
+    )
+    yield from o.outside("generators/output_mvar", *mvar_limits(o))
+    net = (case.column("buses", "shunt_mvar") * o.voltage_pu() ** 2 - demand_mvar(o)).T
+    attached = np.isin(np.arange(len(net)), case.buses_of("generators"))
+    np.add.at(net, case.buses_of("generators"), o.datasets["generators/output_mvar"].T)
+    for table in BRANCHES:
+        yield from _branch_faults(o, table)
+        for end, dataset, sign in (("from_bus", "flow", -1), ("to_bus", "delivered", 1)):
+            np.add.at(
+                net, case.positions(table, end), sign * o.datasets[f"{table}/{dataset}_mvar"].T
+            )
+            attached[case.positions(table, end)[o.in_service(table).all(axis=0)]] = True
+    yield from o.beyond("the reactive balance is out", case.names("buses"), abs(net.T) * attached)
+
+
+def mvar_limits(o: Operated) -> Floats:
+    """The least and the most, by step and generator."""
+    case, plan, table = o.case, o.plan, "generators"
+    size, installed = case.column(table, "capacity_mw"), plan.capacity(case, table)
+    left = plan.standing(case, table) * (1 - plan.built[RETIREMENT] / np.where(size > 0, size, 1))
+    added = plan.built["generator"] * case.column(table, "mvar_per_mw")
+    on = np.where(installed > 0, o.running_mw(table) / np.where(installed > 0, installed, 1), 1.0)
+    least, most = existing_mvar(case)
+    working = on * o.in_service(table)
+    return np.array([(left * least - added) * working, (left * most + added) * working])
+
+
+def demand_mvar(o: Operated) -> Floats:
+    """By step and bus."""
+    drawn = o.series("buses", "demand_mvar")
+    by_load = o.served_mw() * o.case.column("loads", "mvar_per_mw")
+    np.add.at(drawn.T, o.case.buses_of("loads"), by_load.T)
+    return drawn
+
+
+def _branch_faults(o: Operated, table: str) -> Faults:
+    case, base, live = o.case, o.case.settings.base_mva, o.in_service(table)
+    d = {name.split("/")[1]: v for name, v in o.datasets.items() if name.startswith(f"{table}/")}
+    sent, delivered = (
+        d["flow_mw"] + 1j * d["flow_mvar"],
+        d["delivered_mw"] + 1j * d["delivered_mvar"],
+    )
+    z = case.column(table, "resistance_pu") + 1j * case.column(table, "reactance_pu")
+    tap, charging = case.column(table, "tap"), 0.5j * case.column(table, "charging_pu")
+    near = base * (o.voltage_pu()[:, case.positions(table, "from_bus")] / tap) ** 2
+    far = base * o.voltage_pu()[:, case.positions(table, "to_bus")] ** 2
+    series, current = sent + charging * near, base * (tap * d["current_pu"]) ** 2
+    product = near - z.conj() * series
+    angle = np.angle(product) + np.radians(case.column(table, "shift_deg"))
+    least, most = (np.radians(case.column(table, f"{side}_angle_deg")) for side in ("min", "max"))
+    for what, excess in {
+        "a rating is exceeded": np.maximum(abs(sent), abs(delivered)) - o.branch_limits(table),
+        "the losses are out": live * abs(series - z * current + charging * far - delivered),
+        "the voltage drop is out": live
+        * abs(2 * product.real - near + abs(z) ** 2 * current - far),
+        "the losses are too low": live * abs(z) * (abs(series) ** 2 / near - current),
+        "an angle limit is exceeded": np.where(
+            live & (most - least < np.pi), base * np.maximum(least - angle, angle - most), 0.0
+        ),
+    }.items():
+        yield from o.beyond(what, case.names(table), excess)
