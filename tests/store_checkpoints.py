@@ -22,7 +22,7 @@ from hpc_cep.run import start
 
 
 def store(method, target):
-    team, solve, late = Team(), extensive.solve, 2 if method == "mcts" else 8
+    team, solve, late = Team(), extensive.solve, 2 if method in ("mcts", "admm") else 8
 
     prove = hub.RobustHub._prove
 

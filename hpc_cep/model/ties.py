@@ -60,7 +60,8 @@ def entries(case: Case) -> dict[str, Entries]:
             f"{case.column('buses', 'origin')[bus]}: nothing bounds the angle of this border bus; "
             "give the lines a rating_mw"
         )
-    per_angle = 1 / np.median(abs(x[x != 0])) if x.any() else 10.0
+    # An angle also has to turn the areas behind a tie, so it drives less than through that alone.
+    per_angle = 1 / (3 * np.median(abs(x[x != 0]))) if x.any() else 3.0
     return found | {"buses": Entries(buses, widest, np.full(len(buses), per_angle))}
 
 

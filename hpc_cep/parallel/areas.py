@@ -8,6 +8,7 @@ import numpy as np
 from hpc_cep.arrays import Floats
 from hpc_cep.case.areas import areas
 from hpc_cep.case.case import Case
+from hpc_cep.model.ties import SCHEDULE
 from hpc_cep.parallel.team import Call, Host, Team
 from hpc_cep.prepare.areas import own_case
 from hpc_cep.solve.area import Area, Key, cost_alone, key, shared_columns, tied_case
@@ -52,8 +53,12 @@ class Areas:
         ])  # fmt: skip
         self.columns = shared_columns(problem)
         place = {key(problem.layout.investments[c]): at for at, c in enumerate(self.columns)}
-        self._own = [np.array([place[k] for k in keys], int) for keys in self._each("keys")]
-        self.holds = np.array([np.isin(np.arange(len(place)), own) for own in self._own])
+        own = (problem.layout.investments[column] for column in self.columns)
+        labels = np.array([each.bus if each.kind == SCHEDULE else "" for each in own], str)
+        self.steps = np.unique(labels, return_inverse=True)[1]
+        """By column, a number for its step. What is built has one of its own."""
+        self.own = [np.array([place[k] for k in keys], int) for keys in self._each("keys")]
+        self.holds = np.array([np.isin(np.arange(len(place)), own) for own in self.own])
 
     def ask(self, question: str, deadline: Deadline, *arguments: Any) -> list[Any]:
         """Of an array over the shared columns, by area or not, each gets only its own entries."""
@@ -63,7 +68,7 @@ class Areas:
                 return Box(part(value.lower, area), part(value.upper, area))
             if not isinstance(value, np.ndarray):
                 return value
-            return (value[area] if value.ndim > 1 else value)[self._own[area]]
+            return (value[area] if value.ndim > 1 else value)[self.own[area]]
 
         return self._team.call([
             Call(*seat, "answer", (question, deadline.seconds, *(part(a, k) for a in arguments)))
@@ -73,7 +78,7 @@ class Areas:
     def spread(self, values: Sequence[Floats]) -> Floats:
         """By area and shared column, with zero where it holds none."""
         table = np.zeros(self.holds.shape)
-        for row, own, each in zip(table, self._own, values, strict=True):
+        for row, own, each in zip(table, self.own, values, strict=True):
             row[own] = each
         return table
 

@@ -15,11 +15,21 @@ _STANDARD = np.array([[1.0, 1, 0, 0], [1, -1, 0, 0], [0, 0, 2, 0], [0, 0, 0, 2]]
 _TOLERANCE, _PROVEN_GAP = 1e-10, 1e-6
 # In MW: what is taken for a bound, and by how much a row may then be missed.
 _SNAP, _MISS = 1e-5, 3e-5
-_ATTEMPTS: tuple[dict[str, Any], ...] = (
-    {},
-    {"static_regularization_constant": 1e-10},
-    {"equilibrate_enable": False},
+_REFINED = {
+    "iterative_refinement_max_iter": 50,
+    "iterative_refinement_stop_ratio": 1.1,
+    "iterative_refinement_abstol": 1e-15,
+    "iterative_refinement_reltol": 1e-15,
+}
+# The MW that Clarabel is given as 1, since its regularisation suits small values, and its settings.
+_ATTEMPTS: tuple[tuple[float, dict[str, Any]], ...] = (
+    (1e3, {}),
+    (1e3, {}),
+    (1e3, _REFINED),
+    (1e2, _REFINED),
+    (1.0, _REFINED | {"max_step_fraction": 0.9}),
 )
+_MOST_TILT = 100.0
 _STATUS = {
     "PrimalInfeasible": Status.INFEASIBLE,
     "DualInfeasible": Status.UNBOUNDED,
@@ -28,18 +38,31 @@ _STATUS = {
 
 
 def solve(program: Program, deadline: Deadline) -> Solution:
-    """Whatever the solver says of its result, arithmetic decides whether it counts."""
-    best = Solution(Status.FAILED)
-    for settings in _ATTEMPTS:
-        found = _solve(program, deadline, settings)
+    """Whatever the solver says of its result, arithmetic decides whether it counts.
+
+    A cone is badly conditioned where u and v differ much, so a second try evens them out.
+    """
+    costs = abs(program.cost[program.cost != 0])
+    money = max(float(np.quantile(costs, 0.25)), 1.0) if len(costs) and program.is_conic else 1.0
+    scaled, best, tilt = (
+        program.times(1 / money),
+        Solution(Status.FAILED),
+        np.ones(len(program.cones)),
+    )
+    for unit, settings in _ATTEMPTS if program.is_conic else [(1.0, {})]:
+        found, x = _solve(scaled, tilt, unit, deadline, settings)
         if found.status in _STATUS.values():
-            return found if best.x is None else best
+            best = found if best.x is None else best
+            break
         if found.x is not None:
-            objective = program.objective(found.x)
-            if objective - found.bound <= _PROVEN_GAP * (1 + abs(objective)):
-                return found
             best = found if best.x is None or found.bound > best.bound else best
-    return best
+            objective = scaled.objective(found.x)
+            if objective - found.bound <= _PROVEN_GAP * (1 + abs(objective)):
+                break
+        u, v = np.nan_to_num(x[program.cones[:, :2]].T).clip(min=1e-9)
+        tilt = np.sqrt(v / u).clip(1 / _MOST_TILT, _MOST_TILT)
+    duals = (None if own is None else money * own for own in (best.row_dual, best.column_dual))
+    return Solution(best.status, best.x, money * best.bound, *duals)
 
 
 def hessian(program: Program, columns: Flags | slice = slice(None)) -> sparse.csc_matrix:
@@ -47,7 +70,10 @@ def hessian(program: Program, columns: Flags | slice = slice(None)) -> sparse.cs
     return sparse.csc_matrix(sparse.diags_array(diagonal[columns]))
 
 
-def _solve(program: Program, deadline: Deadline, more: dict[str, Any]) -> Solution:
+def _solve(
+    program: Program, tilt: Floats, unit: float, deadline: Deadline, more: dict[str, Any]
+) -> tuple[Solution, Floats]:
+    """With the solver's last point, good or not. Each cone is given as (tilt · u, v / tilt)."""
     import clarabel
 
     free, identity = (
@@ -63,7 +89,7 @@ def _solve(program: Program, deadline: Deadline, more: dict[str, Any]) -> Soluti
     if (np.maximum(lower, -upper)[~moves] > _SNAP).any() or (
         program.lower > program.upper + _SNAP
     ).any():
-        return Solution(Status.INFEASIBLE)
+        return Solution(Status.INFEASIBLE), x
     equal = np.flatnonzero(moves & (lower == upper))
     below, above = (
         np.flatnonzero(moves & np.isfinite(s) & (lower != upper)) for s in (upper, lower)
@@ -71,26 +97,29 @@ def _solve(program: Program, deadline: Deadline, more: dict[str, Any]) -> Soluti
     order = np.r_[equal, below, above]
     sign = np.r_[np.ones(len(equal) + len(below)), -np.ones(len(above))]
     coned = sparse.kron(sparse.eye_array(len(program.cones)), _STANDARD, "csr")
-    coned = sparse.csr_array(coned @ identity[program.cones.ravel()])
+    stretch = sparse.diags_array(np.c_[tilt, 1 / tilt, np.ones((len(tilt), 2))].ravel())
+    coned = sparse.csr_array(coned @ stretch @ identity[program.cones.ravel()])
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads, settings.time_limit = False, 1, deadline.seconds
     settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = _TOLERANCE
     for name, value in more.items():
         setattr(settings, name, value)
     result = clarabel.DefaultSolver(
-        hessian(program, free), program.cost[free],
+        unit * hessian(program, free), program.cost[free],
         sparse.csc_matrix(sparse.vstack([sparse.diags_array(sign) @ rows[order], -coned[:, free]])),
-        np.r_[upper[equal], upper[below], -lower[above], coned @ x],
+        np.r_[upper[equal], upper[below], -lower[above], coned @ x] / unit,
         [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(below) + len(above))]
         + [clarabel.SecondOrderConeT(4)] * len(program.cones),
         settings,
     ).solve()  # fmt: skip
     if (outcome := str(result.status)) in _STATUS:
-        return Solution(_STATUS[outcome])
-    x[free] = result.x
+        return Solution(_STATUS[outcome]), x
+    x[free] = unit * np.array(result.x)
     on_rows, on_cones = np.split(np.array(result.z), [len(order)])
     dual = np.bincount(order, -sign * on_rows, len(lower)).astype(float)[: len(program.row_lower)]
-    return _certified(program, x, dual, _in_cone(on_cones.reshape(-1, 4)).ravel() @ coned, outcome)
+    return _certified(
+        program, x, dual, _in_cone(on_cones.reshape(-1, 4)).ravel() @ coned, outcome
+    ), x
 
 
 def _in_cone(points: Floats) -> Floats:
@@ -102,7 +131,8 @@ def _certified(program: Program, x: Floats, dual: Floats, pull: Floats, outcome:
     x, relaxed = x.clip(program.lower, program.upper), replace(program, cost=program.cost - pull)
     if program.is_conic:  # an interior point leaves a little in each of many slacks
         slope = relaxed.cost - dual @ program.matrix
-        x = np.where(x - program.lower < np.minimum(_SNAP, slope), program.lower, x)
+        reach = _SNAP / abs(program.matrix).sum(axis=0).clip(min=1)
+        x = np.where(x - program.lower < np.minimum(reach, slope), program.lower, x)
     activity = program.matrix @ x
     miss = np.maximum(program.row_lower - activity, activity - program.row_upper).max(initial=0)
     u, v, a, b = x[program.cones].T

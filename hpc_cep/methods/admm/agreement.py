@@ -1,82 +1,112 @@
-"""From offers that nearly agree to one schedule that every area can keep."""
+"""From offers that nearly agree to one schedule that every area can keep, and keep cheaply."""
 
+from collections.abc import Iterator
 from math import inf
 
 import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Floats
+from hpc_cep.methods.admm.consensus import Consensus
 from hpc_cep.model.ties import SCHEDULE
 from hpc_cep.parallel.areas import Areas
 from hpc_cep.solve import interior
+from hpc_cep.solve.area import Offer
 from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.master import Box
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.program import Program
 
-_ROUNDS = 12
+# Multiples of the penalty, under which an offer leaves a schedule only where that costs much.
+_STIFFNESS = 1e2, 1e3, 1e4, 1e4, 1e5, 1e5, 1e5, 1e6, 1e6, 1e6
+_TRIES = 8
 _NOTICEABLE_MW, _MARGIN_MW = 1e-6, 1e-3
+
+Walls = tuple[sparse.csr_array, Floats, Floats]
+"""Rows in MW, the most that each should be, and the price of going beyond."""
 
 
 class Agreement:
-    """An area that cannot keep a schedule names the nearest that it can.
+    """A schedule that is off by a little may shed much load, or be out of reach.
 
-    In each step, the next try then stays on that side. Such walls prove nothing where storage links
-    the steps, so they serve one search only.
+    So each area names the nearest that suits it, and in each step the next try stays on that side.
+    Such walls prove nothing where storage links the steps, so they serve one search only.
     """
 
-    def __init__(self, problem: Problem, areas: Areas) -> None:
-        self._areas, columns, first = areas, areas.columns, problem.first
+    def __init__(self, problem: Problem, areas: Areas, penalty: Floats) -> None:
+        self._areas, self._penalty, columns, first = areas, penalty, areas.columns, problem.first
         others = ~np.isin(np.arange(problem.width), columns)
         rows = np.flatnonzero(abs(first.matrix) @ others == 0)
         self._rows = first.matrix[rows][:, columns], first.row_lower[rows], first.row_upper[rows]
         own = [problem.layout.investments[column] for column in columns]
         self._built = np.array([each.kind != SCHEDULE for each in own], bool)
-        self._step = np.unique([each.bus for each in own], return_inverse=True)[1]
+        self._step = areas.steps
         self._size, self._whole = problem.layout.size_mw[columns], problem.whole[columns]
 
     def reach(
-        self, centre: Floats, box: Box, gap: float, deadline: Deadline
+        self, search: Consensus, gap: float, deadline: Deadline
     ) -> tuple[Floats, Floats] | None:
-        """A schedule near `centre`, and what each area spends under it."""
-        centre = np.where(self._whole, centre.round(), centre).clip(box.lower, box.upper)
-        box = Box(*(np.where(self._built, centre, side) for side in (box.lower, box.upper)))
-        walls, most = sparse.csr_array((0, len(centre))), np.empty(0)
-        for _ in range(_ROUNDS):
-            if (values := self._projected(centre, box, walls, most, deadline)) is None:
+        """A schedule near its consensus, and what each area spends under it."""
+        centre = np.where(self._whole, search.centre.round(), search.centre)
+        centre, areas = centre.clip(search.lower, search.upper), self._areas
+        box = Box(*(np.where(self._built, centre, side) for side in (search.lower, search.upper)))
+        penalty, walls = search.scale * self._penalty, list[Walls]()
+        for stiffness in _STIFFNESS:
+            if (values := self._projected(centre, box, walls, deadline)) is None:
                 return None
-            costs = np.array(self._areas.ask("follow", deadline, values, gap))
-            if (costs < inf).all():
+            offers = areas.ask("offer", deadline, search.prices, values, stiffness * penalty, box)
+            walls += self._walls(values, offers, stiffness * penalty)
+        for _ in range(_TRIES):
+            if (values := self._projected(centre, box, walls, deadline)) is None:
+                return None
+            if ((costs := np.array(areas.ask("follow", deadline, values, gap))) < inf).all():
                 return values, costs
-            offers = self._areas.ask("nearest", deadline, values, self._size**2, box)
-            if any(offer is None for offer in offers):
-                return None
-            nearest = self._areas.spread([offer.values for offer in offers])
-            for area in np.flatnonzero(costs == inf):
-                own = self._walls(self._areas.holds[area] * (values - nearest[area]))
-                walls, most = sparse.vstack([walls, own], "csr"), np.r_[most, own @ nearest[area]]
+            offers = areas.ask("nearest", deadline, values, self._size**2, box)
+            failed = [own if cost == inf else None for own, cost in zip(offers, costs, strict=True)]
+            walls += self._walls(values, failed, None)
         return None
 
-    def _walls(self, excess: Floats) -> sparse.csr_array:
-        """One for each step that is out of reach, in MW."""
-        mw = excess * self._size * ~self._built
-        length = np.sqrt(np.bincount(self._step, mw**2))
-        normal = mw * self._size / length.clip(min=_NOTICEABLE_MW)[self._step]
-        walls = sparse.csr_array((normal, (self._step, np.arange(len(mw)))))
-        return walls[length > max(_NOTICEABLE_MW, 1e-3 * length.max())]
+    def _walls(
+        self, values: Floats, offers: list[Offer | None], weights: Floats | None
+    ) -> Iterator[Walls]:
+        """One for each step in which an area has moved away. Without `weights`, they are firm."""
+        for offer, holds, own in zip(offers, self._areas.holds, self._areas.own, strict=True):
+            if offer is None or not holds.any():
+                continue
+            nearest = values.copy()
+            nearest[own] = offer.values
+            excess = (values - nearest) * ~self._built
+            slope = excess * (self._size**2 if weights is None else weights)
+            mw, price = (self._by_step(each) for each in (excess * self._size, slope / self._size))
+            kept = mw > max(_NOTICEABLE_MW, 1e-3 * mw.max())
+            normal = slope / price.clip(min=1e-30)[self._step]
+            rows = sparse.csr_array((normal, (self._step, np.arange(len(normal)))))[kept]
+            yield rows, rows @ nearest, price[kept] * (inf if weights is None else 1.0)
+
+    def _by_step(self, values: Floats) -> Floats:
+        return np.sqrt(np.bincount(self._step, values**2))
 
     def _projected(
-        self, centre: Floats, box: Box, walls: sparse.csr_array, most: Floats, deadline: Deadline
+        self, centre: Floats, box: Box, walls: list[Walls], deadline: Deadline
     ) -> Floats | None:
-        matrix, lower, upper = self._rows
+        """In MW from the centre, followed by how far it goes beyond each wall."""
         if not len(centre):
             return centre
+        matrix, lower, upper = self._rows
+        rows = sparse.vstack([matrix, *(own[0] for own in walls)], "csr")
+        most, price = (np.concatenate([[], *(own[k] for own in walls)]) for k in (1, 2))
+        weights = self._penalty / self._size**2
+        money, firm, taken = np.median(weights), np.isinf(price), rows @ centre
+        beyond = sparse.eye_array(rows.shape[0], len(most), k=-len(lower))
         for margin in (_MARGIN_MW, 0.0):
             program = Program(
-                -2 * self._size**2 * centre, sparse.vstack([matrix, walls], "csr"),
-                np.r_[lower, np.full(len(most), -inf)], np.r_[upper, most - margin],
-                box.lower, box.upper, self._size**2,
+                np.r_[0 * centre, np.where(firm, 0, price / money)],
+                sparse.hstack([rows @ sparse.diags_array(1 / self._size), -beyond], "csr"),
+                np.r_[lower, np.full(len(most), -inf)] - taken, np.r_[upper, most - margin] - taken,
+                np.r_[(box.lower - centre) * self._size, 0 * most],
+                np.r_[(box.upper - centre) * self._size, np.where(firm, 0, inf)],
+                np.r_[weights / money / 2, 0 * most],
             )  # fmt: skip
             if (x := interior.solve(program, deadline, proof=False).x) is not None:
-                return x
+                return centre + x[: len(centre)] / self._size
         return None

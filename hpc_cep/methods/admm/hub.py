@@ -22,10 +22,11 @@ from hpc_cep.parallel.board import State
 from hpc_cep.parallel.roles import Context, Spoke
 from hpc_cep.solve.commitment import fixed
 from hpc_cep.solve.extensive import extensive_form
+from hpc_cep.solve.master import Box
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.solvers import solve
 
-_ROUNDS, _ADAPT_EVERY = 10, 5
+_ROUNDS = 10
 _FRACTION, _BRANCH_AFTER = 0.01, 30
 # The share of the gap that is asked for, which each search over an area's whole units may use.
 _WHOLE_SHARE = 0.1
@@ -38,13 +39,12 @@ class Coordinator:
     def __init__(self, context: Context, state: State) -> None:
         self._context, problem = context, context.problem
         self.areas = areas = Areas(context.team, problem, context.settings.solver)
-        self._agreement, self._whole = Agreement(problem, areas), problem.whole[areas.columns]
-        self._penalty = _first_penalty(problem)[areas.columns]
-        lower, upper = (side[areas.columns] for side in (problem.first.lower, problem.first.upper))
-        nothing = np.zeros(areas.holds.shape)
-        root = Consensus(
-            lower, upper, np.clip(0, lower, upper), nothing, nothing, np.ones(len(lower))
+        self._penalty, self._whole = (
+            a[areas.columns] for a in (_first_penalty(problem), problem.whole)
         )
+        self._agreement = Agreement(problem, areas, self._penalty)
+        lower, upper = (side[areas.columns] for side in (problem.first.lower, problem.first.upper))
+        root = Consensus.start(Box(lower, upper), len(areas.names))
         saved = state.get("open", {})
         self._open = [Consensus(**saved[k]) for k in sorted(saved, key=int)] if state else [root]
         self.by_area: Floats = state.get("by_area", np.full((3, len(areas.names)), nan))
@@ -82,13 +82,17 @@ class Coordinator:
 
     def _exchange(self, search: Consensus) -> bool:
         areas, deadline = self.areas, self._context.deadline
-        for number in range(1, _ROUNDS + 1):
-            penalty = search.scale * self._penalty
-            offers = areas.ask("offer", deadline, search.prices, search.centre, penalty, search.box)
+        for _ in range(_ROUNDS):
+            centre, prices, penalty = (
+                search.asked[0],
+                search.asked[1:],
+                search.scale * self._penalty,
+            )
+            offers = areas.ask("offer", deadline, prices, centre, penalty, search.box)
             if any(offer is None for offer in offers):
                 return False
             values = areas.spread([offer.values for offer in offers])
-            search.update(values, areas.holds, self._penalty, number % _ADAPT_EVERY == 0)
+            search.update(values, areas.holds, self._penalty, areas.steps)
             search.cost = (
                 self._constant + sum(o.cost for o in offers) + (search.prices * values).sum()
             )
@@ -99,8 +103,9 @@ class Coordinator:
     def _bound(self, search: Consensus) -> None:
         """The Lagrangian. Offers that stay apart may prove that no schedule suits all areas."""
         context, areas = self._context, self.areas
+        choices = context.problem.whole.sum() > (self._whole & (search.lower == search.upper)).sum()
         for gap in (None, _WHOLE_SHARE * context.board.target):
-            if gap is None or (context.problem.whole.any() and self._is_settled(search)):
+            if gap is None or (choices and self._is_settled(search)):
                 bounds = areas.ask("bound", context.deadline, search.prices, search.box, gap)
                 search.bound = (
                     inf if inf in bounds else max(search.bound, self._constant + sum(bounds))
@@ -114,7 +119,7 @@ class Coordinator:
     def _agree(self, search: Consensus) -> None:
         context, board = self._context, self._context.board
         gap = _WHOLE_SHARE * board.target
-        found = self._agreement.reach(search.centre, search.box, gap, context.deadline)
+        found = self._agreement.reach(search, gap, context.deadline)
         if found is None or not self._constant + found[1].sum() < board.upper:
             return
         before, (schedule, costs) = board.upper, found
@@ -137,8 +142,8 @@ class Coordinator:
         column = self._fractions(search).argmax()
         value, chosen = search.centre[column], np.arange(len(search.centre)) == column
         sides = [
-            replace(search, upper=np.where(chosen, np.floor(value), search.upper), rounds=0),
-            replace(search, lower=np.where(chosen, np.ceil(value), search.lower), rounds=0),
+            search.within(Box(search.lower, np.where(chosen, np.floor(value), search.upper))),
+            search.within(Box(np.where(chosen, np.ceil(value), search.lower), search.upper)),
         ]
         self._open.remove(search)
         self._open += sides if value % 1 > 0.25 else sides[::-1]
