@@ -216,6 +216,13 @@ def test_combinations_are_refused_by_name(more, message):
         problem_of(short_of_mvar(**more))
 
 
+def test_a_shunt_may_not_force_a_candidate():
+    document = short_of_mvar(circuits=[branch("b", "new", rating_mw=9, cost=1)])
+    document["tables"]["buses"].append({"name": "new", "shunt_mvar": -20})
+    with pytest.raises(InputError, match="column shunt_mvar: only a candidate"):
+        problem_of(document)
+
+
 @pytest.mark.thorough
 def test_in_the_example_only_the_cone_plan_holds(run_example):
     dc = run_example("ac-expansion", "model.flow=dc", "model.ac_cuts=false")

@@ -8,8 +8,10 @@ from hpc_cep.case.commitment import is_rationed
 from hpc_cep.case.contingencies import BRANCHES
 from hpc_cep.case.faults import Faults, where
 from hpc_cep.case.openings import most_open, taken_out
+from hpc_cep.case.operation_checks import is_given
 from hpc_cep.case.reactive import existing_mvar, is_ac
 from hpc_cep.case.uncertainty import is_robust, outages
+from hpc_cep.case.years import standing
 
 
 def network_faults(case: Case) -> Faults:
@@ -83,6 +85,15 @@ def _ac(case: Case) -> Faults:
     yield from where(case, "generators", "min_mvar", least > most, "it exceeds max_mvar")
     unrated = np.isinf(case.column("circuits", "rating_mw"))
     yield from where(case, "circuits", "rating_mw", unrated, "in AC flow a candidate needs one")
+    sure = ~np.r_[standing(case, "lines") == 0, case.derived(taken_out)].any(axis=0)
+    ends = [np.c_[case.buses_of(t), case.positions(t, "to_bus")] for t in BRANCHES]
+    buses = np.arange(len(low))
+    may_be_dead = np.isin(buses, ends[1]) & ~np.isin(buses, ends[0][sure])
+    for column in ("shunt_mvar", "demand_mvar"):
+        cause = "only a candidate may reach this bus, and this would force it to be built"
+        yield from where(
+            case, "buses", column, may_be_dead & is_given(case, "buses", column), cause
+        )
     called = is_rationed(case).any() and case.settings.commitment != "relaxed"
     yield from refusals(
         "model.flow: 'ac'",

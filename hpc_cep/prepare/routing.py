@@ -56,7 +56,7 @@ def routes(
         near = np.zeros(cost.shape, bool)
         for cell in cells[:: max(int(reach.min() / 4), 1)]:
             near[ellipse(*cell, *reach.clip(0.5, sum(cost.shape)), cost.shape)] = True
-        cost[near] *= _CROWDING
+        cost[near] = _CROWDING * terrain.factor[near]
 
 
 def add_routes(draft: Draft, terrain: Terrain, settings: RoutingSettings) -> None:

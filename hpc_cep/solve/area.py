@@ -143,11 +143,13 @@ class Area:
         return replace(self._program, cost=cost, lower=lower, upper=upper)
 
     def _linear(self, program: Program, deadline: Deadline) -> Solution:
-        if program.is_quadratic:
-            return solve(replace(program, whole=None), deadline=deadline)
-        self._relaxed.set_cost(program.cost)
-        self._relaxed.set_bounds(program.lower, program.upper)
-        return self._relaxed.solve(deadline)
+        """Only a solve from scratch may say that it is infeasible."""
+        if not program.is_quadratic:
+            self._relaxed.set_cost(program.cost)
+            self._relaxed.set_bounds(program.lower, program.upper)
+            if (found := self._relaxed.solve(deadline, sure=False)).x is not None:
+                return found
+        return solve(replace(program, whole=None), deadline=deadline)
 
     def _near(
         self, program: Program, centre: Floats, weights: Floats, deadline: Deadline

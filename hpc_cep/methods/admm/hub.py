@@ -27,7 +27,7 @@ from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.solvers import solve
 
 _ROUNDS = 10
-_FRACTION, _BRANCH_AFTER = 0.01, 30
+_FRACTION, _BRANCH_AFTER, _APART_MW = 0.01, 30, 1e-3
 # The share of the gap that is asked for, which each search over an area's whole units may use.
 _WHOLE_SHARE = 0.1
 _PROGRESS, _PATIENCE = 0.98, 25
@@ -69,7 +69,7 @@ class Coordinator:
         if context.deadline.passed():
             return ""
         self._bound(search)
-        if not answered and search.bound < inf:
+        if not answered and search.bound < inf and not context.deadline.passed():
             raise RunError("the solver failed on an area's problem; try --method extensive")
         if search.bound == inf:
             self._open.remove(search)
@@ -110,10 +110,11 @@ class Coordinator:
                 search.bound = (
                     inf if inf in bounds else max(search.bound, self._constant + sum(bounds))
                 )
-        size = abs(search.apart).max(axis=0, initial=0) * self._size
-        if search.rounds >= _BRANCH_AFTER and context.board.best is None and size.any():
-            direction = search.apart * self._size**2 / size.max()
-            if sum(areas.ask("support", context.deadline, direction, search.box)) > 1e-3:
+        mw = (abs(search.apart) * self._size).max(initial=0)
+        if search.rounds >= _BRANCH_AFTER and context.board.best is None and mw > _APART_MW:
+            direction = search.apart * self._size**2 / mw
+            direction -= areas.holds * direction.sum(axis=0) / areas.holds.sum(axis=0)
+            if sum(areas.ask("support", context.deadline, direction, search.box)) > _APART_MW:
                 search.bound = inf
 
     def _agree(self, search: Consensus) -> None:

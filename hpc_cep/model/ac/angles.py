@@ -34,10 +34,10 @@ def equations(b: Builder, own: list[Branch]) -> None:
 
 
 def _limits(k: Branch) -> tuple[float, float]:
-    """On δ, in radians."""
+    """On δ, in radians. Wider ones leave a set that is not convex."""
     least, most = (k.b.case.column(k.table, f"{side}_angle_deg")[k.row] for side in ("min", "max"))
-    return float(np.fmax(radians(least) - k.shift, -inf)), float(
-        np.fmin(radians(most) - k.shift, inf)
+    return (
+        (radians(least) - k.shift, radians(most) - k.shift) if most - least < 180 else (-inf, inf)
     )
 
 
