@@ -107,7 +107,7 @@ def _with_tax(case: Case, tax: float) -> Case:
     row = {
         "name": name,
         "kind": "co2_price",
-        "value": tax,
+        "value": float(tax),
         "scope": "scenario",
         "origin": "--taxes",
     }

@@ -39,6 +39,7 @@ def test_bounds_bracket_the_optimum_at_every_iteration(solve, method, seed):
         solve(random_study(seed), method, **settings).assert_brackets(optimum(seed), 0.001)
 
 
+@pytest.mark.thorough
 def test_the_random_cases_cover_integers_and_expectation_rows():
     problems = [problem_of(random_study(seed)) for seed in range(32) if optimum(seed) is not None]
     joined = [p for p in problems if p.layout.expected and len(p.probability) > 1]

@@ -9,7 +9,7 @@ from support import QUICKSTART, Result, cases, cli, load, study, unit, write_stu
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("ranks", cases([1, 2, 3, 5], thorough=[1, 2, 3]))
-@pytest.mark.parametrize("method", ["benders", "ph"])
+@pytest.mark.parametrize("method", cases(["benders", "ph"], thorough=["benders"]))
 def test_any_number_of_ranks(tmp_path, method, ranks):
     path, out = write_study(mixed_study(), tmp_path), tmp_path / "run"
     done = cli("run", path, "--out", out, "--method", method, ranks=ranks, cwd=tmp_path)
@@ -22,6 +22,7 @@ def test_any_number_of_ranks(tmp_path, method, ranks):
 
 
 @pytest.mark.mpi
+@pytest.mark.parametrize("method", cases(["extensive", "benders", "ph"], ["extensive", "ph"]))
 def test_more_ranks_than_blocks(tmp_path, method):
     new = unit("a", 0, 2, max_new_mw=9, unit_mw=3, capital_cost=10)
     path = write_study(study(generators=[new], loads=[load("a", 5)]), tmp_path)

@@ -127,7 +127,9 @@ def test_an_empty_box_is_proven_empty(case):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize(("method", "ranks"), [("benders", 3), ("ph", 2)])
+@pytest.mark.parametrize(
+    ("method", "ranks"), [("benders", 3), pytest.param("ph", 2, marks=pytest.mark.thorough)]
+)
 def test_ranks_share_a_master(tmp_path, method, ranks):
     document = capped_study() | {"solve": {"block_steps": 1, "gap": 0.002, "method": method}}
     assert piece_count(ranks, 60) == ranks

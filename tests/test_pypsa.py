@@ -248,7 +248,7 @@ def optimum_of(seed):
     return optimum(random_network(seed))
 
 
-@pytest.mark.parametrize("seed", cases(range(20), thorough={1, 2, *range(4, 20)}))
+@pytest.mark.parametrize("seed", cases(range(20), thorough=range(1, 20)))
 def test_we_agree_with_pypsa(solve, tmp_path, seed):
     n, path = random_network(seed), tmp_path / ("folder" if seed % 2 == 0 else "n.nc")
     (n.export_to_netcdf if path.suffix else n.export_to_csv_folder)(path)

@@ -49,7 +49,7 @@ def test_no_reference_is_left_out(known):
 
 
 @pytest.mark.parametrize(
-    "file", cases(MATPOWER + FOLDERS + NETCDF, thorough=[*FOLDERS[2:], "pypsa/model-energy.nc"])
+    "file", cases(MATPOWER + FOLDERS + NETCDF, thorough=FOLDERS[2:] + NETCDF[2:4])
 )
 def test_the_optimum_of_their_own_tool(solve, data, known, file):
     assert solve({"base": str(data / file)}, seconds=280).objective == approx(known[file], rel=1e-6)
@@ -64,9 +64,7 @@ def test_the_cheapest_expansion(solve, data, known, file):
     assert result.objective == approx(known[file], rel=1e-6)
 
 
-@pytest.mark.parametrize(
-    "file", cases(NETCDF, thorough=["pypsa/model-energy.nc", "pypsa/scigrid-de.nc"])
-)
+@pytest.mark.parametrize("file", cases(NETCDF, thorough=NETCDF[1:]))
 def test_benders_brackets_each_pypsa_network(data, known, tmp_path, file):
     done = cli("run", data / file, "--out", tmp_path, "--method", "benders", "--gap", 0.001,
                ranks=2, timeout=280)  # fmt: skip

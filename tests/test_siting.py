@@ -269,6 +269,7 @@ def test_a_seed_repeats_its_search_and_a_stop_loses_none_of_it(solve):
 
 
 @pytest.mark.mpi
+@pytest.mark.thorough
 def test_spare_ranks_roll_out_several_sets_at_once(tmp_path):
     document = random_siting(2) | {"solve": {"method": "mcts", "gap": 1e-6}}
     done = cli("run", write_study(document, tmp_path), "--out", tmp_path / "run", ranks=4)

@@ -74,7 +74,7 @@ def assert_resumes(folder):
     ("method", "ranks", "victim", "name", "env"),
     [
         ("ph", 2, 1, "SIGUSR1", {}),
-        ("benders", 2, 0, "SIGTERM", {"STUCK": "1"}),
+        pytest.param("benders", 2, 0, "SIGTERM", {"STUCK": "1"}, marks=pytest.mark.thorough),
         ("benders", 2, 1, "SIGTERM", {"STUCK": "0"}),
         ("benders", None, 0, "SIGINT", {"STUCK": "0"}),
     ],

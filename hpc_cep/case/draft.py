@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -83,6 +84,16 @@ class Draft:
 
 def frame(table: Table, rows: list[dict[str, Any]]) -> pd.DataFrame:
     """Converted rows as a typed table, with their origins in a last column."""
+    return _frame(table, rows) if rows else _empty(table).copy()
+
+
+@cache
+def _empty(table: Table) -> pd.DataFrame:
+    """Most tables of most cases are, and pandas is slow to make one."""
+    return _frame(table, [])
+
+
+def _frame(table: Table, rows: list[dict[str, Any]]) -> pd.DataFrame:
     dtypes: Mapping[str, Any] = {c.name: _DTYPES[c.kind] for c in table.columns}
     return pd.DataFrame(
         {

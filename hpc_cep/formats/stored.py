@@ -70,7 +70,7 @@ def case_digest(case: Case) -> str:
 
 def _content(case: Case) -> Content:
     content = {"model": _text([case.settings.model_dump_json()])}
-    for table in TABLES.values():
+    for table in (table for table in TABLES.values() if case.count(table.name)):
         for column in table.columns:
             values = case.column(table.name, column.name)
             is_text = column.kind in ("text", "series")
