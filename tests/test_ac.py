@@ -216,6 +216,17 @@ def test_combinations_are_refused_by_name(more, message):
         problem_of(short_of_mvar(**more))
 
 
+def test_a_grid_that_only_a_link_feeds_lacks_reactive_power(solve):
+    document = study(
+        "abc",
+        generators=[unit("c", 100, 10)],
+        links=[{"from_bus": "c", "to_bus": "a", "capacity_mw": 100}],
+        loads=[load("b", 50, mvar_per_mw=0.2)],
+        lines=[branch("a", "b", 0)],
+    )
+    assert "needs 10 Mvar beyond" in " ".join(run_power_flows(solve(document).folder).faults())
+
+
 def test_a_shunt_may_not_force_a_candidate():
     document = short_of_mvar(circuits=[branch("b", "new", rating_mw=9, cost=1)])
     document["tables"]["buses"].append({"name": "new", "shunt_mvar": -20})
@@ -229,7 +240,7 @@ def test_in_the_example_only_the_cone_plan_holds(run_example):
     failed = cli("verify", dc.folder, "--ac")
     assert failed.returncode == 1 and "p.u., outside 0.95 to 1.05" in failed.stderr
     cone = run_example("ac-expansion")
-    assert "An AC power flow holds in all 3 steps" in cli("verify", cone.folder, "--ac").stdout
+    assert "An AC power flow holds in every step" in cli("verify", cone.folder, "--ac").stdout
     assert cli("evaluate", cone.folder, "--samples", 2, "--spread", 0).returncode == 0
     assert pd.read_csv(cone.folder / "evaluation" / "samples.csv").cost[0] == approx(
         cone.objective, rel=1e-5

@@ -176,6 +176,8 @@ def best(problem: Problem) -> tuple[str, str]:
         return "extensive", cause
     if cause := _beyond("extensive", problem):
         return "benders", cause
+    if is_ac(problem.case) and problem.whole.any():
+        return "benders", "one solver call is slow on cones with whole units"
     if problem.case.settings.scheduled_ties:
         if size > _SMALL and not _beyond("admm", problem):
             return "admm", "only their ties join the areas"

@@ -121,8 +121,8 @@ def _block_steps(case: Case, asked: int | None, batched: bool, carried: bool) ->
         return case.settings.outage_steps
     if asked:
         return asked
-    # Each step may then have a worst case of its own, or a search over whole numbers.
-    if (deviates(case) or most_open(case)) and not carried:
+    # Each step may then have a worst case, a search over whole numbers or a cone program to itself.
+    if (deviates(case) or most_open(case) or is_ac(case)) and not carried:
         return 1
     if batched:
         return max(_DAY, ceil(case.count("steps") / _BATCHED_BLOCKS))

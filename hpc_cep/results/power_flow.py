@@ -32,7 +32,6 @@ _NEWTON = ppoption(VERBOSE=0, PF_MAX_IT=25)
 class Findings:
     """`worst` has, for each thing that is wrong: by how much, in words, and in how many steps."""
 
-    steps: int = 0
     loading: float = 0.0
     lowest_pu: float = np.inf
     highest_pu: float = 0.0
@@ -54,7 +53,7 @@ class Findings:
         if self.lowest_pu == np.inf:
             return "There is no line, so there is no AC power flow to run."
         return (
-            f"An AC power flow holds in all {self.steps:,} steps: loading is at most "
+            f"An AC power flow holds in every step: loading is at most "
             f"{self.loading:.1%}, and voltages are from {self.lowest_pu:.3f} to "
             f"{self.highest_pu:.3f} p.u."
         )
@@ -65,7 +64,6 @@ def run_power_flows(folder: Path) -> Findings:
     for o in operated(case, read_plan(case, folder / names.PLAN)[0], folder):
         snapshots = Snapshots(o, np.arange(case.count("buses")))
         for step in range(case.count("steps")):
-            found.steps += 1
             for island in _islands(snapshots, step, case.settings.base_mva):
                 _judge(island, o, step, found)
     return found
@@ -105,7 +103,8 @@ class _Island:
                 int(((most - least) * holds).argmax()),
                 room[int(losses < 0)].clip(min=0),
             )
-            holds[reference], share = True, np.where(own.sum() > _SETTLED_MW, own, holds)
+            holds[reference] = True
+            share = np.where(own.sum() > _SETTLED_MW, own, holds)
             given = planned + losses * share / share.sum() + 1j * mvar
             if (needed := self._newton(given - demand, reference, holds)) is None:
                 return False
