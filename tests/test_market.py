@@ -107,14 +107,11 @@ def test_verify_refuses_a_dispatch_that_the_planner_chose(solve):
     assert "the market's own" in market_faults(folder)[0]
 
 
-@pytest.mark.parametrize(
-    ("days", "close"), [(6, 1e-2), pytest.param(40, 1e-3, marks=pytest.mark.thorough)]
-)
-def test_mini_batches_end_near_where_whole_gradients_do(solve, days, close):
-    """With few days the objective is rough, and another path may end in another valley."""
+@pytest.mark.parametrize("days", cases([6, 12, 40], thorough=[12, 40]))
+def test_mini_batches_end_where_whole_gradients_do(solve, days):
     document = congested(0, days, steps=2)
     ends = [solve(document, "gradient", gap=1e-3, starts=2, batch=size) for size in (1, days)]
-    assert ends[0].objective == approx(ends[1].objective, rel=close)
+    assert ends[0].objective == approx(ends[1].objective, rel=1e-3)
     assert ends[0].objective < 0.99 * ends[0].summary["market"]["central_plan_objective"]
 
 

@@ -17,6 +17,7 @@ from hpc_cep.arrays import Floats, Ints
 from hpc_cep.methods.gradient.descent import Descent
 from hpc_cep.methods.gradient.region import Region
 from hpc_cep.parallel.board import State
+from hpc_cep.solve.master import Box
 
 _BATCHES = 4
 """With fewer in all, a batch saves nothing."""
@@ -92,7 +93,11 @@ class Walk:
                 full.step = inner.step
                 return True
             self.size *= 2
-        return full.propose(region, tolerance)
+        if len(self.values):  # an estimate's short steps and stray trials would end it too soon
+            self.full = Descent.start(full.centre, Box(full.lower, full.upper))
+            self.full.observe(region, full.value, full.slope)
+            self.values = self.slopes = np.empty(0)
+        return self.full.propose(region, tolerance)
 
     @property
     def _batching(self) -> bool:
