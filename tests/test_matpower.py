@@ -188,3 +188,16 @@ def test_pypowers_power_flow_repeats_an_exported_dispatch(solve, tmp_path):
     flows = result.operation("lines/flow_mw")
     assert solved
     assert abs(flows - theirs["branch"][: flows.shape[2], 13]).max(axis=2).min() < 1e-4
+
+
+def test_unlimited_reactive_power_is_read(solve, tmp_path):
+    (tmp_path / "open.m").write_text(
+        "mpc.baseMVA = 100;\n"
+        "mpc.bus = [1 3 50 400 0 0 1 1 0 230 1 1.1 0.9; 2 1 0 0 0 0 1 1 0 230 1 1.1 0.9];\n"
+        "mpc.gen = [1 0 0 Inf -Inf 1 100 1 80 0];\n"
+        "mpc.branch = [1 2 0 0.1 0 0 0 0 0 0 1];\n"
+        "mpc.gencost = [2 0 0 2 10 0];\n"
+    )
+    for flow in ("dc", "ac"):
+        document = {"base": str(tmp_path / "open.m"), "model": {"flow": flow}}
+        assert solve(document, gap=1e-5).objective == approx(50 * 10, rel=1e-5)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.sparse import csgraph, csr_array
 
 from hpc_cep.case.draft import Draft
+from hpc_cep.case.reactive import UNLIMITED_MVAR
 from hpc_cep.errors import InputError, refuse
 from hpc_cep.formats.matpower import columns
 from hpc_cep.formats.matpower.script import Script, parse_script
@@ -176,9 +177,10 @@ class _Reader:
                 self._curve(name, costs[row.number - 1])
             elif costs:
                 cost = _polynomial(costs[row.number - 1])
+            absorbs = -UNLIMITED_MVAR if row.ac("QMIN") == -inf else row.ac("QMIN")
             self.draft.add("generators", row.origin, name=name, bus=row.bus("GEN_BUS"), **cost,
                            capacity_mw=size, min_output=least, availability=most,
-                           min_mvar=row.ac("QMIN"), max_mvar=row.ac("QMAX"))  # fmt: skip
+                           min_mvar=absorbs, max_mvar=row.ac("QMAX"))  # fmt: skip
 
     def refuse_second_references(self) -> None:
         """MATPOWER holds each reference bus at its angle, which ties two of one island."""
