@@ -19,6 +19,7 @@ _MOST_SHOWN = 10
 _SUSPECTS = 12
 _MOST_SECONDS = 120.0
 _NOTICEABLE = 1e-6
+_BUS_BALANCES = "balance", "island_balance", "reactive_balance"
 # A bus that is short says more than a line that is overloaded, so other slack costs more.
 _BUS_PRICE, _OTHER_PRICE = 1.0, 1e3
 
@@ -74,7 +75,7 @@ def _grid_faults(problem: Problem, form: Extensive, deadline: Deadline) -> list[
     case, price = problem.case, np.zeros(len(form.program.row_lower))
     for instance, start in zip(form.instances, form.row_starts, strict=True):
         shape = instance.shape
-        is_bus = np.array([name.endswith("balance") for name in shape.families])[shape.family]
+        is_bus = np.array([name in _BUS_BALANCES for name in shape.families])[shape.family]
         others = np.where(np.isin(shape.role, (Role.ELASTIC, Role.LAZY)), _OTHER_PRICE, 0.0)
         price[start : start + len(others)] = np.where(is_bus, _BUS_PRICE, others)
     dropped = np.isin(np.arange(len(price)), problem.limit_rows)
@@ -88,7 +89,7 @@ def _grid_faults(problem: Problem, form: Extensive, deadline: Deadline) -> list[
         )
         family, (_, table) = list(shape.families.items())[shape.family[own]]
         name, amount = case.names(table)[shape.member[own]] if table else "", abs(slack[row])
-        if family.endswith("balance"):
+        if family in _BUS_BALANCES:
             what = (
                 f"bus '{name}' is short by" if slack[row] > 0 else f"bus '{name}' has a surplus of"
             )
