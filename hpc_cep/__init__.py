@@ -1,1 +1,21 @@
-"""Power grid expansion planning under uncertainty, over MPI, with a proven gap."""
+"""Power grid expansion planning under uncertainty, over MPI, with a proven gap.
+
+These names and the module `scenario_creator` are public. Everything else is private.
+"""
+
+from hpc_cep.api import Result, Study, build, load, resume, run
+from hpc_cep.errors import InfeasibleError, InputError, NoPlanError, RunError, SignalledError
+
+__all__ = [
+    "InfeasibleError",
+    "InputError",
+    "NoPlanError",
+    "Result",
+    "RunError",
+    "SignalledError",
+    "Study",
+    "build",
+    "load",
+    "resume",
+    "run",
+]

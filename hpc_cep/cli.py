@@ -7,7 +7,6 @@ import sys
 import time
 from collections import Counter
 from contextlib import suppress
-from math import inf
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -70,14 +69,10 @@ def run(
     """Find a plan, and prove how close to optimal it is."""
     team = _team()
     limits = _limits(team, gap, time_limit)
-    from hpc_cep.case.settings import METHODS
     from hpc_cep.formats.study import read_study
-    from hpc_cep.run import start, start_or_resume
+    from hpc_cep.runs import solve_overrides, start, start_or_resume
 
-    if method not in (None, *METHODS):
-        raise InputError(f"--method {method}: choose {', '.join(METHODS[:-1])} or {METHODS[-1]}")
-    flags = [f"solve.{k}={v!r}" for k, v in (("method", method), ("gap", gap)) if v is not None]
-    overrides = [*(overrides or []), *flags]
+    overrides = [*(overrides or []), *solve_overrides(method, gap)]
     if go_on:
         start_or_resume(team, path, overrides, out, limits)
     else:
@@ -88,7 +83,7 @@ def run(
 def resume(folder: Folder, gap: Gap = None, time_limit: TimeLimit = None) -> None:
     """Go on from a run's checkpoint, on any number of ranks."""
     team = _team()
-    from hpc_cep.run import resume
+    from hpc_cep.runs import resume
 
     resume(team, folder, _limits(team, gap, time_limit))
 
@@ -96,7 +91,7 @@ def resume(folder: Folder, gap: Gap = None, time_limit: TimeLimit = None) -> Non
 @app.command()
 def check(path: Input, overrides: Overrides = None) -> None:
     """Validate an input, and say how large it is and how to run it."""
-    from hpc_cep.run import check
+    from hpc_cep.runs import check
 
     print("\n".join(check(path, overrides or [])))
 
@@ -142,6 +137,14 @@ def export(
     for note in export(folder, target):
         print(f"Note: {note}")
     print(f"Wrote {target}.")
+
+
+@app.command()
+def report(folder: Folder) -> None:
+    """Write DIR/report.html again."""
+    from hpc_cep.results.report import write_report
+
+    print(f"Wrote {write_report(folder)}.")
 
 
 @app.command()
@@ -230,9 +233,10 @@ def frontier(
     limits = _limits(team, gap, time_limit)
     from hpc_cep.formats.study import read_study
     from hpc_cep.frontier import frontier, prices
+    from hpc_cep.runs import solve_overrides
 
     swept = prices("--penalties", penalties), prices("--taxes", taxes)
-    study = read_study(path, [*(overrides or []), *([] if gap is None else [f"solve.gap={gap!r}"])])
+    study = read_study(path, [*(overrides or []), *solve_overrides(None, gap)])
     frontier(team, study, *swept, out, limits)
 
 
@@ -302,12 +306,6 @@ def _team() -> "Team":
 
 
 def _limits(team: "Team", gap: float | None, time_limit: float | None) -> "Limits":
-    from hpc_cep.parallel.driver import Limits
+    from hpc_cep.runs import limits_of
 
-    if gap is not None and not 0 <= gap < 1:
-        raise InputError(f"--gap {gap}: give a fraction from 0 to below 1; 0.005 is 0.5%")
-    if time_limit is not None and not time_limit > 0:
-        raise InputError(f"--time-limit {time_limit}: give a number of seconds above 0")
-    stop, kill = (time.monotonic() + seconds for seconds in launcher.seconds_left())
-    team.watch.killed_at, team.watch.stops_at = kill, stop
-    return Limits(_BEGAN, _BEGAN + (time_limit or inf), gap)
+    return limits_of(team, _BEGAN, gap, time_limit)

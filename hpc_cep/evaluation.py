@@ -35,7 +35,7 @@ from hpc_cep.results.evaluation import (
     write_evaluation,
 )
 from hpc_cep.results.progress import reporting
-from hpc_cep.results.record import read_json
+from hpc_cep.results.reading import read_json, require_run
 from hpc_cep.results.summary import Summary
 from hpc_cep.results.trials import plan_columns
 from hpc_cep.results.write import finite
@@ -185,8 +185,7 @@ class _Evaluation:
 
 
 def _checked(request: Request) -> Study:
-    if not (request.folder / names.CASE).is_file():
-        raise InputError(f"{request.folder}: this is not a run directory: it has no {names.CASE}")
+    require_run(request.folder)
     samples = SAMPLES if request.samples is None else request.samples
     for flag, wrong, cause in (
         (f"--samples {request.samples}", not 0 < samples <= _MOST_SAMPLES,

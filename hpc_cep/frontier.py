@@ -20,7 +20,8 @@ from hpc_cep.parallel.driver import Limits
 from hpc_cep.parallel.team import Team
 from hpc_cep.results import names
 from hpc_cep.results.frontier import PENALTY, TAX, Point, write_frontier
-from hpc_cep.run import require_same, resume, start
+from hpc_cep.results.report import write_report
+from hpc_cep.runs import require_same, resume, start
 from hpc_cep.solve.problem import Problem
 
 _MOST_PRICES = 1000
@@ -64,11 +65,12 @@ def frontier(
                 cost_only = [folder / names.COST_ONLY]
             team.watch.run_folder = out
         table = write_frontier(out, points)
+        write_report(out)
         if left := sum(status not in ("optimal", "stalled") for status in table.status):
             say(out, [f"{left} of {len(points)} points are unfinished; the same command goes on."])
         if table.emissions_t.isna().all():
             raise NoPlanError("the limit was reached with no plan yet")
-        say(out, [f"Wrote {out / names.FRONTIER_TABLE} and {out / names.FRONTIER_PLOT}."])
+        say(out, [f"Wrote {names.FRONTIER_TABLE}, {names.FRONTIER_PLOT} and {out / names.REPORT}."])
 
 
 def _check(study: Study, points: list[Point], out: Path) -> None:

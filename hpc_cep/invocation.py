@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from hpc_cep.case.case import Study
 from hpc_cep.case.market import centrally_dispatched, with_penalty
-from hpc_cep.errors import InfeasibleError, InputError, NoPlanError, RunError
+from hpc_cep.errors import InfeasibleError, InputError, NoPlanError, RunError, explained
 from hpc_cep.formats.stored import stored_digest, write_stored
 from hpc_cep.methods import choice
 from hpc_cep.methods.gradient.hub import Gradient
@@ -25,10 +25,12 @@ from hpc_cep.parallel.lock import Guard, locked
 from hpc_cep.parallel.team import Team
 from hpc_cep.prepare.firm import has_flexible_tranches, with_firm_loads
 from hpc_cep.prepare.shifting import at_least_cost, without_shifting
-from hpc_cep.results import describe, infeasible, names
+from hpc_cep.results import infeasible, names, wording
 from hpc_cep.results.audit import audit, with_cost_cap
 from hpc_cep.results.progress import reporting
-from hpc_cep.results.record import read_json, record_invocation
+from hpc_cep.results.reading import read_json
+from hpc_cep.results.record import record_invocation
+from hpc_cep.results.report import write_report
 from hpc_cep.results.shifting import shifting_summary
 from hpc_cep.results.summary import Summary, write_results
 from hpc_cep.results.trials import read_columns
@@ -58,14 +60,23 @@ class Invocation:
                 folder,
                 [f"This job stops in {left:.0f} s at the latest, ahead of Slurm's time limit."],
             )
-        with threadpool_limits(1):
-            if study.case.settings.objective == "emissions":
-                return self._for_emissions(study, folder)
-            summary = self._plan(study, folder)
-            if study.solve.compare_firm and has_flexible_tranches(study.case):
-                summary["firm"] = _saving(summary, self._with_firm_loads(study, folder, summary))
-                write_json(folder / names.SUMMARY, summary)
-                say(folder, [describe.saving_line(summary["firm"])])
+        try:
+            with threadpool_limits(1):
+                summary = self._with_comparisons(study, folder)
+        except (InfeasibleError, NoPlanError):
+            _report(folder)
+            raise
+        _report(folder)
+        return summary
+
+    def _with_comparisons(self, study: Study, folder: Path) -> Summary:
+        if study.case.settings.objective == "emissions":
+            return self._for_emissions(study, folder)
+        summary = self._plan(study, folder)
+        if study.solve.compare_firm and has_flexible_tranches(study.case):
+            summary["firm"] = _saving(summary, self._with_firm_loads(study, folder, summary))
+            write_json(folder / names.SUMMARY, summary)
+            say(folder, [wording.saving_line(summary["firm"])])
         return summary
 
     def _plan(self, study: Study, folder: Path) -> Summary:
@@ -78,8 +89,7 @@ class Invocation:
             try:
                 last = self._start(replace(study, case=case), folder / name, heading)
             except InfeasibleError:
-                own = read_json(folder / name / names.SUMMARY) | {"method": study.solve.method}
-                write_json(folder / names.SUMMARY, own)
+                _adopt_verdict(study, folder / name, folder)
                 raise
 
         def begin(driver: Driver) -> None:
@@ -127,6 +137,7 @@ class Invocation:
         try:
             self._once(least, folder / names.LEAST_COST, "The cost-optimal dispatch:")
         except InfeasibleError as error:
+            _adopt_verdict(study, folder / names.LEAST_COST, folder)
             raise InfeasibleError(
                 f"the cost cap needs a dispatch without shifting, and {error}"
             ) from None
@@ -137,7 +148,7 @@ class Invocation:
         summary = self._solve(replace(study, case=case), folder)
         summary["shifting"] = shifting_summary(case, folder, summary["emissions_t"])
         write_json(folder / names.SUMMARY, summary)
-        say(folder, list(describe.shifting_lines(summary["shifting"])))
+        say(folder, list(wording.shifting_lines(summary["shifting"])))
         return summary
 
     def _once(self, study: Study, folder: Path, heading: str) -> None:
@@ -171,7 +182,9 @@ class Invocation:
                 raise self.team.watch.stopped()
             summary = write_results(driver, ending, folder, self.guard)
             if ending is Ending.INFEASIBLE:
-                raise InfeasibleError(_why_infeasible(driver))
+                summary["cause"] = _why_infeasible(driver)
+                write_json(folder / names.SUMMARY, summary)
+                raise InfeasibleError(summary["cause"])
             if summary["objective"] is None:
                 cause = "it stalled" if ending is Ending.STALLED else "the limit was reached"
                 raise NoPlanError(f"{cause} with no plan yet; the checkpoint in {folder} is kept")
@@ -181,7 +194,7 @@ class Invocation:
             for warning in findings.warnings:
                 log.warning("%s", warning)
             for line in (
-                *describe.result_lines(summary, study.case.settings.objective),
+                *wording.result_lines(summary, study.case.settings.objective),
                 f"The results are in {folder}.",
             ):
                 log.info("%s", line)
@@ -213,6 +226,21 @@ def holding(folder: Path) -> Iterator[Guard]:
         if guard is None:
             raise InputError(f"{folder}: it cannot be written: {error.strerror}") from None
         raise
+
+
+def _report(folder: Path) -> None:
+    """The results stand without it, so its failure is not the run's."""
+    try:
+        write_report(folder)
+    except Exception as error:
+        with reporting(folder):
+            log.warning("There is no %s: %s", names.REPORT, explained(error, "writing it"))
+
+
+def _adopt_verdict(study: Study, side: Path, folder: Path) -> None:
+    """The run in `side` has no plan, so neither has this one."""
+    if verdict := read_json(side / names.SUMMARY):
+        write_json(folder / names.SUMMARY, verdict | {"method": study.solve.method})
 
 
 def _why_infeasible(driver: Driver) -> str:

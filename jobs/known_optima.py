@@ -12,7 +12,7 @@ import pandas as pd
 from hpc_cep.formats.study import read_study
 from hpc_cep.parallel.driver import Limits
 from hpc_cep.parallel.team import Team
-from hpc_cep.run import start
+from hpc_cep.runs import start
 
 TOOLS = {"dcopf_cost_matpower": "PYPOWER", "objective": "PyPSA", "tep_investment_cost": "published"}
 

@@ -9,7 +9,7 @@ from support import ROOT, Result, solve_study
 from hpc_cep.formats.study import read_study
 from hpc_cep.parallel.driver import Limits
 from hpc_cep.parallel.team import Team
-from hpc_cep.run import start
+from hpc_cep.runs import start
 
 os.environ["PYPSA_GENERAL__ALLOW_NETWORK_REQUESTS"] = "false"
 # The tests may themselves be running in a Slurm job.

@@ -18,7 +18,7 @@ from hpc_cep.parallel import checkpoint
 from hpc_cep.parallel.driver import Limits
 from hpc_cep.parallel.team import Team
 from hpc_cep.results.progress import Progress
-from hpc_cep.run import start
+from hpc_cep.runs import start
 
 
 def store(method, target):

@@ -16,7 +16,7 @@ import tomli_w
 from hpc_cep.formats.study import build_study
 from hpc_cep.parallel.driver import Limits
 from hpc_cep.parallel.team import Team
-from hpc_cep.run import resume, start
+from hpc_cep.runs import resume, start
 from hpc_cep.solve.problem import Problem
 
 ROOT = Path(__file__).parents[1]
@@ -113,6 +113,7 @@ def solve_study(document, folder, method="extensive", seconds=120, **settings):
     document = {**document, "solve": {"method": method, "gap": 1e-7, **settings}}
     checked, now = build_study(document, folder / "study.toml"), time.monotonic()
     start(Team(), checked, folder, Limits(now, now + seconds))
+    assert (folder / "report.html").exists()  # a run only warns if it cannot write one
     return Result(folder)
 
 

@@ -14,7 +14,7 @@ from hpc_cep.formats.study import read_study
 from hpc_cep.parallel.driver import Limits
 from hpc_cep.parallel.team import Team
 from hpc_cep.results.audit import audit
-from hpc_cep.run import start
+from hpc_cep.runs import start
 
 SMALL = ["time.days=[1]", "solve.method=extensive", "solve.compare_firm=false", "solve.gap=0"]
 

@@ -11,7 +11,7 @@ from hpc_cep.formats.study import read_study
 from hpc_cep.formats.study_writer import write_study
 from hpc_cep.parallel.driver import Limits
 from hpc_cep.parallel.team import Team
-from hpc_cep.run import start
+from hpc_cep.runs import start
 
 MATPOWER = [
     *(f"matpower/case{name}.m" for name in ("14", "30", "39", "118", "_ACTIVSg500")),

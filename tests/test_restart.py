@@ -27,7 +27,7 @@ from hpc_cep.parallel.driver import Limits
 from hpc_cep.parallel.team import Team
 from hpc_cep.results import summary
 from hpc_cep.results.audit import audit
-from hpc_cep.run import start_or_resume
+from hpc_cep.runs import start_or_resume
 
 CASE = mixed_study()
 FIXTURES = ROOT / "tests" / "checkpoints"

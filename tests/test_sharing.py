@@ -21,7 +21,7 @@ from hpc_cep.parallel.launcher import Launch
 from hpc_cep.parallel.team import Team
 from hpc_cep.results.progress import Progress
 from hpc_cep.results.sweep import gather
-from hpc_cep.run import start
+from hpc_cep.runs import start
 
 STEP = "SLURM_NTASKS=8 SLURM_PROCID=1 SLURM_STEP_NUM_TASKS=2"
 

@@ -28,7 +28,7 @@ from hpc_cep.formats.study import build_study
 from hpc_cep.methods import extensive
 from hpc_cep.parallel.driver import Limits
 from hpc_cep.parallel.team import Team
-from hpc_cep.run import start
+from hpc_cep.runs import start
 from hpc_cep.solve import apart
 from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.program import Program, Status

@@ -137,3 +137,4 @@ class Study:
     solve: SolveSettings
     source: str = ""
     overrides: tuple[str, ...] = ()
+    description: str = ""

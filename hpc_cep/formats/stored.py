@@ -25,6 +25,7 @@ Content = dict[str, NDArray[Any]]
 def write_stored(path: Path, study: Study) -> None:
     content = _content(study.case)
     about = {"notes": study.case.notes, "source": study.source, "overrides": study.overrides}
+    about["description"] = study.description
     with hdf5.writing(path) as file:
         file.attrs["format"], file.attrs["sha256"] = FORMAT, np.bytes_(_digest(content))
         file["solve"] = _text([study.solve.model_dump_json()])
@@ -51,9 +52,8 @@ def read_stored(path: Path) -> Study:
         }
         model = ModelSettings.model_validate_json(content["model"][0])
         case = Case(tables, profiles, model, tuple(about["notes"]))
-        return Study(
-            case, SolveSettings.model_validate_json(solve), about["source"], (*about["overrides"],)
-        )
+        given = about["source"], (*about["overrides"],), about.get("description", "")
+        return Study(case, SolveSettings.model_validate_json(solve), *given)
     except hdf5.DAMAGE as error:
         raise InputError(f"{path}: the run's case cannot be read: {error}") from None
 

@@ -2,20 +2,24 @@
 
 import tomllib
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
+from hpc_cep.case import checks
 from hpc_cep.case.case import Case, Study
 from hpc_cep.case.draft import Draft
 from hpc_cep.case.schema import TABLES
-from hpc_cep.case.settings import RoutingSettings
+from hpc_cep.case.settings import RoutingSettings, SolveSettings
 from hpc_cep.case.years import is_dated
 from hpc_cep.errors import InputError, refuse, suggestion
-from hpc_cep.formats import profiles, rts_gmlc, study_file
+from hpc_cep.formats import frames, profiles, rts_gmlc, study_file
 from hpc_cep.formats.changes import apply_change, cell_change
 from hpc_cep.formats.matpower.read import read as read_matpower
 from hpc_cep.formats.pypsa.read import read as read_pypsa
-from hpc_cep.formats.text import fold, read_sheet, read_text
+from hpc_cep.formats.text import Sheet, fold, read_sheet, read_text
 from hpc_cep.prepare.days import in_periods, select_days, stand_for
 from hpc_cep.prepare.periods import representative
 from hpc_cep.prepare.states import system_states
@@ -53,9 +57,11 @@ def build_study(
             _add_table(draft, table, given, path.parent)
     refuse(draft.faults)
     for file in _files(draft, "profiles", spec.tables.get("profiles", [])):
-        profiles.add_profile_sheet(
-            draft, read_sheet(path.parent / file, (*profiles.AXES, "year"), draft.notes)
-        )
+        if isinstance(file, pd.DataFrame):
+            sheet = frames.profile_sheet(file, [row["name"] for row in draft.rows["steps"]])
+        else:
+            sheet = read_sheet(path.parent / file, (*profiles.AXES, "year"), draft.notes)
+        profiles.add_profile_sheet(draft, sheet)
     for name, given in spec.profiles.items():
         profiles.add_inline_profile(draft, name, given)
     refuse(draft.faults)
@@ -66,11 +72,26 @@ def build_study(
     _check_profile_shapes(draft)
     if draft.rows["corridors"]:
         _route(draft, spec.routing, path.parent)
-    if spec.solve.method == "admm" and len(draft.rows["scenarios"]) < 2:
-        draft.settings["scheduled_ties"] = True  # with nothing uncertain, that changes nothing
+    if _schedules_ties(spec.solve, len(draft.rows["scenarios"])):
+        draft.settings["scheduled_ties"] = True
     case, time = _reshaped(draft.finish(), spec.time, str(path)), spec.time
     case = over_years(case, draft.yearly, time.load_growth, str(path))
-    return Study(case, spec.solve, str(path.absolute()), tuple(overrides))
+    return Study(case, spec.solve, str(path.absolute()), tuple(overrides), spec.description)
+
+
+def with_solve(study: Study, overrides: Sequence[str]) -> Study:
+    """With these keys of [solve] overridden."""
+    document, _ = _override({"solve": study.solve.model_dump(exclude_defaults=True)}, overrides)
+    solve, case = study_file.validate(document, "the study").solve, study.case
+    if _schedules_ties(solve, case.count("scenarios")) and not case.settings.scheduled_ties:
+        case = replace(case, settings=case.settings.model_copy(update={"scheduled_ties": True}))
+        checks.check(case, study.source or "the study")
+    return replace(study, case=case, solve=solve, overrides=(*study.overrides, *overrides))
+
+
+def _schedules_ties(solve: SolveSettings, scenarios: int) -> bool:
+    """admm needs a schedule, and with nothing uncertain that changes nothing."""
+    return solve.method == "admm" and scenarios < 2
 
 
 def _route(draft: Draft, settings: RoutingSettings, folder: Path) -> None:
@@ -162,9 +183,10 @@ def _read_base(draft: Draft, path: Path) -> None:
     refuse(draft.faults)
 
 
-def _files(draft: Draft, table: str, given: Any) -> list[str]:
-    files = [given] if isinstance(given, str) else given
-    if not isinstance(files, list) or not all(isinstance(file, str) for file in files):
+def _files(draft: Draft, table: str, given: Any) -> list[Any]:
+    """Their names, or the DataFrames that stand for them."""
+    files = [given] if isinstance(given, str | pd.DataFrame) else given
+    if not isinstance(files, list) or not all(isinstance(f, str | pd.DataFrame) for f in files):
         rows = "" if table == "profiles" else ", or a list of rows"
         raise InputError(
             f"{draft.source}, key tables.{table}: give a CSV file, a list of them{rows}"
@@ -186,16 +208,19 @@ def _add_table(draft: Draft, table: str, given: Any, folder: Path) -> None:
     else:
         for file in _files(draft, table, given):
             try:
-                _add_sheet(draft, table, folder / file)
+                if isinstance(file, pd.DataFrame):
+                    sheet = frames.table_sheet(file, TABLES[table])
+                else:
+                    sheet = read_sheet(folder / file, TABLES[table].by_name, draft.notes)
+                _add_sheet(draft, table, sheet)
             except InputError as error:
                 draft.faults.append(str(error))
 
 
-def _add_sheet(draft: Draft, table: str, path: Path) -> None:
+def _add_sheet(draft: Draft, table: str, sheet: Sheet) -> None:
     known = TABLES[table].by_name
-    sheet = read_sheet(path, known, draft.notes)
     header = [fold(name) if fold(name) in known else name for name in sheet.header]
-    if draft.accept_columns(table, f"{path}, header row", header):
+    if draft.accept_columns(table, f"{sheet.path}, header row", header):
         numeric = [
             at
             for at, name in enumerate(header)

@@ -28,13 +28,13 @@ _PROFILE_FILES = {
 def write_study(study: Study, folder: Path) -> None:
     """Columns that only hold their defaults, and profiles that nothing uses, are left out."""
     case = study.case
-    tables = {f"{name}.csv": _table(case, name) for name in TABLES if case.count(name)}
-    profiles = dict(_profile_files(case))
+    tables = {f"{name}.csv": table_rows(case, name) for name in TABLES if case.count(name)}
+    profiles = dict(profile_files(case))
     if taken := [n for n in ("study.toml", *tables, *profiles) if (folder / n).exists()]:
         raise InputError(f"{folder / taken[0]}: it already exists; choose another folder")
     document = {
         "format": FORMAT,
-        "description": " ".join(case.notes),
+        "description": " ".join([study.description, *case.notes]).strip(),
         "tables": {name.removesuffix(".csv"): name for name in tables} | {"profiles": [*profiles]},
         "model": case.settings.model_dump(exclude_defaults=True),
         "solve": study.solve.model_dump(exclude_defaults=True),
@@ -46,7 +46,7 @@ def write_study(study: Study, folder: Path) -> None:
     (folder / "study.toml").write_text(text, encoding="utf-8")
 
 
-def _table(case: Case, table: str) -> Rows:
+def table_rows(case: Case, table: str) -> Rows:
     columns = {
         c.name: [_cell(c, v) for v in case.column(table, c.name)] for c in TABLES[table].columns
     }
@@ -64,7 +64,7 @@ def _cell(column: Column, value: Any) -> Any:
     return int(value) if abs(value) < 1e15 and value == int(value) else float(value)
 
 
-def _profile_files(case: Case) -> Iterator[tuple[str, Rows]]:
+def profile_files(case: Case) -> Iterator[tuple[str, Rows]]:
     used = profiles_used(case.tables)
     by_axes: dict[tuple[bool, bool], dict[str, Floats]] = {}
     for name, values in case.profiles.items():

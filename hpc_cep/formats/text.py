@@ -60,7 +60,7 @@ def fold(header: str) -> str:
 class Sheet:
     """A CSV file's cells as trimmed text. `lines` are the rows' line numbers."""
 
-    path: Path
+    path: Path | str
     header: list[str]
     rows: list[list[str]]
     lines: list[int]
@@ -111,7 +111,7 @@ def read_sheet(
     records = []
     try:
         for cells in reader:
-            cells = [_unguard(cell.strip()) for cell in cells]
+            cells = [unguard(cell.strip()) for cell in cells]
             if any(cells):
                 records.append((start + reader.line_num, cells))
     except csv.Error as error:
@@ -149,7 +149,7 @@ def _needs_guard(cell: object) -> bool:
     return isinstance(cell, str) and cell.lstrip("'").startswith(_FORMULA_START)
 
 
-def _unguard(cell: str) -> str:
+def unguard(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _needs_guard(cell) else cell
 
 

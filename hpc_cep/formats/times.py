@@ -9,7 +9,9 @@ import pandas as pd
 from hpc_cep.errors import InputError
 
 
-def same_times(labels: Collection[str], known: Mapping[str, int], path: Path) -> dict[str, int]:
+def same_times(
+    labels: Collection[str], known: Mapping[str, int], path: Path | str
+) -> dict[str, int]:
     """The known step for each label, if all are times and one reading makes them the same times."""
     if all(label in known for label in labels):
         return {}

@@ -16,6 +16,9 @@ from hpc_cep.model import topology
 from hpc_cep.model.feature import BlockData, Builder, Feature, Role, expansions
 from hpc_cep.model.layout import Investment
 
+BALANCES = "balance", "island_balance"
+"""The families of rows whose duals are nodal prices."""
+
 
 class LineFlows(Feature):
     def investments(self, case: Case) -> Iterable[Investment]:

@@ -125,7 +125,8 @@ class AdversaryService:
             if priced.x is None:
                 raise ArithmeticError("the best plan could not be operated again in its worst case")
             chosen = recourse.part.allowances, recourse.allowances(priced.x)
-            outcomes.append(Outcome(part, priced.event, *chosen, [*recourse.operations(priced.x)]))
+            operations = list(recourse.operations(priced.x, priced=True))
+            outcomes.append(Outcome(part, priced.event, *chosen, operations))
         return outcomes
 
     def _proof(self, plan: Floats, claim: Claim) -> Proof:

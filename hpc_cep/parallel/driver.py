@@ -122,8 +122,8 @@ class Driver:
         return self._earlier_seconds + time.monotonic() - self._limits.began
 
     def _reserve(self) -> float:
-        """Seconds for writing the results, which prices the best point once more, and for exit."""
-        return 1.0 + 2 * self.context.pool.round_seconds
+        """Seconds for writing the results, which solves every block twice more, and for exit."""
+        return 1.0 + 3 * self.context.pool.round_seconds
 
     def _ending(self, last_iteration: float) -> Ending | None:
         context = self.context

@@ -131,6 +131,10 @@ class Team:
         self._send(calls, calls[0].rank)
         self._busy.add(calls[0].rank)
 
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._busy)
+
     def is_done(self, rank: int) -> bool:
         return bool(self._comm.Iprobe(rank, _CALLS))
 
@@ -152,7 +156,7 @@ class Team:
 
     def dismiss(self, exit_code: int) -> None:
         """End the other ranks. Any that are still busy may never answer, so that aborts the job."""
-        if self._busy:
+        if self.is_busy:
             self.watch.abort(exit_code or 1)
         for rank in range(1, self.size):
             self._send(exit_code, rank)

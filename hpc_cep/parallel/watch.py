@@ -45,6 +45,8 @@ class Watch:
         self.run_folder: Path | None = None
         self.again = ""
         """How to go on, unless that is by `resume`."""
+        self.stop_seconds = _STOP_SECONDS
+        """How long the main threads get to answer a signal."""
         self._comm, self._sent = comm, list[Any]()
         # Without threads in MPI, a rank's signal travels with its next answer.
         self._may_send = comm.size > 1 and MPI.Query_thread() == MPI.THREAD_MULTIPLE
@@ -157,7 +159,7 @@ class Watch:
         self._rescue()
         began = time.monotonic()
         # Ahead of a time limit, a solver gets half of the margin to hand back what it has.
-        patience = (self.killed_at - began) / 2 if self.reason == _TIME_LIMIT else _STOP_SECONDS
+        patience = (self.killed_at - began) / 2 if self.reason == _TIME_LIMIT else self.stop_seconds
         while time.monotonic() < began + (_FAULT_SECONDS if self._fault else patience):
             self._look()
             if self._closed.is_set():

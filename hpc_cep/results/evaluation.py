@@ -15,7 +15,7 @@ from hpc_cep.files import replacing_together
 from hpc_cep.formats.text import write_csv
 from hpc_cep.methods.pricing import Futures
 from hpc_cep.results import names
-from hpc_cep.results.progress import money
+from hpc_cep.results.wording import money
 from hpc_cep.results.write import write_json
 from hpc_cep.solve.robust.simulation import MEASURES
 

@@ -1,5 +1,6 @@
 """Levelised cost against emissions over a folder of runs, as a table and a plot."""
 
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from math import nan
 from pathlib import Path
@@ -14,18 +15,34 @@ from hpc_cep.results import names
 from hpc_cep.results.audit import operated, read_result
 from hpc_cep.results.audit.plan import read_plan
 from hpc_cep.results.audit.totals import scenario_totals
-from hpc_cep.results.record import read_json
+from hpc_cep.results.reading import read_json
 
 PENALTY, TAX = "penalty", "tax"
 _FIGURES = (
     "emissions_t", "highest_emissions_t", "levelised_cost", "levelised_cost_without_payments",
     "investment", "operation", "payments", "generation_mwh", "gap",
 )  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The points of one `policy`, against one of the table's columns of `cost`."""
+
+    policy: str
+    cost: str
+    label: str
+    colour: str
+
+    @property
+    def dashed(self) -> bool:
+        return self.cost != "levelised_cost"
+
+
 _CURVES = (
-    (PENALTY, "levelised_cost", "Penalty in the plan", "o-", "tab:blue"),
-    (PENALTY, "levelised_cost_without_payments", "Penalty, without payments", "o--", "tab:blue"),
-    (TAX, "levelised_cost", "Tax, with its payments", "s-", "tab:orange"),
-    (TAX, "levelised_cost_without_payments", "Tax, without its payments", "^--", "tab:green"),
+    Curve(PENALTY, "levelised_cost", "Penalty in the plan", "#2a66b8"),
+    Curve(PENALTY, "levelised_cost_without_payments", "Penalty, without payments", "#2a66b8"),
+    Curve(TAX, "levelised_cost", "Tax, with its payments", "#e8833a"),
+    Curve(TAX, "levelised_cost_without_payments", "Tax, without its payments", "#2f9461"),
 )
 
 
@@ -46,6 +63,14 @@ def write_frontier(folder: Path, points: list[Point]) -> pd.DataFrame:
     write_csv(folder / names.FRONTIER_TABLE, list(table), cells.to_numpy().tolist())
     _plot(table.dropna(subset="levelised_cost"), folder / names.FRONTIER_PLOT)
     return table
+
+
+def curves(solved: pd.DataFrame) -> Iterator[tuple[Curve, pd.DataFrame]]:
+    """Those that have points, and differ from the others."""
+    for curve in _CURVES:
+        own = solved[solved.policy == curve.policy]
+        if len(own) and (not curve.dashed or own.payments.any()):
+            yield curve, own
 
 
 def _row(run: Path) -> dict[str, object]:
@@ -73,15 +98,11 @@ def _plot(table: pd.DataFrame, path: Path) -> None:
 
     figure = Figure(figsize=(7, 4.5), layout="constrained")
     axes = figure.subplots()
-    for policy, cost, label, style, colour in _CURVES:
-        own = table[table.policy == policy]
-        if len(own) and (cost == "levelised_cost" or own.payments.any()):
-            axes.plot(own[cost], own.emissions_t, style, color=colour, label=label, markersize=4)
-            end = own[cost].iloc[-1], own.emissions_t.iloc[-1]
-            price = f"{own.price.iloc[-1]:g} \\$/t"
-            axes.annotate(
-                price, end, (0, -14), textcoords="offset points", ha="center", color=colour
-            )
+    for curve, own in curves(table):
+        cost, colour, style = own[curve.cost], curve.colour, "o--" if curve.dashed else "o-"
+        axes.plot(cost, own.emissions_t, style, color=colour, label=curve.label, markersize=4)
+        end, price = (cost.iloc[-1], own.emissions_t.iloc[-1]), f"{own.price.iloc[-1]:g} \\$/t"
+        axes.annotate(price, end, (0, -14), textcoords="offset points", ha="center", color=colour)
     axes.set(xlabel="Levelised cost, \\$/MWh", ylabel="Emissions")
     axes.yaxis.set_major_formatter(EngFormatter("t"))
     axes.grid(alpha=0.3)

@@ -8,6 +8,7 @@ from scipy import sparse
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case.uncertainty import Course
 from hpc_cep.model.feature import Role
+from hpc_cep.model.network import BALANCES
 from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.cuts import Cuts
 from hpc_cep.solve.extensive import Extensive, extensive_form
@@ -19,7 +20,7 @@ _MOST_SHOWN = 10
 _SUSPECTS = 12
 _MOST_SECONDS = 120.0
 _NOTICEABLE = 1e-6
-_BUS_BALANCES = "balance", "island_balance", "reactive_balance"
+_BUS_BALANCES = *BALANCES, "reactive_balance"
 # A bus that is short says more than a line that is overloaded, so other slack costs more.
 _BUS_PRICE, _OTHER_PRICE = 1.0, 1e3
 

@@ -11,13 +11,14 @@ PLAN = "plan.csv"
 PROGRESS = "progress.csv"
 RANKING = "ranking.csv"
 RECORD = "run.json"
+REPORT = "report.html"
 SERVICE = "service.csv"
 SUMMARY = "summary.json"
 WORST_CASE = "worst_case.csv"
 SIDE_RUNS = "firm", "least_cost", "no_shifting", "cost_only", "central"
 FIRM, LEAST_COST, NO_SHIFTING, COST_ONLY, CENTRAL = SIDE_RUNS
 ROUTES = "routes.geojson"
-RESULTS = OPERATION, PLAN, SERVICE, RANKING, WORST_CASE, ROUTES, SUMMARY
+RESULTS = REPORT, OPERATION, PLAN, SERVICE, RANKING, WORST_CASE, ROUTES, SUMMARY
 EVALUATION, SAMPLES, MEAN, ALONE = "evaluation", "samples.csv", "mean", "alone"
 SWEEP_POINTS, SWEEP_TABLE = "sweep.txt", "sweep.csv"
 FRONTIER_TABLE, FRONTIER_PLOT = "frontier.csv", "frontier.png"
@@ -70,6 +71,8 @@ OCCASIONAL = {
     )
 }  # fmt: skip
 VARIABLES = DATASETS | OCCASIONAL
+PRICES = "buses/price"
+"""In $/MWh, or with the emissions objective in t/MWh. NaN where there is none."""
 
 # The course of events in which a robust plan is operated, by step.
 MOVED, FAILED = "worst_case/moved", "worst_case/failed"

@@ -17,6 +17,7 @@ from hpc_cep.errors import explained, last_words
 from hpc_cep.files import replacing
 from hpc_cep.parallel.board import Board
 from hpc_cep.results import names
+from hpc_cep.results.wording import money
 
 _PLAIN_EVERY_SECONDS = 2.0
 log = logging.getLogger("hpc_cep")
@@ -70,7 +71,7 @@ class _LogFile(logging.FileHandler):
 
 @contextmanager
 def reporting(folder: Path) -> Iterator[Progress]:
-    console = Console(file=sys.stdout, highlight=False)
+    console = Console(file=sys.stdout, highlight=False, force_jupyter=False)
     spinner = Spinner("dots", "starting") if console.is_terminal else None
     progress, file = (
         Progress(folder, console, spinner),
@@ -100,12 +101,6 @@ def reporting(folder: Path) -> Iterator[Progress]:
         log.propagate = propagate
         with suppress(OSError):
             file.close()
-
-
-def money(value: float | None) -> str:
-    if value is None or not isfinite(value):
-        return "-"
-    return f"{value:,.0f}" if abs(value) >= 1e5 else f"{value:,.6g}"
 
 
 def _row(entry: tuple[int, float, float, float]) -> str:

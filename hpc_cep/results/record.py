@@ -1,19 +1,18 @@
 """run.json: what a run was given, and what each of its invocations ran on."""
 
-import json
 import platform
 import socket
 from contextlib import suppress
 from datetime import datetime
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
-from typing import Any
 
 from hpc_cep.case.case import Study
 from hpc_cep.formats.stored import stored_digest
 from hpc_cep.parallel.launcher import slurm_job
 from hpc_cep.parallel.team import Team
 from hpc_cep.results import names
+from hpc_cep.results.reading import read_json
 from hpc_cep.results.write import write_json
 
 _PACKAGES = (
@@ -40,14 +39,6 @@ def record_invocation(folder: Path, study: Study, team: Team, gap: float | None)
         "settings": {"model": study.case.settings.model_dump(), "solve": study.solve.model_dump()},
         "invocations": [*read_json(folder / names.RECORD).get("invocations", []), invocation],
     })  # fmt: skip
-
-
-def read_json(path: Path) -> dict[str, Any]:
-    """Empty if the file is missing or damaged."""
-    try:
-        return dict(json.loads(path.read_text(encoding="utf-8-sig")))
-    except (OSError, ValueError, TypeError):
-        return {}
 
 
 def _versions() -> dict[str, str]:

@@ -12,7 +12,7 @@ from hpc_cep.results import names
 from hpc_cep.results.audit import read_operations
 from hpc_cep.results.audit.operation import Operated
 from hpc_cep.results.audit.plan import read_plan
-from hpc_cep.results.record import read_json
+from hpc_cep.results.reading import read_json
 
 
 def shifting_summary(case: Case, folder: Path, emissions_t: float) -> dict[str, Any]:
@@ -47,7 +47,7 @@ def _expected(case: Case, folder: Path) -> Floats:
     plan, _ = read_plan(case, folder / names.PLAN)
     weight, hours = case.column("steps", "weight_hours"), case.column("steps", "policy_hours")
     totals = []
-    for scenario, datasets in enumerate(read_operations(case, folder / names.OPERATION)):
+    for scenario, datasets in enumerate(read_operations(case, folder)):
         o = Operated(case, scenario, plan, datasets)
         totals.append([
             weight @ linear_cost(case, scenario, datasets["generators/output_mw"]),

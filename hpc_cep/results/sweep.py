@@ -11,7 +11,7 @@ from hpc_cep.formats.text import read_text, write_csv
 from hpc_cep.parallel.lock import locked
 from hpc_cep.results import names
 from hpc_cep.results.audit.plan import AT_BUSES, plan_rows
-from hpc_cep.results.record import read_json
+from hpc_cep.results.reading import read_json
 
 _FIGURES = "status", "objective", "lower_bound", "gap", "emissions_t", "iterations", "seconds"
 _PATIENCE_SECONDS = 300.0

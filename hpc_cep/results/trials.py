@@ -19,7 +19,7 @@ from hpc_cep.results.audit.course import correction_faults, every_outage, read_c
 from hpc_cep.results.audit.operation import Operated
 from hpc_cep.results.audit.plan import Plan, read_plan
 from hpc_cep.results.audit.totals import limit_faults, scenario_totals
-from hpc_cep.results.progress import money
+from hpc_cep.results.wording import money
 from hpc_cep.solve.clock import NO_DEADLINE
 from hpc_cep.solve.commitment import EXACTLY
 from hpc_cep.solve.problem import Problem

@@ -17,10 +17,11 @@ from hpc_cep.case.market import PENALTY
 from hpc_cep.case.risk import premium
 from hpc_cep.case.tranches import flexible_slices, wanted_mwh
 from hpc_cep.case.uncertainty import Course
-from hpc_cep.case.years import RETIREMENT, constant_costs, is_dated, years
+from hpc_cep.case.years import RETIREMENT, constant_costs, cost_hours, is_dated, years
 from hpc_cep.files import replacing
 from hpc_cep.formats import hdf5
 from hpc_cep.formats.text import write_csv
+from hpc_cep.model.layout import Span
 from hpc_cep.model.risk import THRESHOLD
 from hpc_cep.model.ties import SCHEDULE
 from hpc_cep.results import names
@@ -64,12 +65,7 @@ def write_plan(
         for operation in operations:
             hdf5.require_room(file)
             span, weight = layout.spans[operation.block], float(problem.weight[operation.block])
-            for dataset, variable in names.VARIABLES.items():
-                if (values := operation.variables[variable]).size:
-                    _require(file, case, dataset)
-                    if dataset.endswith("_pu"):  # the model has their squares
-                        values = np.sqrt(values.clip(min=0) / case.settings.base_mva)
-                    file[dataset][span.scenario, span.steps] = values
+            _store(file, case, span, operation)
             for part, cost in operation.cost_parts.items():
                 costs[part] += weight * cost
                 spent[span.scenario] += cost
@@ -144,15 +140,30 @@ def _lay_out(file: Any, case: Case) -> None:
     file["scenarios"], file["steps"] = _text(case.names("scenarios")), _text(case.names("steps"))
     for dataset in names.DATASETS:
         _require(file, case, dataset)
+    _require(file, case, names.PRICES, np.nan)
 
 
-def _require(file: Any, case: Case, dataset: str) -> None:
+def _store(file: Any, case: Case, span: Span, operation: Operation) -> None:
+    for dataset, variable in names.VARIABLES.items():
+        if (values := operation.variables[variable]).size:
+            _require(file, case, dataset)
+            if dataset.endswith("_pu"):  # the model has their squares
+                values = np.sqrt(values.clip(min=0) / case.settings.base_mva)
+            file[dataset][span.scenario, span.steps] = values
+    if operation.prices is not None:
+        in_money = case.settings.objective == "cost"
+        hours = case.derived(cost_hours) if in_money else case.column("steps", "policy_hours")
+        hours = np.where(hours[span.steps] > 0, hours[span.steps], np.nan)
+        file[names.PRICES][span.scenario, span.steps] = operation.prices / hours[:, None] + 0.0
+
+
+def _require(file: Any, case: Case, dataset: str, blank: float = 0.0) -> None:
     if dataset not in file:
         rows, group = names.row_names(case, dataset), dataset.split("/")[0]
         if group not in file:
             file[f"{group}/names"] = _text(rows)
         shape = case.count("scenarios"), case.count("steps"), len(rows)
-        file.create_dataset(dataset, shape, "f8")
+        file.create_dataset(dataset, shape, "f8", fillvalue=blank)
 
 
 def _service(folder: Path, case: Case, unserved: Floats) -> list[dict[str, Any]]:

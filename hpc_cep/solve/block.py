@@ -21,6 +21,8 @@ PRICE_RISES = 8
 _IDLE_SOLVES = 8
 _ROWS_PER_STEP = 6
 _DEARER_SLACK = 100.0
+# For prices: the share of demand that is kept and the slack that is allowed, tried in turn.
+_PRICED_AT = (1 - 1e-6, 0.0), (1.0, 100 * TOLERANCE_MW)
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Operation:
     """A block's variables by name, as (steps, rows), with what they cost and emit.
 
     `lines_kept` are those whose limits it was solved with, if the others were left out.
+    `prices` are what one more MW would add to its cost, by step and bus.
     """
 
     block: int
@@ -51,6 +54,7 @@ class Operation:
     cost_parts: dict[str, float]
     emissions_t: float
     lines_kept: Ints | None = None
+    prices: Floats | None = None
 
     @classmethod
     def of(cls, instance: Instance, values: Floats) -> "Operation":
@@ -193,7 +197,26 @@ class Block:
         of_lines = np.array([table == "lines" for _, table in shape.families.values()], bool)
         kept = np.unique(shape.member[rows[of_lines[shape.family[rows]]]])
         reduced = len(self._reduction.derived) > 0
-        return replace(Operation.of(self.instance, values), lines_kept=kept if reduced else None)
+        operation = replace(Operation.of(self.instance, values), prices=self.prices(values))
+        return replace(operation, lines_kept=kept if reduced else None)
+
+    def prices(self, values: Floats) -> Floats | None:
+        """The nodal prices of an operation, whose inputs and whole numbers are held.
+
+        A plan often fits a peak exactly, and any price above the dearest unit's is then a dual.
+        With a shade less demand, the dual is the cost of the last MW that is served.
+        """
+        shape, reduction = self.instance.shape, self._reduction
+        for share, room in _PRICED_AT:
+            inputs = values[shape.width :].copy()
+            inputs[self.instance.input_entries("demand")] *= share
+            program = self._program_for(inputs, values[self._whole])
+            program.upper[reduction.slacks] = room
+            if (duals := self._cheapest(program, self._no_trade, NO_DEADLINE).row_dual) is not None:
+                tallies = len(reduction.standing.lower) + np.arange(len(self._tallies.lower))
+                duals = self._money * np.delete(duals, tallies)
+                return reduction.nodal_prices(duals, self.warm.lazy)
+        return None
 
     def spare(self, point: Floats, commitment: Floats | None) -> Floats:
         values = self.operation(point, commitment)
@@ -219,7 +242,10 @@ class Block:
         highs.load(program).writeModel(path)
 
     def _program(self, point: Floats, commitment: Floats | None = None) -> Program:
-        inputs, reduction = self.instance.inputs(point), self._reduction
+        return self._program_for(self.instance.inputs(point), commitment)
+
+    def _program_for(self, inputs: Floats, commitment: Floats | None) -> Program:
+        reduction = self._reduction
         lower, upper = np.zeros(reduction.width), np.zeros(reduction.width)
         lower[self._columns.leaders], upper[self._columns.leaders] = self._columns.bounds(inputs)
         lower[self._inputs] = upper[self._inputs] = inputs

@@ -1,5 +1,7 @@
 """Linear and mixed-integer programs, through highspy."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import highspy
@@ -42,6 +44,16 @@ def create(**options: Any) -> Any:
     highs = _Quiet()
     configure(highs, threads=1, **options)
     return highs
+
+
+@contextmanager
+def own_threads() -> Iterator[None]:
+    """HiGHS refuses to solve with another number of threads than it did first, until reset."""
+    highspy.Highs.resetGlobalScheduler(True)
+    try:
+        yield
+    finally:
+        highspy.Highs.resetGlobalScheduler(True)
 
 
 def load(program: Program, **options: Any) -> Any:

@@ -73,6 +73,7 @@ class Reduction:
         )
 
         standing = np.setdiff1d(np.flatnonzero(shape.role != Role.LAZY), self._defining)
+        self._standing = standing
         matrix, lower, upper = self.reduced(standing)
         slacks = slack_columns(shape.role[standing] != Role.HARD, lower, upper)
         first = matrix.shape[1] + tallies
@@ -124,6 +125,20 @@ class Reduction:
         matrix, lower, upper = self._lazy_rows
         activity = (matrix @ values).T
         return np.maximum(lower - activity, activity - upper)
+
+    def nodal_prices(self, duals: Floats, lazy: Ints) -> Floats:
+        """By step and bus, from the duals of the standing rows and then of these lazy ones.
+
+        A derived variable is free and costs nothing, which gives the duals of the defining rows.
+        For a shape of one step, `duals` may have a row for each of many.
+        """
+        every = np.zeros((*duals.shape[:-1], len(self.shape.role)))
+        every[..., np.r_[self._standing, self.lazy[lazy]]] = duals
+        if self._factors is not None:
+            pressure = every @ self._on_derived
+            by_step = self._factors.solve(pressure.reshape(-1, self._factors.shape[0]).T, trans="T")
+            every[..., self._defining] = -by_step.T.reshape(pressure.shape)
+        return np.vstack(list(self.shape.at_buses(np.atleast_2d(every))))
 
     def reduced(self, rows: Ints) -> tuple[sparse.csr_array, Floats, Floats]:
         """These of the shape's rows, with their bounds and no slack."""

@@ -10,6 +10,7 @@ from scipy import sparse
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.model.assemble import block_model
 from hpc_cep.model.feature import BlockData, Role, Stencil
+from hpc_cep.model.network import BALANCES
 from hpc_cep.solve.compiler import Compiled, compile_rows
 from hpc_cep.solve.program import Program
 
@@ -63,6 +64,8 @@ class Shape:
         self.row_lower, self.row_upper = compiled.row_lower[rows], compiled.row_upper[rows]
         self.family, self.step, self.member = family[rows], step[rows], member[rows]
         self.role = role[rows]
+        balances = np.isin(self.family, [number[name] for name in BALANCES if name in number])
+        self._balances, self._buses = np.flatnonzero(balances), data.case.count("buses")
         self.used = np.bincount(compiled.matrix.indices, minlength=self.width)[: self.width] > 0
         place = {id(variable): at for at, variable in enumerate(variables) if builder.cones}
         self.cones = np.array([[place[id(v)] for v in own] for own in builder.cones], int)
@@ -83,6 +86,15 @@ class Shape:
         """The operating variables by name, as (steps, rows)."""
         own = {name: self.columns[name] for name in self.variables}
         return {name: operation[at].reshape(size) for name, (at, size) in own.items()}
+
+    def at_buses(self, by_row: Floats) -> Floats:
+        """The last axis as (steps, buses), from their balances. NaN where a bus has none."""
+        values, rows = (
+            np.full((*by_row.shape[:-1], self.steps, self._buses), np.nan),
+            self._balances,
+        )
+        values[..., self.step[rows], self.member[rows]] = by_row[..., rows]
+        return values
 
     def _with_stencil(self, compiled: Compiled, stencil: Stencil) -> Compiled:
         count = self.steps * len(stencil.most)

@@ -70,6 +70,7 @@ class StepBlock:
 
     def operated(self, point: Floats, commitment: Floats | None) -> Operation | None:
         shape, costs, emissions, parts = self._form.shape, defaultdict[str, float](float), 0.0, []
+        prices = []
         for number, steps in self._batches(point):
             try:
                 solved, _ = self._cheapest(number, steps)
@@ -87,8 +88,9 @@ class StepBlock:
             tallies = (account for account in steps.data.tallies if account.name == EMISSIONS)
             emissions += sum(account.total(own[account.variable]) for account in tallies)
             parts.append(own)
+            prices.append(self._form.reduction.nodal_prices(solved.dual, solved.lazy))
         variables = {name: np.vstack([own[name] for own in parts]) for name in shape.variables}
-        return Operation(self._block, variables, dict(costs), emissions)
+        return Operation(self._block, variables, dict(costs), emissions, prices=np.vstack(prices))
 
     def spare(self, point: Floats, commitment: Floats | None) -> Floats:
         return 0 * point

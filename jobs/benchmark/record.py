@@ -23,7 +23,7 @@ from hpc_cep.formats.study import read_study
 from hpc_cep.parallel import checkpoint, crew
 from hpc_cep.parallel.driver import Limits
 from hpc_cep.parallel.team import Call, Team
-from hpc_cep.run import start
+from hpc_cep.runs import start
 
 
 @dataclass

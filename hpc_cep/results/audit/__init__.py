@@ -1,6 +1,5 @@
 """Check a result against its case by plain arithmetic, with no optimisation model or solver."""
 
-import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,9 +12,7 @@ from hpc_cep.case import cost_cap
 from hpc_cep.case.case import Case
 from hpc_cep.case.uncertainty import is_robust
 from hpc_cep.case.years import constant_costs, years
-from hpc_cep.errors import InputError, RunError
-from hpc_cep.formats import hdf5
-from hpc_cep.formats.stored import read_stored
+from hpc_cep.errors import RunError
 from hpc_cep.results import names
 from hpc_cep.results.audit.ac import ac_faults
 from hpc_cep.results.audit.angles import angle_faults
@@ -30,6 +27,7 @@ from hpc_cep.results.audit.reserves import reserve_faults
 from hpc_cep.results.audit.security import security_faults
 from hpc_cep.results.audit.ties import schedule_faults
 from hpc_cep.results.audit.totals import Totals, limit_faults, scenario_totals, sum_faults
+from hpc_cep.results.reading import operation_file, read_run, read_summary
 
 _RELATIVE = 1e-6
 
@@ -42,17 +40,17 @@ class Audit:
 
 def read_result(folder: Path) -> tuple[Case, dict[str, Any]]:
     """The case and the summary of a run that has a plan."""
-    if not (folder / names.CASE).is_file():
-        raise InputError(f"{folder}: this is not a run directory: it has no {names.CASE}")
-    summary = _read_summary(folder)
-    return with_cost_cap(read_stored(folder / names.CASE).case, folder), summary
+    case, summary = read_run(folder).case, read_summary(folder)
+    if summary["objective"] is None:
+        raise RunError(f"{folder}: the run has no plan")
+    return with_cost_cap(case, folder), summary
 
 
 def with_cost_cap(case: Case, folder: Path) -> Case:
     """Under the emissions objective, the least costs come from a run inside this one."""
     if case.settings.objective != "emissions" or cost_cap.LEAST_COST in case.profiles:
         return case
-    dispatches = read_operations(case, folder / names.LEAST_COST / names.OPERATION)
+    dispatches = read_operations(case, folder / names.LEAST_COST)
     return cost_cap.with_least_costs(case, [each["generators/output_mw"] for each in dispatches])
 
 
@@ -75,7 +73,7 @@ def audit(folder: Path) -> Audit:
 def operated(case: Case, plan: Plan, folder: Path) -> Iterator[Operated]:
     """Each scenario, in the worst case if the study has one."""
     course = read_course(case, folder / names.OPERATION) if is_robust(case) else None
-    for scenario, operation in enumerate(read_operations(case, folder / names.OPERATION)):
+    for scenario, operation in enumerate(read_operations(case, folder)):
         yield Operated(case, scenario, plan, operation, course)
 
 
@@ -87,32 +85,18 @@ def scenario_faults(o: Operated) -> Iterator[str]:
         yield from rule(o)
 
 
-def _read_summary(folder: Path) -> dict[str, Any]:
-    try:
-        summary = json.loads((folder / names.SUMMARY).read_text(encoding="utf-8"))
-        has_plan = summary["objective"] is not None
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise RunError(f"{folder}: there is no result ({error})") from None
-    if not has_plan:
-        raise RunError(f"{folder}: the run has no plan")
-    return dict(summary)
-
-
-def read_operations(case: Case, path: Path) -> Iterator[dict[str, Floats]]:
+def read_operations(case: Case, folder: Path) -> Iterator[dict[str, Floats]]:
     datasets = [*names.VARIABLES, *(names.CALENDAR_DATASETS if case.count("calendar") else ())]
-    try:
-        with hdf5.reading(path) as file:
-            # An older result has no dataset for a table that did not exist yet.
-            absent = {
-                dataset: np.broadcast_to(0.0, (case.count("steps"), count))
-                for dataset in datasets
-                if dataset not in file
-                if not (count := len(names.row_names(case, dataset))) or dataset in names.OCCASIONAL
-            }
-            for scenario in range(case.count("scenarios")):
-                yield {d: absent[d] if d in absent else file[d][scenario] for d in datasets}
-    except (OSError, KeyError, IndexError) as error:
-        raise RunError(f"{path}: it cannot be read ({error})") from None
+    with operation_file(folder) as file:
+        # An older result has no dataset for a table that did not exist yet.
+        absent = {
+            dataset: np.broadcast_to(0.0, (case.count("steps"), count))
+            for dataset in datasets
+            if dataset not in file
+            if not (count := len(names.row_names(case, dataset))) or dataset in names.OCCASIONAL
+        }
+        for scenario in range(case.count("scenarios")):
+            yield {d: absent[d] if d in absent else file[d][scenario] for d in datasets}
 
 
 def _premium(case: Case, spent: Floats) -> float:

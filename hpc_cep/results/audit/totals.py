@@ -28,26 +28,37 @@ class Totals:
     step_costs: Floats
 
 
+def emission_rates(o: Operated) -> dict[str, Floats]:
+    """In t/h, by part, step and row."""
+    site_co2 = o.case.column("large_loads", "co2_t_per_mwh")[o.case.positions("sites", "load")]
+    unserved = o.datasets["tranches/unserved_mw"] * site_co2[flexible_slices(o.case)[0]]
+    return {
+        "generation": _times(o, "generators/output_mw", "co2_t_per_mwh", "quadratic_co2"),
+        "curtailment": o.unused_mw() * o.series("generators", "curtailment_co2"),
+        "shifting": _times(o, "shift_sites/shift_mw", "co2_t_per_mwh", "quadratic_co2"),
+        "demand_side": _times(o, "demand_side/reduced_mw", "co2_t_per_mwh"),
+        "large_loads": np.c_[o.site_demand() * site_co2, -unserved],
+    }
+
+
+def _times(o: Operated, dataset: str, column: str, squared: str = "") -> Floats:
+    table, values = dataset.split("/")[0], o.datasets[dataset]
+    return values * (
+        o.series(table, column) + (values * o.series(table, squared) if squared else 0)
+    )
+
+
 def scenario_totals(o: Operated) -> Totals:
     case, d = o.case, o.datasets
     weight, hours = case.derived(cost_hours), case.column("steps", "policy_hours")
     output, unserved = d["generators/output_mw"], d["tranches/unserved_mw"]
-    sites, tranches = flexible_slices(case)
-    site_co2 = case.column("large_loads", "co2_t_per_mwh")[case.positions("sites", "load")]
+    tranches = flexible_slices(case)[1]
     co2_price = o.series("policies", "value") @ (case.column("policies", "kind") == "co2_price")
 
     def priced(dataset: str, column: str, squared: str = "") -> Floats:
-        table, values = dataset.split("/")[0], d[dataset]
-        price = o.series(table, column) + (values * o.series(table, squared) if squared else 0)
-        return (values * price).sum(axis=1)
+        return _times(o, dataset, column, squared).sum(axis=1)
 
-    emitters = {
-        "generation": priced("generators/output_mw", "co2_t_per_mwh", squared="quadratic_co2"),
-        "curtailment": (o.unused_mw() * o.series("generators", "curtailment_co2")).sum(axis=1),
-        "shifting": priced("shift_sites/shift_mw", "co2_t_per_mwh", squared="quadratic_co2"),
-        "demand_side": priced("demand_side/reduced_mw", "co2_t_per_mwh"),
-        "large_loads": o.site_demand() @ site_co2 - unserved @ site_co2[sites],
-    }
+    emitters = {part: own.sum(axis=1) for part, own in emission_rates(o).items()}
     emitted = np.sum(list(emitters.values()), axis=0)
     running = priced("generators/output_mw", "marginal_cost", squared="quadratic_cost")
     own = case.derived(years)

@@ -139,7 +139,7 @@ class Dispatch:
         x = form.columns(plan, u)
         return Settled(
             self._recourse.part.allowances, self._recourse.allowances(x),
-            list(self._recourse.operations(x)),
+            list(self._recourse.operations(x, priced=True)),
             self._money * (cleared.floor + form.cost.at(plan, 0 * u)), self._value(plan, u),
             nan if dirtiest is None else self._tonnes.at(plan, dirtiest),
         )  # fmt: skip

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case.uncertainty import members
-from hpc_cep.solve.block import Operation
+from hpc_cep.solve.block import Block, Operation
 from hpc_cep.solve.clock import NO_DEADLINE, Deadline
 from hpc_cep.solve.commitment import Effort, choose, fixed
 from hpc_cep.solve.extensive import block_rows, joined_cones
@@ -217,14 +217,20 @@ class Recourse:
     def allowances(self, x: Floats) -> Floats:
         return x[len(self.given) : len(self._point)]
 
-    def operations(self, x: Floats) -> Iterator[Operation]:
+    def operations(self, x: Floats, priced: bool = False) -> Iterator[Operation]:
+        """A correction in N-1-1 is no dispatch on cost, and has no prices."""
+        priced = priced and not self.problem.case.settings.outages_in_turn
         ends = self.inputs.start + np.cumsum([0, *map(len, self._scaled)])
         for at, instance in enumerate(self.instances):
             operation = np.zeros(instance.shape.width)
             operation[instance.live] = x[self._starts[at] : self._starts[at + 1]]
             inputs = instance.constant + self._maps[at] @ x[: len(self._point)]
             inputs[self._scaled[at]] = x[ends[at] : ends[at + 1]]
-            yield Operation.of(instance, np.r_[operation, inputs])
+            own = Operation.of(instance, values := np.r_[operation, inputs])
+            if priced:
+                block = Block(instance, self.problem.reduction(instance.shape))
+                own = replace(own, prices=block.prices(values))
+            yield own
 
     def _matters(self, plan: Floats) -> Flags:
         there = 1.0 * (self.base(plan) != 0)

@@ -1,17 +1,20 @@
 """A run from its input to its files, as the leading rank sees it."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import replace
+from math import inf
 from pathlib import Path
 
 from hpc_cep.case.case import Study
+from hpc_cep.case.settings import METHODS
 from hpc_cep.errors import InputError
 from hpc_cep.files import copy_folder
 from hpc_cep.formats.stored import case_digest, read_stored, write_stored
 from hpc_cep.formats.study import read_study
 from hpc_cep.invocation import Invocation, holding
 from hpc_cep.methods import choice
-from hpc_cep.parallel import checkpoint
+from hpc_cep.parallel import checkpoint, launcher
 from hpc_cep.parallel.driver import Limits
 from hpc_cep.parallel.team import Team
 from hpc_cep.results import describe, names, sizing
@@ -22,6 +25,24 @@ _OWN_FILES = (
     names.CASE, *names.RESULTS, names.PROGRESS, names.RECORD, *names.SIDE_RUNS,
     checkpoint.CURRENT, checkpoint.PREVIOUS,
 )  # fmt: skip
+
+
+def limits_of(team: Team, began: float, gap: float | None, time_limit: float | None) -> Limits:
+    """It also tells the watch when Slurm will end the job."""
+    if gap is not None and not 0 <= gap < 1:
+        raise InputError(f"--gap {gap}: give a fraction from 0 to below 1; 0.005 is 0.5%")
+    if time_limit is not None and not time_limit > 0:
+        raise InputError(f"--time-limit {time_limit}: give a number of seconds above 0")
+    stop, kill = (time.monotonic() + seconds for seconds in launcher.seconds_left())
+    team.watch.killed_at, team.watch.stops_at = kill, stop
+    return Limits(began, began + (time_limit or inf), gap)
+
+
+def solve_overrides(method: str | None, gap: float | None) -> list[str]:
+    if method not in (None, *METHODS):
+        raise InputError(f"--method {method}: choose {', '.join(METHODS[:-1])} or {METHODS[-1]}")
+    given = ("method", method), ("gap", None if gap is None else float(gap))
+    return [f"solve.{key}={value!r}" for key, value in given if value is not None]
 
 
 def check(path: Path, overrides: Sequence[str]) -> list[str]:
@@ -70,13 +91,19 @@ def start_or_resume(
     team: Team, path: Path, overrides: Sequence[str], folder: Path, limits: Limits
 ) -> Summary:
     """Resume only the study that is asked for. If its input is gone, the overrides must tell."""
+    if not path.exists() and (folder / names.CASE).is_file():
+        stored = read_stored(folder / names.CASE)
+        if _without_gap(overrides) == _without_gap(stored.overrides):
+            note = f"Note: {path} is gone; the run has a copy."
+            return _resume(team, stored, folder, limits, note)
+    return go_on(team, read_study(path, overrides), folder, limits)
+
+
+def go_on(team: Team, asked: Study, folder: Path, limits: Limits) -> Summary:
+    """Start it, or resume it if the folder holds this very study."""
     if not (folder / names.CASE).is_file():
-        return start(team, read_study(path, overrides), folder, limits)
-    stored = read_stored(folder / names.CASE)
-    if not path.exists() and _without_gap(overrides) == _without_gap(stored.overrides):
-        return _resume(team, stored, folder, limits, f"Note: {path} is gone; the run has a copy.")
-    asked = read_study(path, overrides)
-    require_same(asked, stored, folder)
+        return start(team, asked, folder, limits)
+    require_same(asked, stored := read_stored(folder / names.CASE), folder)
     return _resume(team, stored, folder, replace(limits, gap=asked.solve.gap))
 
 

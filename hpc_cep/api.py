@@ -1,0 +1,198 @@
+"""The Python interface. Heavy imports wait until they are needed, and MPI until a run."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from hpc_cep.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from hpc_cep.case import case
+    from hpc_cep.parallel.team import Team
+
+Location: TypeAlias = str | PathLike[str]
+Keys: TypeAlias = Mapping[str, Any]
+
+
+class Study:
+    """A checked study, from `load` or `build`. It never changes: what it returns are copies."""
+
+    def __init__(self, checked: case.Study) -> None:
+        self._study = checked
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Those that have rows, as `build` takes them. Defaults are NaN, or left out."""
+        from hpc_cep.formats.frames import frame_of
+        from hpc_cep.formats.study_writer import table_rows
+
+        own = self._study.case
+        return {name: frame_of(table_rows(own, name)) for name in own.tables if own.count(name)}
+
+    @property
+    def profiles(self) -> list[pd.DataFrame]:
+        """Up to three tables: by step, by scenario, and by both."""
+        from hpc_cep.formats.frames import profile_frames
+
+        return profile_frames(self._study.case)
+
+    @property
+    def model(self) -> dict[str, Any]:
+        """The keys under [model] that differ from their defaults."""
+        return self._study.case.settings.model_dump(exclude_defaults=True)
+
+    @property
+    def solve(self) -> dict[str, Any]:
+        """The same for [solve]."""
+        return self._study.solve.model_dump(exclude_defaults=True)
+
+    def save(self, folder: Location) -> None:
+        """Write study.toml and its CSV tables. No file is overwritten."""
+        from hpc_cep.formats.study_writer import write_study
+
+        write_study(self._study, Path(folder))
+
+    def __repr__(self) -> str:
+        counts = (f"{name}={len(t)}" for name, t in self._study.case.tables.items() if len(t))
+        return f"<Study {' '.join(counts)}>"
+
+
+class Result:
+    """The run in a folder. Its files are read when they are asked for."""
+
+    def __init__(self, folder: Location) -> None:
+        from hpc_cep.results.reading import require_run
+
+        self.folder = require_run(Path(folder).absolute())
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """summary.json: `status`, `objective`, `lower_bound`, `gap`, `costs` and more."""
+        from hpc_cep.results.reading import read_summary
+
+        return read_summary(self.folder)
+
+    @property
+    def study(self) -> Study:
+        """The run's own copy."""
+        from hpc_cep.results.reading import read_run
+
+        return Study(read_run(self.folder))
+
+    @property
+    def plan(self) -> pd.DataFrame:
+        """One row for each candidate."""
+        return self.table("plan")
+
+    @property
+    def datasets(self) -> list[str]:
+        """The names that `operation` takes."""
+        from hpc_cep.results.reading import datasets
+
+        return datasets(self.folder)
+
+    def table(self, name: str) -> pd.DataFrame:
+        """`plan`, `progress`, `service`, `worst_case` or `ranking`, where the run has it."""
+        from hpc_cep.results.reading import read_table
+
+        return read_table(self.folder, name)
+
+    def operation(self, dataset: str, scenario: str | None = None) -> pd.DataFrame:
+        """Such as `generators/output_mw` or `buses/price`, with a column for each asset.
+
+        The index is (scenario, step), or the step alone if a `scenario` is named.
+        """
+        from hpc_cep.results.reading import read_dataset
+
+        return read_dataset(self.folder, dataset, scenario)
+
+    def __repr__(self) -> str:
+        return f"Result({str(self.folder)!r})"
+
+
+def load(path: Location, overrides: Keys | None = None) -> Study:
+    """Read a study, a MATPOWER case, a PyPSA network or an RTS-GMLC folder.
+
+    `overrides` are as for `--set`: {"model.lost_load_cost": 5000}.
+    """
+    from hpc_cep.formats.frames import override_texts
+    from hpc_cep.formats.study import read_study
+
+    return Study(read_study(Path(path), override_texts(overrides or {})))
+
+
+def build(
+    tables: Mapping[str, pd.DataFrame],
+    profiles: pd.DataFrame | Sequence[pd.DataFrame] = (),
+    *,
+    base: Location | None = None,
+    description: str = "",
+    changes: Sequence[Keys] = (),
+    model: Keys | None = None,
+    time: Keys | None = None,
+    routing: Keys | None = None,
+    solve: Keys | None = None,
+) -> Study:
+    """A study from DataFrames with the columns of the CSV tables, and the keys of study.toml."""
+    from hpc_cep.formats.frames import document_of
+    from hpc_cep.formats.study import build_study
+
+    sections = {"model": model, "time": time, "routing": routing, "solve": solve}
+    keys = {"base": base, "description": description, "changes": changes, **sections}
+    study = build_study(document_of(tables, profiles, keys), Path("build()"))
+    return Study(replace(study, source=""))
+
+
+def run(
+    study: Study | Location,
+    out: Location,
+    *,
+    method: str | None = None,
+    gap: float | None = None,
+    time_limit: float | None = None,
+    resume: bool = False,
+) -> Result:
+    """Plan, as `hpc-cep run` does. Under mpiexec, every rank must call it.
+
+    With `resume`, a run of the same study in `out` goes on. Any other is never overwritten.
+    """
+    began = time.monotonic()
+    from hpc_cep import runs
+    from hpc_cep.formats.study import read_study, with_solve
+    from hpc_cep.parallel.guest import together
+
+    def lead(team: Team) -> None:
+        limits = runs.limits_of(team, began, gap, time_limit)
+        overrides = runs.solve_overrides(method, gap)
+        if isinstance(study, Study):
+            asked = with_solve(study._study, overrides)
+        elif isinstance(study, str | PathLike):
+            asked = read_study(Path(study), overrides)
+        else:
+            raise InputError(f"run takes a Study or a path, not a {type(study).__name__}")
+        (runs.go_on if resume else runs.start)(team, asked, Path(out), limits)
+
+    together(lead)
+    return Result(out)
+
+
+def resume(
+    folder: Location, *, gap: float | None = None, time_limit: float | None = None
+) -> Result:
+    """Go on from a run's checkpoint, on any number of ranks. Every rank must call it."""
+    began = time.monotonic()
+    from hpc_cep import runs
+    from hpc_cep.parallel.guest import together
+
+    def lead(team: Team) -> None:
+        runs.resume(team, Path(folder), runs.limits_of(team, began, gap, time_limit))
+
+    together(lead)
+    return Result(folder)

@@ -1,0 +1,116 @@
+"""A run directory's files, read back as tables."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hpc_cep.case.case import Study
+from hpc_cep.errors import InputError, RunError, suggestion
+from hpc_cep.formats import hdf5
+from hpc_cep.formats.stored import read_stored
+from hpc_cep.formats.text import unguard
+from hpc_cep.results import names
+
+_TABLES = names.PLAN, names.PROGRESS, names.SERVICE, names.WORST_CASE, names.RANKING
+# These stay text, so that bus 007 is not 7, and NA is not missing.
+_TEXT = (
+    "kind", "name", "bus", "unit", "load", "tranche", "scenario", "step", "event", "table",
+    "policy", "run", "status",
+)  # fmt: skip
+_COUNTS = "year", "units", "iteration", "rank"
+
+
+def require_run(folder: Path) -> Path:
+    if not (folder / names.CASE).is_file():
+        raise InputError(f"{folder}: this is not a run directory: it has no {names.CASE}")
+    return folder
+
+
+def read_run(folder: Path) -> Study:
+    return read_stored(require_run(folder) / names.CASE)
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Empty if the file is missing or damaged."""
+    try:
+        return dict(json.loads(path.read_text(encoding="utf-8-sig")))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    if "objective" not in (summary := read_json(folder / names.SUMMARY)):
+        state = "is damaged" if (folder / names.SUMMARY).exists() else "is not written yet"
+        raise RunError(f"{folder}: there is no result: {names.SUMMARY} {state}; resume the run")
+    return summary
+
+
+def read_table(folder: Path, name: str) -> pd.DataFrame:
+    there = [Path(file).stem for file in _TABLES if (folder / file).is_file()]
+    if name not in there:
+        raise InputError(f"{folder}: it has no table '{name}', only {', '.join(there) or 'a case'}")
+    return read_csv(folder / f"{name}.csv")
+
+
+def read_csv(path: Path) -> pd.DataFrame:
+    """One of our own."""
+    try:
+        table = pd.read_csv(path, dtype=str, keep_default_na=False, encoding="utf-8-sig")
+        for column in table:
+            if column in _TEXT:
+                table[column] = table[column].map(unguard)
+            else:
+                numbers = pd.Series([float(cell or "nan") for cell in table[column]], dtype=float)
+                table[column] = numbers.astype("Int64") if column in _COUNTS else numbers
+    except (OSError, ValueError, TypeError) as error:
+        raise RunError(f"{path}: it cannot be read ({error})") from None
+    return table
+
+
+def datasets(folder: Path) -> list[str]:
+    with operation_file(folder) as file:
+        return _datasets(file)
+
+
+def read_dataset(folder: Path, dataset: str, scenario: str | None) -> pd.DataFrame:
+    with operation_file(folder) as file:
+        scenarios, steps = (_labels(file, f"{axis}s", axis) for axis in ("scenario", "step"))
+        _require(folder, "dataset", dataset, _datasets(file))
+        columns = _labels(file, f"{dataset.split('/')[0]}/names", "name")
+        if dataset in names.CALENDAR_DATASETS:
+            steps = pd.Index([*read_run(folder).case.names("calendar"), "end"], name="step")
+        if scenario is not None:
+            _require(folder, "scenario", scenario := str(scenario), list(scenarios))
+            return pd.DataFrame(file[dataset][scenarios.get_loc(scenario)], steps, columns)
+        index = pd.MultiIndex.from_product([scenarios, steps])
+        return pd.DataFrame(np.vstack(file[dataset][()]), index, columns)
+
+
+@contextmanager
+def operation_file(folder: Path) -> Iterator[Any]:
+    if not (path := folder / names.OPERATION).exists():
+        raise RunError(f"{folder}: the run has no plan")
+    try:
+        with hdf5.reading(path) as file:
+            yield file
+    except (OSError, KeyError, IndexError) as error:
+        raise RunError(f"{path}: it cannot be read ({error})") from None
+
+
+def _datasets(file: Any) -> list[str]:
+    known = *names.VARIABLES, names.PRICES, *names.CALENDAR_DATASETS
+    return sorted(dataset for dataset in known if dataset in file)
+
+
+def _labels(file: Any, path: str, name: str) -> pd.Index:
+    return pd.Index(list(file[path].asstr()[()]), name=name)
+
+
+def _require(folder: Path, what: str, name: str, known: list[str]) -> None:
+    if name not in known:
+        raise InputError(f"{folder}: it has no {what} '{name}'{suggestion(name, known)}")

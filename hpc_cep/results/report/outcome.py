@@ -1,0 +1,144 @@
+"""A result, boiled down in one pass that holds one scenario at a time."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.case.case import Case
+from hpc_cep.case.reactive import is_ac
+from hpc_cep.case.years import RETIREMENT, TABLE_OF, real_hours
+from hpc_cep.errors import RunError
+from hpc_cep.results import names
+from hpc_cep.results.audit import operated, with_cost_cap
+from hpc_cep.results.audit.operation import Operated
+from hpc_cep.results.audit.plan import AT_BUSES, read_plan
+from hpc_cep.results.audit.totals import emission_rates
+from hpc_cep.results.reading import operation_file, read_table
+from hpc_cep.results.report.days import Days
+from hpc_cep.results.report.grid import BRANCHES, Grid
+from hpc_cep.results.report.technologies import SUPPLY, Technologies
+
+_AT_LIMIT = 0.999
+_NOTHING = 1e-6
+
+
+@dataclass(frozen=True)
+class Built:
+    """A row of plan.csv that is not zero, with the `row` of its `table` in the case."""
+
+    kind: str
+    name: str
+    year: str
+    amount: float
+    unit: str
+    cost: float
+    table: str
+    row: int
+
+    @property
+    def closes(self) -> bool:
+        return self.kind == RETIREMENT or self.amount < 0
+
+
+class Outcome:
+    """`total` has expected sums over all the time that the steps stand for, and `lowest` and
+    `highest` the extremes, all by row.
+    """
+
+    def __init__(self, folder: Path, case: Case, summary: dict[str, Any]) -> None:
+        self.folder, self.case, self.summary = folder, with_cost_cap(case, folder), summary
+        self.plan, faults = read_plan(self.case, folder / names.PLAN)
+        if faults:
+            raise RunError(f"{folder / names.PLAN} is not the plan of this run: {faults[0]}")
+        self.built, self.technologies = self._read_built(), Technologies(self.case, self.plan)
+        self.days, self._hours = Days(self.case, self.technologies), real_hours(self.case)
+        self.hours = float(self._hours.sum())
+        self.total: dict[str, Any] = defaultdict(float)
+        self.lowest: dict[str, Any] = defaultdict(lambda: np.nan)
+        self.highest: dict[str, Any] = defaultdict(lambda: np.nan)
+        self.emitted: dict[str, Any] = defaultdict(float)
+        with operation_file(folder) as file:
+            for o in operated(self.case, self.plan, folder):
+                self._add(o, file[names.PRICES][o.scenario])
+        self.grid = Grid(self.case, {
+            "lines": np.ones(case.count("lines"), bool),
+            "circuits": self.plan.enters["circuit"].sum(axis=1) > 0.5,
+            "links": self.plan.installed(case, "links") > _NOTHING,
+        })  # fmt: skip
+
+    @property
+    def unit(self) -> str:
+        """Of the objective."""
+        return objective_unit(self.case)
+
+    def share(self, key: str) -> Floats:
+        """Of the time."""
+        return np.asarray(self.total[key] / (self.hours or 1.0))
+
+    def _add(self, o: Operated, prices: Floats) -> None:
+        d, weight = (
+            o.datasets,
+            self.case.column("scenarios", "probability")[o.scenario] * self._hours,
+        )
+        self.days.add(o, prices)
+        sums = {
+            "output": d["generators/output_mw"] * self.case.column("generators", "injection"),
+            "lost": d["loads/lost_mw"],
+            "taken": d["shift_sites/shift_mw"].clip(min=0),
+            "given": d["shift_sites/shift_mw"].clip(max=0),
+            "price": np.nan_to_num(prices),
+            "priced": np.isfinite(prices),
+        } | {f"{table}/open": d[f"{table}/open"] for table in BRANCHES[:2]}
+        ranges = {"price": prices} | ({"voltage": o.voltage_pu()} if is_ac(self.case) else {})
+        for table in BRANCHES:
+            ranges[table] = _loading(o, table)
+            sums[f"{table}/at_limit"] = ranges[table] >= _AT_LIMIT
+        for key, values in sums.items():
+            self.total[key] += weight @ values
+        for key, values in ranges.items():
+            self.lowest[key] = np.fmin(self.lowest[key], np.fmin.reduce(values, axis=0))
+            self.highest[key] = np.fmax(self.highest[key], np.fmax.reduce(values, axis=0))
+        for part, rates in emission_rates(o).items():
+            self.emitted[part] += weight @ rates
+
+    def _read_built(self) -> list[Built]:
+        table, built = read_table(self.folder, "plan"), []
+        rows = {
+            kind: {name: at for at, name in enumerate(self.case.names(TABLE_OF[kind]))}
+            for kind in set(table["kind"])
+        }
+        table = table.assign(year=table["year"].astype("string").fillna(""))
+        for own in table[table["built"].abs() > _NOTHING].itertuples():
+            row = rows[own.kind][f"{own.name}/{own.bus}" if own.kind in AT_BUSES else own.name]
+            place = TABLE_OF[own.kind], row
+            built.append(Built(own.kind, own.name, own.year, own.built, own.unit, own.cost, *place))
+        return built
+
+    def technology(self, built: Built) -> str:
+        """Blank for what supplies no power."""
+        return self.technologies.of[built.table][built.row] if built.table in SUPPLY else ""
+
+
+def objective_unit(case: Case) -> str:
+    return "$" if case.settings.objective == "cost" else "t"
+
+
+def _loading(o: Operated, table: str) -> Floats:
+    """As a share of the limit in the direction of flow. NaN where there is no limit."""
+    flow = o.datasets[f"{table}/flow_mw"]
+    if table == "links":
+        shares = np.where(flow < 0, -o.series(table, "min_flow"), o.series(table, "max_flow"))
+        limit = shares * o.plan.capacity(o.case, table)
+    else:
+        limit = o.branch_limits(table)
+    if table != "links" and is_ac(o.case):
+        d = o.datasets
+        ends = [
+            np.hypot(d[f"{table}/{e}_mw"], d[f"{table}/{e}_mvar"]) for e in ("flow", "delivered")
+        ]
+        flow = np.maximum(*ends)
+    return abs(flow) / np.where((limit > _NOTHING) & np.isfinite(limit), limit, np.nan)

@@ -1,0 +1,77 @@
+"""Assets grouped by technology, each group with one colour throughout the page."""
+
+import re
+from collections import defaultdict
+from itertools import cycle
+
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.case.case import Case
+from hpc_cep.results.audit.plan import Plan
+
+SUPPLY = "generators", "storage", "demand_side", "deferrable_loads"
+"""The tables whose capacity, in MW, can meet demand."""
+OTHER = "other technologies"
+_MOST = 12
+_PLAIN = {
+    "generators": "generation", "storage": "storage", "demand_side": "demand response",
+    "deferrable_loads": "deferrable load",
+}  # fmt: skip
+_DEMAND_SIDE = {"efficiency": "efficiency", "generation": "distributed generation"}
+_USUAL = {
+    "solar|pv": "#f2c230", "wind": "#4bb3c4", "hydro|ror|water": "#2a66b8", "nuclear": "#8a5fc0",
+    "coal|lignite": "#55504b", "oil|diesel": "#9c5b3b", r"gas|\bng\b|cgt|peak": "#e8833a",
+    "batter|stor": "#4fa860", "demand|defer": "#d873ab", OTHER: "#b4bcc6",
+}  # fmt: skip
+_SPARE = (
+    "#5b7fa6", "#c9a26b", "#7fbf9b", "#b56576", "#9aa83a", "#6f6aa8", "#e3a7a0", "#2f7f79",
+    "#a3c4e8", "#8c8c8c", "#c7b3e0", "#7a5c2e",
+)  # fmt: skip
+
+
+class Technologies:
+    """An asset's is its carrier. Where a few have none, their names serve."""
+
+    def __init__(self, case: Case, plan: Plan) -> None:
+        self.of = {table: _labels(case, table) for table in SUPPLY}
+        sizes: dict[str, float] = defaultdict(float)
+        for table in SUPPLY:
+            for label, mw in zip(self.of[table], plan.installed(case, table), strict=True):
+                sizes[label] += mw
+        ranked = sorted(sizes, key=lambda label: -sizes[label])
+        kept = set(ranked if len(ranked) <= _MOST else ranked[: _MOST - 1])
+        self._groups = {
+            table: np.array([label if label in kept else OTHER for label in labels], object)
+            for table, labels in self.of.items()
+        }
+        self.names = [label for label in sizes if label in kept] + [OTHER] * (
+            len(kept) < len(sizes)
+        )
+        self.colours = _colours(self.names)
+
+    def group(self, table: str, row: int) -> str:
+        return str(self._groups[table][row])
+
+    def summed(self, table: str, values: Floats) -> Floats:
+        """With the last axis by technology, in place of the table's rows."""
+        return values @ (self._groups[table][:, None] == np.array(self.names, object)).astype(float)
+
+
+def _labels(case: Case, table: str) -> list[str]:
+    if table == "demand_side":
+        return [_DEMAND_SIDE.get(kind, _PLAIN[table]) for kind in case.column(table, "kind")]
+    if table == "deferrable_loads":
+        return [_PLAIN[table]] * case.count(table)
+    carriers = case.column(table, "carrier")
+    few = table == "generators" and (carriers == "").sum() <= _MOST - 2
+    pairs = zip(carriers, case.names(table), strict=True)
+    return [carrier or (name if few else _PLAIN[table]) for carrier, name in pairs]
+
+
+def _colours(names: list[str]) -> dict[str, str]:
+    usual, spare, colours = dict(_USUAL), cycle(_SPARE), {}
+    for name in names:
+        found = next((words for words in usual if re.search(words, name.lower())), None)
+        colours[name] = next(spare) if found is None else usual.pop(found)
+    return colours

@@ -1,0 +1,87 @@
+"""What a summary says, in plain sentences for the terminal and the report."""
+
+from collections.abc import Iterator
+from math import isfinite
+from typing import Any
+
+from hpc_cep.results.names import WORST_CASE
+
+
+def money(value: float | None) -> str:
+    if value is None or not isfinite(value):
+        return "-"
+    return f"{value:,.0f}" if abs(value) >= 1e5 else f"{round(value, 4) + 0.0:,.6g}"
+
+
+def result_lines(summary: dict[str, Any], objective: str) -> Iterator[str]:
+    gap = "unknown" if summary["gap"] is None else f"{summary['gap']:.3%}"
+    yield (
+        f"{summary['status'].capitalize()}: {objective} {money(summary['objective'])}, lower bound "
+        f"{money(summary['lower_bound'])}, gap {gap}, after {summary['seconds']:.1f} s."
+    )
+    for part, cost in summary["costs"].items():
+        yield f"  {part.replace('_', ' '):20}{money(cost):>18}"
+    if worst := summary.get("worst_case"):
+        yield worst_case_line(worst)
+    if "market" in summary:
+        yield from market_lines(summary)
+    for area in summary.get("areas", []):
+        yield (
+            f"Area {area['area']} spends {money(area['cost'])}, or with its trade "
+            f"{money(area['cost_with_trade'])}. Alone: {money(area['cost_alone'])}."
+        )
+    if network := summary.get("network"):
+        yield network_line(network)
+    for tranche in summary.get("tranches", []):
+        when = f" in {tranche['year']}" if "year" in tranche else ""
+        yield (
+            f"  {tranche['load']}/{tranche['tranche']}{when}: expected service "
+            f"{tranche['expected_service']:.2%}, floor {tranche['min_service']:.2%}"
+        )
+
+
+def worst_case_line(worst: dict[str, Any]) -> str:
+    out = f", and has outages of {some(worst['outages'])}" if worst["outages"] else ""
+    return f"The worst case sheds {money(worst['lost_mwh'])} MWh{out}; see {WORST_CASE}."
+
+
+def market_lines(summary: dict[str, Any]) -> Iterator[str]:
+    market = summary["market"]
+    low, high = money(summary["emissions_t"]), money(market["highest_emissions_t"])
+    yield f"Emissions are {low} t, or {high} t if every tie in cost goes the other way."
+    alone, central = (money(market[f"{k}_objective"]) for k in ("cost_only", "central_plan"))
+    yield f"In this market the cost-only plan comes to {alone}, and the central to {central}."
+
+
+def network_line(network: dict[str, Any]) -> str:
+    return (
+        f"The reduced grid has {network['lines_kept']:,} of {network['lines']:,} line limits. "
+        "The plan meets the others too."
+    )
+
+
+def saving_line(firm: dict[str, Any]) -> str:
+    if firm["status"] == "infeasible":
+        return "With every tranche firm, no plan exists."
+    if firm["saving"] is None:
+        return "The study with every tranche firm has no plan yet; resume the run to go on."
+    return (
+        f"Flexible tranches save {money(firm['saving'])} over firm load: proven to lie between "
+        f"{money(firm['saving_at_least'])} and {money(firm['saving_at_most'])}."
+    )
+
+
+def shifting_lines(shifting: dict[str, Any]) -> Iterator[str]:
+    before, increase = shifting["least_cost_emissions_t"], shifting["cost_increase"] or 0.0
+
+    def tonnes(key: str) -> str:
+        return f"{money(shifting[key])} t" + (f" ({shifting[key] / before:.2%})" if before else "")
+
+    yield f"Sites: {', '.join(shifting['sites']) or 'none'}."
+    yield f"Emissions fall by {tonnes('reduction_t')}, for {increase:+.2%} in generation cost."
+    yield f"  A dearer dispatch alone gives {tonnes('from_dispatch_t')}."
+    yield f"  Shifting gives a further {tonnes('from_shifting_t')}."
+
+
+def some(names: list[str], most: int = 6) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if names[most:] else "")
