@@ -112,7 +112,7 @@ class _Evaluation:
         self._work[-1].mkdir(exist_ok=True)
         with reporting(self._out) as progress:
             keeper = Keeper(self._work[-1], digest, invocation.guard)
-            driver = Driver(invocation.team, study, Pricing, keeper, invocation.limits, True)
+            driver = Driver(invocation.team, study, Pricing, keeper, invocation.limits)
             hub, problem = driver.hub, driver.context.problem
             assert isinstance(hub, Pricing)
             allowances = np.zeros(problem.width - problem.plan_size)

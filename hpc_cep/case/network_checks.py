@@ -11,7 +11,7 @@ from hpc_cep.case.openings import most_open, taken_out
 from hpc_cep.case.operation_checks import is_given
 from hpc_cep.case.reactive import existing_mvar, is_ac
 from hpc_cep.case.uncertainty import is_robust, outages
-from hpc_cep.case.years import standing
+from hpc_cep.case.years import ever_absent
 
 
 def network_faults(case: Case) -> Faults:
@@ -85,7 +85,7 @@ def _ac(case: Case) -> Faults:
     yield from where(case, "generators", "min_mvar", least > most, "it exceeds max_mvar")
     unrated = np.isinf(case.column("circuits", "rating_mw"))
     yield from where(case, "circuits", "rating_mw", unrated, "in AC flow a candidate needs one")
-    sure = ~np.r_[standing(case, "lines") == 0, case.derived(taken_out)].any(axis=0)
+    sure = ~case.derived(ever_absent)
     ends = [np.c_[case.buses_of(t), case.positions(t, "to_bus")] for t in BRANCHES]
     buses = np.arange(len(low))
     may_be_dead = np.isin(buses, ends[1]) & ~np.isin(buses, ends[0][sure])

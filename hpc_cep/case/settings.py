@@ -10,8 +10,6 @@ MethodName = Literal[
 METHODS: tuple[str, ...] = get_args(MethodName)
 ROBUST = "ccg", "surrogate"
 """The methods that search for a worst case."""
-BY_PARTS = *ROBUST, "gradient", "admm"
-"""The methods that solve linked blocks together."""
 SpokeName = Literal["cut", "lagrangian", "incumbent"]
 
 

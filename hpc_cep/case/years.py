@@ -8,6 +8,7 @@ import numpy as np
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case.case import Case
 from hpc_cep.case.commitment import existing_units
+from hpc_cep.case.openings import taken_out
 from hpc_cep.case.schema import EXPANDABLE
 
 RETIREMENT = "retirement"
@@ -94,6 +95,11 @@ def standing(case: Case, table: str) -> Floats:
 
 def all_standing(case: Case) -> dict[str, Floats]:
     return {table: standing(case, table) for table in EXPANDABLE}
+
+
+def ever_absent(case: Case) -> Flags:
+    """The lines that are missing in some year or scenario."""
+    return np.r_[standing(case, "lines") == 0, case.derived(taken_out)].any(axis=0)
 
 
 def serving(case: Case, table: str) -> Flags:

@@ -1,17 +1,21 @@
 """Benders decomposition, stabilised by the level method."""
 
+from typing import ClassVar
+
 from hpc_cep.case.settings import SolveSettings
 from hpc_cep.methods.committing import Committer, WholeLagrangianSpoke
 from hpc_cep.methods.search import PlanSearch, Stage, best_anywhere
 from hpc_cep.parallel.blocks import Query
 from hpc_cep.parallel.board import State
 from hpc_cep.parallel.crew import RankCrew
-from hpc_cep.parallel.roles import Context, Spoke
+from hpc_cep.parallel.roles import Context, Spoke, Work
 from hpc_cep.solve.master import Master
 from hpc_cep.solve.problem import Problem
 
 
 class Benders:
+    spreads: ClassVar = Work.BLOCKS
+
     def __init__(self, context: Context, state: State) -> None:
         self._context, self._mark = context, 0
         crew = RankCrew(context.team, "master", context.pool.ranks, context.problem.blocks)

@@ -1,6 +1,7 @@
 """The whole problem in one solver call."""
 
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from hpc_cep.case.settings import SolveSettings
 from hpc_cep.errors import InputError, RunError
 from hpc_cep.parallel.blocks import Query
 from hpc_cep.parallel.board import State
-from hpc_cep.parallel.roles import Context, Spoke
+from hpc_cep.parallel.roles import Context, Spoke, Work
 from hpc_cep.solve.extensive import extensive_form
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.program import Program, Status
@@ -22,6 +23,8 @@ _SEARCH_SHARE = 0.85
 
 class Extensive:
     """A solver's inner state cannot be saved. Its bound and its best point are."""
+
+    spreads: ClassVar = Work.BLOCKS
 
     def __init__(self, context: Context, state: State) -> None:
         self._context, self._solved = context, False

@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import groupby
+from typing import ClassVar
 
 import numpy as np
 
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.case.settings import SolveSettings
 from hpc_cep.parallel.board import State
-from hpc_cep.parallel.roles import Context, Spoke
+from hpc_cep.parallel.roles import Context, Spoke, Work
 from hpc_cep.parallel.team import Call, Host
 from hpc_cep.prepare.sampling import Sampler
 from hpc_cep.solve.commitment import Effort
@@ -72,6 +73,8 @@ class PricingService:
 
 class Pricing:
     """`measures` are by future, and complete once it is `done`."""
+
+    spreads: ClassVar = Work.PARTS
 
     def __init__(self, context: Context, state: State) -> None:
         self._context, self._saved, self._at_once = context, state, 1

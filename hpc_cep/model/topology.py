@@ -9,10 +9,10 @@ from scipy.sparse import csgraph, csr_array
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case.case import Case
 from hpc_cep.case.contingencies import contingencies
-from hpc_cep.case.openings import most_open, switchable, taken_out
+from hpc_cep.case.openings import most_open, switchable
 from hpc_cep.case.schema import EXPANDABLE
 from hpc_cep.case.uncertainty import outages
-from hpc_cep.case.years import all_standing
+from hpc_cep.case.years import ever_absent
 from hpc_cep.errors import InputError
 
 
@@ -140,8 +140,7 @@ def _despite_absence(
 
 def _sure(case: Case, line_spans: Floats) -> Floats:
     """A line that is not always there bounds no angle."""
-    absent = np.r_[case.derived(all_standing)["lines"] == 0, case.derived(taken_out)]
-    return np.where(absent.any(axis=0), np.inf, line_spans)
+    return np.where(case.derived(ever_absent), np.inf, line_spans)
 
 
 def _widest_when_open(case: Case, line_spans: Floats, circuit_spans: Floats, table: str) -> Floats:

@@ -8,11 +8,10 @@ from enum import Enum
 from math import inf
 
 from hpc_cep.case.case import Case, Study
-from hpc_cep.case.settings import BY_PARTS
 from hpc_cep.parallel.board import Board
 from hpc_cep.parallel.keeper import Keeper
 from hpc_cep.parallel.pool import BlockPool
-from hpc_cep.parallel.roles import Context, Hub
+from hpc_cep.parallel.roles import Context, Hub, Work
 from hpc_cep.parallel.spokes import Spokes, share_out
 from hpc_cep.parallel.team import Host, Team
 from hpc_cep.solve.clock import Deadline
@@ -49,13 +48,11 @@ class Driver:
         kind: type[Hub],
         keeper: Keeper,
         limits: Limits,
-        sampling: bool = False,
     ) -> None:
         self._keeper, self._limits, team.watch.keeper = keeper, limits, keeper
         team.everywhere("clear")
         recipe = "problem", _problem, study.case, study.solve.block_steps
-        # Areas are given their own parts, so only the leader knows the whole case.
-        ranks = 1 if study.solve.method == "admm" and not sampling else team.size
+        ranks = 1 if kind.spreads is Work.AREAS else team.size
         if ranks == team.size:
             team.broadcast(*recipe)
         else:
@@ -63,8 +60,7 @@ class Driver:
         problem = team.host.services["problem"]
         saved = keeper.load(problem)
         spokes = kind.spokes(problem, study.solve)
-        # Worst cases, markets and samples are no sum over blocks, and can use any number of ranks.
-        self._by_blocks = study.solve.method not in BY_PARTS and not sampling
+        self._by_blocks = kind.spreads is Work.BLOCKS
         pieces = problem.blocks if self._by_blocks else ranks
         hub_ranks, own_ranks = share_out(ranks, pieces, len(spokes))
         idle = range(hub_ranks + own_ranks, ranks)
@@ -82,7 +78,7 @@ class Driver:
         self.context = Context(problem, study.solve, self.board, team, pool, deadline, self._save)
         self.hub = kind(self.context, self.board.states.get("hub", {}))
         self._spokes = Spokes(self.context, spokes, own_ranks)
-        if not sampling and study.solve.method != "admm":
+        if kind.spreads is not Work.AREAS:
             log.info("%d blocks on %d of %d ranks.", problem.blocks, hub_ranks, team.size)
         if spokes:
             log.info("Spokes: %s.", self._spokes.describe())
@@ -122,8 +118,12 @@ class Driver:
         return self._earlier_seconds + time.monotonic() - self._limits.began
 
     def _reserve(self) -> float:
-        """Seconds for writing the results, which solves every block twice more, and for exit."""
-        return 1.0 + 3 * self.context.pool.round_seconds
+        """Seconds for writing the results, which solves every block thrice more, and for exit.
+
+        The first round also builds the blocks. With no plan to write, that is no reason to give up.
+        """
+        pool = self.context.pool
+        return 1.0 + (1 if pool.rounds < 2 and self.board.best is None else 3) * pool.round_seconds
 
     def _ending(self, last_iteration: float) -> Ending | None:
         context = self.context

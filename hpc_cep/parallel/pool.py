@@ -43,7 +43,7 @@ class BlockPool:
         self._owner: Ints = np.arange(problem.blocks) % ranks
         self._owned: list[list[int]] = [[]] * ranks
         self._columns: list[Ints] = [np.empty(0, int)] * ranks
-        self._seconds, self._rounds = np.zeros(problem.blocks), 0
+        self._seconds, self.rounds = np.zeros(problem.blocks), 0
         self.round_seconds = 0.0
         """About how long it takes to price one point."""
         self._firsts = [0, *idle[::ranks][: len(idle) // ranks]]
@@ -132,8 +132,8 @@ class BlockPool:
                 self._problem.layout.describe(block),
                 failure_file(self._folder, block),
             )
-        self._seconds, self._rounds = self._seconds + priced.seconds, self._rounds + 1
-        if self._rounds % REBALANCE_EVERY == 0:
+        self._seconds, self.rounds = self._seconds + priced.seconds, self.rounds + 1
+        if self.rounds % REBALANCE_EVERY == 0:
             self._rebalance()
 
     def _rebalance(self) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from math import inf
 from typing import ClassVar, Protocol
 
@@ -188,8 +189,20 @@ class Spoke(Protocol):
     def state(self) -> State: ...
 
 
+class Work(Enum):
+    """What a hub spreads over the ranks."""
+
+    BLOCKS = auto()
+    PARTS = auto()
+    """Linked blocks together, for many events, plans or samples. Any number of ranks can help."""
+    AREAS = auto()
+    """Each is given its own case, so only the leader knows the whole."""
+
+
 class Hub(Protocol):
     """It runs on the leader. An empty `state` is a fresh start."""
+
+    spreads: ClassVar[Work]
 
     def __init__(self, context: Context, state: State) -> None: ...
 

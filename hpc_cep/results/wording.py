@@ -1,10 +1,12 @@
 """What a summary says, in plain sentences for the terminal and the report."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from math import isfinite
 from typing import Any
 
 from hpc_cep.results.names import WORST_CASE
+
+Spelling = Callable[[float | None], str]
 
 
 def money(value: float | None) -> str:
@@ -45,11 +47,11 @@ def worst_case_line(worst: dict[str, Any]) -> str:
     return f"The worst case sheds {money(worst['lost_mwh'])} MWh{out}; see {WORST_CASE}."
 
 
-def market_lines(summary: dict[str, Any]) -> Iterator[str]:
+def market_lines(summary: dict[str, Any], cost: Spelling = money) -> Iterator[str]:
     market = summary["market"]
     low, high = money(summary["emissions_t"]), money(market["highest_emissions_t"])
     yield f"Emissions are {low} t, or {high} t if every tie in cost goes the other way."
-    alone, central = (money(market[f"{k}_objective"]) for k in ("cost_only", "central_plan"))
+    alone, central = (cost(market[f"{k}_objective"]) for k in ("cost_only", "central_plan"))
     yield f"In this market the cost-only plan comes to {alone}, and the central to {central}."
 
 
@@ -60,14 +62,14 @@ def network_line(network: dict[str, Any]) -> str:
     )
 
 
-def saving_line(firm: dict[str, Any]) -> str:
+def saving_line(firm: dict[str, Any], cost: Spelling = money) -> str:
     if firm["status"] == "infeasible":
         return "With every tranche firm, no plan exists."
     if firm["saving"] is None:
         return "The study with every tranche firm has no plan yet; resume the run to go on."
     return (
-        f"Flexible tranches save {money(firm['saving'])} over firm load: proven to lie between "
-        f"{money(firm['saving_at_least'])} and {money(firm['saving_at_most'])}."
+        f"Flexible tranches save {cost(firm['saving'])} over firm load: proven to lie between "
+        f"{cost(firm['saving_at_least'])} and {cost(firm['saving_at_most'])}."
     )
 
 

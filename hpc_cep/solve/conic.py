@@ -8,11 +8,11 @@ from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats
 from hpc_cep.solve.clock import Deadline
-from hpc_cep.solve.program import Program, Solution, Status, certify
+from hpc_cep.solve.program import PROVEN_GAP, Program, Solution, Status, certify
 
 # u · v ≥ a² + b² says that (u + v, u − v, 2a, 2b) lies in the standard cone.
 _STANDARD = np.array([[1.0, 1, 0, 0], [1, -1, 0, 0], [0, 0, 2, 0], [0, 0, 0, 2]])
-_TOLERANCE, _PROVEN_GAP = 1e-10, 1e-6
+_TOLERANCE = 1e-10
 # In MW: what is taken for a bound, and by how much a row may then be missed.
 _SNAP, _MISS = 1e-5, 3e-5
 _REFINED = {
@@ -57,7 +57,7 @@ def solve(program: Program, deadline: Deadline) -> Solution:
         if found.x is not None:
             best = found if best.x is None or found.bound > best.bound else best
             objective = scaled.objective(found.x)
-            if objective - found.bound <= _PROVEN_GAP * (1 + abs(objective)):
+            if objective - found.bound <= PROVEN_GAP * (1 + abs(objective)):
                 break
         u, v = np.nan_to_num(x[program.cones[:, :2]].T).clip(min=1e-9)
         tilt = np.sqrt(v / u).clip(1 / _MOST_TILT, _MOST_TILT)

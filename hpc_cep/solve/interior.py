@@ -7,10 +7,8 @@ from scipy import sparse
 from hpc_cep.arrays import Floats
 from hpc_cep.solve import apart, conic
 from hpc_cep.solve.clock import NO_DEADLINE, Deadline
-from hpc_cep.solve.program import Program, Solution, Status, certify
+from hpc_cep.solve.program import PROVEN_GAP, Program, Solution, Status, certify
 
-# A solve counts only if its duals prove its objective this closely.
-_PROVEN_GAP = 1e-6
 _CLOSE = 1e-7
 
 
@@ -33,7 +31,7 @@ def _solve(program: Program, deadline: Deadline, proof: bool) -> Solution:
     first = _by_piqp(program, {})
     if first.x is not None:
         objective = program.objective(first.x)
-        if not proof or objective - first.bound <= _PROVEN_GAP * (1 + abs(objective)):
+        if not proof or objective - first.bound <= PROVEN_GAP * (1 + abs(objective)):
             return first
     second = conic.solve(program, deadline)
     return first if second.x is None and first.x is not None else second
@@ -68,7 +66,7 @@ def _is_close(program: Program, found: Solution) -> bool:
     assert found.x is not None
     activity, objective = program.matrix @ found.x, program.objective(found.x)
     over = np.maximum(program.row_lower - activity, activity - program.row_upper).max(initial=0)
-    return bool(over <= _CLOSE and objective - found.bound <= _PROVEN_GAP * abs(objective))
+    return bool(over <= _CLOSE and objective - found.bound <= PROVEN_GAP * abs(objective))
 
 
 def _certified(program: Program, x: Floats, row_dual: Floats) -> Solution:

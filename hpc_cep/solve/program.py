@@ -10,6 +10,8 @@ from hpc_cep.arrays import Flags, Floats, Ints
 
 # A multiplier on an infinite bound proves nothing, unless it is no more than rounding error.
 _DUAL_NOISE = 1e-6
+PROVEN_GAP = 1e-6
+"""An interior-point solve counts only if its duals prove its objective this closely."""
 
 
 @dataclass

@@ -20,7 +20,7 @@ from hpc_cep.solve.robust.parts import parts
 from hpc_cep.solve.robust.recourse import Recourse
 
 sys.path.append(str(Path(__file__).parents[1]))
-from launch import summary_of, timed
+from launch import Jobs, plan, summary_of, timed
 
 EXAMPLE = Path(__file__).parents[2] / "configs" / "emissions-14"
 _SHOWN, _STARTS = (0, 2, 5, 10, 19), 8
@@ -55,9 +55,7 @@ def benchmark(given: argparse.Namespace) -> Iterator[str]:
     for fleet in given.fleets:
         path, run = given.out / f"{fleet}.nc", given.out / fleet
         _write_rts(given.rts_gmlc, given.days, fleet == "coal", path)
-        flags = f"--set=model.emissions_penalty={_PENALTY}", f"--time-limit={_SECONDS}"
-        seconds = timed("run", path, "--out", run, *flags, seconds=2 * _SECONDS)
-        timed("verify", run, ranks=1)
+        seconds = plan(path, run, _SECONDS, f"--set=model.emissions_penalty={_PENALTY}")
         summary, (dispatch, gradient) = summary_of(run), _gradient_seconds(run)
         costs = [summary["market"][f"{start}_objective"] for start in ("cost_only", "central_plan")]
         costs += [summary["objective"], summary["lower_bound"]]
@@ -88,30 +86,24 @@ def _gradient_seconds(run: Path) -> tuple[float, float]:
     plans = [read_columns(problem, run / own / "plan.csv") for own in ("cost_only", "central", "")]
     for part in parts(problem, apart=True):
         market = Dispatch(Recourse(problem, part))
-        for plan in plans:
+        for columns in plans:
             began = time.perf_counter()
-            cleared = market.regularised(plan, NO_DEADLINE)
+            cleared = market.regularised(columns, NO_DEADLINE)
             assert isinstance(cleared, Cleared)
             seconds[0] += time.perf_counter() - began
-            market.differentiated(plan, cleared)
+            market.differentiated(columns, cleared)
             seconds[1] += time.perf_counter() - began
     return seconds[0] / len(plans), seconds[1] / len(plans)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    jobs, own = parser.add_subparsers(required=True), {}
-    for job in (frontier, benchmark):
-        own[job] = jobs.add_parser(job.__name__)
-        own[job].add_argument("out", type=Path, help="a new folder for the runs")
-        own[job].set_defaults(job=job)
-    own[benchmark].add_argument("rts_gmlc", type=Path, help="the folder that holds RTS_Data")
-    own[benchmark].add_argument("--days", type=int, default=28)
-    fleets = ["gas", "coal"]
-    own[benchmark].add_argument("--fleets", nargs="+", choices=fleets, default=fleets)
-    given = parser.parse_args()
-    for row in given.job(given):
-        print(row, flush=True)
+    jobs, fleets = Jobs(__doc__), ["gas", "coal"]
+    jobs.add(frontier)
+    own = jobs.add(benchmark)
+    own.add_argument("rts_gmlc", type=Path, help="the folder that holds RTS_Data")
+    own.add_argument("--days", type=int, default=28)
+    own.add_argument("--fleets", nargs="+", choices=fleets, default=fleets)
+    jobs.run()
 
 
 if __name__ == "__main__":

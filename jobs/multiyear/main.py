@@ -8,27 +8,15 @@ from typing import Any
 
 import decade
 import pandas as pd
-import tomli_w
 import west
 
 sys.path.append(str(Path(__file__).parents[1]))
-from launch import summary_of, timed
+from launch import Jobs, plan, summary_of, timed, written
 
 EXAMPLE = Path(__file__).parents[2] / "configs" / "multiyear-24"
 # Levels of demand response and of uncertainty. The example has 1 and 0.5.
 _EXPERIMENTS = (0, 0.5), (1, 0.5), (2, 0.5), (1, 0), (1, 0.25), (1, 0.75), (1, 1)
-_DECADE_SECONDS, _WEST_SECONDS, _GRACE_SECONDS, _DAY_SECONDS = 600, 3600, 120, 86400
-
-
-def plan(study: Path, run: Path, seconds: float, *more: str) -> float:
-    """A limit that is reached with no plan is a result too."""
-    words = "run", study, "--out", run, "--time-limit", seconds, *more
-    took = timed(*words, seconds=seconds + _GRACE_SECONDS, check=False)
-    if not (run / "summary.json").exists():
-        sys.exit(f"{run} has no result; try `hpc-cep check {study}`")
-    if summary_of(run)["objective"] is not None:
-        timed("verify", run, ranks=1)
-    return took
+_DECADE_SECONDS, _WEST_SECONDS, _DAY_SECONDS = 600, 3600, 86400
 
 
 def bounds(summary: dict[str, Any]) -> str:
@@ -38,12 +26,6 @@ def bounds(summary: dict[str, Any]) -> str:
         for key in ("lower_bound", "objective")
     )
     return f"{lower} | {upper} | {'' if summary['gap'] is None else format(summary['gap'], '.2%')}"
-
-
-def written(document: dict[str, Any], path: Path) -> Path:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(tomli_w.dumps(document))
-    return path
 
 
 def benchmark(given: argparse.Namespace) -> Iterator[str]:
@@ -122,19 +104,15 @@ def western(given: argparse.Namespace) -> Iterator[str]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    jobs, own = parser.add_subparsers(required=True), {}
-    for name, job in (("benchmark", benchmark), ("experiments", experiments), ("west", western)):
-        own[name] = jobs.add_parser(name)
-        own[name].add_argument("out", type=Path, help="a folder for the runs")
-        own[name].set_defaults(job=job)
-    own["experiments"].add_argument("--samples", type=int, default=1000)
-    own["experiments"].add_argument("--binary", type=int, default=10, help="with binary commitment")
-    own["west"].add_argument("case", type=Path, help="pglib_opf_case240_pserc.m")
-    own["west"].add_argument("--days", type=int, default=3, help="typical days in a year")
-    given = parser.parse_args()
-    for row in given.job(given):
-        print(row, flush=True)
+    jobs = Jobs(__doc__)
+    jobs.add(benchmark)
+    own = jobs.add(experiments)
+    own.add_argument("--samples", type=int, default=1000)
+    own.add_argument("--binary", type=int, default=10, help="with binary commitment")
+    own = jobs.add(western, "west")
+    own.add_argument("case", type=Path, help="pglib_opf_case240_pserc.m")
+    own.add_argument("--days", type=int, default=3, help="typical days in a year")
+    jobs.run()
 
 
 if __name__ == "__main__":

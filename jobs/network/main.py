@@ -11,24 +11,19 @@ import examples
 import numpy as np
 import pandas as pd
 import terrain
-import tomli_w
 
 from hpc_cep.formats.study import read_study
 
 sys.path.append(str(Path(__file__).parents[1]))
-from launch import summary_of, timed
+from launch import Jobs, plan, summary_of, written
 
 _LONGEST_SECONDS = 1800
 
 
-def plan(document: dict[str, Any], run: Path, *more: str, ranks: int = 2) -> tuple[float, Any]:
-    """Its time and its summary. It is verified too."""
-    study = run.with_suffix(".toml")
-    study.parent.mkdir(parents=True, exist_ok=True)
-    study.write_text(tomli_w.dumps(document))
-    seconds = timed("run", study, "--out", run, *more, ranks=ranks, seconds=_LONGEST_SECONDS)
-    timed("verify", run, ranks=1)
-    return seconds, summary_of(run)
+def solved(document: dict[str, Any], run: Path, *more: str, ranks: int = 2) -> tuple[float, Any]:
+    """Its time and its summary."""
+    study = written(document, run.with_suffix(".toml"))
+    return plan(study, run, _LONGEST_SECONDS, *more, ranks=ranks), summary_of(run)
 
 
 def cones(given: argparse.Namespace) -> Iterator[str]:
@@ -41,7 +36,7 @@ def cones(given: argparse.Namespace) -> Iterator[str]:
                 "base": str(given.data.absolute() / file),
                 "model": {"flow": "ac", "ac_cuts": cuts},
             }
-            summary = plan(document, given.out / f"{name}-{cuts}", ranks=1)[1]
+            summary = solved(document, given.out / f"{name}-{cuts}", ranks=1)[1]
             gaps.append(f"{1 - summary['objective'] / row.acopf_cost:.2%}")
         yield f"| `{name}` | {row.soc_gap:.2f}% | {' | '.join(gaps)} |"
 
@@ -57,7 +52,7 @@ def routing(given: argparse.Namespace) -> Iterator[str]:
     yield "| Routes | Time | Memory |\n| ---: | ---: | ---: |"
     for count in (1, 3):
         document["tables"]["corridors"] = [document["tables"]["corridors"][0] | {"routes": count}]
-        seconds, _ = plan(
+        seconds, _ = solved(
             document | {"routing": terrain.SETTINGS}, given.out / f"routes-{count}", ranks=1
         )
         peak_mb = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024
@@ -90,7 +85,7 @@ def reduction(given: argparse.Namespace) -> Iterator[str]:
     }
     yield "| Grid | Line limits | Time | Lower bound, \\$ | Cost, \\$ |\n| --- |" + " ---: |" * 4
     for grid, method in (("full", "extensive"), ("reduced", "benders")):
-        seconds, summary = plan(document, given.out / grid, f"--method={method}", ranks=1)
+        seconds, summary = solved(document, given.out / grid, f"--method={method}", ranks=1)
         lines = summary.get("network", {}).get("lines_kept", case.count("lines"))
         yield (
             f"| {grid} | {lines} | {seconds:.0f} s | {summary['lower_bound']:,.0f} | "
@@ -157,7 +152,9 @@ def areas(given: argparse.Namespace) -> Iterator[str]:
     }
     yield "| Method | Time | Lower bound, \\$M | Cost, \\$M |\n| --- |" + " ---: |" * 3
     for method, gap in (("extensive", 1e-5), ("admm", 0.005)):
-        seconds, summary = plan(document, given.out / method, f"--method={method}", f"--gap={gap}")
+        seconds, summary = solved(
+            document, given.out / method, f"--method={method}", f"--gap={gap}"
+        )
         bounds = (f"{summary[key] / 1e6:,.1f}" for key in ("lower_bound", "objective"))
         yield f"| `{method}` | {seconds:.0f} s | {' | '.join(bounds)} |"
     yield "\n| Area | Cost, \\$M | With trade | Alone |\n| --- |" + " ---: |" * 3
@@ -167,21 +164,16 @@ def areas(given: argparse.Namespace) -> Iterator[str]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    jobs, own = parser.add_subparsers(required=True), {}
-    for job in (cones, routing, reduction, areas):
-        own[job] = jobs.add_parser(job.__name__)
-        own[job].add_argument("out", type=Path, help="a new folder for the runs")
-        own[job].set_defaults(job=job)
-    own[cones].add_argument("data", type=Path, help="the folder with reference.csv")
-    own[routing].add_argument("--cells", type=int, default=4000)
-    own[reduction].add_argument("case", type=Path, help="a MATPOWER file")
-    own[reduction].add_argument("--days", type=int, default=7)
-    own[areas].add_argument("rts_gmlc", type=Path, help="the folder that holds RTS_Data")
-    own[areas].add_argument("--days", type=int, nargs="+", default=[27, 209])
-    given = parser.parse_args()
-    for row in given.job(given):
-        print(row, flush=True)
+    jobs = Jobs(__doc__)
+    jobs.add(cones).add_argument("data", type=Path, help="the folder with reference.csv")
+    jobs.add(routing).add_argument("--cells", type=int, default=4000)
+    own = jobs.add(reduction)
+    own.add_argument("case", type=Path, help="a MATPOWER file")
+    own.add_argument("--days", type=int, default=7)
+    own = jobs.add(areas)
+    own.add_argument("rts_gmlc", type=Path, help="the folder that holds RTS_Data")
+    own.add_argument("--days", type=int, nargs="+", default=[27, 209])
+    jobs.run()
 
 
 if __name__ == "__main__":

@@ -5,9 +5,7 @@ If it is interrupted, the same command goes on.
 
 import argparse
 import json
-import os
 import shutil
-import subprocess
 import sys
 import time
 from collections.abc import Iterator, Sequence
@@ -27,6 +25,9 @@ from hpc_cep.solve.clock import NO_DEADLINE
 from hpc_cep.solve.extensive import extensive_form
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.program import Program
+
+sys.path.append(str(Path(__file__).parents[1]))
+from launch import timed
 
 HORIZONS = 30, 365, 7300
 _LONGEST_SECONDS, _RANDOM_PLANS, _SAMPLE = 3000, 5, 6
@@ -52,32 +53,11 @@ class Bench:
             write_study(siting_study(grid, days), study)
         if not (kept := out.parent / f"{out.name}.json").exists():
             shutil.rmtree(out, ignore_errors=True)
-            words = (
-                "run",
-                study,
-                "--out",
-                out,
-                "--gap",
-                gap,
-                "--method",
-                method,
-                "--time-limit",
-                seconds,
+            flags = f"--gap={gap}", f"--method={method}", f"--time-limit={seconds}"
+            wall = timed(
+                "run", study, "--out", out, *flags, seconds=1.2 * seconds + 60, check=False
             )
-            command = (
-                Path(sys.executable).parent / "mpiexec",
-                "-n",
-                2,
-                sys.executable,
-                "-m",
-                "hpc_cep",
-            )
-            began = time.monotonic()
-            subprocess.run(
-                list(map(str, (*command, *words))), stdin=subprocess.DEVNULL, stdout=sys.stderr,
-                env=os.environ | {"MPIEXEC_TIMEOUT": str(int(1.2 * seconds + 60))},
-            )  # fmt: skip
-            wall, path = time.monotonic() - began, out / "summary.json"
+            path = out / "summary.json"
             if method == "mcts" and not path.exists():
                 raise SystemExit(f"{out} has no result")
             summary = json.loads(path.read_bytes()) if path.exists() else {"status": "stopped"}

@@ -5,6 +5,7 @@ Candidate ties are agreed by branching: each box of them has a consensus and a b
 
 from dataclasses import asdict, replace
 from math import inf, nan
+from typing import ClassVar
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from hpc_cep.model.ties import SCHEDULE
 from hpc_cep.parallel.areas import Areas
 from hpc_cep.parallel.blocks import Query
 from hpc_cep.parallel.board import State
-from hpc_cep.parallel.roles import Context, Spoke
+from hpc_cep.parallel.roles import Context, Spoke, Work
 from hpc_cep.solve.commitment import fixed
 from hpc_cep.solve.extensive import extensive_form
 from hpc_cep.solve.master import Box
@@ -35,6 +36,8 @@ _PROGRESS, _PATIENCE = 0.98, 25
 
 class Coordinator:
     """`by_area` has each one's cost and trade under the best plan, and its cost alone."""
+
+    spreads: ClassVar = Work.AREAS
 
     def __init__(self, context: Context, state: State) -> None:
         self._context, problem = context, context.problem

@@ -7,6 +7,7 @@ import logging
 import time
 from collections.abc import Iterator
 from math import inf, isfinite
+from typing import ClassVar
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from hpc_cep.methods.gradient.starts import random_starts
 from hpc_cep.methods.gradient.walk import Walk
 from hpc_cep.parallel.board import State
 from hpc_cep.parallel.market import Market, Question
-from hpc_cep.parallel.roles import Context, Spoke
+from hpc_cep.parallel.roles import Context, Spoke, Work
 from hpc_cep.solve.market.dispatch import Valued
 from hpc_cep.solve.master import Box
 from hpc_cep.solve.problem import Problem
@@ -45,6 +46,8 @@ class Gradient:
 
     `_tried` are the whole units that a descent has held.
     """
+
+    spreads: ClassVar = Work.PARTS
 
     def __init__(self, context: Context, state: State) -> None:
         self._context, problem = context, context.problem

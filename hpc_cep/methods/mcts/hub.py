@@ -1,6 +1,7 @@
 """The tree search hub: it chooses site sets, and rolls them out on the blocks."""
 
 from math import inf
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from hpc_cep.methods.mcts.rollouts import roll_out
 from hpc_cep.methods.mcts.spoke import SiteCutSpoke
 from hpc_cep.methods.mcts.tree import Node, PriorityTree, Search
 from hpc_cep.parallel.board import State
-from hpc_cep.parallel.roles import Context, Spoke
+from hpc_cep.parallel.roles import Context, Spoke, Work
 from hpc_cep.solve.envelope import Envelope, Reading
 from hpc_cep.solve.problem import Problem
 
@@ -25,6 +26,8 @@ def priority_tree(problem: Problem) -> PriorityTree:
 
 class TreeSearch:
     """Without the cut spoke it is plain UCT: random rollouts, each priced to the end."""
+
+    spreads: ClassVar = Work.BLOCKS
 
     def __init__(self, context: Context, state: State) -> None:
         self._context, self._tree = context, priority_tree(context.problem)

@@ -2,6 +2,7 @@
 
 from dataclasses import asdict, dataclass
 from math import inf, isfinite, sqrt
+from typing import ClassVar
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from hpc_cep.methods.spokes import CutSpoke, IncumbentSpoke, LagrangianSpoke
 from hpc_cep.model.layout import PLAN
 from hpc_cep.parallel.blocks import Query
 from hpc_cep.parallel.board import State
-from hpc_cep.parallel.roles import Context, Spoke
+from hpc_cep.parallel.roles import Context, Spoke, Work
 from hpc_cep.parallel.team import Call
 from hpc_cep.solve.problem import Problem
 
@@ -48,6 +49,8 @@ class Iterate:
 
 
 class Hedging:
+    spreads: ClassVar = Work.BLOCKS
+
     def __init__(self, context: Context, state: State) -> None:
         self._context, self._problem, self._mark = context, context.problem, 0
         problem, team, self._failed_starts = context.problem, context.team, 0

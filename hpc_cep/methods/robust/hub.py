@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from math import inf, isfinite
+from typing import ClassVar
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from hpc_cep.case.uncertainty import Course
 from hpc_cep.methods.robust.ledger import Entry, Ledger, unpacked
 from hpc_cep.parallel.adversary import Adversary, Claim, Outcome
 from hpc_cep.parallel.board import State
-from hpc_cep.parallel.roles import Context
+from hpc_cep.parallel.roles import Context, Work
 from hpc_cep.solve.clock import NO_DEADLINE, Deadline
 from hpc_cep.solve.cuts import Cut, Cuts
 from hpc_cep.solve.robust.events import Events
@@ -52,6 +53,8 @@ class RobustHub:
     """Searches are noted in `_ledger`, and proofs in `_proven`. Unless operation is whole, those
     are about the same costs, and are one.
     """
+
+    spreads: ClassVar = Work.PARTS
 
     def __init__(self, context: Context, state: State) -> None:
         self._context, problem = context, context.problem

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from decimal import ROUND_FLOOR, Context
 from pathlib import Path
 from typing import Any
 
@@ -149,8 +150,8 @@ def _proof(summary: dict[str, Any], unit: str) -> str:
     elif gap is not None and gap < 1e-6:
         proof = "It is proven that no plan does better."
     else:
-        within = "" if gap is None else f", so this one is within {_gap(gap)} of the best"
-        proof = f"It is proven that no plan comes below {amount(lower, unit)}{within}."
+        within = "" if gap is None else f", so the best saves at most {_gap(gap)} on this one"
+        proof = f"It is proven that no plan comes below {amount(_down(lower), unit)}{within}."
     target = percent(summary["target_gap"])
     return proof + {
         "stopped": f" The run was stopped short of its target of {target}, and can be resumed.",
@@ -161,6 +162,11 @@ def _proof(summary: dict[str, Any], unit: str) -> str:
 def _gap(gap: float) -> str:
     """Rounded up, since it is a guarantee."""
     return "0%" if gap < 1e-6 else f"{-(-gap * 1e4 // 1) / 100:,.2f}%"
+
+
+def _down(bound: float) -> float:
+    """To the digits that are shown, and for the same reason."""
+    return float(Context(4 if abs(bound) >= 1e3 else 3, ROUND_FLOOR).create_decimal(bound))
 
 
 def _caveats(outcome: Outcome) -> Iterator[str]:

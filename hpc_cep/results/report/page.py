@@ -117,7 +117,7 @@ def amount(value: float | None, unit: str) -> str:
         if size >= 1e3:
             size, word = size / (1e3 if word else 1e6), name
     text = (f"{size:,.4g}" if word and size < 1e3 else number(size)) + word
-    sign = "−" * (value < 0 and text != "0")
+    sign = "−" if value < 0 and text != "0" else ""
     return f"{sign}${text}" if unit == "$" else f"{sign}{text} {unit}"
 
 

@@ -133,7 +133,8 @@ function bars(parent, width, { unit, rows, series }, label) {
 
 // {across, up, range?, series: [{name, colour, x, values, stepped?, dashed?, notes?: by point}]}
 function lines(parent, width, { across, up, range, series }, label) {
-  const xs = series.flatMap((each) => each.x), ys = range ?? series.flatMap((each) => each.values);
+  const xs = series.flatMap((each) => each.x).concat(series[0]?.stepped ? [0] : []);
+  const ys = range ?? series.flatMap((each) => each.values);
   const { area, y, left, right, below } = plot(parent, width, 300, least(ys), most(ys), up, label);
   const x = scale(least(xs), most(xs), left, right, Math.max(2, width / 140));
   for (const tick of x.ticks) below(x(tick), x.label(tick));
@@ -257,7 +258,8 @@ function map(parent, width, spec, label, state) {
   if (spec.congestion?.share.some(Boolean)) rampLegend(row, HEAT, "At its limit: seldom", "always");
   if (spec.prices) {
     const [low, high] = spec.prices.range;
-    rampLegend(row, COOL_TO_WARM, brief(low), `${brief(high)} ${spec.prices.unit}`);
+    if (high > low) rampLegend(row, COOL_TO_WARM, brief(low), `${brief(high)} ${spec.prices.unit}`);
+    else add(row, "span", {}, `${brief(low)} ${spec.prices.unit} throughout`);
   }
 }
 

@@ -1,6 +1,7 @@
 """The sections that only some kinds of study have."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +33,7 @@ from hpc_cep.results.report.views import BLUE, GREEN, GREY, NEW, ORANGE
 
 _MOST_BARS = 30
 _RED = "#d21f3c"
+_DOLLARS = partial(amount, unit="$")
 
 
 def _service(outcome: Outcome) -> Section | None:
@@ -52,7 +54,9 @@ def _service(outcome: Outcome) -> Section | None:
         for label, *own in zip(labels, floor, served, worst, strict=True)
     ]
     parts: list[Part] = (
-        [wording.saving_line(outcome.summary["firm"])] if "firm" in outcome.summary else []
+        [wording.saving_line(outcome.summary["firm"], _DOLLARS)]
+        if "firm" in outcome.summary
+        else []
     )
     parts.append(bars("Expected share of the energy wanted", "%", labels[:_MOST_BARS], stacks))
     header = "Tranche", "Floor", "Expected", "In the worst scenario"
@@ -132,7 +136,8 @@ def _market(outcome: Outcome) -> Section | None:
     plans = {name: cost for name, cost in plans.items() if cost is not None}
     one = series("cost with the penalty", BLUE, list(plans.values()))
     chart = bars("Cost with the penalty, when the market dispatches", "$", plans, [one])
-    return Section("market", "In the market", [*wording.market_lines(outcome.summary), chart])
+    words = wording.market_lines(outcome.summary, _DOLLARS)
+    return Section("market", "In the market", [*words, chart])
 
 
 def _risk(outcome: Outcome) -> Section | None:

@@ -20,18 +20,19 @@ _PLAIN = {
 }  # fmt: skip
 _DEMAND_SIDE = {"efficiency": "efficiency", "generation": "distributed generation"}
 _USUAL = {
-    "solar|pv": "#f2c230", "wind": "#4bb3c4", "hydro|ror|water": "#2a66b8", "nuclear": "#8a5fc0",
-    "coal|lignite": "#55504b", "oil|diesel": "#9c5b3b", r"gas|\bng\b|cgt|peak": "#e8833a",
-    "batter|stor": "#4fa860", "demand|defer": "#d873ab", OTHER: "#b4bcc6",
+    r"solar|pv|\bsun": "#f2c230", "wind": "#4bb3c4", "hydro|ror|water": "#2a66b8",
+    "nuclear": "#8a5fc0", "coal|lignite": "#55504b", "oil|diesel": "#9c5b3b",
+    r"gas|\bng\b|cgt|peak": "#e8833a", "batter|stor": "#4fa860", "demand|defer": "#d873ab",
+    OTHER: "#b4bcc6",
 }  # fmt: skip
 _SPARE = (
-    "#5b7fa6", "#c9a26b", "#7fbf9b", "#b56576", "#9aa83a", "#6f6aa8", "#e3a7a0", "#2f7f79",
+    "#8798ab", "#c9a26b", "#7fbf9b", "#b56576", "#9aa83a", "#6f6aa8", "#e3a7a0", "#2f7f79",
     "#a3c4e8", "#8c8c8c", "#c7b3e0", "#7a5c2e",
 )  # fmt: skip
 
 
 class Technologies:
-    """An asset's is its carrier. Where a few have none, their names serve."""
+    """An asset's is its carrier. Without one, names or their stems serve, if those are few."""
 
     def __init__(self, case: Case, plan: Plan) -> None:
         self.of = {table: _labels(case, table) for table in SUPPLY}
@@ -63,10 +64,12 @@ def _labels(case: Case, table: str) -> list[str]:
         return [_DEMAND_SIDE.get(kind, _PLAIN[table]) for kind in case.column(table, "kind")]
     if table == "deferrable_loads":
         return [_PLAIN[table]] * case.count(table)
-    carriers = case.column(table, "carrier")
-    few = table == "generators" and (carriers == "").sum() <= _MOST - 2
-    pairs = zip(carriers, case.names(table), strict=True)
-    return [carrier or (name if few else _PLAIN[table]) for carrier, name in pairs]
+    carriers, names = case.column(table, "carrier"), case.column(table, "name")
+    stems = np.array([re.sub(r"[\s_-]+\S*$|\d+$", "", name) or name for name in names], object)
+    for labels in (names, stems) if table == "generators" else ():
+        if len(set(labels[carriers == ""])) <= _MOST - 2:
+            return np.where(carriers == "", labels, carriers).tolist()
+    return [carrier or _PLAIN[table] for carrier in carriers]
 
 
 def _colours(names: list[str]) -> dict[str, str]:

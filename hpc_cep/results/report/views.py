@@ -158,6 +158,8 @@ def prices(outcome: Outcome) -> Section:
         "The plan is held fixed, and so are commitment, the storage levels between blocks of "
         "steps, and each block's share of any yearly limit. So they do not pay back investment."
     )
+    if outcome.case.settings.scheduled_ties:
+        words += " The ties keep their schedule, which can make prices near them extreme."
     table = Table(("Bus", f"Mean, {unit}", "Lowest", "Highest"), rows, 1, names.OPERATION)
     chart = Map(outcome.grid).chart("Mean over time and scenarios", prices=layer)
     return Section("prices", title, [words, chart, table])

@@ -1,0 +1,102 @@
+"""Nodal prices, against arithmetic and PYPOWER."""
+
+from copy import deepcopy
+
+import numpy as np
+import pytest
+from pypower.api import case14, rundcopf, runopf
+from pypower.idx_bus import LAM_P
+from pytest import approx
+from support import branch, cases, load, study, unit
+from test_matpower import QUIET, as_text, random_case
+
+from hpc_cep import Result
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+def prices(result):
+    return Result(result.folder).operation("buses/price")
+
+
+def triangle(**model):
+    """A MW from a to c puts 2/3 on the full line and one from b 1/3, so c pays 2 · 30 − 10."""
+    return study(
+        "abc",
+        generators=[unit("a", 500, 10, co2_t_per_mwh=1), unit("b", 500, 30)],
+        loads=[load("c", "need")],
+        lines=[branch("a", "b"), branch("b", "c"), branch("a", "c", rating_mw=80)],
+        steps=[{"weight_hours": 100}, {"weight_hours": 7}],
+        scenarios=[{"probability": 0.25}, {"probability": 0.75}],
+        profiles={"need": [150, 60]},
+        model=model,
+    )
+
+
+@pytest.mark.parametrize("method", ["extensive", "benders", "ph", "ccg", "gradient"])
+def test_a_full_line_parts_the_prices_whatever_the_weights(solve, method):
+    document = triangle(emissions_penalty=1000) if method == "gradient" else triangle()
+    found = prices(solve(document, method, block_steps=1))
+    assert found.to_numpy() == approx(np.array([[10, 30, 50], [10, 10, 10]] * 2), abs=1e-3)
+
+
+def test_a_peak_that_the_plan_just_meets_is_priced_at_the_last_mwh_served(solve):
+    new = unit("a", 0, 40, max_new_mw=500, capital_cost=100)
+    document = study(generators=[new], loads=[load("a", 90)], model={"lost_load_cost": 9000})
+    assert prices(solve(document)).to_numpy() == approx(40)
+
+
+def test_lost_load_sets_the_price(solve):
+    document = study(
+        generators=[unit("a", 50, 40)], loads=[load("a", 90)], model={"lost_load_cost": 9000}
+    )
+    assert prices(solve(document)).to_numpy() == approx(9000)
+
+
+def test_storage_carries_a_price_with_its_losses(solve):
+    document = study(
+        generators=[unit("a", 100, 20, availability="day"), unit("a", 100, 90)],
+        storage=[
+            {"bus": "a", "capacity_mw": 100, "duration_hours": 4, "charge_efficiency": 0.8,
+             "discharge_efficiency": 1}
+        ],
+        loads=[load("a", 10)],
+        profiles={"day": [1, 0]},
+    )  # fmt: skip
+    assert prices(solve(document))["a"].tolist() == approx([20, 20 / 0.8])
+
+
+def test_prices_are_not_discounted(solve):
+    document = study(
+        generators=[unit("a", 100, 20)], loads=[load("a", 10)], model={"discount_rate": 0.1}
+    )
+    document["tables"]["years"] = [{"year": 2030}, {"year": 2040}]
+    assert prices(solve(document))["a"].tolist() == approx([20, 20])
+
+
+def test_sites_that_are_solved_side_by_side_have_them_too(solve):
+    document = triangle()
+    document["tables"]["shiftable_loads"] = [{"name": "cloud", "max_sites": 1}]
+    document["tables"]["shift_sites"] = [{"load": "cloud", "bus": "c", "demand_mw": 0}]
+    found = prices(solve(document, "mcts"))
+    assert found.to_numpy() == approx(np.array([[10, 30, 50], [10, 10, 10]] * 2), abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", cases(range(30), thorough=range(6, 30)))
+def test_dc_prices_are_pypowers(solve, tmp_path, seed):
+    case = random_case(seed)
+    case["gen"][:, 8] += 100  # so that most are feasible
+    (path := tmp_path / "case.m").write_text(as_text(case))
+    if not (theirs := rundcopf(deepcopy(case), QUIET))["success"]:
+        pytest.skip("infeasible")
+    live = theirs["bus"][theirs["bus"][:, 1] != 4]
+    ours = prices(solve({"base": str(path)})).iloc[0][[f"{n:.0f}" for n in live[:, 0]]]
+    assert ours.to_numpy() == approx(live[:, LAM_P], abs=0.01)
+
+
+def test_cone_prices_are_near_those_of_true_ac_flow(solve, tmp_path):
+    (path := tmp_path / "case.m").write_text(as_text(case14()))
+    ours = prices(solve({"base": str(path), "model": {"flow": "ac"}}, gap=1e-5)).iloc[0]
+    theirs = runopf(case14(), QUIET)["bus"][:, LAM_P]
+    assert np.ptp(theirs) > 4  # from losses, which DC flow would miss
+    assert ours.to_numpy() == approx(theirs, rel=0.01)

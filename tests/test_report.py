@@ -1,0 +1,215 @@
+"""report.html, as headless Chromium draws it."""
+
+import os
+import shutil
+
+import numpy as np
+import pytest
+from market_cases import two_decisions
+from playwright.sync_api import sync_playwright
+from pytest import approx
+from robust_cases import robust_study
+from siting_cases import random_siting
+from support import branch, cli, load, study, unit, write_study
+from test_prices import triangle
+
+from hpc_cep.errors import InfeasibleError, InputError
+from hpc_cep.results.report import days, layout, write_report
+
+MARKUP = "</script><img src=x onerror=alert(1)><!--{{7*7}}&amp;\"'ü"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (program := shutil.which("chromium") or shutil.which("chromium-browser")):
+        required = os.environ.get("HPC_CEP_TEST_CHROMIUM") == "required"
+        (pytest.fail if required else pytest.skip)("Chromium is not installed")
+    with sync_playwright() as playwright:
+        quiet = ["--disable-background-networking", "--disable-component-update"]
+        yield playwright.chromium.launch(executable_path=program, args=quiet)
+
+
+@pytest.fixture
+def opened(browser):
+    """A page may ask for nothing else, say nothing in the console, and draw no NaN."""
+    page, faults = browser.new_page(offline=True), []
+    page.on("request", lambda asked: asked.url.endswith("/report.html") or faults.append(asked.url))
+    for event in ("pageerror", "console", "dialog"):
+        page.on(event, lambda what: faults.append(what))
+
+    def show(folder):
+        page.goto((folder / "report.html").as_uri())
+        assert page.locator("figure").count() == page.locator("figure:has(svg)").count()
+        drawn = "".join(
+            page.locator("figure > div").evaluate_all("all => all.map(e => e.innerHTML)")
+        )
+        assert not {word for word in ("NaN", "undefined", "Infinity", "null") if word in drawn}
+        assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+        return page
+
+    yield show
+    page.close()
+    assert not faults
+
+
+def tips(page, section):
+    return page.locator(f"#{section} svg title").all_text_contents()
+
+
+def rows(page, section):
+    return [row.split("\t") for row in page.locator(f"#{section} tbody tr").all_inner_texts()]
+
+
+def sunny(name="solar", bus="town", **more):
+    """100 MW of solar covers the day, for $7 million. Gas covers the night, for $11.826 million."""
+    return study(
+        [bus],
+        generators=[
+            unit(bus, 100, 45, carrier="gas", co2_t_per_mwh=0.5),
+            unit(bus, 0, name=name, max_new_mw=500, capital_cost=70_000, availability="sun"),
+        ],
+        loads=[load(bus, "need")],
+        steps=[{"name": "day", "weight_hours": 4380}, {"name": "night", "weight_hours": 4380}],
+        profiles={"sun": [0.8, 0], "need": [80, 60]},
+        **more,
+    )
+
+
+def test_the_answer_comes_first_and_the_charts_agree_with_it(solve, opened):
+    page = opened(solve(sunny()).folder)
+    words = page.locator("section").first.inner_text()
+    assert "Build 100 MW of solar." in words
+    assert "cost $18.83 million. It is proven that no plan does better." in words
+    assert {"generation, cost: $11,830,000", "investment, cost: $7,000,000",
+            "gas, emissions: 131,400 t"} <= set(tips(page, "costs"))  # fmt: skip
+    assert rows(page, "capacity") == [["gas", "100", "100", "263"], ["solar", "0", "100", "350"]]
+    assert {"day, solar: 80 MW", "night, gas: 60 MW"} <= set(tips(page, "dispatch"))
+    assert page.locator("#bounds path").count() == 2
+
+
+def test_congestion_and_prices_are_on_the_map(solve, opened):
+    page = opened(solve(triangle()).folder)
+    assert rows(page, "map") == [["lines2", "a", "c", "93.5%"]]  # 100 of 107 hours
+    assert "lines2: at most 100% loaded, and at its limit 93.5% of the time" in tips(page, "map")
+    assert rows(page, "prices")[0] == ["c", "47.4", "10", "50"]  # (100 · 50 + 7 · 10) / 107
+    before = page.locator("#map circle").first.get_attribute("cx")
+    page.locator("#map").get_by_text("Zoom in").click()
+    assert page.locator("#map circle").first.get_attribute("cx") != before
+
+
+def test_a_day_and_a_scenario_can_be_chosen(solve, opened):
+    need = {"low": [10] * 24 + [20] * 24, "high": [30] * 24 + [40] * 24}
+    document = study(
+        generators=[unit("a", 99, 5, name="gas")], loads=[load("a", "need")], profiles={"need": need},
+        scenarios=[{"name": name, "probability": 0.5} for name in need],
+    )  # fmt: skip
+    page = opened(solve(document).folder)
+    assert "25, gas: 20 MW" in tips(page, "dispatch")  # the peak day comes first
+    page.select_option("[name=scenario]", "high")
+    page.select_option("[name=day]", "1 to 24")
+    assert [tip for tip in tips(page, "dispatch") if "gas" in tip] == [
+        f"{hour}, gas: 30 MW" for hour in range(1, 25)
+    ]
+
+
+def test_coordinates_place_the_buses(solve, opened):
+    document = triangle()
+    for bus, place in zip(document["tables"]["buses"], [(50, 4), (52, 4), (50, 9)], strict=True):
+        bus["latitude"], bus["longitude"] = place
+    page = opened(solve(document).folder)
+    a, b, c = page.locator("#map circle").evaluate_all(
+        "all => all.map(e => [e.cx.baseVal.value, e.cy.baseVal.value])"
+    )
+    assert (b[0], c[1]) == approx(a)
+    assert (c[0] - a[0]) / (a[1] - b[1]) == approx(5 * np.cos(np.radians(152 / 3)) / 2, rel=1e-3)
+
+
+def test_names_stay_text(solve, opened):
+    document = sunny(MARKUP, MARKUP, scenarios=[{"name": MARKUP, "probability": 1}])
+    document["tables"]["buses"].append({"name": "b"})
+    document["tables"]["lines"] = [branch(MARKUP, "b", name=MARKUP)]
+    document["tables"]["steps"][0]["name"] = document["description"] = MARKUP
+    page = opened(solve(document).folder)
+    assert (page.locator("img").count(), page.locator("header p").inner_text()) == (0, MARKUP)
+    assert rows(page, "answer")[0][:3] == [MARKUP, "generator", MARKUP]
+    assert f"{MARKUP}, {MARKUP}: 80 MW" in tips(page, "dispatch")
+    assert page.locator("[name=scenario] option").text_content() == MARKUP
+
+
+def test_tranches_have_their_view(solve, opened):
+    """Gas is the dearer, so the load gets only its floor."""
+    document = study(
+        generators=[unit("a", 100, 45)],
+        large_loads=[{"name": "farm", "units": 1, "unit_mw": 10}],
+        sites=[{"load": "farm", "bus": "a"}],
+        tranches=[{"name": "batch", "load": "farm", "share": 1, "min_service": 0.6}],
+    )
+    assert rows(opened(solve(document).folder), "service") == [["farm: batch", "60%", "60%", "60%"]]
+
+
+@pytest.mark.parametrize(
+    ("section", "document", "method"),
+    [
+        ("sites", lambda: random_siting(1), "mcts"),
+        ("worst-case", lambda: robust_study("outages", 1), "ccg"),
+        ("market", lambda: two_decisions(), "gradient"),
+    ],
+)
+def test_each_kind_of_study_adds_its_view(solve, opened, section, document, method):
+    assert tips(opened(solve(document(), method, gap=0.01).folder), section)
+
+
+def test_routes_are_drawn_where_they_run(run_example, opened):
+    page = opened(run_example("routing").folder)
+    assert len(rows(page, "routes")) == 9
+    assert page.locator("#routes polyline").first.get_attribute("points").count(" ") > 20
+
+
+def test_a_frontier_links_to_its_runs(tmp_path, opened):
+    path, out = write_study(two_decisions(), tmp_path), tmp_path / "frontier"
+    done = cli("frontier", path, "--out", out, "--penalties=0,300", "--taxes=50")
+    assert done.returncode == 0, done.stderr
+    page = opened(out)
+    assert any("penalty of 300 $/t" in tip for tip in tips(page, "frontier"))
+    page.locator("#frontier a").last.click()
+    assert page.locator("h2").first.inner_text() == "The answer"
+
+
+def test_an_infeasible_run_says_why(solve, opened, tmp_path):
+    with pytest.raises(InfeasibleError):
+        solve(study(["harbour"], generators=[unit("harbour", 5)], loads=[load("harbour", 9)]))
+    words = opened(tmp_path / "run0").locator("#answer").inner_text()
+    assert "No plan can meet" in words
+    assert "harbour" in words
+
+
+def test_a_long_run_keeps_its_peak_day_and_says_what_is_left_out(solve, opened, monkeypatch):
+    monkeypatch.setattr(days, "MOST_VALUES", 9 * 24 * 5)
+    need = [10] * 24 * 20
+    need[24 * 7] = 77
+    document = study(
+        generators=[unit("a", 99, name="gas")], loads=[load("a", "need")], profiles={"need": need}
+    )
+    page = opened(solve(document).folder)
+    assert "169, gas: 77 MW" in tips(page, "dispatch")
+    assert "6 of 20 days" in page.locator("#dispatch").inner_text()
+
+
+def test_the_command_writes_the_same_page_again(solve, tmp_path):
+    path = solve(sunny()).folder / "report.html"
+    before = path.read_bytes()
+    path.unlink()
+    assert cli("report", path.parent).returncode == 0
+    assert path.read_bytes() == before
+    with pytest.raises(InputError, match="not a run directory"):
+        write_report(tmp_path)
+
+
+def test_the_layout_keeps_neighbours_near_and_all_buses_apart():
+    numbers = np.arange(400).reshape(20, 20)
+    starts = np.r_[numbers[:-1].ravel(), numbers[:, :-1].ravel(), 400]
+    stops = np.r_[numbers[1:].ravel(), numbers[:, 1:].ravel(), 401]
+    points = layout.laid_out(layout.graph_of(404, starts, stops))  # a mesh and three islands
+    lengths, apart = abs(points[starts] - points[stops]), abs(points[:, None] - points)
+    assert lengths.max() < 2 * np.median(lengths)
+    assert apart[np.triu_indices(404, 1)].min() > 0.1 * np.median(lengths)
