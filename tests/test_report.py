@@ -100,8 +100,8 @@ def test_congestion_and_prices_are_on_the_map(solve, opened):
 def test_a_day_and_a_scenario_can_be_chosen(solve, opened):
     need = {"low": [10] * 24 + [20] * 24, "high": [30] * 24 + [40] * 24}
     document = study(
-        generators=[unit("a", 99, 5, name="gas")], loads=[load("a", "need")], profiles={"need": need},
-        scenarios=[{"name": name, "probability": 0.5} for name in need],
+        generators=[unit("a", 99, 5, name="gas")], loads=[load("a", "need")],
+        scenarios=[{"name": name, "probability": 0.5} for name in need], profiles={"need": need},
     )  # fmt: skip
     page = opened(solve(document).folder)
     assert "25, gas: 20 MW" in tips(page, "dispatch")  # the peak day comes first

@@ -6,6 +6,7 @@ Lagrangian ones. If that leaves a gap, the master's copies of the operation beco
 is nested column-and-constraint generation.
 """
 
+import time
 from dataclasses import replace
 from math import inf
 
@@ -40,7 +41,24 @@ class Extended(Generation):
         self._newcomer: Entry | None = None
         self._rise = state.get("rise", 0.0)
         """What whole numbers have added to a plan's cost."""
-        self._seconds = _FIRST_SECONDS
+        self._seconds, self._turn = _FIRST_SECONDS, 0.0
+
+    def step(self) -> str:
+        """A long proof shares its time with the master, while either could close the gap."""
+        proving, board = self._proving, self._context.board
+        if proving is None:
+            self._turn = 0.0
+        elif (
+            not self._nested
+            and proving.seconds > self._turn
+            and board.upper - proving.entry.at_least < board.target * abs(board.upper) < inf
+        ):
+            began, before = time.monotonic(), (board.lower, board.cuts.mark)
+            self._explore()
+            gained = before != (board.lower, board.cuts.mark)
+            self._turn = proving.seconds + time.monotonic() - began if gained else inf
+            return ""
+        return super().step()
 
     def state(self) -> State:
         shown = {} if self._best is None else {"shown": dict(vars(self._best))}
