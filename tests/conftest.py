@@ -4,6 +4,7 @@ from itertools import count
 from pathlib import Path
 
 import pytest
+from cluster import obstacle, one_node
 from support import ROOT, Result, solve_study
 
 from hpc_cep.formats.study import read_study
@@ -56,3 +57,11 @@ def data():
             f"the public test data is not at {folder}; set HPC_CEP_TEST_DATA"
         )
     return folder
+
+
+@pytest.fixture(scope="module")
+def slurm():
+    if reason := obstacle():
+        (pytest.fail if os.environ.get("HPC_CEP_TEST_SLURM") else pytest.skip)(reason)
+    with one_node() as cluster:
+        yield cluster

@@ -2,8 +2,15 @@ import re
 import runpy
 import tomllib
 
+import pytest
+import typer
+from manual import PAGES, arguments, blocks, follow, lines
+from pypower.api import case24_ieee_rts
 from pytest import approx
-from support import ROOT
+from support import ROOT, Result
+from test_matpower import as_text
+
+from hpc_cep.cli import app
 
 
 def test_the_input_reference_matches_the_schema():
@@ -16,3 +23,69 @@ def test_the_smallest_study_in_the_manual(solve):
     document = tomllib.loads(re.search(r"```toml\n(.*?)```", text, re.DOTALL)[1])
     # 100 MW of solar covers the day; gas covers the night.
     assert solve(document).objective == approx(100 * 70_000 + 4380 * 60 * 45)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_every_link_leads_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#:]*)#?([^)]*)\)", PAGES[page].read_text("utf-8")):
+        path = PAGES[page].parent / target if target else PAGES[page]
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+    assert page == "README" or f"(docs/{page}.md)" in PAGES["README"].read_text("utf-8")
+
+
+def test_every_command_is_understood():
+    commands = typer.main.get_command(app).commands
+    every = [
+        line for p in PAGES for kind, body, _ in blocks(p) if kind == "sh" for line in lines(body)
+    ]
+    for name, *words in filter(None, map(arguments, every)):
+        commands[name].make_context(name, words)
+    for script, *words in (line.split() for line in every if line.startswith("jobs/")):
+        assert (ROOT / script).is_file()
+        assert "measure" not in script or (ROOT / "jobs" / words[0] / "main.py").is_file()
+    assert all(f"| `{name} " in PAGES["results"].read_text("utf-8") for name in commands)
+
+
+@pytest.mark.mpi
+def test_the_tutorial(tmp_path, request):
+    follow("tutorial", tmp_path, request)
+    # The full line carries 2/3 of what bus 1 sends to bus 3, and 1/3 of bus 2's 60 MW.
+    assert Result(tmp_path / "today").objective == approx((120 + 60) * 30 + 60 * 90)
+    assert Result(tmp_path / "today").operation("buses/price").ravel() == approx([30, 60, 90])
+    assert Result(tmp_path / "big").objective == approx(Result(tmp_path / "plan").objective, 0.001)
+    assert Result(tmp_path / "big").built["second 1-3"] == 1
+
+
+@pytest.mark.mpi
+def test_the_python_page(tmp_path, request):
+    follow("python", tmp_path, request)
+    assert Result(tmp_path / "first").objective == approx(100 * 70_000 + 4380 * 60 * 45, 0.001)
+    # A MW of solar now saves 0.8 · 4380 · 15, which is less than it costs.
+    assert Result(tmp_path / "second").objective == approx(4380 * 140 * 15, 0.001)
+
+
+QUICKSTART_HERE = "hpc-cep example quickstart ."
+TAKEN_AS_GIVEN = {
+    "README": "",
+    "studies": QUICKSTART_HERE,
+    "methods": f"{QUICKSTART_HERE}\nsed -i '/^tranches/d; /^policies/d' study.toml",
+    "cluster": f"{QUICKSTART_HERE}\nsed -i /^compare_firm/d study.toml",
+    "evaluate": "hpc-cep example switching mine\nhpc-cep run mine --out mine/run\n"
+    "cp mine/run/plan.csv edited.csv\nhpc-cep example switching .\nmv study.toml other-weather.toml",
+    "siting": "",
+    "robust": "",
+    "years": "",
+    "emissions": "",
+}
+
+
+@pytest.mark.thorough
+@pytest.mark.timeout(3600)
+@pytest.mark.parametrize("page", TAKEN_AS_GIVEN)
+def test_the_other_pages(page, tmp_path, request):
+    if page == "robust":
+        (tmp_path / "case24.m").write_text(as_text(case24_ieee_rts()))
+    follow(page, tmp_path, request, TAKEN_AS_GIVEN[page])

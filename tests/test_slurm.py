@@ -1,25 +1,15 @@
 """The shipped templates on a real Slurm."""
 
 import json
-import os
 import sys
 
 import pandas as pd
 import pytest
-from cluster import obstacle, one_node
 from pytest import approx
 from random_cases import mixed_optimum, mixed_study
 from support import ROOT, Result, load, saved, study, unit, wait_for, write_study
 
 TEMPLATE = ROOT / "slurm" / "study.sbatch"
-
-
-@pytest.fixture(scope="module")
-def slurm():
-    if reason := obstacle():
-        (pytest.fail if os.environ.get("HPC_CEP_TEST_SLURM") else pytest.skip)(reason)
-    with one_node() as cluster:
-        yield cluster
 
 
 @pytest.fixture
