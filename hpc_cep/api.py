@@ -25,16 +25,17 @@ class Study:
     """A checked study, from `load` or `build`. It never changes: what it returns are copies."""
 
     def __init__(self, checked: case.Study) -> None:
+        if isinstance(checked, str | PathLike):
+            raise InputError("a Study comes from hpc_cep.load or hpc_cep.build")
         self._study = checked
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Those that have rows, as `build` takes them. Defaults are NaN, or left out."""
-        from hpc_cep.formats.frames import frame_of
-        from hpc_cep.formats.study_writer import table_rows
+        """Those that have rows, with every column, as `build` takes them."""
+        from hpc_cep.formats.frames import table_frame
 
         own = self._study.case
-        return {name: frame_of(table_rows(own, name)) for name in own.tables if own.count(name)}
+        return {name: table_frame(own, name) for name in own.tables if own.count(name)}
 
     @property
     def profiles(self) -> list[pd.DataFrame]:
@@ -57,7 +58,7 @@ class Study:
         """Write study.toml and its CSV tables. No file is overwritten."""
         from hpc_cep.formats.study_writer import write_study
 
-        write_study(self._study, Path(folder))
+        write_study(self._study, _path(folder))
 
     def __repr__(self) -> str:
         counts = (f"{name}={len(t)}" for name, t in self._study.case.tables.items() if len(t))
@@ -70,7 +71,7 @@ class Result:
     def __init__(self, folder: Location) -> None:
         from hpc_cep.results.reading import require_run
 
-        self.folder = require_run(Path(folder).absolute())
+        self.folder = require_run(_path(folder).absolute())
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -111,7 +112,7 @@ class Result:
         """
         from hpc_cep.results.reading import read_dataset
 
-        return read_dataset(self.folder, dataset, scenario)
+        return read_dataset(self.folder, str(dataset), scenario)
 
     def __repr__(self) -> str:
         return f"Result({str(self.folder)!r})"
@@ -125,12 +126,12 @@ def load(path: Location, overrides: Keys | None = None) -> Study:
     from hpc_cep.formats.frames import override_texts
     from hpc_cep.formats.study import read_study
 
-    return Study(read_study(Path(path), override_texts(overrides or {})))
+    return Study(read_study(_path(path), override_texts(overrides or {})))
 
 
 def build(
     tables: Mapping[str, pd.DataFrame],
-    profiles: pd.DataFrame | Sequence[pd.DataFrame] = (),
+    profiles: pd.DataFrame | Sequence[pd.DataFrame] | None = None,
     *,
     base: Location | None = None,
     description: str = "",
@@ -177,7 +178,7 @@ def run(
             asked = read_study(Path(study), overrides)
         else:
             raise InputError(f"run takes a Study or a path, not a {type(study).__name__}")
-        (runs.go_on if resume else runs.start)(team, asked, Path(out), limits)
+        (runs.go_on if resume else runs.start)(team, asked, _path(out), limits)
 
     together(lead)
     return Result(out)
@@ -192,7 +193,13 @@ def resume(
     from hpc_cep.parallel.guest import together
 
     def lead(team: Team) -> None:
-        runs.resume(team, Path(folder), runs.limits_of(team, began, gap, time_limit))
+        runs.resume(team, _path(folder), runs.limits_of(team, began, gap, time_limit))
 
     together(lead)
     return Result(folder)
+
+
+def _path(given: object) -> Path:
+    if not isinstance(given, str | PathLike):
+        raise InputError(f"give a path, not a {type(given).__name__}")
+    return Path(given)

@@ -64,9 +64,9 @@ class Invocation:
             with threadpool_limits(1):
                 summary = self._with_comparisons(study, folder)
         except (InfeasibleError, NoPlanError):
-            _report(folder)
+            _report(folder, study)
             raise
-        _report(folder)
+        _report(folder, study)
         return summary
 
     def _with_comparisons(self, study: Study, folder: Path) -> Summary:
@@ -228,10 +228,10 @@ def holding(folder: Path) -> Iterator[Guard]:
         raise
 
 
-def _report(folder: Path) -> None:
+def _report(folder: Path, study: Study) -> None:
     """The results stand without it, so its failure is not the run's."""
     try:
-        write_report(folder)
+        write_report(folder, study)
     except Exception as error:
         with reporting(folder):
             log.warning("There is no %s: %s", names.REPORT, explained(error, "writing it"))

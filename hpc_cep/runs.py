@@ -4,6 +4,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 from math import inf
+from numbers import Real
 from pathlib import Path
 
 from hpc_cep.case.case import Study
@@ -29,13 +30,13 @@ _OWN_FILES = (
 
 def limits_of(team: Team, began: float, gap: float | None, time_limit: float | None) -> Limits:
     """It also tells the watch when Slurm will end the job."""
-    if gap is not None and not 0 <= gap < 1:
+    if gap is not None and not (isinstance(gap, Real) and 0 <= gap < 1):
         raise InputError(f"--gap {gap}: give a fraction from 0 to below 1; 0.005 is 0.5%")
-    if time_limit is not None and not time_limit > 0:
+    if time_limit is not None and not (isinstance(time_limit, Real) and time_limit > 0):
         raise InputError(f"--time-limit {time_limit}: give a number of seconds above 0")
     stop, kill = (time.monotonic() + seconds for seconds in launcher.seconds_left())
     team.watch.killed_at, team.watch.stops_at = kill, stop
-    return Limits(began, began + (time_limit or inf), gap)
+    return Limits(began, began + float(time_limit or inf), None if gap is None else float(gap))
 
 
 def solve_overrides(method: str | None, gap: float | None) -> list[str]:

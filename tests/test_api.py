@@ -47,7 +47,7 @@ def test_the_public_names():
 
 
 def test_from_dataframes_to_dataframes(tmp_path):
-    result = hpc_cep.run(small(), tmp_path / "run", gap=1e-7)
+    result = hpc_cep.run(small(), tmp_path / "run", gap=np.float32(1e-7))
     assert result.summary["objective"] == approx(OPTIMUM)
     assert result.plan[["name", "bus", "built"]].to_numpy().tolist() == [["NA", "7", approx(100)]]
     output = result.operation("generators/output_mw", "base")
@@ -87,6 +87,42 @@ def test_a_study_is_the_same_when_built_from_its_tables_or_saved(tmp_path, sourc
         assert other.solve == first.solve
 
 
+def test_tables_can_be_edited_as_pandas_users_do():
+    study = hpc_cep.build(
+        tables(),
+        pd.DataFrame({"sun": [True, False], "need": [80, 60]}),
+        model={"lost_load_cost": 9},
+    )
+    own = study.tables
+    generators = own["generators"]
+    assert generators[~generators.committable].marginal_cost.tolist() == [45, 0]
+    generators.loc[0, "marginal_cost"], generators.loc[0, "availability"] = 45.5, 0.9
+    own["steps"]["hours"] = 12
+    case = hpc_cep.build(own, study.profiles, model={"lost_load_cost": 77})._study.case
+    assert case.column("steps", "policy_hours").tolist() == [12, 12]
+    assert case.column("loads", "lost_load_cost").tolist() == [77]
+    assert case.names("steps") == ["0", "1"]
+
+
+@pytest.mark.parametrize(
+    ("index", "hours"),
+    [
+        (pd.date_range("2030-01-01", periods=4, freq="15min"), 0.25),
+        (pd.date_range("2030-03-31", periods=4, freq="3h", tz="Europe/Paris"), 3),
+        (["01/02/2030 00:00", "01/02/2030 02:00", "01/02/2030 04:00", "01/07/2030 00:00"], 2),
+        (pd.to_datetime(["2030-01-01", "2030-04-01", "2030-07-01", "2030-10-01"]), 1),
+    ],
+)
+def test_times_give_the_steps_their_length(index, hours):
+    one = pd.DataFrame({"sun": 1.0, "need": [1, 2, 3, 4]}, index=index)
+    both = pd.concat({"low": one, "high": 2 * one}, names=["scenario"])
+    scenarios = pd.DataFrame({"probability": 0.5}, index=["low", "high"])
+    for profiles in (both, both.reset_index("scenario")):
+        study = hpc_cep.build(tables(scenarios=scenarios, lines=pd.DataFrame()), profiles)
+        assert study.tables["steps"].hours.tolist() == [hours] * 4
+        assert study.profiles[0].loc["high", "need"].tolist() == [2, 4, 6, 8]
+
+
 def test_overrides_are_python_values():
     study = hpc_cep.load(
         QUICKSTART,
@@ -104,13 +140,16 @@ def test_overrides_are_python_values():
     [
         (lambda: small(loads=pd.DataFrame({"name": ["x"], "bus": [8], "demand_mw": [1]})),
          "DataFrame loads, row 0.*column bus: '8' is not among the buses"),
-        (lambda: small(lodes=pd.DataFrame()), "lodes.*loads"),
+        (lambda: small(lodes=pd.DataFrame({"name": ["x"]})), "lodes.*loads"),
         (lambda: small(lines=[{"name": "x"}]), "lines: give a DataFrame, not a list"),
         (lambda: hpc_cep.build(pd.DataFrame()), "give DataFrames by name"),
         (lambda: hpc_cep.build(tables(), model={"flo": "dc"}), "flo"),
         (lambda: hpc_cep.build(tables(), pd.DataFrame({"sun": [1, None], "need": [1, 2]})), "sun"),
         (lambda: hpc_cep.load("nowhere.toml"), "nowhere.toml"),
         (lambda: hpc_cep.run(small(), "run", gap=5), "0.005 is 0.5%"),
+        (lambda: hpc_cep.run(small(), "run", gap="1%"), "0.005 is 0.5%"),
+        (lambda: hpc_cep.resume(small()), "give a path, not a Study"),
+        (lambda: small().save(QUICKSTART), "cannot be written"),
         (lambda: hpc_cep.run(small(), "run", method="quick"), "choose auto"),
         (lambda: hpc_cep.run(tables(), "run"), "a Study or a path, not a dict"),
         (lambda: hpc_cep.resume("run"), "no run to resume"),

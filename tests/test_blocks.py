@@ -44,6 +44,7 @@ def test_a_cut_holds_at_every_other_point(seed):
             )
 
 
+@pytest.mark.thorough
 def test_a_warm_block_agrees_with_a_new_one_and_does_not_grow():
     problem = problem_of(random_study(0, quadratic=False) | {"model": {"lost_load_cost": 900}})
     block, peaks = problem.block(0), []

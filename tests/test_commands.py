@@ -32,6 +32,7 @@ def test_more_ranks_than_blocks(tmp_path, method):
 
 
 @pytest.mark.mpi
+@pytest.mark.thorough
 def test_quickstart_from_example_to_verify(tmp_path):
     assert "quickstart" in cli("example").stdout
     assert cli("example", "quickstart", tmp_path).returncode == 0
@@ -78,6 +79,7 @@ def test_an_infeasible_case_exits_3(tmp_path):
     assert Result(tmp_path / "run").summary["status"] == "infeasible"
 
 
+@pytest.mark.thorough
 def test_convert_run_and_export(tmp_path):
     assert cli("convert", QUICKSTART, tmp_path / "copy", "--set", "time.days=[1]").returncode == 0
     assert cli("convert", QUICKSTART, tmp_path / "copy").returncode == 2

@@ -74,7 +74,8 @@ TAKEN_AS_GIVEN = {
     "methods": f"{QUICKSTART_HERE}\nsed -i '/^tranches/d; /^policies/d' study.toml",
     "cluster": f"{QUICKSTART_HERE}\nsed -i /^compare_firm/d study.toml",
     "evaluate": "hpc-cep example switching mine\nhpc-cep run mine --out mine/run\n"
-    "cp mine/run/plan.csv edited.csv\nhpc-cep example switching .\nmv study.toml other-weather.toml",
+    "cp mine/run/plan.csv edited.csv\n"
+    "hpc-cep example switching .\nmv study.toml other-weather.toml",
     "siting": "",
     "robust": "",
     "years": "",

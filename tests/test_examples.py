@@ -6,7 +6,7 @@ import subprocess
 from contextlib import suppress
 
 import pytest
-from support import Result, cases, cli, command, saved, wait_for
+from support import Result, cli, command, saved, wait_for
 
 from hpc_cep.examples import folders
 
@@ -27,7 +27,8 @@ def stopped(arguments, ready):
 
 @pytest.mark.mpi
 @pytest.mark.timeout(2400)
-@pytest.mark.parametrize("name", cases(folders(), thorough=set(folders()) - {"switching"}))
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", folders())
 def test_it_survives_two_stops_and_passes_verify(name, tmp_path, request):
     def is_under_way():
         with suppress(OSError):

@@ -108,6 +108,7 @@ def test_verify_refuses_a_dispatch_that_the_planner_chose(solve):
 
 
 @pytest.mark.parametrize("days", cases([6, 12, 40], thorough=[12, 40]))
+@pytest.mark.thorough
 def test_mini_batches_end_where_whole_gradients_do(solve, days):
     document = congested(0, days, steps=2)
     ends = [solve(document, "gradient", gap=1e-3, starts=2, batch=size) for size in (1, days)]

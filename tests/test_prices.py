@@ -66,6 +66,39 @@ def test_storage_carries_a_price_with_its_losses(solve):
     assert prices(solve(document))["a"].tolist() == approx([20, 20 / 0.8])
 
 
+def two_days():
+    """A MWh less on the first day goes through the battery, and saves 0.8 MWh of oil."""
+    battery = {"bus": "a", "capacity_mw": 50, "duration_hours": 4, "charge_efficiency": 0.8}
+    return study(
+        generators=[unit("a", 65, 10), unit("a", 100, 200)],
+        storage=[battery | {"discharge_efficiency": 1}],
+        loads=[load("a", "need")],
+        scenarios=[{"probability": 0.25}, {"probability": 0.75}],
+        profiles={"need": [60] * 24 + [80] * 24},
+    )
+
+
+def test_prices_see_across_blocks_or_say_that_they_do_not(solve, method, monkeypatch):
+    result = solve(two_days(), method, gap=1e-4)
+    assert prices(result)["a"].tolist() == approx(([160] * 24 + [200] * 24) * 2)
+    assert "approximate" not in (result.folder / "report.html").read_text()
+    monkeypatch.setattr("hpc_cep.solve.prices._MOST_ENTRIES", 0)
+    assert "approximate" in (solve(two_days(), gap=1e-4).folder / "report.html").read_text()
+
+
+def test_a_shared_cap_and_a_held_commitment_give_one_price(solve):
+    """Coal is on for its cheap 100 t, and oil, which is clean here, serves the rest."""
+    coal = unit("a", 100, 45, co2_t_per_mwh=1, committable=True, min_output=0.1, no_load_cost=9)
+    document = study(
+        generators=[coal, unit("a", 100, 200)],
+        loads=[load("a", "need")],
+        policies=[{"kind": "co2_cap", "value": 100}],
+        steps=[{"period": "one"}, {"period": "two"}],
+        profiles={"need": [80, 60]},
+    )
+    assert prices(solve(document))["a"].tolist() == approx([200, 200])
+
+
 def test_prices_are_not_discounted(solve):
     document = study(
         generators=[unit("a", 100, 20)], loads=[load("a", 10)], model={"discount_rate": 0.1}

@@ -87,6 +87,16 @@ def test_the_answer_comes_first_and_the_charts_agree_with_it(solve, opened):
     assert page.locator("#bounds path").count() == 2
 
 
+def test_upkeep_that_is_never_paid_is_not_shown(solve, opened):
+    document = sunny()
+    coal = unit("town", 200, 99, name="coal", upkeep_cost=3e4, can_retire=True)
+    document["tables"]["generators"].append(coal)
+    page = opened(solve(document).folder)
+    assert "Close 200 MW of coal." in page.locator("#answer").inner_text()
+    assert page.locator("#answer dd").nth(1).inner_text() == "$7 million"
+    assert not any("upkeep" in tip for tip in tips(page, "costs"))
+
+
 def test_congestion_and_prices_are_on_the_map(solve, opened):
     page = opened(solve(triangle()).folder)
     assert rows(page, "map") == [["lines2", "a", "c", "93.5%"]]  # 100 of 107 hours
@@ -165,6 +175,7 @@ def test_routes_are_drawn_where_they_run(run_example, opened):
     assert page.locator("#routes polyline").first.get_attribute("points").count(" ") > 20
 
 
+@pytest.mark.thorough
 def test_a_frontier_links_to_its_runs(tmp_path, opened):
     path, out = write_study(two_decisions(), tmp_path), tmp_path / "frontier"
     done = cli("frontier", path, "--out", out, "--penalties=0,300", "--taxes=50")

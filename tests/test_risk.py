@@ -67,6 +67,7 @@ def test_bounds_hold_with_limits_and_whole_units(solve, method, seed):
 
 
 @pytest.mark.parametrize("seed", cases([3, 11, 15, 19], thorough=[11, 15, 19]))
+@pytest.mark.thorough
 def test_the_risk_preference_of_pypsa(solve, tmp_path, seed):
     n = random_network(seed)
     n.set_risk_preference(alpha=0.7, omega=0.6)

@@ -48,6 +48,7 @@ def test_a_signalled_job_requeues_and_reaches_the_optimum(slurm, submit, solve, 
     assert [(each["slurm_job"], each["ranks"]) for each in record["invocations"]] == [(job, 2)] * 2
 
 
+@pytest.mark.thorough
 def test_a_cancelled_job_stays_cancelled_and_requeues_are_capped(slurm, submit, tmp_path):
     job = submit("--method", "benders")
     slurm("scancel", job)
@@ -108,6 +109,7 @@ cli.main()
 """
 
 
+@pytest.mark.thorough
 def test_a_killed_leader_ends_a_plain_srun(slurm, tmp_path):
     program = sys.executable, "-c", KILLED
     words = "run", write_study(mixed_study(method="benders"), tmp_path), "--out", tmp_path / "run"

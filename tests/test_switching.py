@@ -146,6 +146,7 @@ def test_combinations_are_refused_by_name(more, message):
         problem_of(weak_parallel(**more))
 
 
+@pytest.mark.thorough
 def test_the_example_defers_its_line(run_example):
     def year(*overrides):
         return run_example("switching", *overrides).plan.query("built > 0").year.item()

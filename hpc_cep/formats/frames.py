@@ -9,15 +9,17 @@ import numpy as np
 import pandas as pd
 
 from hpc_cep.case.case import Case
+from hpc_cep.case.formula import Formula
 from hpc_cep.case.schema import TABLES, Table
 from hpc_cep.errors import InputError
 from hpc_cep.formats.profiles import AXES, GAP
-from hpc_cep.formats.study_writer import Rows, profile_files
+from hpc_cep.formats.study_writer import as_given, profile_files
 from hpc_cep.formats.text import Sheet, fold
 
 
 def document_of(tables: Any, profiles: Any, keys: Mapping[str, Any]) -> dict[str, Any]:
     """As study.toml would be read, with DataFrames in place of files."""
+    profiles = () if profiles is None else profiles
     profiles = list(profiles) if isinstance(profiles, list | tuple) else [profiles]
     if not isinstance(tables, Mapping):
         raise InputError(f"tables: give DataFrames by name, not a {type(tables).__name__}")
@@ -26,6 +28,7 @@ def document_of(tables: Any, profiles: Any, keys: Mapping[str, Any]) -> dict[str
             raise InputError(f"{name}: give a DataFrame, not a {type(frame).__name__}")
     if "profiles" in tables:
         profiles.append(tables["profiles"])
+    tables = {name: frame for name, frame in tables.items() if frame.shape != (0, 0)}
     given = {key: _plain(value) for key, value in keys.items() if value is not None}
     return {**given, "tables": {**tables, "profiles": profiles}}
 
@@ -41,36 +44,49 @@ def table_sheet(frame: pd.DataFrame, table: Table) -> Sheet:
     """An index gives the key, if no column does."""
     given = {fold(str(name)) for name in (*frame.columns, *frame.index.names)}
     lacks_key = len(table.key) == 1 == frame.index.nlevels and table.key[0] not in given
-    if lacks_key and not _is_numbered(frame):
+    if lacks_key and (table.key == ("name",) or not _is_numbered(frame)):
         frame = frame.rename_axis(index=table.key[0])
     return _sheet(frame, f"DataFrame {table.name}", "")
 
 
 def profile_sheet(frame: pd.DataFrame, steps: Sequence[str]) -> Sheet:
-    """The index gives the steps, if nothing else says where a row belongs.
+    """The level of the index that is no scenario or year gives the steps, if no column does.
 
-    Rows that are merely numbered stand for the `steps` in order.
+    Rows that are merely numbered, and not as the `steps` are, stand for those in order.
     """
-    given = {fold(str(name)) for name in (*frame.columns, *frame.index.names)}
-    if frame.index.nlevels == 1 and not given & {*AXES, "year"}:
-        if _is_numbered(frame):
-            if steps and len(steps) != len(frame):
+    levels = [fold(str(name)) for name in frame.index.names]
+    given = {*levels, *(fold(str(name)) for name in frame.columns)}
+    others = [at for at, name in enumerate(levels) if name not in (*AXES, "year")]
+    keys = [name for name in frame.columns if fold(str(name)) in (*AXES, "year")]
+    is_keyed = bool(keys) and pd.api.types.is_integer_dtype(frame.index) and not frame.index.name
+    if "step" not in given and len(others) == 1 and not is_keyed:
+        if _is_numbered(frame) and steps and set(steps) != set(map(str, frame.index)):
+            if len(steps) != len(frame):
                 raise InputError(f"DataFrame profiles: {len(frame)} rows for {len(steps)} steps")
-            frame = frame.set_axis(steps or range(1, len(frame) + 1))
-        frame = frame.rename_axis(index="step")
-    return _sheet(frame, "DataFrame profiles", GAP)
+            frame = frame.set_axis(steps)
+        names = ["step" if at in others else name for at, name in enumerate(frame.index.names)]
+        frame = frame.rename_axis(index=names)
+        if "year" in given:
+            raise InputError("DataFrame profiles: give those by year and those by step apart")
+    flags = frame.select_dtypes(["bool", "boolean"]).columns
+    return _sheet(frame.astype(dict.fromkeys(flags, float)), "DataFrame profiles", GAP)
 
 
-def frame_of(rows: Rows, blank: str = "") -> pd.DataFrame:
-    """With NaN for what is `blank`."""
-    header, cells = rows
-    values = [[np.nan if cell == blank else cell for cell in row] for row in cells]
-    return pd.DataFrame(values, columns=header)
+def table_frame(case: Case, table: str) -> pd.DataFrame:
+    """With every column. A series holds objects, so that it takes a number or a formula."""
+    columns = as_given(case, table)
+    for name in (column.name for column in TABLES[table].columns if column.kind == "series"):
+        cells = [str(cell) if isinstance(cell, Formula) else cell for cell in columns[name]]
+        columns[name] = pd.Series(cells, dtype=object)
+    return pd.DataFrame(columns, copy=True)
 
 
 def profile_frames(case: Case) -> list[pd.DataFrame]:
-    frames = (frame_of(rows, GAP) for _, rows in profile_files(case))
-    return [frame.set_index([axis for axis in AXES if axis in frame]) for frame in frames]
+    frames = (
+        pd.DataFrame(rows, columns=header).set_index([axis for axis in AXES if axis in header])
+        for _, (header, rows) in profile_files(case)
+    )
+    return [frame.mask(frame == GAP).astype(float) for frame in frames]
 
 
 def _is_numbered(frame: pd.DataFrame) -> bool:

@@ -10,7 +10,7 @@ from hpc_cep.case.draft import Draft
 from hpc_cep.case.formula import PROFILE_NAME
 from hpc_cep.errors import InputError, refuse, suggestion
 from hpc_cep.formats.text import Sheet, fold
-from hpc_cep.formats.times import same_times
+from hpc_cep.formats.times import same_times, spacing_hours
 
 AXES = ("scenario", "step")
 GAP = "none"
@@ -35,8 +35,12 @@ def add_profile_sheet(draft: Draft, sheet: Sheet) -> None:
         firsts: dict[str, int] = {}
         for row, given in enumerate(sheet.rows):
             firsts.setdefault(given[axes["step"]], row)
+        if (hours := spacing_hours(list(firsts)) or 1.0) != 1:
+            draft.notes.append(
+                f"Each step lasts {hours:g} h, as the profiles' times are that far apart."
+            )
         for name, row in firsts.items():
-            draft.add("steps", sheet.origin(row), name=name)
+            draft.add("steps", sheet.origin(row), name=name, hours=hours)
         refuse(draft.faults)
     shape, where = _locate(draft, sheet, axes)
     columns = [at for at in range(len(sheet.header)) if at not in axes.values()]

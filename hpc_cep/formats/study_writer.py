@@ -28,7 +28,7 @@ _PROFILE_FILES = {
 def write_study(study: Study, folder: Path) -> None:
     """Columns that only hold their defaults, and profiles that nothing uses, are left out."""
     case = study.case
-    tables = {f"{name}.csv": table_rows(case, name) for name in TABLES if case.count(name)}
+    tables = {f"{name}.csv": _table_rows(case, name) for name in TABLES if case.count(name)}
     profiles = dict(profile_files(case))
     if taken := [n for n in ("study.toml", *tables, *profiles) if (folder / n).exists()]:
         raise InputError(f"{folder / taken[0]}: it already exists; choose another folder")
@@ -39,17 +39,34 @@ def write_study(study: Study, folder: Path) -> None:
         "model": case.settings.model_dump(exclude_defaults=True),
         "solve": study.solve.model_dump(exclude_defaults=True),
     }
-    folder.mkdir(parents=True, exist_ok=True)
-    for name, (header, rows) in (tables | profiles).items():
-        write_csv(folder / name, header, rows)
     text = tomli_w.dumps({key: value for key, value in document.items() if value})
-    (folder / "study.toml").write_text(text, encoding="utf-8")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, (header, rows) in (tables | profiles).items():
+            write_csv(folder / name, header, rows)
+        (folder / "study.toml").write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"{folder}: it cannot be written: {error.strerror}") from None
 
 
-def table_rows(case: Case, table: str) -> Rows:
-    columns = {
-        c.name: [_cell(c, v) for v in case.column(table, c.name)] for c in TABLES[table].columns
+def as_given(case: Case, table: str) -> dict[str, Any]:
+    """By column. A value that a blank would give is NaN, so that it still follows after an edit."""
+    columns = {c.name: case.column(table, c.name) for c in TABLES[table].columns}
+    follows: dict[str, dict[str, Any]] = {
+        "steps": {
+            "policy_hours": columns.get("weight_hours"),
+            "weight_hours": columns.get("hours"),
+        },
+        "loads": {"lost_load_cost": case.settings.lost_load_cost},
     }
+    for name, leader in follows.get(table, {}).items():
+        columns[name] = np.where(columns[name] == leader, np.nan, columns[name])
+    return columns
+
+
+def _table_rows(case: Case, table: str) -> Rows:
+    given = as_given(case, table)
+    columns = {c.name: [_cell(c, v) for v in given[c.name]] for c in TABLES[table].columns}
     columns = {name: cells for name, cells in columns.items() if any(c != "" for c in cells)}
     return list(columns), map(list, zip(*columns.values(), strict=True))
 

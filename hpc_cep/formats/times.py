@@ -1,5 +1,6 @@
-"""The same moment, spelt in two ways."""
+"""Steps that are named by their times."""
 
+import re
 import warnings
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -7,6 +8,10 @@ from pathlib import Path
 import pandas as pd
 
 from hpc_cep.errors import InputError
+
+_DATED = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}")
+# Steps that are further apart are taken to be samples.
+_LONGEST_HOURS = 24
 
 
 def same_times(
@@ -27,6 +32,18 @@ def same_times(
             "first; write them as 2030-01-31"
         )
     return readings[0] if readings else {}  # type: ignore[return-value]
+
+
+def spacing_hours(labels: list[str]) -> float | None:
+    """The usual time from one to the next, if they have dates and over half follow at that."""
+    if len(labels) < 2 or not all(_DATED.match(label) for label in labels):
+        return None
+    found = []
+    for times in _readings(labels):
+        counts = pd.Series((times[1:] - times[:-1]) / pd.Timedelta(hours=1)).value_counts()
+        if 2 * counts.iloc[0] > len(labels) - 1 and 0 < counts.index[0] <= _LONGEST_HOURS:
+            found.append(float(counts.index[0]))
+    return min(found, default=None)
 
 
 def _readings(labels: list[str]) -> list[pd.DatetimeIndex]:

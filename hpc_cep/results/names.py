@@ -73,6 +73,8 @@ OCCASIONAL = {
 VARIABLES = DATASETS | OCCASIONAL
 PRICES = "buses/price"
 """In $/MWh, or with the emissions objective in t/MWh. NaN where there is none."""
+BY_BLOCK = "by_block"
+"""Its attribute: 1 if blocks that are linked were priced apart."""
 
 # The course of events in which a robust plan is operated, by step.
 MOVED, FAILED = "worst_case/moved", "worst_case/failed"

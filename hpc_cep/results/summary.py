@@ -45,7 +45,7 @@ def _write(driver: Driver, ending: Ending, folder: Path) -> Summary:
             totals, more = write_market_plan(folder, problem, driver.hub, board)
         else:
             operations = context.pool.operate(board.best, board.commitment)
-            totals = write_plan(folder, problem, board.best, operations)
+            totals = write_plan(folder, problem, board.best, operations, None, board.commitment)
         if isinstance(driver.hub, Coordinator):
             more = {"areas": _areas(driver.hub)}
         elif totals.lines_kept is not None and context.settings.method != "extensive":

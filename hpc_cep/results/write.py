@@ -3,7 +3,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import isfinite
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,7 @@ from hpc_cep.model.ties import SCHEDULE
 from hpc_cep.results import names
 from hpc_cep.results.routes import route_features
 from hpc_cep.solve.block import Operation
+from hpc_cep.solve.prices import is_linked, joint_prices
 from hpc_cep.solve.problem import Problem
 
 
@@ -49,6 +50,7 @@ def write_plan(
     point: Floats,
     operations: Iterable[Operation],
     course: Course | None = None,
+    commitment: Floats | None = None,
 ) -> Totals:
     """Write plan.csv, operation.h5 and, where they apply, service.csv and routes.geojson.
 
@@ -62,7 +64,12 @@ def write_plan(
     spent, kept = np.zeros(case.count("scenarios")), list[Ints]()
     with hdf5.writing(folder / names.OPERATION) as file:
         _lay_out(file, case)
+        linked = is_linked(problem)
+        joint = joint_prices(problem, point, commitment) if linked and course is None else None
+        file[names.PRICES].attrs[names.BY_BLOCK] = int(linked and joint is None)
         for operation in operations:
+            if joint is not None:
+                operation = replace(operation, prices=joint[operation.block])
             hdf5.require_room(file)
             span, weight = layout.spans[operation.block], float(problem.weight[operation.block])
             _store(file, case, span, operation)

@@ -22,7 +22,8 @@ _IDLE_SOLVES = 8
 _ROWS_PER_STEP = 6
 _DEARER_SLACK = 100.0
 # For prices: the share of demand that is kept and the slack that is allowed, tried in turn.
-_PRICED_AT = (1 - 1e-6, 0.0), (1.0, 100 * TOLERANCE_MW)
+PRICED_SHARE = 1 - 1e-6
+_PRICED_AT = (PRICED_SHARE, 0.0), (1.0, 100 * TOLERANCE_MW)
 
 
 @dataclass(frozen=True)

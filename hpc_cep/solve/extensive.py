@@ -27,11 +27,15 @@ class Extensive:
 
     def commitment(self, x: Floats) -> Floats:
         """That of all the blocks, end to end."""
-        start, found = len(x) - sum(instance.live.sum() for instance in self.instances), []
+        return np.append(x, 0.0)[self.commitment_columns()].round()
+
+    def commitment_columns(self) -> Ints:
+        """Where each entry of that stands in the program, or -1 if it is always zero."""
+        start, found = len(self.program.cost) - sum(i.live.sum() for i in self.instances), []
         for instance in self.instances:
-            values, start = np.zeros(instance.shape.width), start + instance.live.sum()
-            values[instance.live] = x[start - instance.live.sum() : start]
-            found.append(values[instance.shape.commitment].round())
+            columns = np.where(instance.live, start + np.cumsum(instance.live) - 1, -1)
+            found.append(columns[instance.shape.commitment])
+            start += instance.live.sum()
         return np.concatenate(found)
 
 

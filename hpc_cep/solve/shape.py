@@ -65,7 +65,7 @@ class Shape:
         self.family, self.step, self.member = family[rows], step[rows], member[rows]
         self.role = role[rows]
         balances = np.isin(self.family, [number[name] for name in BALANCES if name in number])
-        self._balances, self._buses = np.flatnonzero(balances), data.case.count("buses")
+        self.balances, self._buses = np.flatnonzero(balances), data.case.count("buses")
         self.used = np.bincount(compiled.matrix.indices, minlength=self.width)[: self.width] > 0
         place = {id(variable): at for at, variable in enumerate(variables) if builder.cones}
         self.cones = np.array([[place[id(v)] for v in own] for own in builder.cones], int)
@@ -91,7 +91,7 @@ class Shape:
         """The last axis as (steps, buses), from their balances. NaN where a bus has none."""
         values, rows = (
             np.full((*by_row.shape[:-1], self.steps, self._buses), np.nan),
-            self._balances,
+            self.balances,
         )
         values[..., self.step[rows], self.member[rows]] = by_row[..., rows]
         return values

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from hpc_cep.case.case import Study
 from hpc_cep.results import names
 from hpc_cep.results.reading import read_json, read_run
 from hpc_cep.results.report import answer, special, views
@@ -9,14 +10,16 @@ from hpc_cep.results.report.outcome import Outcome
 from hpc_cep.results.report.page import Page, write_page
 
 
-def write_report(folder: Path) -> Path:
+def write_report(folder: Path, study: Study | None = None) -> Path:
+    """`study` saves reading the run's own again."""
     is_frontier = (folder / names.FRONTIER_TABLE).is_file() and not (folder / names.CASE).exists()
-    write_page(_frontier(folder) if is_frontier else _run(folder), folder / names.REPORT)
+    page = _frontier(folder) if is_frontier else _run(folder, study or read_run(folder))
+    write_page(page, folder / names.REPORT)
     return folder / names.REPORT
 
 
-def _run(folder: Path) -> Page:
-    study, summary = read_run(folder), read_json(folder / names.SUMMARY)
+def _run(folder: Path, study: Study) -> Page:
+    summary = read_json(folder / names.SUMMARY)
     title, ending = answer.title(study, folder), [views.bounds(folder, study.case, summary)]
     ending.append(answer.about(study, summary))
     if summary.get("objective") is None:

@@ -42,7 +42,7 @@ def answer(outcome: Outcome) -> Section:
     summary, unit = outcome.summary, outcome.unit
     figures = {_measure(outcome.case): amount(summary["objective"], unit)}
     if unit == "$":
-        figures["Of which investment"] = amount(summary["costs"]["investment"], unit)
+        figures["Of which investment"] = amount(outcome.costs["investment"], unit)
     figures["Proven gap"] = "none yet" if summary["gap"] is None else _gap(summary["gap"])
     if unit == "$" and summary["emissions_t"]:
         figures["Emissions"] = amount(summary["emissions_t"], "t")
@@ -91,13 +91,13 @@ def _measure(case: Case) -> str:
 def _decisions(outcome: Outcome) -> str:
     sums: dict[str, dict[tuple[str, str], float]] = defaultdict(lambda: defaultdict(float))
     for built in outcome.built:
-        verb = "close" if built.closes else "build"
+        verb = "give up" if built.amount < 0 else "close" if built.closes else "build"
         verb = {"large_load": "place", "shift_site": "choose"}.get(built.kind, verb)
         unit = built.unit if built.kind not in ("circuit", "shift_site") else ""
         sums[verb][_thing(outcome, built), unit] += abs(built.amount)
     if not sums:
         return "Build nothing new."
-    verbs = (verb for verb in ("build", "close", "place", "choose") if verb in sums)
+    verbs = (verb for verb in ("build", "close", "give up", "place", "choose") if verb in sums)
     return " ".join(f"{verb.capitalize()} {_quantities(sums[verb])}." for verb in verbs)
 
 
@@ -105,7 +105,7 @@ def _thing(outcome: Outcome, built: Built) -> str:
     if built.kind == "storage_energy":
         return f"{outcome.technology(built)} energy"
     if built.kind == "line" and built.closes:
-        return "lines"
+        return "line capacity"
     return outcome.technology(built) or _THINGS.get(built.kind, built.name)
 
 
@@ -174,6 +174,10 @@ def _caveats(outcome: Outcome) -> Iterator[str]:
     if lost > 1e-3 * max(outcome.hours, 1) / 100:
         when = "In the worst case" if is_robust(case) else "At the price of lost load"
         yield f"{when}, {amount(lost, 'MWh')} of demand is not served."
+    if any(built.amount < 0 and built.cost < 0 for built in outcome.built):
+        yield "Capacity that is given up refunds its capital cost, so the cost can be negative."
+    if is_dated(case) and any(outcome.lapses(built) for built in outcome.built):
+        yield "Some of what is built reaches the end of its life, so not all of it stands at once."
     if is_ac(case):
         yield "AC flow is relaxed here. “hpc-cep verify --ac” says whether the plan truly holds."
     if len(committed(case)) and case.settings.commitment == "relaxed":

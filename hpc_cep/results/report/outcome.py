@@ -10,7 +10,7 @@ import numpy as np
 from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
 from hpc_cep.case.reactive import is_ac
-from hpc_cep.case.years import RETIREMENT, TABLE_OF, real_hours
+from hpc_cep.case.years import RETIREMENT, TABLE_OF, real_hours, years
 from hpc_cep.errors import RunError
 from hpc_cep.results import names
 from hpc_cep.results.audit import operated, with_cost_cap
@@ -62,6 +62,7 @@ class Outcome:
         self.highest: dict[str, Any] = defaultdict(lambda: np.nan)
         self.emitted: dict[str, Any] = defaultdict(float)
         with operation_file(folder) as file:
+            self.priced_by_block = bool(file[names.PRICES].attrs[names.BY_BLOCK])
             for o in operated(self.case, self.plan, folder):
                 self._add(o, file[names.PRICES][o.scenario])
         self.grid = Grid(self.case, {
@@ -74,6 +75,15 @@ class Outcome:
     def unit(self) -> str:
         """Of the objective."""
         return objective_unit(self.case)
+
+    @property
+    def costs(self) -> dict[str, float]:
+        """In the summary, the upkeep that a retirement saves is a negative investment."""
+        costs = dict(self.summary["costs"])
+        if saved := -sum(built.cost for built in self.built if built.kind == RETIREMENT):
+            costs["investment"] += saved
+            costs["upkeep"] = costs.get("upkeep", 0.0) - saved
+        return costs
 
     def share(self, key: str) -> Floats:
         """Of the time."""
@@ -117,6 +127,12 @@ class Outcome:
             place = TABLE_OF[own.kind], row
             built.append(Built(own.kind, own.name, own.year, own.built, own.unit, own.cost, *place))
         return built
+
+    def lapses(self, built: Built) -> bool:
+        """Whether its life ends before the last year."""
+        rows, last = self.case.tables[built.table], self.case.derived(years).number[-1]
+        lifetime = rows["lifetime_years"].iloc[built.row] if "lifetime_years" in rows else np.inf
+        return not built.closes and bool(int(built.year) + lifetime <= last)
 
     def technology(self, built: Built) -> str:
         """Blank for what supplies no power."""

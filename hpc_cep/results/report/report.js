@@ -259,7 +259,7 @@ function map(parent, width, spec, label, state) {
   if (spec.prices) {
     const [low, high] = spec.prices.range;
     if (high > low) rampLegend(row, COOL_TO_WARM, brief(low), `${brief(high)} ${spec.prices.unit}`);
-    else add(row, "span", {}, `${brief(low)} ${spec.prices.unit} throughout`);
+    else add(row, "span", {}, `${brief(low)} ${spec.prices.unit} on average, at every bus`);
   }
 }
 

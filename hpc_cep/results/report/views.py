@@ -28,7 +28,7 @@ from hpc_cep.results.report.technologies import SUPPLY
 
 BLUE, ORANGE, GREEN, GREY = "#2a66b8", "#e8833a", "#2f9461", "#7c8896"
 NEW = "new branch", "#79b4f2"
-_REINFORCED, _CLOSED, _LOAD = ("reinforced", "#8fd6ae"), ("closed", "#1d2733"), "#7d3cb5"
+_REINFORCED, _CLOSED, _LOAD = ("reinforced", "#8fd6ae"), ("closed or reduced", "#1d2733"), "#7d3cb5"
 _MOST_POINTS = 1500
 
 
@@ -102,7 +102,7 @@ def capacity(outcome: Outcome) -> Section | None:
 def costs(outcome: Outcome) -> Section:
     summary, parts = outcome.summary, list[Part]()
     if outcome.unit == "$":
-        by_part = {part.replace("_", " "): cost for part, cost in summary["costs"].items()}
+        by_part = {part.replace("_", " "): cost for part, cost in outcome.costs.items()}
         parts += _ranked("Cost by part", "$", by_part, BLUE)
     technologies, emitted = outcome.technologies, dict(outcome.emitted)
     generation = technologies.summed("generators", emitted.pop("generation"))
@@ -155,9 +155,13 @@ def prices(outcome: Outcome) -> Section:
     ]  # fmt: skip
     words = (
         f"What the last MWh at a bus {'costs' if outcome.unit == '$' else 'emits'} in operation. "
-        "The plan is held fixed, and so are commitment, the storage levels between blocks of "
-        "steps, and each block's share of any yearly limit. So they do not pay back investment."
+        "The plan and any commitment are held fixed, so they do not pay back investment."
     )
+    if outcome.priced_by_block:
+        words += (
+            " They are approximate: each block of steps keeps its storage levels at both ends, and "
+            "its share of any yearly limit."
+        )
     if outcome.case.settings.scheduled_ties:
         words += " The ties keep their schedule, which can make prices near them extreme."
     table = Table(("Bus", f"Mean, {unit}", "Lowest", "Highest"), rows, 1, names.OPERATION)

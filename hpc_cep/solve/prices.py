@@ -1,0 +1,49 @@
+"""Nodal prices that see across blocks, from one solve of all operation under a fixed plan."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.solve.block import PRICED_SHARE
+from hpc_cep.solve.clock import NO_DEADLINE
+from hpc_cep.solve.commitment import fixed
+from hpc_cep.solve.extensive import extensive_form
+from hpc_cep.solve.problem import Problem
+from hpc_cep.solve.solvers import solve
+
+# Matrix entries, of which HiGHS solves this many in about a second.
+_MOST_ENTRIES, _MOST_SECONDS = 200_000, 10.0
+
+
+def is_linked(problem: Problem) -> bool:
+    """Whether a block's own duals depend on allowances that it was handed."""
+    return problem.blocks > 1 and problem.width > problem.plan_size
+
+
+def joint_prices(problem: Problem, point: Floats, commitment: Floats | None) -> list[Floats] | None:
+    """By block, as `Block.prices` gives them. None if that is too much work, or under CVaR."""
+    entries = problem.blocks * problem.instance(0).shape.matrix.nnz
+    if entries > _MOST_ENTRIES or problem.case.settings.risk_weight:
+        return None
+    form = extensive_form(problem)
+    held = np.flatnonzero((np.arange(problem.width) < problem.plan_size) | problem.whole)
+    program = fixed(replace(form.program, whole=None), held, point[held])
+    if commitment is not None:
+        columns = form.commitment_columns()
+        program = fixed(program, columns[columns >= 0], commitment[columns >= 0])
+    starts, share = (
+        list(zip(form.instances, form.row_starts, strict=True)),
+        np.ones(len(program.row_lower)),
+    )
+    for instance, start in starts:
+        share[start + instance.shape.balances] = PRICED_SHARE
+    program = replace(
+        program, row_lower=share * program.row_lower, row_upper=share * program.row_upper
+    )
+    if (duals := solve(program, deadline=NO_DEADLINE.within(_MOST_SECONDS)).row_dual) is None:
+        return None
+    return [
+        instance.shape.at_buses(duals[start:]) * form.money / problem.weight[instance.block]
+        for instance, start in starts
+    ]
