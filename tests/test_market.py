@@ -107,7 +107,7 @@ def test_verify_refuses_a_dispatch_that_the_planner_chose(solve):
     assert "the market's own" in market_faults(folder)[0]
 
 
-@pytest.mark.parametrize("days", cases([6, 12, 40], thorough=[12, 40]))
+@pytest.mark.parametrize("days", [6, 12, 40])
 @pytest.mark.thorough
 def test_mini_batches_end_where_whole_gradients_do(solve, days):
     document = congested(0, days, steps=2)

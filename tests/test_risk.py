@@ -66,7 +66,7 @@ def test_bounds_hold_with_limits_and_whole_units(solve, method, seed):
         solve(risky(seed), method, gap=0.001, block_steps=2).assert_brackets(optimum(seed), 0.001)
 
 
-@pytest.mark.parametrize("seed", cases([3, 11, 15, 19], thorough=[11, 15, 19]))
+@pytest.mark.parametrize("seed", [3, 11, 15, 19])
 @pytest.mark.thorough
 def test_the_risk_preference_of_pypsa(solve, tmp_path, seed):
     n = random_network(seed)

@@ -30,8 +30,7 @@ def by_step(monkeypatch):
     return found
 
 
-@pytest.mark.parametrize("seed", cases(range(16), thorough=range(2, 16)))
-@pytest.mark.thorough
+@pytest.mark.parametrize("seed", cases(range(16), thorough=[0, *range(2, 16)]))
 def test_linked_steps_have_the_worst_case_of_enumeration(solve, by_step, seed):
     document = with_sets(small_grid(seed, steps=2), seed)
     tables = document["tables"]
