@@ -110,12 +110,15 @@ def test_tables_can_be_edited_as_pandas_users_do():
         (pd.date_range("2030-01-01", periods=4, freq="15min"), 0.25),
         (pd.date_range("2030-03-31", periods=4, freq="3h", tz="Europe/Paris"), 3),
         (["01/02/2030 00:00", "01/02/2030 02:00", "01/02/2030 04:00", "01/07/2030 00:00"], 2),
+        ([f"13 Jan 2030 {hour}:00" for hour in (0, 6, 12, 18)], 6),
+        (["47496", "47496.041667", "47496.083333", "47496.125"], 1),
+        (["47496", "47496.125", "47496.25", "47496.375"], 3),
         (pd.to_datetime(["2030-01-01", "2030-04-01", "2030-07-01", "2030-10-01"]), 1),
     ],
 )
 def test_times_give_the_steps_their_length(index, hours):
-    one = pd.DataFrame({"sun": 1.0, "need": [1, 2, 3, 4]}, index=index)
-    both = pd.concat({"low": one, "high": 2 * one}, names=["scenario"])
+    one = pd.DataFrame({"sun": 1.0, "need": [1, 2, 3, 4], "Notes": "seen"}, index=index)
+    both = pd.concat({"low": one, "high": one.assign(need=2 * one.need)}, names=["scenario"])
     scenarios = pd.DataFrame({"probability": 0.5}, index=["low", "high"])
     for profiles in (both, both.reset_index("scenario")):
         study = hpc_cep.build(tables(scenarios=scenarios, lines=pd.DataFrame()), profiles)
@@ -145,6 +148,8 @@ def test_overrides_are_python_values():
         (lambda: hpc_cep.build(pd.DataFrame()), "give DataFrames by name"),
         (lambda: hpc_cep.build(tables(), model={"flo": "dc"}), "flo"),
         (lambda: hpc_cep.build(tables(), pd.DataFrame({"sun": [1, None], "need": [1, 2]})), "sun"),
+        (lambda: hpc_cep.build(tables(), pd.DataFrame(1, ["day", "Total"], ["sun", "need"])),
+         "'Total' is no step"),
         (lambda: hpc_cep.load("nowhere.toml"), "nowhere.toml"),
         (lambda: hpc_cep.run(small(), "run", gap=5), "0.005 is 0.5%"),
         (lambda: hpc_cep.run(small(), "run", gap="1%"), "0.005 is 0.5%"),

@@ -15,7 +15,7 @@ from hpc_cep.case.schema import MOST_ROWS, MOST_SCENARIO_STEPS, TABLES, Table
 from hpc_cep.case.settings import ModelSettings
 from hpc_cep.errors import InputError, refuse, suggestion
 
-_REMARKS = ("note", "notes", "comment", "comments", "remarks")
+REMARKS = ("note", "notes", "comment", "comments", "remarks")
 _DTYPES = {"text": object, "series": object, "flag": bool, "number": float, "integer": float}
 
 
@@ -51,7 +51,7 @@ class Draft:
         """Whether `names` are all known and include every required column."""
         known, before, names = TABLES[table].by_name, len(self.faults), list(names)
         for name in names:
-            if name not in known and name.lower() not in _REMARKS:
+            if name not in known and name.lower() not in REMARKS:
                 hint = suggestion(name, known)
                 self.faults.append(f"{origin}, column {name}: {table} has no such column{hint}")
         for column in known.values():

@@ -1,12 +1,13 @@
 """A study's profiles, from CSV files or from the study itself."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from hpc_cep.arrays import Floats
 from hpc_cep.case import cells
-from hpc_cep.case.draft import Draft
+from hpc_cep.case.draft import REMARKS, Draft
 from hpc_cep.case.formula import PROFILE_NAME
 from hpc_cep.errors import InputError, refuse, suggestion
 from hpc_cep.formats.text import Sheet, fold
@@ -14,6 +15,7 @@ from hpc_cep.formats.times import same_times, spacing_hours
 
 AXES = ("scenario", "step")
 GAP = "none"
+_SUMS = "total", "grand total", "sum"
 
 
 def add_profile_sheet(draft: Draft, sheet: Sheet) -> None:
@@ -35,6 +37,8 @@ def add_profile_sheet(draft: Draft, sheet: Sheet) -> None:
         firsts: dict[str, int] = {}
         for row, given in enumerate(sheet.rows):
             firsts.setdefault(given[axes["step"]], row)
+        if (last := list(firsts)[-1]).lower().rstrip("s:") in _SUMS:
+            raise InputError(f"{sheet.origin(firsts[last])}: '{last}' is no step; remove the row")
         if (hours := spacing_hours(list(firsts)) or 1.0) != 1:
             draft.notes.append(
                 f"Each step lasts {hours:g} h, as the profiles' times are that far apart."
@@ -43,12 +47,17 @@ def add_profile_sheet(draft: Draft, sheet: Sheet) -> None:
             draft.add("steps", sheet.origin(row), name=name, hours=hours)
         refuse(draft.faults)
     shape, where = _locate(draft, sheet, axes)
-    columns = [at for at in range(len(sheet.header)) if at not in axes.values()]
+    columns = _profile_columns(sheet, axes.values())
     sheet = sheet.with_decimal_points(columns)
     for at in columns:
         values = np.empty(shape)
         values.flat[where] = read_numbers(sheet, at, draft.faults)
         _add(draft, sheet.header[at], values, f"{sheet.path}, column {sheet.header[at]}")
+
+
+def _profile_columns(sheet: Sheet, keys: Collection[int]) -> list[int]:
+    names = enumerate(sheet.header)
+    return [at for at, name in names if at not in keys and name.lower() not in REMARKS]
 
 
 def read_numbers(sheet: Sheet, at: int, faults: list[str]) -> Floats:
@@ -91,7 +100,7 @@ def add_inline_profile(draft: Draft, name: str, given: Any) -> None:
 
 def _add_yearly_sheet(draft: Draft, sheet: Sheet) -> None:
     key = [*map(fold, sheet.header)].index("year")
-    columns = [at for at in range(len(sheet.header)) if at != key]
+    columns = _profile_columns(sheet, [key])
     sheet = sheet.with_decimal_points(columns)
     for at, name in ((at, sheet.header[at]) for at in columns):
         given = [(row[key].removesuffix(".0"), row[at]) for row in sheet.rows]

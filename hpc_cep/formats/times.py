@@ -9,7 +9,11 @@ import pandas as pd
 
 from hpc_cep.errors import InputError
 
-_DATED = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}")
+_DATED = re.compile(
+    r"\d[-/.]\d{1,2}[-/.]\d|\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*\d{4}",
+    re.IGNORECASE,
+)
+_SERIAL = re.compile(r"[2-7]\d{4}(\.\d+)?")  # a spreadsheet's count of days
 # Steps that are further apart are taken to be samples.
 _LONGEST_HOURS = 24
 
@@ -36,7 +40,10 @@ def same_times(
 
 def spacing_hours(labels: list[str]) -> float | None:
     """The usual time from one to the next, if they have dates and over half follow at that."""
-    if len(labels) < 2 or not all(_DATED.match(label) for label in labels):
+    if all(map(_SERIAL.fullmatch, labels)) and "." in "".join(labels):
+        days = pd.to_datetime([*map(float, labels)], unit="D", origin="1899-12-30")
+        labels = days.round("min").astype(str).tolist()
+    if len(labels) < 2 or not all(_DATED.search(label) for label in labels):
         return None
     found = []
     for times in _readings(labels):
