@@ -4,6 +4,7 @@ import shutil
 from contextlib import suppress
 from itertools import pairwise
 from math import inf
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -28,6 +29,7 @@ from support import (
 
 from hpc_cep.errors import InfeasibleError, InputError, NoPlanError
 from hpc_cep.methods.robust import ccg, hub
+from hpc_cep.methods.robust.hub import Proving, RobustHub
 from hpc_cep.parallel import checkpoint
 from hpc_cep.results.audit import audit
 from hpc_cep.results.export import export
@@ -344,3 +346,14 @@ def test_uncertainty_binds_in_the_examples(name, tmp_path):
     checked = cli("verify", robust)
     assert checked.returncode == 0
     assert ("Every outage was tried" in checked.stdout) == name.startswith("contingency")
+
+
+def test_a_long_proof_stalls_only_if_it_bounds_no_more_parts():
+    hub = SimpleNamespace(_checked=(0.0, np.inf, np.inf), _events=[SimpleNamespace(moves=1)])
+
+    def stalls(seconds, unbounded):
+        trees = [SimpleNamespace(bound=np.inf if k < unbounded else 1.0) for k in range(9)]
+        entry = SimpleNamespace(at_most=np.inf, at_least=5.0)
+        return bool(RobustHub._stall(hub, Proving(entry, trees, np.inf, 5.0, seconds)))
+
+    assert [stalls(400, 8), stalls(900, 3), stalls(1900, 3)] == [False, False, True]

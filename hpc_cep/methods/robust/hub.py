@@ -30,6 +30,7 @@ _RESOLUTION = 2e-9
 _SLICE_SECONDS, _STEP_SECONDS = 2.0, 10.0
 _PATIENCE_SECONDS = 600.0
 _POOR_GAP, _POOR_WAIT = 0.05, 12
+_UNCHECKED = 0.0, inf, inf
 
 
 @dataclass
@@ -67,7 +68,7 @@ class RobustHub:
         )
         self._proving = self._resumed(state["proving"]) if "proving" in state else None
         self._proof_seconds, self._proved_at = state.get("proof_seconds", 0.0), time.monotonic()
-        self._checked, self._round_seconds = (0.0, inf), 0.0
+        self._checked, self._round_seconds = _UNCHECKED, 0.0
         self._set_aside: Proving | None = None
         if not context.board.cuts.mark:
             self._add_floors()
@@ -91,7 +92,7 @@ class RobustHub:
             self._round_seconds = time.monotonic() - began
             if self._context.board.closed or self._context.deadline.passed():
                 return ""
-            self._proving, self._checked = self._next_proof(bool(idle)), (0.0, inf)
+            self._proving, self._checked = self._next_proof(bool(idle)), _UNCHECKED
             if self._proving is None:
                 return idle
         return self._prove(self._proving)
@@ -280,14 +281,19 @@ class RobustHub:
             )
 
     def _stall(self, proving: Proving) -> str:
-        """Each doubling of a long proof's time must take a tenth off what it has left to prove."""
-        (seconds, before), left = self._checked, proving.entry.at_most - proving.entry.at_least
+        """Each doubling of a long proof's time must take a tenth off what it has left to prove.
+
+        While that is infinite, it must bound more parts.
+        """
+        seconds, before, unbounded_before = self._checked
+        left = proving.entry.at_most - proving.entry.at_least
+        unbounded = float(sum(tree.bound == inf for tree in proving.trees))
         # Trying every outage of single blocks gives no bound until it ends, but it does end.
         finite_work = all(not e.moves and len(e.window_steps) == 1 for e in self._events)
         if proving.seconds > max(2 * seconds, _PATIENCE_SECONDS / 2) and not finite_work:
-            if seconds and not left < 0.9 * before:
+            if seconds and not (left < 0.9 * before or unbounded < unbounded_before):
                 return "the proof of the worst case gains too slowly; link fewer steps, by periods"
-            self._checked = proving.seconds, left
+            self._checked = proving.seconds, left, unbounded
         return ""
 
     def _resumed(self, saved: State) -> Proving | None:
