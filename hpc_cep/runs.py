@@ -19,6 +19,7 @@ from hpc_cep.parallel import checkpoint, launcher
 from hpc_cep.parallel.driver import Limits
 from hpc_cep.parallel.team import Team
 from hpc_cep.results import describe, names, sizing
+from hpc_cep.results.reading import read_run
 from hpc_cep.results.summary import Summary
 from hpc_cep.solve.problem import Problem
 
@@ -83,9 +84,7 @@ def start(
 
 
 def resume(team: Team, folder: Path, limits: Limits) -> Summary:
-    if not (folder / names.CASE).is_file():
-        raise InputError(f"{folder}: there is no run to resume: it has no {names.CASE}")
-    return _resume(team, read_stored(folder / names.CASE), folder, limits)
+    return _resume(team, read_run(folder), folder, limits)
 
 
 def start_or_resume(

@@ -157,7 +157,7 @@ def test_overrides_are_python_values():
         (lambda: small().save(QUICKSTART), "cannot be written"),
         (lambda: hpc_cep.run(small(), "run", method="quick"), "choose auto"),
         (lambda: hpc_cep.run(tables(), "run"), "a Study or a path, not a dict"),
-        (lambda: hpc_cep.resume("run"), "no run to resume"),
+        (lambda: hpc_cep.resume("run"), "not a run directory"),
         (lambda: hpc_cep.Result("."), "not a run directory"),
     ],
 )  # fmt: skip

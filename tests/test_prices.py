@@ -99,6 +99,21 @@ def test_a_shared_cap_and_a_held_commitment_give_one_price(solve):
     assert prices(solve(document))["a"].tolist() == approx([200, 200])
 
 
+@pytest.mark.parametrize("method", ["extensive", "benders", "ccg"])
+def test_linked_blocks_are_priced_with_the_commitment_that_was_chosen(solve, method):
+    """Were it relaxed, each MW of coal would bear a hundredth of the no-load cost, and cost 19."""
+    coal = unit("a", 100, 10, co2_t_per_mwh=1, committable=True, min_output=0.1, no_load_cost=900)
+    document = study(
+        generators=[coal, unit("a", 100, 30)],
+        loads=[load("a", "need")],
+        policies=[{"kind": "co2_cap", "value": 150}],
+        steps=[{"period": "one"}, {"period": "two"}],
+        profiles={"need": [80, 20]},
+    )
+    found = prices(solve(document, method, block_steps=1))
+    assert found["a"].tolist() == approx([10, 30])
+
+
 def test_prices_are_not_discounted(solve):
     document = study(
         generators=[unit("a", 100, 20)], loads=[load("a", 10)], model={"discount_rate": 0.1}

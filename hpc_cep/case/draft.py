@@ -1,6 +1,6 @@
 """A case while readers are still adding to it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
@@ -70,16 +70,22 @@ class Draft:
                 f"{self.source}: scenarios times steps exceed the limit of {MOST_SCENARIO_STEPS:,}"
             )
         tables = {name: frame(TABLES[name], rows) for name, rows in self.rows.items()}
-        steps = tables["steps"]
-        steps["weight_hours"] = steps["weight_hours"].fillna(steps["hours"])
-        steps["policy_hours"] = steps["policy_hours"].fillna(steps["weight_hours"])
         settings = ModelSettings(**self.settings)
-        if settings.lost_load_cost is not None:
-            loads = tables["loads"]
-            loads["lost_load_cost"] = loads["lost_load_cost"].fillna(settings.lost_load_cost)
+        for table, column, given in fallbacks(tables, settings):
+            tables[table][column] = tables[table][column].fillna(given)
         case = Case(tables, dict(self.profiles), settings, tuple(dict.fromkeys(self.notes)))
         checks.check(case, self.source)
         return case
+
+
+def fallbacks(
+    tables: Mapping[str, pd.DataFrame], settings: ModelSettings
+) -> Iterator[tuple[str, str, Any]]:
+    """The columns whose blanks follow other values, and those values. Fill them in this order."""
+    yield "steps", "weight_hours", tables["steps"]["hours"]
+    yield "steps", "policy_hours", tables["steps"]["weight_hours"]
+    if settings.lost_load_cost is not None:
+        yield "loads", "lost_load_cost", settings.lost_load_cost
 
 
 def frame(table: Table, rows: list[dict[str, Any]]) -> pd.DataFrame:

@@ -10,6 +10,7 @@ import tomli_w
 
 from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case, Study, profiles_used
+from hpc_cep.case.draft import fallbacks
 from hpc_cep.case.formula import Formula
 from hpc_cep.case.schema import TABLES, Column
 from hpc_cep.errors import InputError
@@ -52,15 +53,9 @@ def write_study(study: Study, folder: Path) -> None:
 def as_given(case: Case, table: str) -> dict[str, Any]:
     """By column. A value that a blank would give is NaN, so that it still follows after an edit."""
     columns = {c.name: case.column(table, c.name) for c in TABLES[table].columns}
-    follows: dict[str, dict[str, Any]] = {
-        "steps": {
-            "policy_hours": columns.get("weight_hours"),
-            "weight_hours": columns.get("hours"),
-        },
-        "loads": {"lost_load_cost": case.settings.lost_load_cost},
-    }
-    for name, leader in follows.get(table, {}).items():
-        columns[name] = np.where(columns[name] == leader, np.nan, columns[name])
+    for own, name, given in fallbacks(case.tables, case.settings):
+        if own == table:
+            columns[name] = np.where(columns[name] == given, np.nan, columns[name])
     return columns
 
 

@@ -15,6 +15,7 @@ from hpc_cep.results import names
 from hpc_cep.results.audit import operated, read_result
 from hpc_cep.results.audit.plan import read_plan
 from hpc_cep.results.audit.totals import scenario_totals
+from hpc_cep.results.colours import BLUE, GREEN, ORANGE
 from hpc_cep.results.reading import read_json
 
 PENALTY, TAX = "penalty", "tax"
@@ -39,10 +40,10 @@ class Curve:
 
 
 _CURVES = (
-    Curve(PENALTY, "levelised_cost", "Penalty in the plan", "#2a66b8"),
-    Curve(PENALTY, "levelised_cost_without_payments", "Penalty, without payments", "#2a66b8"),
-    Curve(TAX, "levelised_cost", "Tax, with its payments", "#e8833a"),
-    Curve(TAX, "levelised_cost_without_payments", "Tax, without its payments", "#2f9461"),
+    Curve(PENALTY, "levelised_cost", "Penalty in the plan", BLUE),
+    Curve(PENALTY, "levelised_cost_without_payments", "Penalty, without payments", BLUE),
+    Curve(TAX, "levelised_cost", "Tax, with its payments", ORANGE),
+    Curve(TAX, "levelised_cost_without_payments", "Tax, without its payments", GREEN),
 )
 
 

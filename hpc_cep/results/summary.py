@@ -45,15 +45,13 @@ def _write(driver: Driver, ending: Ending, folder: Path) -> Summary:
             totals, more = write_market_plan(folder, problem, driver.hub, board)
         else:
             operations = context.pool.operate(board.best, board.commitment)
-            totals = write_plan(folder, problem, board.best, operations, None, board.commitment)
+            totals = write_plan(folder, problem, board.best, operations)
         if isinstance(driver.hub, Coordinator):
             more = {"areas": _areas(driver.hub)}
         elif totals.lines_kept is not None and context.settings.method != "extensive":
             more = {"network": _network(problem.case, totals.lines_kept)}
         objective = sum(totals.costs.values())
-        board.offer(
-            board.best, objective, board.commitment
-        )  # which refuses a cost that is below the bound
+        board.offer(board.best, objective, board.commitment)  # it refuses a cost below the bound
         outcome = {"costs": totals.costs, "emissions_t": totals.emissions_t} | more
         outcome |= {"tranches": totals.tranches} if totals.tranches else {}
         outcome |= {"years": totals.years} if totals.years else {}

@@ -40,9 +40,7 @@ def write_robust_plan(
             yield from outcome.operations
 
     robust = is_robust(problem.case)
-    totals = write_plan(
-        folder, problem, point, operations(), course if robust else None, board.commitment
-    )
+    totals = write_plan(folder, problem, point, operations(), course if robust else None)
     _write_ranking(folder / names.RANKING, problem, hub.ranking(), point)
     if not robust:
         return totals, {}

@@ -3,7 +3,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import isfinite
 from pathlib import Path
 from typing import Any
@@ -27,7 +27,7 @@ from hpc_cep.model.ties import SCHEDULE
 from hpc_cep.results import names
 from hpc_cep.results.routes import route_features
 from hpc_cep.solve.block import Operation
-from hpc_cep.solve.prices import is_linked, joint_prices
+from hpc_cep.solve.prices import can_price_jointly, is_linked, joint_prices
 from hpc_cep.solve.problem import Problem
 
 
@@ -50,7 +50,6 @@ def write_plan(
     point: Floats,
     operations: Iterable[Operation],
     course: Course | None = None,
-    commitment: Floats | None = None,
 ) -> Totals:
     """Write plan.csv, operation.h5 and, where they apply, service.csv and routes.geojson.
 
@@ -65,11 +64,10 @@ def write_plan(
     with hdf5.writing(folder / names.OPERATION) as file:
         _lay_out(file, case)
         linked = is_linked(problem)
-        joint = joint_prices(problem, point, commitment) if linked and course is None else None
-        file[names.PRICES].attrs[names.BY_BLOCK] = int(linked and joint is None)
+        jointly, commitments = linked and course is None and can_price_jointly(problem), {}
         for operation in operations:
-            if joint is not None:
-                operation = replace(operation, prices=joint[operation.block])
+            if jointly:
+                commitments[operation.block] = operation.commitment
             hdf5.require_room(file)
             span, weight = layout.spans[operation.block], float(problem.weight[operation.block])
             _store(file, case, span, operation)
@@ -81,6 +79,8 @@ def write_plan(
             emissions[span.year] += weight * operation.emissions_t
             mwh = case.column("steps", "policy_hours")[span.steps] @ operation.variables["unserved"]
             np.add.at(unserved[span.year, span.scenario], flexible_slices(case)[1], mwh)
+        repriced = jointly and _price_jointly(file, problem, point, commitments)
+        file[names.PRICES].attrs[names.BY_BLOCK] = int(linked and not repriced)
         for dataset, table in names.CALENDAR_DATASETS.items():
             if table in layout.calendars:
                 file[dataset] = point[layout.calendars[table].real]
@@ -158,10 +158,26 @@ def _store(file: Any, case: Case, span: Span, operation: Operation) -> None:
                 values = np.sqrt(values.clip(min=0) / case.settings.base_mva)
             file[dataset][span.scenario, span.steps] = values
     if operation.prices is not None:
-        in_money = case.settings.objective == "cost"
-        hours = case.derived(cost_hours) if in_money else case.column("steps", "policy_hours")
-        hours = np.where(hours[span.steps] > 0, hours[span.steps], np.nan)
-        file[names.PRICES][span.scenario, span.steps] = operation.prices / hours[:, None] + 0.0
+        _store_prices(file, case, span, operation.prices)
+
+
+def _store_prices(file: Any, case: Case, span: Span, prices: Floats) -> None:
+    in_money = case.settings.objective == "cost"
+    hours = case.derived(cost_hours) if in_money else case.column("steps", "policy_hours")
+    hours = np.where(hours[span.steps] > 0, hours[span.steps], np.nan)
+    file[names.PRICES][span.scenario, span.steps] = prices / hours[:, None] + 0.0
+
+
+def _price_jointly(
+    file: Any, problem: Problem, point: Floats, commitments: dict[int, Floats]
+) -> bool:
+    """The blocks' own prices stand if this fails."""
+    commitment = np.concatenate([commitments[block] for block in range(problem.blocks)])
+    if (joint := joint_prices(problem, point, commitment)) is None:
+        return False
+    for span, prices in zip(problem.layout.spans, joint, strict=True):
+        _store_prices(file, problem.case, span, prices)
+    return True
 
 
 def _require(file: Any, case: Case, dataset: str, blank: float = 0.0) -> None:

@@ -48,6 +48,7 @@ class Operation:
 
     `lines_kept` are those whose limits it was solved with, if the others were left out.
     `prices` are what one more MW would add to its cost, by step and bus.
+    `commitment` are its whole numbers, unless its steps were solved side by side.
     """
 
     block: int
@@ -56,11 +57,13 @@ class Operation:
     emissions_t: float
     lines_kept: Ints | None = None
     prices: Floats | None = None
+    commitment: Floats = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def of(cls, instance: Instance, values: Floats) -> "Operation":
         costs, emissions = instance.cost_parts(values), instance.emissions_t(values)
-        return cls(instance.block, instance.shape.arrays(values), costs, emissions)
+        arrays, whole = instance.shape.arrays(values), values[instance.shape.commitment]
+        return cls(instance.block, arrays, costs, emissions, commitment=whole)
 
 
 @dataclass

@@ -21,17 +21,19 @@ def is_linked(problem: Problem) -> bool:
     return problem.blocks > 1 and problem.width > problem.plan_size
 
 
-def joint_prices(problem: Problem, point: Floats, commitment: Floats | None) -> list[Floats] | None:
-    """By block, as `Block.prices` gives them. None if that is too much work, or under CVaR."""
+def can_price_jointly(problem: Problem) -> bool:
+    """Not if that is too much work, or under CVaR."""
     entries = problem.blocks * problem.instance(0).shape.matrix.nnz
-    if entries > _MOST_ENTRIES or problem.case.settings.risk_weight:
-        return None
+    return entries <= _MOST_ENTRIES and not problem.case.settings.risk_weight
+
+
+def joint_prices(problem: Problem, point: Floats, commitment: Floats) -> list[Floats] | None:
+    """By block, as `Block.prices` gives them. None if the solve fails or takes too long."""
     form = extensive_form(problem)
     held = np.flatnonzero((np.arange(problem.width) < problem.plan_size) | problem.whole)
     program = fixed(replace(form.program, whole=None), held, point[held])
-    if commitment is not None:
-        columns = form.commitment_columns()
-        program = fixed(program, columns[columns >= 0], commitment[columns >= 0])
+    columns = form.commitment_columns()
+    program = fixed(program, columns[columns >= 0], commitment[columns >= 0])
     starts, share = (
         list(zip(form.instances, form.row_starts, strict=True)),
         np.ones(len(program.row_lower)),

@@ -10,6 +10,7 @@ import pandas as pd
 from hpc_cep.case.contingencies import BRANCHES
 from hpc_cep.case.reactive import is_ac
 from hpc_cep.results import names, wording
+from hpc_cep.results.colours import BLUE, GREEN, GREY, ORANGE
 from hpc_cep.results.frontier import curves
 from hpc_cep.results.reading import read_csv, read_table
 from hpc_cep.results.report.grid import Map
@@ -29,7 +30,7 @@ from hpc_cep.results.report.page import (
     rounded,
     series,
 )
-from hpc_cep.results.report.views import BLUE, GREEN, GREY, NEW, ORANGE
+from hpc_cep.results.report.views import NEW
 
 _MOST_BARS = 30
 _RED = "#d21f3c"

@@ -10,6 +10,7 @@ from hpc_cep.case.case import Case
 from hpc_cep.case.uncertainty import is_robust
 from hpc_cep.case.years import is_dated, years
 from hpc_cep.results import names
+from hpc_cep.results.colours import BLUE, GREEN, GREY, ORANGE
 from hpc_cep.results.reading import read_csv
 from hpc_cep.results.report.grid import BRANCHES, Map
 from hpc_cep.results.report.outcome import Outcome, objective_unit
@@ -26,7 +27,6 @@ from hpc_cep.results.report.page import (
 )
 from hpc_cep.results.report.technologies import SUPPLY
 
-BLUE, ORANGE, GREEN, GREY = "#2a66b8", "#e8833a", "#2f9461", "#7c8896"
 NEW = "new branch", "#79b4f2"
 _REINFORCED, _CLOSED, _LOAD = ("reinforced", "#8fd6ae"), ("closed or reduced", "#1d2733"), "#7d3cb5"
 _MOST_POINTS = 1500
