@@ -29,7 +29,7 @@ from support import (
 
 from hpc_cep.errors import InfeasibleError, InputError, NoPlanError
 from hpc_cep.methods.robust import ccg, hub
-from hpc_cep.methods.robust.hub import Proving, RobustHub
+from hpc_cep.methods.robust.hub import Progress, Proving, RobustHub
 from hpc_cep.parallel import checkpoint
 from hpc_cep.results.audit import audit
 from hpc_cep.results.export import export
@@ -349,7 +349,7 @@ def test_uncertainty_binds_in_the_examples(name, tmp_path):
 
 
 def test_a_long_proof_stalls_only_if_it_bounds_no_more_parts():
-    hub = SimpleNamespace(_checked=(0.0, np.inf, np.inf), _events=[SimpleNamespace(moves=1)])
+    hub = SimpleNamespace(_checked=Progress(), _events=[SimpleNamespace(moves=1)])
 
     def stalls(seconds, unbounded):
         trees = [SimpleNamespace(bound=np.inf if k < unbounded else 1.0) for k in range(9)]

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from math import inf, isfinite
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -30,7 +30,14 @@ _RESOLUTION = 2e-9
 _SLICE_SECONDS, _STEP_SECONDS = 2.0, 10.0
 _PATIENCE_SECONDS = 600.0
 _POOR_GAP, _POOR_WAIT = 0.05, 12
-_UNCHECKED = 0.0, inf, inf
+
+
+class Progress(NamedTuple):
+    """Where a proof stood when it was last checked for a stall."""
+
+    seconds: float = 0.0
+    left: float = inf
+    unbounded: float = inf
 
 
 @dataclass
@@ -68,7 +75,7 @@ class RobustHub:
         )
         self._proving = self._resumed(state["proving"]) if "proving" in state else None
         self._proof_seconds, self._proved_at = state.get("proof_seconds", 0.0), time.monotonic()
-        self._checked, self._round_seconds = _UNCHECKED, 0.0
+        self._checked, self._round_seconds = Progress(), 0.0
         self._set_aside: Proving | None = None
         if not context.board.cuts.mark:
             self._add_floors()
@@ -92,7 +99,7 @@ class RobustHub:
             self._round_seconds = time.monotonic() - began
             if self._context.board.closed or self._context.deadline.passed():
                 return ""
-            self._proving, self._checked = self._next_proof(bool(idle)), _UNCHECKED
+            self._proving, self._checked = self._next_proof(bool(idle)), Progress()
             if self._proving is None:
                 return idle
         return self._prove(self._proving)
@@ -285,15 +292,15 @@ class RobustHub:
 
         While that is infinite, it must bound more parts.
         """
-        seconds, before, unbounded_before = self._checked
+        before = self._checked
         left = proving.entry.at_most - proving.entry.at_least
         unbounded = float(sum(tree.bound == inf for tree in proving.trees))
         # Trying every outage of single blocks gives no bound until it ends, but it does end.
         finite_work = all(not e.moves and len(e.window_steps) == 1 for e in self._events)
-        if proving.seconds > max(2 * seconds, _PATIENCE_SECONDS / 2) and not finite_work:
-            if seconds and not (left < 0.9 * before or unbounded < unbounded_before):
+        if proving.seconds > max(2 * before.seconds, _PATIENCE_SECONDS / 2) and not finite_work:
+            if before.seconds and not (left < 0.9 * before.left or unbounded < before.unbounded):
                 return "the proof of the worst case gains too slowly; link fewer steps, by periods"
-            self._checked = proving.seconds, left, unbounded
+            self._checked = Progress(proving.seconds, left, unbounded)
         return ""
 
     def _resumed(self, saved: State) -> Proving | None:

@@ -8,6 +8,7 @@ from hpc_cep.arrays import Floats, Ints
 from hpc_cep.case.case import Case
 from hpc_cep.case.years import years
 from hpc_cep.results.audit.operation import TOLERANCE_MW, Operated
+from hpc_cep.results.colours import RED
 from hpc_cep.results.report.page import Spec, rounded
 from hpc_cep.results.report.technologies import Technologies
 
@@ -15,7 +16,7 @@ from hpc_cep.results.report.technologies import Technologies
 MOST_VALUES = 700_000
 _FEWEST_DAYS, _DAY_HOURS, _SHORT_DAY, _LONG_DAY = 14, 24, 4, 288
 _FURTHER = {
-    "stores": "#8fd19e", "tranches not served": "#c9a0dc", "lost load": "#d21f3c",
+    "stores": "#8fd19e", "tranches not served": "#c9a0dc", "lost load": RED,
     "losses and conversion": "#d5dae0",
 }  # fmt: skip
 

@@ -10,7 +10,7 @@ import pandas as pd
 from hpc_cep.case.contingencies import BRANCHES
 from hpc_cep.case.reactive import is_ac
 from hpc_cep.results import names, wording
-from hpc_cep.results.colours import BLUE, GREEN, GREY, ORANGE
+from hpc_cep.results.colours import BLUE, GREEN, GREY, ORANGE, RED
 from hpc_cep.results.frontier import curves
 from hpc_cep.results.reading import read_csv, read_table
 from hpc_cep.results.report.grid import Map
@@ -33,7 +33,6 @@ from hpc_cep.results.report.page import (
 from hpc_cep.results.report.views import NEW
 
 _MOST_BARS = 30
-_RED = "#d21f3c"
 _DOLLARS = partial(amount, unit="$")
 
 
@@ -96,9 +95,9 @@ def _worst_case(outcome: Outcome) -> Section | None:
         mw = group["mw"].abs().max() if "outage" not in event else 0.0
         note = f"{name}: {event}{f' of up to {number(mw)} MW' * bool(mw)}, in {steps:,} steps"
         if table in BRANCHES:
-            own.stroke(("branch out", _RED), table, row, note)
+            own.stroke(("branch out", RED), table, row, note)
             continue
-        key = {"lost load": (event, _RED), "demand": ("demand deviates", ORANGE)}.get(event)
+        key = {"lost load": (event, RED), "demand": ("demand deviates", ORANGE)}.get(event)
         key = key or (("supply deviates", BLUE) if mw else ("generator out", "#1d2733"))
         own.mark(key, case.buses_of(table)[row], mw, note)
     is_deviation = ~events["event"].isin(["outage", "second outage", "lost load"])

@@ -9,6 +9,7 @@ import numpy as np
 from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
 from hpc_cep.results.audit.plan import Plan
+from hpc_cep.results.colours import BLUE, ORANGE
 
 SUPPLY = "generators", "storage", "demand_side", "deferrable_loads"
 """The tables whose capacity, in MW, can meet demand."""
@@ -20,9 +21,9 @@ _PLAIN = {
 }  # fmt: skip
 _DEMAND_SIDE = {"efficiency": "efficiency", "generation": "distributed generation"}
 _USUAL = {
-    r"solar|pv|\bsun": "#f2c230", "wind": "#4bb3c4", "hydro|ror|water": "#2a66b8",
+    r"solar|pv|\bsun": "#f2c230", "wind": "#4bb3c4", "hydro|ror|water": BLUE,
     "nuclear": "#8a5fc0", "coal|lignite": "#55504b", "oil|diesel": "#9c5b3b",
-    r"gas|\bng\b|cgt|peak": "#e8833a", "batter|stor": "#4fa860", "demand|defer": "#d873ab",
+    r"gas|\bng\b|cgt|peak": ORANGE, "batter|stor": "#4fa860", "demand|defer": "#d873ab",
     OTHER: "#b4bcc6",
 }  # fmt: skip
 _SPARE = (
