@@ -1,6 +1,7 @@
-"""How plans are found: mixtures that meet the limits, and moves of one unit."""
+"""How plans are found: mixtures that meet the limits, moves of one unit, and further dives."""
 
 import numpy as np
+import pytest
 from pytest import approx
 from support import load, problem_of, study, unit
 
@@ -9,7 +10,8 @@ from hpc_cep.methods.repair import History
 from hpc_cep.parallel.roles import Trial
 from hpc_cep.solve.clock import NO_DEADLINE
 from hpc_cep.solve.cuts import Cuts
-from hpc_cep.solve.master import Master
+from hpc_cep.solve.master import Answer, Master
+from hpc_cep.solve.program import Status
 
 
 def history(*trials):
@@ -45,3 +47,21 @@ def test_neighbours_come_in_order_of_saving_and_only_once():
     moves = [neighbours.best(problem, master, plan, 50, NO_DEADLINE) for _ in range(4)]
     assert [move.tolist() for move in moves[:3]] == [[0, 1, 1], [0, 0, 0], [1, 0, 1]]
     assert moves[3] is None
+
+
+@pytest.mark.parametrize("method", ["benders", "ph"])
+def test_a_further_dive_finds_what_no_single_move_can(solve, monkeypatch, method):
+    # The relaxation builds 1.1 large units, and the dive rounds that to one and a small one, for
+    # 150. Two large ones cost 140, and the master over whole numbers never finds anything.
+    def candidate(name, mw, cost):
+        return unit("a", 0, name=name, max_new_mw=2 * mw, unit_mw=mw, capital_cost=cost / mw)
+
+    monkeypatch.setattr(Master, "minimise_whole", lambda *_: Answer(Status.STOPPED))
+    case = study(
+        generators=[candidate("large", 70, 70), candidate("small", 35, 80)],
+        loads=[load("a", 77)],
+        model={"lost_load_cost": 100},
+    )
+    # The bound stays at 77, so this gap tells 140 from 150.
+    result = solve(case, method, gap=0.46, max_iterations=200)
+    assert (result.objective, result.built) == (approx(140), {"large": 140, "small": 0})

@@ -26,6 +26,7 @@ _DIVE_SHARE = 1 / 3
 _NEARLY_WHOLE = 0.03
 _FIRST_SLICE_SECONDS = 2.0
 _MOST_FRUITLESS = 3
+_NONE = np.empty(0, int)
 
 
 class Stage(IntEnum):
@@ -45,7 +46,7 @@ class PlanSearch:
 
     So the search dives from the relaxed optimum, and moves a unit at a time while that pays. Then
     it alternates between the master's choice near the best plan and its choice anywhere. The last
-    is what closes the gap in the end.
+    is what closes the gap in the end. Whenever it runs out of time, the search dives again.
     """
 
     def __init__(self, problem: Problem, master: Master, state: State) -> None:
@@ -56,6 +57,7 @@ class PlanSearch:
         self._look_near, self._fruitless = state.get("look_near", False), state.get("fruitless", 0)
         self._round_below = state.get("round_below", inf)
         self._neighbours = Neighbours(**state.get("neighbours", {}))
+        self._dive_due, self._undone = state.get("dive_due", False), state.get("undone", _NONE)
         self.lower = -inf
         """A proven bound on the whole problem."""
         self.descent = (
@@ -72,6 +74,8 @@ class PlanSearch:
             "look_near": self._look_near,
             "fruitless": self._fruitless,
             "round_below": self._round_below,
+            "dive_due": self._dive_due,
+            "undone": self._undone,
             "neighbours": asdict(self._neighbours),
             "descent": self.descent.state(),
         }
@@ -85,6 +89,8 @@ class PlanSearch:
         While the search is relaxed, the point lies close to `hint` if that is promising.
         """
         upper, best, target = aim.cost, aim.point, aim.gap
+        if self.stage is Stage.WAITING:
+            self._dive_again(best, deadline)
         while self.stage < Stage.WAITING and not deadline.passed():
             descent = self.descent
             ceiling = upper if self.stage is Stage.POLISH else inf
@@ -108,7 +114,7 @@ class PlanSearch:
 
     def take(self, candidate: Floats | None, final: bool) -> None:
         """Go on from the master's choice. If it is not `final`, more time might change it."""
-        self._fruitless = self._fruitless + 1 if final else 0
+        self._fruitless, self._dive_due = self._fruitless + 1 if final else 0, not final
         if self._fruitless > _MOST_FRUITLESS:
             self.stage = Stage.EXHAUSTED
         elif candidate is None:
@@ -147,7 +153,7 @@ class PlanSearch:
         descent = self.descent
         if not self._problem.whole.any() or self.lower == inf:
             self.stage = Stage.EXHAUSTED
-        elif self.stage < Stage.POLISH and descent.bound < inf:
+        elif self.stage < Stage.POLISH and descent.bound < upper:
             self._dive(deadline)
         else:
             if descent.steps and not descent.stalled:
@@ -160,6 +166,8 @@ class PlanSearch:
                 if move is not None:
                     self._polish(move)
                     return
+            if self._dive_again(best, deadline):
+                return
             self._look_near = not self._look_near
             if not self._look_near and best is not None:
                 near = self._near(best, target, deadline)
@@ -176,7 +184,7 @@ class PlanSearch:
         free = np.flatnonzero(problem.whole & (lower < upper))
         fraction = abs(centre - centre.round())
         loose = free[fraction[free] > _NEARLY_WHOLE]
-        stake = fraction * np.maximum(abs(problem.cost), 1e-9 * problem.money)
+        stake = _stakes(problem, fraction)
         chosen = loose[np.argsort(-stake[loose])][: ceil(_DIVE_SHARE * len(loose))]
         for column in chosen:
             values = {}
@@ -188,6 +196,31 @@ class PlanSearch:
             self._polish(centre.clip(lower, upper))
         else:
             self.stage, self.descent = Stage.DIVE, descent.within(Box(lower, upper), centre)
+
+    def _dive_again(self, best: Floats | None, deadline: Deadline) -> bool:
+        """Among the plans from `best` to the relaxed optimum, with their dearest difference undone.
+
+        A large unit draws other builds after it, so no single move can take it back. Each column
+        is undone once.
+        """
+        due, self._dive_due = self._dive_due, False
+        whole, box = self._problem.whole, self._master.box
+        relaxed = self._master.minimise(box, deadline=deadline).point if due else None
+        if best is None or relaxed is None:
+            return False
+        apart = np.where(whole & (abs(relaxed - best) > _NEARLY_WHOLE), relaxed - best, 0.0)
+        stake = _stakes(self._problem, apart)
+        stake[self._undone] = 0
+        if not stake[column := int(stake.argmax())]:
+            return False
+        self._undone = np.r_[self._undone, column]
+        beyond = best + np.sign(apart) * np.ceil(abs(apart) - _NEARLY_WHOLE)
+        lower = np.where(whole, np.minimum(best, beyond), box.lower)
+        upper = np.where(whole, np.maximum(best, beyond), box.upper)
+        lower[column] = upper[column] = best[column] + np.sign(apart[column])
+        self.stage = Stage.DIVE
+        self.descent = self.descent.within(Box(lower, upper), best.clip(lower, upper))
+        return True
 
     def _near(self, best: Floats, target: float, deadline: Deadline) -> Answer:
         problem = self._problem
@@ -223,6 +256,10 @@ def best_anywhere(
     """The master's choice among all whole plans with its bound, and whether that is final."""
     answer = master.minimise_whole(master.box, target / 4, deadline.within(_slice(asked)), best)
     return answer, answer.status is not Status.STOPPED
+
+
+def _stakes(problem: Problem, units: Floats) -> Floats:
+    return abs(units) * np.maximum(abs(problem.cost), 1e-9 * problem.money)
 
 
 def _slice(asked: int) -> float:

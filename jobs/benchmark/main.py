@@ -98,7 +98,7 @@ def with_scenarios(bench: Bench) -> Iterator[Row]:
         "The same, `benders` to 0.5%", bench.ours(FOUR, 0.005), "PyPSA", bench.pypsa(FOUR), None
     )
 
-    ours, other = (bench.ours(WHOLE, 0.02, method) for method in ("ph", "benders"))
+    ours, other = (bench.ours(WHOLE, 0.02, method, seconds=1200) for method in ("ph", "benders"))
     peer = bench.pypsa(WHOLE, 10 * ours.seconds)
     met = ours.finished and ours.seconds <= 300 and (peer.gap is None or ours.gap < peer.gap)
     yield (

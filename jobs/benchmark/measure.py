@@ -52,11 +52,18 @@ class Bench:
         folder.mkdir(parents=True, exist_ok=True)
 
     def ours(
-        self, case: Case, gap: float, method: str = "auto", ranks: int = 2, again: int = 0
+        self,
+        case: Case,
+        gap: float,
+        method: str = "auto",
+        ranks: int = 2,
+        again: int = 0,
+        seconds: float = _LONGEST_SECONDS - 100,
     ) -> Run:
         def measure(name: str) -> Run:
             out = self._fresh(name)
             words = ["run", self._file(case), "--out", out, "--gap", gap, "--method", method]
+            words += ["--time-limit", seconds]
             run = self._timed(name, [*_launcher(ranks), "-m", "hpc_cep", *words])
             self._timed(f"{name}-verify", [sys.executable, "-m", "hpc_cep", "verify", out])
             summary = json.loads((out / "summary.json").read_text(encoding="utf-8"))
