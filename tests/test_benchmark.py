@@ -1,4 +1,4 @@
-"""The benchmark's cases, its recorder and its simulation. Nothing here is timed."""
+"""The benchmarks: their cases, recorder, simulation and peers. Nothing here is timed."""
 
 import sys
 
@@ -61,3 +61,14 @@ def test_the_cases_are_as_described(data):
     assert generators.loc["107 new CC", "marginal_cost"] == approx(3 + 6.4 * 3.887 * 0.9124)
     assert generators.loc["107 new CC", "p_nom_mod"] == 350
     assert (network.lines["s_nom_mod"] == network.lines["s_nom"]).all()
+
+
+def test_the_siting_job_compares_a_step_with_clarabel(tmp_path):
+    script = (
+        "import sys, main\n"
+        "folder = main.Bench(main.Path(sys.argv[1]), None).run(14, 30, 0.01)['folder']\n"
+        "print(main.one_step(folder))"
+    )
+    done = cli(tmp_path, program=["-c", script], cwd=ROOT / "jobs" / "siting")
+    assert done.returncode == 0, done.stderr
+    assert float(done.stdout.split()[-1]) < 1e-6

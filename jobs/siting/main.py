@@ -20,7 +20,7 @@ from cases import Grid, siting_study
 from hpc_cep.formats.study_writer import write_study
 from hpc_cep.methods.mcts.hub import priority_tree
 from hpc_cep.results.audit import read_result
-from hpc_cep.solve import interior
+from hpc_cep.solve import conic
 from hpc_cep.solve.clock import NO_DEADLINE
 from hpc_cep.solve.extensive import extensive_form
 from hpc_cep.solve.problem import Problem
@@ -116,7 +116,7 @@ def one_step(folder: Path) -> str:
         )  # fmt: skip
         whole = _with_bounds(whole)
         began = time.perf_counter()
-        x = interior._by_clarabel(whole, NO_DEADLINE).x
+        x = conic.solve(whole, NO_DEADLINE).x
         theirs, total = (
             theirs + time.perf_counter() - began,
             total + whole.objective(x) * form.money,
