@@ -169,9 +169,8 @@ class Invocation:
     ) -> Summary:
         with reporting(folder) as progress:
             keeper = Keeper(folder, stored_digest(folder / names.CASE), self.guard)
-            driver = Driver(
-                self.team, study, choice.hub(study.solve.method, study.case), keeper, self.limits
-            )
+            hub = choice.hub(study.solve.method, study.case)
+            driver = Driver(self.team, study, hub, keeper, self.limits, choice.relaxation)
             if begin is not None:
                 begin(driver)
             progress.begin(driver.board)

@@ -14,12 +14,12 @@ from hpc_cep.methods import choice
 from hpc_cep.methods.spokes import LagrangianSpoke
 from hpc_cep.parallel.board import Board
 from hpc_cep.solve.block import Block, Outcome
-from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.cuts import CutLog
 from hpc_cep.solve.extensive import extensive_form
 from hpc_cep.solve.master import Answer
-from hpc_cep.solve.program import Status
 from hpc_cep.solve.solvers import solve as solve_program
+from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.program import Status
 
 STORING = 24  # a seed with two stores, three scenarios and no price on lost load
 

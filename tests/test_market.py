@@ -18,10 +18,10 @@ from hpc_cep.parallel.driver import Limits
 from hpc_cep.parallel.team import Team
 from hpc_cep.results.audit import audit
 from hpc_cep.results.market import market_faults
-from hpc_cep.solve.clock import NO_DEADLINE
 from hpc_cep.solve.market.dispatch import Dispatch
 from hpc_cep.solve.robust.parts import parts
 from hpc_cep.solve.robust.recourse import Recourse
+from hpc_cep.solvers.clock import NO_DEADLINE
 
 
 def with_model(document, **settings):

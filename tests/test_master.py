@@ -11,12 +11,12 @@ from support import Result, cli, problem_of, write_study
 
 from hpc_cep.parallel.crew import piece_count
 from hpc_cep.solve.barrier import Barrier
-from hpc_cep.solve.clock import NO_DEADLINE
 from hpc_cep.solve.cut_model import CutModel
 from hpc_cep.solve.cuts import Cuts
-from hpc_cep.solve.dissection import FAN_OUT
-from hpc_cep.solve.fronts import EVERYONE
 from hpc_cep.solve.master import Box, Master
+from hpc_cep.solvers.clock import NO_DEADLINE
+from hpc_cep.solvers.dissection import FAN_OUT
+from hpc_cep.solvers.fronts import EVERYONE
 
 
 class Threads:

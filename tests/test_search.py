@@ -8,10 +8,10 @@ from support import load, problem_of, study, unit
 from hpc_cep.methods.neighbours import Neighbours
 from hpc_cep.methods.repair import History
 from hpc_cep.parallel.roles import Trial
-from hpc_cep.solve.clock import NO_DEADLINE
 from hpc_cep.solve.cuts import Cuts
 from hpc_cep.solve.master import Answer, Master
-from hpc_cep.solve.program import Status
+from hpc_cep.solvers.clock import NO_DEADLINE
+from hpc_cep.solvers.program import Status
 
 
 def history(*trials):

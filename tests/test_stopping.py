@@ -30,9 +30,9 @@ from hpc_cep.parallel.driver import Limits
 from hpc_cep.parallel.team import Team
 from hpc_cep.runs import start
 from hpc_cep.solve import apart
-from hpc_cep.solve.clock import Deadline
-from hpc_cep.solve.program import Program, Status
 from hpc_cep.solve.solvers import solve
+from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.program import Program, Status
 
 PAUSING = (ROOT / "tests" / "pausing.py",)
 

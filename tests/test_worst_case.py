@@ -8,11 +8,11 @@ from oracle import Oracle
 from robust_cases import KINDS, robust_study, small_grid, with_sets
 from support import cases, problem_of
 
-from hpc_cep.solve.clock import NO_DEADLINE
 from hpc_cep.solve.robust import linked, proof
 from hpc_cep.solve.robust.climb import search
 from hpc_cep.solve.robust.in_turn import recourse_of
 from hpc_cep.solve.robust.parts import parts
+from hpc_cep.solvers.clock import NO_DEADLINE
 
 
 @pytest.fixture(autouse=True)

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, get_args
 from pydantic import BaseModel, ConfigDict, Field
 
 MethodName = Literal[
-    "auto", "extensive", "benders", "ph", "mcts", "ccg", "surrogate", "gradient", "admm"
+    "auto", "extensive", "barrier", "benders", "ph", "mcts", "ccg", "surrogate", "gradient", "admm"
 ]
 METHODS: tuple[str, ...] = get_args(MethodName)
 ROBUST = "ccg", "surrogate"
@@ -166,6 +166,13 @@ class SolveSettings(Section):
         description="The spokes that `ph` uses. Without `cut`, `mcts` is a plain tree search, and "
         "`surrogate` goes by its network alone. With whole commitment, `benders` uses "
         "`lagrangian`.",
+    )
+    relaxation: Literal["auto", "barrier", "cuts"] = Field(
+        "auto",
+        description="How `benders` and `ph` solve the problem without its whole numbers: by the "
+        "`barrier` method, from whose cuts and point they go on, or by their own `cuts` alone. "
+        "With `auto`, by whichever is estimated to be quicker, and by the barrier method if cuts "
+        "make no progress.",
     )
     nested: bool = Field(
         False,

@@ -6,7 +6,7 @@ from hpc_cep.case.settings import SolveSettings
 from hpc_cep.methods.committing import Committer, WholeLagrangianSpoke
 from hpc_cep.methods.search import PlanSearch, Stage, best_anywhere
 from hpc_cep.parallel.blocks import Query
-from hpc_cep.parallel.board import State
+from hpc_cep.parallel.board import START, State
 from hpc_cep.parallel.crew import RankCrew
 from hpc_cep.parallel.roles import Context, Spoke, Work
 from hpc_cep.solve.master import Master
@@ -23,6 +23,8 @@ class Benders:
         self._master = Master(context.problem, settings.solver, crew=crew, seed=settings.seed)
         self._search = PlanSearch(context.problem, self._master, state)
         self._started, self._committer = bool(state), Committer(context)
+        if not state and START in context.board.posts:
+            self._search.start_from(context.board.posts[START])
 
     @staticmethod
     def spokes(problem: Problem, settings: SolveSettings) -> list[type[Spoke]]:

@@ -13,7 +13,7 @@ from hpc_cep.case.settings import ROBUST, SolveSettings
 from hpc_cep.case.uncertainty import is_robust
 from hpc_cep.errors import InputError
 from hpc_cep.model.shifting import SITE
-from hpc_cep.parallel.roles import Hub
+from hpc_cep.parallel.roles import Hub, Relaxation
 from hpc_cep.solve import named
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.robust.parts import parts
@@ -49,13 +49,22 @@ def hub(method: str, case: Case) -> type[Hub]:
         from hpc_cep.methods.mcts.hub import TreeSearch
 
         return TreeSearch
-    if method == "benders":
+    if method in ("benders", "barrier"):  # the second goes on by cuts if it fails
         from hpc_cep.methods.benders import Benders
 
         return Benders
     from hpc_cep.methods.extensive import Extensive
 
     return Extensive
+
+
+def relaxation(problem: Problem, settings: SolveSettings) -> Relaxation | None:
+    """When the barrier method takes the place of a method's own hub, if it ever does."""
+    if settings.method != "barrier":
+        return None
+    from hpc_cep.methods.barrier.hub import Barrier
+
+    return Relaxation(Barrier, lambda _: "x")
 
 
 def operating_size(problem: Problem) -> int:

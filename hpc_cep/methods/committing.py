@@ -16,10 +16,10 @@ from hpc_cep.methods.search import Polish, best_anywhere
 from hpc_cep.parallel.blocks import Query
 from hpc_cep.parallel.board import State, relative_gap
 from hpc_cep.parallel.roles import Aim, Context, Finding, News
-from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.master import Master
 from hpc_cep.solve.pieces import Crew
 from hpc_cep.solve.problem import Problem
+from hpc_cep.solvers.clock import Deadline
 
 _SPACING = 4.0
 _NEGLIGIBLE = 0.1

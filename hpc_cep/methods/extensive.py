@@ -13,8 +13,8 @@ from hpc_cep.parallel.board import State
 from hpc_cep.parallel.roles import Context, Spoke, Work
 from hpc_cep.solve.extensive import extensive_form
 from hpc_cep.solve.problem import Problem
-from hpc_cep.solve.program import Program, Status
 from hpc_cep.solve.solvers import solve
+from hpc_cep.solvers.program import Program, Status
 
 UNBOUNDED = "the cost has no floor: some candidate with no max_new_mw earns more than it costs"
 # Of the time left, the share that a search over whole numbers may take; its plan needs the rest.

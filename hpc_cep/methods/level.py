@@ -14,10 +14,10 @@ from hpc_cep.methods.repair import History, boosted
 from hpc_cep.parallel.blocks import Query
 from hpc_cep.parallel.board import State
 from hpc_cep.parallel.roles import Trial
-from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.master import Answer, Box, Master
 from hpc_cep.solve.problem import Problem
-from hpc_cep.solve.program import Status
+from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.program import Status
 
 _LEVEL = 0.2
 _STRIDE = 0.45

@@ -6,9 +6,9 @@ from math import inf, isfinite
 import numpy as np
 
 from hpc_cep.arrays import Floats
-from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.master import Box, Master
 from hpc_cep.solve.problem import Problem
+from hpc_cep.solvers.clock import Deadline
 
 _CHANGES = np.array([-1.0, 1.0])
 

@@ -11,8 +11,8 @@ from hpc_cep.parallel.blocks import Query
 from hpc_cep.parallel.roles import Trial
 from hpc_cep.solve.master import Box
 from hpc_cep.solve.problem import Problem
-from hpc_cep.solve.program import Program
 from hpc_cep.solve.solvers import solve
+from hpc_cep.solvers.program import Program
 
 _RECENT = 12
 _MORE_BUILT, _DEARER, _ATTEMPTS = 3.0, 1.5, 4

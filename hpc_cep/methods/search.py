@@ -12,10 +12,10 @@ from hpc_cep.methods.neighbours import Neighbours
 from hpc_cep.parallel.blocks import Query
 from hpc_cep.parallel.board import State
 from hpc_cep.parallel.roles import Aim, Trial
-from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.master import Answer, Box, Master
 from hpc_cep.solve.problem import Problem
-from hpc_cep.solve.program import Status
+from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.program import Status
 
 _RELAXED_GAP = 0.0005
 # With whole units, descents go on to this share of the gap: what they leave adds up.
@@ -79,6 +79,10 @@ class PlanSearch:
             "neighbours": asdict(self._neighbours),
             "descent": self.descent.state(),
         }
+
+    def start_from(self, point: Floats) -> None:
+        """Make this the first point of a search that has not begun."""
+        self.descent.centre = point
 
     def observe(self, trial: Trial) -> None:
         self.descent.observe(trial)

@@ -12,12 +12,13 @@ import numpy as np
 
 from hpc_cep.case.settings import SolveSettings
 from hpc_cep.methods.search import PlanSearch, Stage, best_anywhere
-from hpc_cep.parallel.board import State
+from hpc_cep.parallel.blocks import Query
+from hpc_cep.parallel.board import START, State
 from hpc_cep.parallel.roles import Finding, News
-from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.master import Master
 from hpc_cep.solve.pieces import Crew
 from hpc_cep.solve.problem import Problem
+from hpc_cep.solvers.clock import Deadline
 
 _LONGEST_PAUSE = 16
 # As a share of the gap that is asked for.
@@ -133,7 +134,7 @@ class IncumbentSpoke:
     ) -> None:
         self._master = Master(problem, settings.solver, crew=crew, seed=settings.seed)
         self._search = PlanSearch(problem, self._master, state.get("search", {}))
-        self._pace = _Pace(**state.get("pace", {}))
+        self._pace, self._fresh = _Pace(**state.get("pace", {})), not state
 
     def state(self) -> State:
         return {"search": self._search.state(), "pace": asdict(self._pace)}
@@ -143,6 +144,10 @@ class IncumbentSpoke:
         self._master.add(news.cuts)
         for trial in news.trials:
             search.observe(trial)
+        if self._fresh and START in posts:
+            self._fresh = False
+            search.start_from(posts[START])
+            return Finding(queries=[Query(posts[START])])
         if "consensus" not in posts or posts.get("committing"):
             return Finding()
         answer = posts.get("answer", {})

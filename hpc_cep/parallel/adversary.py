@@ -17,7 +17,6 @@ from hpc_cep.parallel.blocks import Order
 from hpc_cep.parallel.parts import Held
 from hpc_cep.parallel.team import Call, Host, Team
 from hpc_cep.solve.block import Operation
-from hpc_cep.solve.clock import NO_DEADLINE, Deadline
 from hpc_cep.solve.commitment import EXACTLY, Effort
 from hpc_cep.solve.robust.climb import search, worst_first
 from hpc_cep.solve.robust.elastic import Elastic, OutOfTimeError
@@ -28,6 +27,7 @@ from hpc_cep.solve.robust.proof import Proof, Tree
 from hpc_cep.solve.robust.recourse import Priced, Recourse, key
 from hpc_cep.solve.robust.tightening import tightened
 from hpc_cep.solve.robust.whole_proof import Footing, WholeProof
+from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
 
 EVENTS_PER_ROUND = 4
 _SEARCH_SECONDS = 10.0

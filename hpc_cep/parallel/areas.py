@@ -12,10 +12,10 @@ from hpc_cep.model.ties import SCHEDULE
 from hpc_cep.parallel.team import Call, Host, Team
 from hpc_cep.prepare.areas import own_case
 from hpc_cep.solve.area import Area, Key, cost_alone, key, shared_columns, tied_case
-from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.commitment import Effort
 from hpc_cep.solve.master import Box
 from hpc_cep.solve.problem import Problem
+from hpc_cep.solvers.clock import Deadline
 
 
 class AreaService:

@@ -16,9 +16,9 @@ from hpc_cep.solve.commitment import Effort
 from hpc_cep.solve.cuts import Cut, Cuts
 from hpc_cep.solve.lagrangian import Lagrangian
 from hpc_cep.solve.problem import Problem
-from hpc_cep.solve.program import Status
 from hpc_cep.solve.risk import risk_cuts
 from hpc_cep.solve.step_block import StepBlock
+from hpc_cep.solvers.program import Status
 
 # Shares of the memory budget: blocks are kept up to the first, and are all gone by the second.
 _KEEP_UNTIL, _GONE_BY = 0.8, 0.9
@@ -95,10 +95,14 @@ class BlockService:
         self._lagrangians: dict[int, Lagrangian] = {}
         self._most_kept, self._columns = 0, np.empty(0, int)
 
-    def floors(self, blocks: list[int], start: Floats) -> Cuts:
-        """The cuts that need no solve."""
-        point, own = self._widened(start), map(self._block, blocks)
-        cuts = [cut for block in own for cut in block.floors(point[block.columns])]
+    def floors(self, blocks: list[int], start: Floats, seconds: float) -> Cuts | None:
+        """The cuts that need no solve, unless the time runs out."""
+        point, deadline, cuts = self._widened(start), self._host.deadline(seconds), list[Cut]()
+        for number in blocks:
+            if deadline.passed():
+                return None
+            block = self._block(number)
+            cuts += block.floors(point[block.columns])
         return self._gathered(cuts)
 
     def release(self, blocks: list[int]) -> dict[tuple[int, bool], WarmStart]:

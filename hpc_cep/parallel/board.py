@@ -11,6 +11,11 @@ from hpc_cep.solve.cuts import CutLog
 State = dict[str, Any]
 """Numbers, arrays and nested states, by name."""
 
+HUB, RELAXATION = "hub", "relaxation"
+"""The names among `Board.states` of the method's own hub, and of one that solves its relaxation."""
+START = "start"
+"""The post with the best point of that relaxation, from which a search by cuts starts."""
+
 # Bounds come from floating-point solves, and agree no more closely than this.
 _RESOLUTION = 1e-8
 _CROSSING = 1e-6

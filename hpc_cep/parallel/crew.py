@@ -9,8 +9,8 @@ from hpc_cep.arrays import Floats
 from hpc_cep.parallel.team import Call, Host, Team
 from hpc_cep.parallel.waiting import wait
 from hpc_cep.solve.barrier import Barrier
-from hpc_cep.solve.dissection import FAN_OUT, Piece
-from hpc_cep.solve.fronts import EVERYONE
+from hpc_cep.solvers.dissection import FAN_OUT, Piece
+from hpc_cep.solvers.fronts import EVERYONE
 
 BLOCKS_PER_PIECE = 12
 """With fewer, a piece spends more time on messages than it saves."""
@@ -40,10 +40,12 @@ class RankCrew:
 
 
 def _barrier(host: Host, piece: Piece, size: int) -> Barrier:
-    return Barrier(piece, _RankPeers(host, size))
+    return Barrier(piece, RankPeers(host, size))
 
 
-class _RankPeers:
+class RankPeers:
+    """Sums over the first `size` ranks, all of which must make one at once."""
+
     def __init__(self, host: Host, size: int) -> None:
         everyone = host.communicator(range(size))
         self._groups, level = {EVERYONE: everyone}, 1

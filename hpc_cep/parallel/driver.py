@@ -8,17 +8,21 @@ from enum import Enum
 from math import inf
 
 from hpc_cep.case.case import Case, Study
-from hpc_cep.parallel.board import Board
+from hpc_cep.case.settings import SolveSettings
+from hpc_cep.parallel.board import HUB, RELAXATION, Board
 from hpc_cep.parallel.keeper import Keeper
 from hpc_cep.parallel.pool import BlockPool
-from hpc_cep.parallel.roles import Context, Hub, Work
+from hpc_cep.parallel.roles import Context, Hub, Relaxation, Work
 from hpc_cep.parallel.spokes import Spokes, share_out
 from hpc_cep.parallel.team import Host, Team
-from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.cuts import CutLog
 from hpc_cep.solve.problem import Problem
+from hpc_cep.solvers.clock import Deadline
 
 log = logging.getLogger(__name__)
+_LACKS_FLOORS = "lacks_floors"
+"""This post stands until every block has given the cuts that need no solve."""
+_LASTING_POSTS = {_LACKS_FLOORS, "relaxed"}
 
 
 class Ending(Enum):
@@ -48,6 +52,7 @@ class Driver:
         kind: type[Hub],
         keeper: Keeper,
         limits: Limits,
+        relaxation: Callable[[Problem, SolveSettings], Relaxation | None] | None = None,
     ) -> None:
         self._keeper, self._limits, team.watch.keeper = keeper, limits, keeper
         team.everywhere("clear")
@@ -58,30 +63,28 @@ class Driver:
         else:
             team.install([0], *recipe)
         problem = team.host.services["problem"]
+        self._kind, self._relaxation = kind, relaxation and relaxation(problem, study.solve)
         saved = keeper.load(problem)
         spokes = kind.spokes(problem, study.solve)
         self._by_blocks = kind.spreads is Work.BLOCKS
         pieces = problem.blocks if self._by_blocks else ranks
-        hub_ranks, own_ranks = share_out(ranks, pieces, len(spokes))
-        idle = range(hub_ranks + own_ranks, ranks)
+        hub_ranks, self._spoke_ranks = share_out(ranks, pieces, len(spokes))
+        idle = range(hub_ranks + self._spoke_ranks, ranks)
         pool = BlockPool(team, hub_ranks, idle, problem, keeper.folder, study.solve.rank_memory_mb)
         self.board = saved or Board(CutLog(problem.width), problem.money, study.solve.gap)
         if saved is not None:
             log.info("Resuming after iteration %d.", saved.iteration)
         elif self._by_blocks:
-            self.board.cuts.add(pool.floors())
+            self.board.posts[_LACKS_FLOORS] = True
         if limits.gap is not None:
             self.board.target = limits.gap
         self._earlier_seconds = self.board.seconds
         keeper.note(self.board)
         deadline = Deadline(limits.ends, team.host.cancelled)
         self.context = Context(problem, study.solve, self.board, team, pool, deadline, self._save)
-        self.hub = kind(self.context, self.board.states.get("hub", {}))
-        self._spokes = Spokes(self.context, spokes, own_ranks)
         if kind.spreads is not Work.AREAS:
             log.info("%d blocks on %d of %d ranks.", problem.blocks, hub_ranks, team.size)
-        if spokes:
-            log.info("Spokes: %s.", self._spokes.describe())
+        self._put_in_charge(RELAXATION if self._relaxation_is_due() else HUB)
 
     def run(self, on_iteration: Callable[[Board], None]) -> Ending:
         try:
@@ -94,12 +97,17 @@ class Driver:
         board, most = self.board, self.context.settings.max_iterations
         last = board.iteration + (most or inf)
         while (ending := self._ending(last)) is None:
+            if self._in_charge == HUB and not self._prepare_step():
+                continue
             before = board.cuts.mark, board.lower, board.upper
             idle = self.hub.step()
             spokes_busy = self._ending(inf) is None and self._spokes.exchange(wait=bool(idle))
             if not idle or before != (board.cuts.mark, board.lower, board.upper):
                 self._record(on_iteration)
-            if idle and not spokes_busy and self._ending(inf) is None:
+            if idle and self._in_charge == RELAXATION:
+                log.info("%s%s; cuts go on from there.", idle[0].upper(), idle[1:])
+                self._change_hub(HUB)
+            elif idle and not spokes_busy and self._ending(inf) is None:
                 log.info("Stalled: %s.", idle)
                 ending = Ending.STALLED
                 break
@@ -112,6 +120,49 @@ class Driver:
             self._record(on_iteration)
         self._save()
         return Ending.CLOSED if board.closed else ending
+
+    def _put_in_charge(self, name: str) -> None:
+        """Start the method's own hub with its spokes, or the hub that solves its relaxation."""
+        context, relaxation = self.context, self._relaxation
+        kind = relaxation.hub if relaxation is not None and name == RELAXATION else self._kind
+        self._in_charge, self.hub = name, kind(context, self.board.states.get(name, {}))
+        spokes = kind.spokes(context.problem, context.settings)
+        self._spokes = Spokes(context, spokes, self._spoke_ranks)
+        if spokes:
+            log.info("Spokes: %s.", self._spokes.describe())
+
+    def _change_hub(self, name: str) -> None:
+        """Bounds, plans and cuts stay. What the method's hub and spokes were doing is dropped."""
+        self._spokes.stop()
+        board = self.board
+        if name == HUB:
+            board.states[RELAXATION] = self.hub.state()
+        else:
+            board.states = {}
+            board.posts = {key: board.posts[key] for key in board.posts.keys() & _LASTING_POSTS}
+        self._put_in_charge(name)
+
+    def _relaxation_is_due(self) -> bool:
+        if self._relaxation is None:
+            return False
+        if (state := self.board.states.get(RELAXATION)) is not None:
+            return not state["finished"]
+        if reason := self._relaxation.reason(self.board):
+            log.info("%s", reason)
+        return bool(reason)
+
+    def _prepare_step(self) -> bool:
+        """Say whether the method's own hub should take the next step, and is ready to."""
+        if self._relaxation_is_due():
+            self._change_hub(RELAXATION)
+            return False
+        if _LACKS_FLOORS in self.board.posts:
+            if (floors := self.context.pool.floors(self.context.deadline)) is None:
+                self.context.out_of_time = True
+                return False
+            self.board.cuts.add(floors)
+            del self.board.posts[_LACKS_FLOORS]
+        return True
 
     def seconds(self) -> float:
         """Wall time of the run, over all its invocations."""
@@ -147,7 +198,7 @@ class Driver:
         on_iteration(board)
 
     def _save(self) -> None:
-        self.board.seconds, self.board.states["hub"] = self.seconds(), self.hub.state()
+        self.board.seconds, self.board.states[self._in_charge] = self.seconds(), self.hub.state()
         self._keeper.save(self.board)
 
 

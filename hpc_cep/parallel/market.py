@@ -11,11 +11,11 @@ from hpc_cep.arrays import Floats, Ints
 from hpc_cep.errors import RunError
 from hpc_cep.parallel.parts import Held
 from hpc_cep.parallel.team import Call, Host, Team
-from hpc_cep.solve.clock import NO_DEADLINE, Deadline
 from hpc_cep.solve.market.dispatch import Dispatch, Settled, Valued
 from hpc_cep.solve.robust.elastic import OutOfTimeError
 from hpc_cep.solve.robust.parts import Part
 from hpc_cep.solve.robust.recourse import Recourse
+from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
 
 _PARTS_PER_MESSAGE = 8
 

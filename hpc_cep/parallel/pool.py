@@ -14,9 +14,9 @@ from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.parallel.blocks import BlockService, Order, Priced, Query, failure_file
 from hpc_cep.parallel.team import Call, Team
 from hpc_cep.solve.block import Operation
-from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.cuts import Cuts
 from hpc_cep.solve.problem import Problem
+from hpc_cep.solvers.clock import Deadline
 
 log = logging.getLogger(__name__)
 REBALANCE_EVERY = 4
@@ -53,10 +53,10 @@ class BlockPool:
         )
         self._hand_over(range(ranks), {})
 
-    def floors(self) -> Cuts:
-        """The cuts that need no solve."""
-        parts = self._team.call(self._calls("floors", self._problem.start()))
-        return Cuts.joined(parts).by_block()
+    def floors(self, deadline: Deadline) -> Cuts | None:
+        """The cuts that need no solve, unless the time runs out while the blocks are built."""
+        parts = self._team.call(self._calls("floors", self._problem.start(), deadline.seconds))
+        return None if None in parts else Cuts.joined(parts).by_block()
 
     def evaluate(self, queries: Sequence[Query], deadline: Deadline) -> list[Priced]:
         results: list[Priced] = []

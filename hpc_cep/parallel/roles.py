@@ -14,12 +14,12 @@ from hpc_cep.parallel.blocks import Order, Priced, Query
 from hpc_cep.parallel.board import Board, State
 from hpc_cep.parallel.pool import BlockPool
 from hpc_cep.parallel.team import Team
-from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.cuts import Cuts
 from hpc_cep.solve.pieces import Crew
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.risk import with_spending
 from hpc_cep.solve.tallies import overshoot, with_room_shared, with_tallies
+from hpc_cep.solvers.clock import Deadline
 
 # Shares of the gap that is asked for: of the search on the relaxation, and of each commitment.
 _RELAXED_SHARE, _WHOLE_SHARE = 0.2, 0.1
@@ -214,3 +214,15 @@ class Hub(Protocol):
         """Do one iteration. If there is none to do, say why."""
 
     def state(self) -> State: ...
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    """A hub that solves the whole relaxation at once, in place of a method's own hub and spokes.
+
+    It runs from when `reason` first gives one until it has no more to do. Its state then has
+    `finished` set, and the method's own hub starts afresh from the cuts and the point that it left.
+    """
+
+    hub: type[Hub]
+    reason: Callable[[Board], str]

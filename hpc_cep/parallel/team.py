@@ -15,7 +15,7 @@ from hpc_cep.errors import RunError, explained
 from hpc_cep.parallel.waiting import wait
 from hpc_cep.parallel.watch import Watch
 from hpc_cep.solve import apart
-from hpc_cep.solve.clock import Deadline
+from hpc_cep.solvers.clock import Deadline
 
 _CALLS = 0
 """The tag of calls and their answers."""
@@ -48,6 +48,9 @@ class Host:
         if self._comm.size > 1:
             recipe = pkl5.Intracomm(self._comm).bcast(recipe)
         self.install(name, *recipe)
+
+    def remove(self, name: str) -> None:
+        del self.services[name]
 
     def clear(self) -> None:
         self.services = {"host": self}

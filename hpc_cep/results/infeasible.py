@@ -9,12 +9,12 @@ from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case.uncertainty import Course
 from hpc_cep.model.feature import Role
 from hpc_cep.model.network import BALANCES
-from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.cuts import Cuts
 from hpc_cep.solve.extensive import Extensive, extensive_form
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.reduction import slack_columns
 from hpc_cep.solve.solvers import solve
+from hpc_cep.solvers.clock import Deadline
 
 _MOST_SHOWN = 10
 _SUSPECTS = 12

@@ -15,11 +15,11 @@ from hpc_cep.results.audit import read_result
 from hpc_cep.results.trials import read_columns
 from hpc_cep.results.write import Totals, finite, write_plan
 from hpc_cep.solve.block import Operation
-from hpc_cep.solve.clock import NO_DEADLINE
 from hpc_cep.solve.market.dispatch import Dispatch
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.robust.parts import parts
 from hpc_cep.solve.robust.recourse import Recourse
+from hpc_cep.solvers.clock import NO_DEADLINE
 
 _RELATIVE = 1e-6
 

@@ -20,12 +20,12 @@ from hpc_cep.results.audit.operation import Operated
 from hpc_cep.results.audit.plan import Plan, read_plan
 from hpc_cep.results.audit.totals import limit_faults, scenario_totals
 from hpc_cep.results.wording import money
-from hpc_cep.solve.clock import NO_DEADLINE
 from hpc_cep.solve.commitment import EXACTLY
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.robust.in_turn import InTurn, recourse_of
 from hpc_cep.solve.robust.parts import parts
 from hpc_cep.solve.robust.recourse import Recourse
+from hpc_cep.solvers.clock import NO_DEADLINE
 
 _RELATIVE = 1e-6
 _MOST_FAULTS = 10

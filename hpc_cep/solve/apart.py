@@ -18,8 +18,8 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 from hpc_cep.errors import RunError
-from hpc_cep.solve.clock import Deadline
-from hpc_cep.solve.program import Program, Solution, Status
+from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.program import Program, Solution, Status
 
 _LARGE_ENTRIES = 100_000
 # Seconds after the deadline. A Ctrl-C is lost while the model is built, and SCIP dies of a fifth.

@@ -14,13 +14,13 @@ from hpc_cep.model.layout import Investment
 from hpc_cep.model.ties import SCHEDULE, Entries, entries
 from hpc_cep.prepare.areas import own_case
 from hpc_cep.solve import interior
-from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.commitment import Effort, fixed
 from hpc_cep.solve.extensive import extensive_form
 from hpc_cep.solve.master import Box
 from hpc_cep.solve.problem import Problem
-from hpc_cep.solve.program import Program, Solution, Status
 from hpc_cep.solve.solvers import Resident, solve
+from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.program import Program, Solution, Status
 
 Key = tuple[str, str, str, int]
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.solve.bundle import Bundle, NewCuts
-from hpc_cep.solve.dissection import Piece
-from hpc_cep.solve.fronts import Fronts, Peers
+from hpc_cep.solvers.dissection import Piece
+from hpc_cep.solvers.fronts import Fronts, Peers
 
 _MOST_STEPS, _MOST_CENTRING_STEPS = 50, 15
 _PRIMAL_ERROR, _DUAL_ERROR = 1e-9, 1e-7
@@ -210,7 +210,8 @@ class Barrier:
     def _factorise(self, now: _Iterate) -> None:
         weights, rows = now.dual / now.slack, len(now.dual) - len(self._sign)
         on_bounds = np.bincount(self._bounded, weights[rows:], len(self._cost))
-        self._fronts.factorise(weights[:rows], self._diagonal + on_bounds)
+        self._fronts.assemble(weights[:rows])
+        self._fronts.eliminate(self._diagonal + on_bounds)
 
     def _direction(self, now: _Iterate, aim: Floats | float) -> _Direction:
         """Newton's step towards `slack · dual = aim`."""

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats, Ints
-from hpc_cep.solve.program import Program
+from hpc_cep.solvers.program import Program
 
 _GAP, _RESIDUAL = 1e-9, 1e-7
 _MOST_ITERATIONS = 60

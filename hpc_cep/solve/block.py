@@ -7,13 +7,13 @@ from scipy import sparse
 
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.solve import highs, simplex
-from hpc_cep.solve.clock import NO_DEADLINE, Deadline
 from hpc_cep.solve.columns import Columns
 from hpc_cep.solve.commitment import Effort, choose
 from hpc_cep.solve.cuts import Cut
 from hpc_cep.solve.instance import Instance
-from hpc_cep.solve.program import Program, Solution, Status, certify
 from hpc_cep.solve.reduction import Reduction, Rows
+from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
+from hpc_cep.solvers.program import Program, Solution, Status, certify
 
 TOLERANCE_MW = 1e-6
 """Slack up to this much is rounding error."""

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Floats, Ints
-from hpc_cep.solve.dissection import Piece
-from hpc_cep.solve.fronts import Fronts
+from hpc_cep.solvers.dissection import Piece
+from hpc_cep.solvers.fronts import Fronts
 
 IDLE_SOLVES = 10
 """A cut is left out once it has not mattered for this many solves."""
@@ -44,7 +44,9 @@ class Bundle:
 
     def __init__(self, piece: Piece, fronts: Fronts) -> None:
         self._piece, self._fronts = piece, fronts
-        self.cost_columns = piece.position(piece.cost_columns)
+        # The blocks' cost columns are the master's last, and each piece has only its own.
+        own = np.sort(piece.columns[piece.columns < piece.width])
+        self.cost_columns = piece.position(own[-len(piece.blocks) :])
         self._dense = [np.empty((0, len(columns))) for columns in fronts.leaves]
         self._floor, self._lift, self._size = np.empty(0), np.empty(0), np.empty(0)
         self._block, self._age, self._used = np.empty(0, int), np.empty(0, int), np.empty(0, int)

@@ -6,9 +6,9 @@ import numpy as np
 
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.solve import highs
-from hpc_cep.solve.clock import NO_DEADLINE, Deadline
-from hpc_cep.solve.program import Program, Solution, Status
 from hpc_cep.solve.solvers import solve
+from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
+from hpc_cep.solvers.program import Program, Solution, Status
 
 _ROUNDING = 1e-6
 

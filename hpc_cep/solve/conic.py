@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats
-from hpc_cep.solve.clock import Deadline
-from hpc_cep.solve.program import PROVEN_GAP, Program, Solution, Status, certify
+from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.program import PROVEN_GAP, Program, Solution, Status, certify
 
 # u · v ≥ a² + b² says that (u + v, u − v, 2a, 2b) lies in the standard cone.
 _STANDARD = np.array([[1.0, 1, 0, 0], [1, -1, 0, 0], [0, 0, 2, 0], [0, 0, 0, 2]])

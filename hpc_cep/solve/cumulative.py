@@ -12,7 +12,7 @@ from scipy import sparse
 
 from hpc_cep.arrays import Floats
 from hpc_cep.model.layout import Layout
-from hpc_cep.solve.program import Program, Solution
+from hpc_cep.solvers.program import Program, Solution
 
 Solver = Callable[[Program, Floats | None], Solution]
 """It is given a program and a start."""

@@ -8,9 +8,9 @@ from scipy import sparse
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.solve import interior
 from hpc_cep.solve.bundle import IDLE_SOLVES, NewCuts
-from hpc_cep.solve.clock import NO_DEADLINE, Deadline
-from hpc_cep.solve.program import Program, Solution, Status
 from hpc_cep.solve.solvers import Resident
+from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
+from hpc_cep.solvers.program import Program, Solution, Status
 
 _VIOLATION = 1e-7
 

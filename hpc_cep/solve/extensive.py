@@ -9,8 +9,8 @@ from scipy import sparse
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.solve.instance import Instance
 from hpc_cep.solve.problem import Problem
-from hpc_cep.solve.program import Program
 from hpc_cep.solve.reduction import Reduction
+from hpc_cep.solvers.program import BlockProgram, Program
 
 
 @dataclass(frozen=True)
@@ -42,12 +42,17 @@ class Extensive:
 def extensive_form(problem: Problem, blocks: Sequence[int] | None = None) -> Extensive:
     first = problem.first
     instances = [problem.instance(b) for b in (range(problem.blocks) if blocks is None else blocks)]
-    parts, on_point = zip(*(_block_part(i, problem) for i in instances), strict=True)
+    own = [block_program(instance, problem) for instance in instances]
+    parts = tuple(block.program for block in own)
     cost = np.concatenate([first.cost, *(part.cost for part in parts)])
     offset = first.offset + sum(part.offset for part in parts)
-    for instance in instances:
-        input_cost = problem.weight[instance.block] * instance.cost[instance.shape.width :]
-        cost[instance.columns] += problem.mean_share * input_cost @ instance.map
+    on_point = []
+    for block in own:
+        cost[block.links] += block.link_cost
+        local, size = block.coupling, (block.coupling.shape[0], problem.width)
+        on_point.append(
+            sparse.csr_array((local.data, block.links[local.indices], local.indptr), size)
+        )
     parts = (replace(first, quadratic=np.zeros(problem.width)), *parts)
 
     def stacked(name: str) -> Floats:
@@ -106,8 +111,8 @@ def block_rows(instance: Instance, reduction: Reduction | None = None) -> Progra
     )  # fmt: skip
 
 
-def _block_part(instance: Instance, problem: Problem) -> tuple[Program, sparse.csr_array]:
-    """A block over its own columns, and its rows' coefficients on the point."""
+def block_program(instance: Instance, problem: Problem) -> BlockProgram:
+    """A block's part of the extensive form, with its costs weighted as they count there."""
     own, spending = block_rows(instance), problem.layout.spending[instance.block]
     width, weight = len(own.lower), problem.mean_share * problem.weight[instance.block]
     matrix, row_lower, row_upper = own.matrix, own.row_lower, own.row_upper
@@ -118,14 +123,14 @@ def _block_part(instance: Instance, problem: Problem) -> tuple[Program, sparse.c
             np.r_[row_upper, -own.offset / problem.money],
         )
     on_inputs = matrix[:, width:]
-    taken, local = on_inputs @ instance.constant, sparse.csr_array(on_inputs @ instance.map)
-    size = len(taken), problem.width
-    on_point = sparse.csr_array((local.data, instance.columns[local.indices], local.indptr), size)
-    at = np.full(len(spending), len(taken) - 1), spending
-    on_point -= sparse.csr_array((np.full(len(spending), 1 / problem.money), at), size)
+    taken, coupling = on_inputs @ instance.constant, sparse.csr_array(on_inputs @ instance.map)
+    if len(spending):
+        last = sparse.csr_array(([-1 / problem.money], ([len(taken) - 1], [0])), (len(taken), 1))
+        coupling = sparse.hstack([coupling, last], format="csr")
+    link_cost = np.r_[weight * own.cost[width:] @ instance.map, np.zeros(len(spending))]
     program = Program(
         weight * own.cost[:width], matrix[:, :width], row_lower - taken, row_upper - taken,
         own.lower, own.upper, weight * np.asarray(own.quadratic), own.whole,
         weight * (own.offset + own.cost[width:] @ instance.constant), own.cones,
     )  # fmt: skip
-    return program, on_point
+    return BlockProgram(program, coupling, np.r_[instance.columns, spending], link_cost)

@@ -8,8 +8,8 @@ import highspy
 import numpy as np
 
 from hpc_cep.arrays import Floats
-from hpc_cep.solve.clock import Deadline
-from hpc_cep.solve.program import Program, Solution, Status, certify
+from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.program import Program, Solution, Status, certify
 
 _Model = highspy.HighsModelStatus
 _STATUS = {

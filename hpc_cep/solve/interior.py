@@ -6,8 +6,8 @@ from scipy import sparse
 
 from hpc_cep.arrays import Floats
 from hpc_cep.solve import apart, conic
-from hpc_cep.solve.clock import NO_DEADLINE, Deadline
-from hpc_cep.solve.program import PROVEN_GAP, Program, Solution, Status, certify
+from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
+from hpc_cep.solvers.program import PROVEN_GAP, Program, Solution, Status, certify
 
 _CLOSE = 1e-7
 

@@ -17,8 +17,8 @@ from hpc_cep.solve.cuts import Cut
 from hpc_cep.solve.extensive import block_rows
 from hpc_cep.solve.instance import Instance
 from hpc_cep.solve.problem import Problem
-from hpc_cep.solve.program import Program
 from hpc_cep.solve.solvers import solve
+from hpc_cep.solvers.program import Program
 
 _SOLVES = 6
 # What a unit of change in the slope must gain, for a typical step in its column.

@@ -8,19 +8,21 @@ from scipy import sparse
 from hpc_cep.arrays import Floats
 from hpc_cep.model.layout import PLAN
 from hpc_cep.solve.bundle import NewCuts
-from hpc_cep.solve.clock import NO_DEADLINE, Deadline
 from hpc_cep.solve.cumulative import Cumulative
 from hpc_cep.solve.cut_model import CutModel
 from hpc_cep.solve.cuts import Cuts
-from hpc_cep.solve.dissection import dissect
 from hpc_cep.solve.pieces import Accuracy, Crew, Pieces, Solo
 from hpc_cep.solve.problem import Problem
-from hpc_cep.solve.program import Program, Solution, Status
 from hpc_cep.solve.solvers import solve
+from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
+from hpc_cep.solvers.dissection import dissect
+from hpc_cep.solvers.program import Program, Solution, Status
 
 _STEEPEST = 1e3
 _ESTIMATE_SHARE = 0.05
 _LEAST_WORTH = 1e-3
+# Beyond these sizes, dense algebra is slower than a general sparse solver.
+_WIDEST_BORDER, _WIDEST_FRONT = 3000, 1500
 
 
 @dataclass(frozen=True)
@@ -184,11 +186,14 @@ class Master:
         return None if x is None else x[: len(self.columns)] * self._scale
 
     def _cut_up(self, problem: Problem, crew: Crew | None) -> Pieces | None:
-        crew = crew or Solo()
+        if problem.plan_size > _WIDEST_BORDER:
+            return None
+        crew, blocks = crew or Solo(), len(self.blocks)
         own = problem.allowances[self.blocks][:, self.columns]
         touches = sparse.hstack([own, sparse.eye_array(len(self.blocks))], format="csr")
-        dissection = dissect(self._base, problem.plan_size, touches, crew.size)
-        return None if dissection is None else Pieces(dissection, crew)
+        piece_of_block = np.arange(blocks) * crew.size // blocks
+        dissection = dissect(self._base, problem.plan_size, touches, piece_of_block)
+        return None if dissection.widest_front > _WIDEST_FRONT else Pieces(dissection, crew)
 
     def _roughly(
         self, box: Box, extra: Floats | None, start: Floats, accuracy: Accuracy, deadline: Deadline

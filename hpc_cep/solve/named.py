@@ -14,8 +14,8 @@ from pyomo.opt import TerminationCondition as Ended
 
 from hpc_cep.errors import InputError, RunError
 from hpc_cep.solve import apart
-from hpc_cep.solve.clock import Deadline
-from hpc_cep.solve.program import Program, Solution, Status, certify
+from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.program import Program, Solution, Status, certify
 
 # Pyomo's interface, the package to install, and the options for the gap, time and threads.
 _SOLVERS = {

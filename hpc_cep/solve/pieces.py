@@ -10,9 +10,9 @@ import numpy as np
 from hpc_cep.arrays import Floats
 from hpc_cep.solve.barrier import Barrier, Found, Task
 from hpc_cep.solve.bundle import NewCuts
-from hpc_cep.solve.dissection import Dissection, Piece
-from hpc_cep.solve.fronts import Alone
-from hpc_cep.solve.program import Program, Solution, certify
+from hpc_cep.solvers.dissection import Dissection, Piece
+from hpc_cep.solvers.fronts import Alone
+from hpc_cep.solvers.program import Program, Solution, certify
 
 
 class Crew(Protocol):

@@ -6,11 +6,11 @@ import numpy as np
 
 from hpc_cep.arrays import Floats
 from hpc_cep.solve.block import PRICED_SHARE
-from hpc_cep.solve.clock import NO_DEADLINE
 from hpc_cep.solve.commitment import fixed
 from hpc_cep.solve.extensive import extensive_form
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.solvers import solve
+from hpc_cep.solvers.clock import NO_DEADLINE
 
 # Matrix entries, of which HiGHS solves this many in about a second.
 _MOST_ENTRIES, _MOST_SECONDS = 200_000, 10.0

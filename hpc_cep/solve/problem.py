@@ -17,15 +17,15 @@ from hpc_cep.model.risk import risk_costs
 from hpc_cep.model.uncertainty import realise
 from hpc_cep.solve import interior
 from hpc_cep.solve.block import Block
-from hpc_cep.solve.clock import NO_DEADLINE
 from hpc_cep.solve.compiler import compile_rows
 from hpc_cep.solve.instance import Instance
-from hpc_cep.solve.program import Program
 from hpc_cep.solve.reduction import Reduction
 from hpc_cep.solve.shape import Shape, shape_key
 from hpc_cep.solve.solvers import solve
 from hpc_cep.solve.step_block import StepBlock
 from hpc_cep.solve.step_form import StepForm
+from hpc_cep.solvers.clock import NO_DEADLINE
+from hpc_cep.solvers.program import Program
 
 # A point's rows hold if they are met to this share of their columns' typical size.
 _ROW_TOLERANCE = 1e-8

@@ -12,7 +12,7 @@ from hpc_cep.model.assemble import block_model
 from hpc_cep.model.feature import BlockData, Role, Stencil
 from hpc_cep.model.network import BALANCES
 from hpc_cep.solve.compiler import Compiled, compile_rows
-from hpc_cep.solve.program import Program
+from hpc_cep.solvers.program import Program
 
 
 @dataclass(frozen=True)

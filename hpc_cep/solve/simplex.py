@@ -9,8 +9,8 @@ import numpy as np
 
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.solve import highs, solvers
-from hpc_cep.solve.clock import Deadline
-from hpc_cep.solve.program import Program, Solution, Status, certify
+from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.program import Program, Solution, Status, certify
 
 _LOWER, _BASIC, _UPPER, _DEAR = range(4)
 _Status = highspy.HighsBasisStatus

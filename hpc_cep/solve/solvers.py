@@ -8,8 +8,8 @@ from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats
 from hpc_cep.solve import highs, interior, named
-from hpc_cep.solve.clock import NO_DEADLINE, Deadline
-from hpc_cep.solve.program import Program, Solution, Status
+from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
+from hpc_cep.solvers.program import Program, Solution, Status
 
 
 def solve(

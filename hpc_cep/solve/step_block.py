@@ -15,10 +15,10 @@ from hpc_cep.model.feature import EMISSIONS
 from hpc_cep.model.layout import Layout
 from hpc_cep.solve import batched, highs, solvers
 from hpc_cep.solve.block import PRICE_RISES, TOLERANCE_MW, Operation, Outcome, WarmStart
-from hpc_cep.solve.clock import NO_DEADLINE, Deadline
 from hpc_cep.solve.cuts import Cut
-from hpc_cep.solve.program import Program, Status
 from hpc_cep.solve.step_form import DenseRows, StepForm, Steps
+from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
+from hpc_cep.solvers.program import Program, Status
 
 # A batch has about this many values in each array, so that it stays in the processor's cache.
 _BATCH_VALUES, _FEWEST_STEPS = 50_000, 8

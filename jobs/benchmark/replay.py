@@ -17,7 +17,7 @@ import numpy as np
 from hpc_cep.parallel.crew import piece_count
 from hpc_cep.parallel.keeper import CHECKPOINT_SHARE
 from hpc_cep.parallel.pool import REBALANCE_EVERY, balanced
-from hpc_cep.solve.dissection import FAN_OUT
+from hpc_cep.solvers.dissection import FAN_OUT
 
 LATENCY_SECONDS, BYTES_PER_SECOND = 5e-6, 5e9
 PARTS = ("blocks", "imbalance", "master", "leader")

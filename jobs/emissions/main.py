@@ -13,11 +13,11 @@ import pandas as pd
 
 from hpc_cep.formats.stored import read_stored
 from hpc_cep.results.trials import read_columns
-from hpc_cep.solve.clock import NO_DEADLINE
 from hpc_cep.solve.market.dispatch import Cleared, Dispatch
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.robust.parts import parts
 from hpc_cep.solve.robust.recourse import Recourse
+from hpc_cep.solvers.clock import NO_DEADLINE
 
 sys.path.append(str(Path(__file__).parents[1]))
 from launch import Jobs, plan, summary_of, timed

@@ -21,10 +21,10 @@ from hpc_cep.formats.study_writer import write_study
 from hpc_cep.methods.mcts.hub import priority_tree
 from hpc_cep.results.audit import read_result
 from hpc_cep.solve import conic
-from hpc_cep.solve.clock import NO_DEADLINE
 from hpc_cep.solve.extensive import extensive_form
 from hpc_cep.solve.problem import Problem
-from hpc_cep.solve.program import Program
+from hpc_cep.solvers.clock import NO_DEADLINE
+from hpc_cep.solvers.program import Program
 
 sys.path.append(str(Path(__file__).parents[1]))
 from launch import timed

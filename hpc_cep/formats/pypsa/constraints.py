@@ -185,5 +185,7 @@ def _add_limit(
     }
     target.draft.add("limits", row.origin, name=name, per="horizon" if horizon else "year", **sides)
     for quantity, table, asset, factor in terms:
+        if table == "lines" and asset in target.lines_as_links:
+            table, asset = "links", target.lines_as_links[asset]
         target.draft.add("limit_terms", row.origin, limit=name, quantity=quantity, table=table,
                          name=asset, factor=target.cell(factor, f"{name}_{asset}"))  # fmt: skip

@@ -3,7 +3,7 @@
 import json
 import re
 from collections import defaultdict
-from math import inf, isnan, nan, sqrt
+from math import inf, isinf, isnan, nan, sqrt
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +44,7 @@ def read(path: Path, draft: Draft) -> None:
     ):  # fmt: skip
         for row in network.rows(kind):
             add_row(row)
+    reader.note_negative_minima()
     add_constraints(reader)
 
 
@@ -59,6 +60,7 @@ class _Reader(Target):
                 by_bus[row.fixed("bus", "")].append(row)
         self.co2 = {row.name: row.values("co2_emissions", 0.0) for row in network.rows("carriers")}
         self.line_names = {row.name for row in network.rows("lines")}
+        self.link_names = {row.name for row in network.rows("links")}
         self.line_types = self._types(
             "line_types", standard_types.LINES, standard_types.LINE_COLUMNS
         )
@@ -162,7 +164,7 @@ class _Reader(Target):
         r, x, b = row.fixed("r", 0.0), row.fixed("x", 0.0), row.values("b", 0.0).mean()
         if own := _type_of(row, self.line_types):
             km, parallel = row.fixed("length", 0.0), row.fixed("num_parallel", 1.0)
-            r, x = (ohms * km / parallel for ohms in own[:2])
+            r, x = (_in_parallel(ohms * km, parallel) for ohms in own[:2])
             b = 2e-9 * np.pi * own[2] * (own[3] or 50.0) * km * parallel
         is_ac, ohms = (
             start.fixed("carrier", "AC") == "AC",
@@ -172,9 +174,8 @@ class _Reader(Target):
         reactance = (x if is_ac else r) * BASE_MVA / start.fixed("v_nom", 1.0) ** 2
         angles = _angles(row) if is_ac and row.fixed("carrier", "AC") == "AC" else {}
         self._branch(
-            row, name=row.name, reactance_pu=reactance, resistance_pu=r / ohms,
+            row, row.name, row.fixed("s_nom", 0.0), reactance_pu=reactance, resistance_pu=r / ohms,
             charging_pu=np.nan_to_num(b) * ohms, **angles,
-            **self.capacity(row, "s_nom", "rating_mw"),
         )  # fmt: skip
 
     def transformer(self, row: Row) -> None:
@@ -183,7 +184,7 @@ class _Reader(Target):
         if own := _type_of(row, self.transformer_types):
             size, short_circuit, real_part, shift, neutral, step = own
             r, x = (
-                v / 100 / row.fixed("num_parallel", 1.0)
+                _in_parallel(v / 100, row.fixed("num_parallel", 1.0))
                 for v in (real_part, sqrt(short_circuit**2 - real_part**2))
             )
             tap = 1 + (row.fixed("tap_position", 0.0) - neutral) * step / 100
@@ -193,10 +194,9 @@ class _Reader(Target):
             )
         is_ac = self._start(row).fixed("carrier", "AC") == "AC"
         self._branch(
-            row, name=f"{row.name} (transformer)" if row.name in self.line_names else row.name,
+            row, f"{row.name} (transformer)" if row.name in self.line_names else row.name, size,
             reactance_pu=(x if is_ac else r) * BASE_MVA / size, tap=tap, shift_deg=shift,
-            resistance_pu=r * BASE_MVA / size, transformer=True,
-            **_angles(row), **self.capacity(row, "s_nom", "rating_mw", size),
+            resistance_pu=r * BASE_MVA / size, transformer=True, **_angles(row),
         )  # fmt: skip
 
     def link(self, row: Row) -> None:
@@ -229,9 +229,26 @@ class _Reader(Target):
         level = 0.0 if cyclic else row.fixed(initial, 0.0)
         return {"cyclic": cyclic, "across_periods": across, "initial_mwh": level}
 
-    def _branch(self, row: Row, **columns: Any) -> None:
-        loading = self.series(row, max_loading=("s_max_pu", 1.0))
-        self.draft.add("lines", row.origin, **_ends(row), **loading, **columns)
+    def _branch(self, row: Row, name: str, rating_mw: float, **physics: Any) -> None:
+        """PyPSA leaves a branch of infinite impedance out of the voltage law, as a link is."""
+        loading = self.series(row, own=("s_max_pu", 1.0))["own"]
+        if not isinf(physics["reactance_pu"]):
+            size = self.capacity(row, "s_nom", "rating_mw", rating_mw)
+            self.draft.add(
+                "lines", row.origin, name=name, max_loading=loading, **_ends(row), **physics, **size
+            )
+            return
+        link = f"{name} (line)" if name in self.link_names else name
+        self.lines_as_links[name] = link
+        self.draft.add(
+            "links", row.origin, name=link, carrier=row.fixed("carrier", ""), max_flow=loading,
+            min_flow=multiply(loading, -1.0), **_ends(row),
+            **self.capacity(row, "s_nom", existing=rating_mw),
+        )  # fmt: skip
+        self.draft.notes.append(
+            f"{row.origin}: its impedance is infinite, as with num_parallel = 0. As in PyPSA, the "
+            f"voltage law does not bind it, so it is read as the two-way link '{link}'."
+        )
 
     def _start(self, row: Row) -> Row:
         if (start := self.buses.get(row.fixed("bus0", ""))) is None:
@@ -259,6 +276,10 @@ class _Reader(Target):
             row.name: tuple(row.fixed(c, 0.0) for c in columns) for row in self.network.rows(kind)
         }
         return standard | own
+
+
+def _in_parallel(impedance: float, count: float) -> float:
+    return impedance / count if count else inf
 
 
 def _at_bus(row: Row) -> dict[str, str]:

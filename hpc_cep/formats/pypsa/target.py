@@ -17,6 +17,9 @@ class Target:
     def __init__(self, network: Network, draft: Draft) -> None:
         self.network, self.draft = network, draft
         self._profiles: dict[tuple[tuple[int, ...], bytes], str] = {}
+        self.lines_as_links: dict[str, str] = {}
+        """For each branch that is read as a link, the link's name."""
+        self._below_zero: list[str] = []
         draft.settings |= {"base_mva": BASE_MVA, "constant_cost": 0.0}
 
     def series(self, row: Row, **attributes: tuple[str, float]) -> dict[str, Cell]:
@@ -68,6 +71,9 @@ class Target:
         )
         if not isnan(chosen := row.fixed(f"{nominal}_set", nan)):
             least, most = max(least, chosen), min(most, chosen)
+        if least < 0 <= most:  # PyPSA's limits on dispatch keep the capacity from going below zero
+            self._below_zero.append(f"{row.origin}, column {nominal}_min")
+            least = 0.0
         kept = floor(existing / unit + 1e-9) * unit if unit > 0 else existing
         self.draft.settings["constant_cost"] -= cost * (existing - kept) * self.network.paid(row)
         suffix = column.rpartition("_")[2]
@@ -78,6 +84,11 @@ class Target:
             f"unit_{suffix}": unit,
             "capital_cost": cost,
         } | self._dates(row, extendable=True)
+
+    def note_negative_minima(self) -> None:
+        if places := self._below_zero:
+            others = f" So are {len(places) - 1} more." * (len(places) > 1)
+            self.draft.notes.append(f"{places[0]}: a least capacity below 0 is read as 0.{others}")
 
     def capital_cost(self, row: Row, upkeep: bool = True) -> float:
         """Its expectation, with an overnight cost as an annuity over the time that is modelled."""

@@ -12,10 +12,10 @@ from hpc_cep.model.ties import SCHEDULE
 from hpc_cep.parallel.areas import Areas
 from hpc_cep.solve import interior
 from hpc_cep.solve.area import Offer
-from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.master import Box
 from hpc_cep.solve.problem import Problem
-from hpc_cep.solve.program import Program
+from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.program import Program
 
 # Multiples of the penalty, under which an offer leaves a schedule only where that costs much.
 _STIFFNESS = 1e2, 1e3, 1e4, 1e4, 1e5, 1e5, 1e5, 1e6, 1e6, 1e6

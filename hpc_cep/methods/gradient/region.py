@@ -8,12 +8,12 @@ from scipy import sparse
 from hpc_cep.arrays import Floats
 from hpc_cep.parallel.board import State
 from hpc_cep.solve import interior
-from hpc_cep.solve.clock import NO_DEADLINE
 from hpc_cep.solve.market.dispatch import Valued
 from hpc_cep.solve.master import Box
 from hpc_cep.solve.problem import Problem
-from hpc_cep.solve.program import Program
 from hpc_cep.solve.robust.parts import plan_rows
+from hpc_cep.solvers.clock import NO_DEADLINE
+from hpc_cep.solvers.program import Program
 
 # In typical steps: the room that is kept from a wall, and what is rounding error at a bound.
 _MARGIN, _SNAP = 1e-6, 1e-7

@@ -16,12 +16,12 @@ from hpc_cep.arrays import Floats
 from hpc_cep.case.settings import SolveSettings
 from hpc_cep.parallel.board import State
 from hpc_cep.parallel.roles import Finding, News
-from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.envelope import Envelope
 from hpc_cep.solve.pieces import Crew
 from hpc_cep.solve.problem import Problem
-from hpc_cep.solve.program import Program, Solution, Status
 from hpc_cep.solve.solvers import solve
+from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.program import Program, Solution, Status
 
 _FIRST_SLICE_SECONDS, _GROWTH = 2.0, 1.25
 _MOST_ATTEMPTS = 5

@@ -15,7 +15,7 @@ from hpc_cep.methods.ph.orbit import Orbit
 from hpc_cep.methods.spokes import CutSpoke, IncumbentSpoke, LagrangianSpoke
 from hpc_cep.model.layout import PLAN
 from hpc_cep.parallel.blocks import Query
-from hpc_cep.parallel.board import State
+from hpc_cep.parallel.board import START, State
 from hpc_cep.parallel.roles import Context, Spoke, Work
 from hpc_cep.parallel.team import Call
 from hpc_cep.solve.problem import Problem
@@ -67,7 +67,11 @@ class Hedging:
         if state:
             self.iterate = Iterate(**state["iterate"])
         else:
-            start = problem.start()
+            start = (
+                context.board.posts[START].copy()
+                if START in context.board.posts
+                else problem.start()
+            )
             plans = np.tile(start[: problem.plan_size], (scenarios, 1))
             self.iterate = Iterate(plans, 0 * plans, np.zeros(len(problem.layout.expected)), start)
 

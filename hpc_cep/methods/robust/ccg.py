@@ -13,10 +13,10 @@ from hpc_cep.methods.robust.rationing import Rationing
 from hpc_cep.parallel.board import State, relative_gap
 from hpc_cep.parallel.roles import Context, Spoke
 from hpc_cep.solve.problem import Problem
-from hpc_cep.solve.program import Program, Status
 from hpc_cep.solve.robust.in_turn import recourse_of
 from hpc_cep.solve.robust.joined import Copy, linear
 from hpc_cep.solve.robust.recourse import Recourse
+from hpc_cep.solvers.program import Program, Status
 
 # How many matrix entries the copies in the master may have, with and without whole numbers.
 _ROOM_WITH_INTEGERS, _ROOM = 120_000, 300_000

@@ -20,9 +20,9 @@ from hpc_cep.parallel.adversary import Claim
 from hpc_cep.parallel.blocks import Order
 from hpc_cep.parallel.board import State
 from hpc_cep.parallel.roles import Context
-from hpc_cep.solve.program import Status
 from hpc_cep.solve.robust.recourse import Priced
 from hpc_cep.solve.robust.whole_proof import Footing
+from hpc_cep.solvers.program import Status
 
 # A whole cost gives no cut, so an event that is dropped from the master is lost.
 _EVENTS_PER_PART = 200

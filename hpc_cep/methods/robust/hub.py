@@ -17,12 +17,12 @@ from hpc_cep.methods.robust.ledger import Entry, Ledger, unpacked
 from hpc_cep.parallel.adversary import Adversary, Claim, Outcome
 from hpc_cep.parallel.board import State
 from hpc_cep.parallel.roles import Context, Work
-from hpc_cep.solve.clock import NO_DEADLINE, Deadline
 from hpc_cep.solve.cuts import Cut, Cuts
 from hpc_cep.solve.robust.events import Events
 from hpc_cep.solve.robust.parts import parts
 from hpc_cep.solve.robust.proof import Tree
 from hpc_cep.solve.robust.recourse import Priced
+from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
 
 # Of the target gap, the share that the search may use up. The proof has the rest.
 _SEARCH_SHARE = 0.3

@@ -15,15 +15,15 @@ from hpc_cep.methods.robust.ledger import Ledger
 from hpc_cep.methods.robust.space import PlanSpace
 from hpc_cep.parallel.board import State
 from hpc_cep.parallel.roles import Finding, News
-from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.cuts import Cuts
 from hpc_cep.solve.master import Answer
 from hpc_cep.solve.pieces import Crew
 from hpc_cep.solve.problem import Problem
-from hpc_cep.solve.program import Status
 from hpc_cep.solve.robust.joined import Copy
 from hpc_cep.solve.robust.master import RobustMaster, plan_program
 from hpc_cep.solve.robust.parts import parts
+from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.program import Status
 
 _GAP_SHARE = 0.1
 # Of the time that is left. The plan needs the rest for its search and its proof.

@@ -10,14 +10,14 @@ from scipy import sparse
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.solve import highs, interior
 from hpc_cep.solve.block import TOLERANCE_MW, Operation
-from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.commitment import fixed
 from hpc_cep.solve.market.adjoint import Adjoint
 from hpc_cep.solve.market.form import StandardForm
-from hpc_cep.solve.program import Program
 from hpc_cep.solve.robust.elastic import OutOfTimeError, in_time, least_violation
 from hpc_cep.solve.robust.recourse import Recourse
 from hpc_cep.solve.solvers import solve
+from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.program import Program
 
 # As shares of a typical price. The regularisation adds CURVATURE for a typical amount of power,
 # and TIE_TAX for a typical emission rate. Without it, prices within TIE of one another are a tie.

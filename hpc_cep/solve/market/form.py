@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Floats
-from hpc_cep.solve.program import Program
 from hpc_cep.solve.shape import Bound, split_bounds
+from hpc_cep.solvers.program import Program
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats, Ints
-from hpc_cep.solve.clock import Deadline
-from hpc_cep.solve.program import Program
 from hpc_cep.solve.robust import stepwise
 from hpc_cep.solve.robust.recourse import Priced, Recourse
 from hpc_cep.solve.robust.rule import Rule, System, best_rule
 from hpc_cep.solve.robust.squares import with_lines
 from hpc_cep.solve.robust.step_tree import StepTree
+from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.program import Program
 
 _CHORD_ENDS = np.r_[-(2.0 ** -np.arange(12)), 0, 2.0 ** -np.arange(12)[::-1]]
 _BRANCHES_PER_STEP = 3

@@ -6,9 +6,9 @@ from contextlib import suppress
 import numpy as np
 
 from hpc_cep.arrays import Floats
-from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.robust.elastic import OutOfTimeError
 from hpc_cep.solve.robust.recourse import Priced, Recourse, key
+from hpc_cep.solvers.clock import Deadline
 
 _MOST_STEPS = 12
 _MOST_PROBES, _TOO_FAR = 48, (1.5, 3.0)

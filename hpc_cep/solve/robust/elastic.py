@@ -8,11 +8,11 @@ from scipy import sparse
 
 from hpc_cep.arrays import Floats
 from hpc_cep.solve.block import TOLERANCE_MW
-from hpc_cep.solve.clock import Deadline
-from hpc_cep.solve.program import Program, Solution, Status
 from hpc_cep.solve.reduction import slack_columns
 from hpc_cep.solve.robust.squares import lines, with_lines
 from hpc_cep.solve.solvers import Resident
+from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.program import Program, Solution, Status
 
 _CLOSE, _ROW_TOLERANCE, _DRIFT = 1e-9, 2e-7, 1e-5
 _MOST_ROUNDS, _TANGENTS_KEPT = 60, 24

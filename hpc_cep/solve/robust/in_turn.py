@@ -9,15 +9,15 @@ from scipy import sparse
 
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.model.outages import REDISPATCH
-from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.instance import Instance
 from hpc_cep.solve.problem import Problem
-from hpc_cep.solve.program import Program
 from hpc_cep.solve.robust.elastic import Elastic, Verdict
 from hpc_cep.solve.robust.events import OTHER_SECOND, SECOND
 from hpc_cep.solve.robust.joined import joined
 from hpc_cep.solve.robust.parts import Part
 from hpc_cep.solve.robust.recourse import Priced, Recourse
+from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.program import Program
 
 _ADDED_AT_ONCE = 3
 _CLOSE = 1e-9

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats
-from hpc_cep.solve.program import Program
 from hpc_cep.solve.robust.squares import with_lines
+from hpc_cep.solvers.program import Program
 
 _TANGENTS = 1.3 ** -np.arange(20)
 Copy = tuple[int, Program]

@@ -10,14 +10,14 @@ from math import inf
 import numpy as np
 
 from hpc_cep.arrays import Floats, Ints
-from hpc_cep.solve.clock import NO_DEADLINE, Deadline
-from hpc_cep.solve.program import Program
 from hpc_cep.solve.robust.climb import climb
 from hpc_cep.solve.robust.elastic import Elastic
 from hpc_cep.solve.robust.joined import Copy, joined, linear
 from hpc_cep.solve.robust.parts import Part
 from hpc_cep.solve.robust.proof import Proof, Tree
 from hpc_cep.solve.robust.recourse import Priced, Recourse
+from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
+from hpc_cep.solvers.program import Program
 
 _ROUNDS = 12
 _FEW_SETS = 64

@@ -13,16 +13,16 @@ from scipy import sparse
 from hpc_cep.arrays import Flags, Floats
 from hpc_cep.case.settings import SolveSettings
 from hpc_cep.solve import highs
-from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.commitment import Effort
 from hpc_cep.solve.cumulative import Cumulative
 from hpc_cep.solve.cuts import Cuts
 from hpc_cep.solve.master import Answer
 from hpc_cep.solve.problem import Problem
-from hpc_cep.solve.program import Program, Solution, Status
 from hpc_cep.solve.robust.joined import Copy, joined
 from hpc_cep.solve.robust.parts import plan_rows
 from hpc_cep.solve.solvers import solve
+from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.program import Program, Solution, Status
 
 _IDLE_SOLVES = 5
 _CUTS_PER_PART, _FEW_CUTS = 4, 400

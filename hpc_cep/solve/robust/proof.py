@@ -14,12 +14,12 @@ from math import inf
 import numpy as np
 
 from hpc_cep.arrays import Floats, Ints
-from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.robust.bounding import Bounding
 from hpc_cep.solve.robust.climb import climb, worst_first
 from hpc_cep.solve.robust.elastic import OutOfTimeError
 from hpc_cep.solve.robust.recourse import Priced, Recourse, key
 from hpc_cep.solve.robust.rule import Rule
+from hpc_cep.solvers.clock import Deadline
 
 # So many are tried one by one. A rule's cost grows much faster with the grid than a trial's.
 _FEW_VERTICES, _ROWS_PER_VERTEX = 16, 4

@@ -11,15 +11,15 @@ from scipy import sparse
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case.uncertainty import members
 from hpc_cep.solve.block import Block, Operation
-from hpc_cep.solve.clock import NO_DEADLINE, Deadline
 from hpc_cep.solve.commitment import Effort, choose, fixed
 from hpc_cep.solve.extensive import block_rows, joined_cones
 from hpc_cep.solve.instance import Instance
 from hpc_cep.solve.problem import Problem
-from hpc_cep.solve.program import Program
 from hpc_cep.solve.robust.elastic import Elastic, OutOfTimeError, Verdict
 from hpc_cep.solve.robust.events import Events
 from hpc_cep.solve.robust.parts import Part, blocks_of
+from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
+from hpc_cep.solvers.program import Program
 
 
 @dataclass(frozen=True)

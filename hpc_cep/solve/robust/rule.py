@@ -14,10 +14,10 @@ from scipy import sparse
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.solve import highs
 from hpc_cep.solve.block import TOLERANCE_MW
-from hpc_cep.solve.clock import Deadline
-from hpc_cep.solve.program import Program, Solution, Status
 from hpc_cep.solve.robust.elastic import OutOfTimeError
 from hpc_cep.solve.robust.events import Budgets
+from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.program import Program, Solution, Status
 
 _SIMPLEX_ROWS, _CLEANUP_PIVOTS = 300_000, 2000
 # A longer row, such as a line's limit, stays out of the program until it needs a guard.

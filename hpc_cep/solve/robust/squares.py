@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Floats, Ints
-from hpc_cep.solve.program import Program
+from hpc_cep.solvers.program import Program
 
 
 def with_lines(program: Program, starts: Floats, stops: Floats) -> Program:

@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats
-from hpc_cep.solve.clock import Deadline
-from hpc_cep.solve.program import Program
 from hpc_cep.solve.robust.rule import Rule, System, best_rule
 from hpc_cep.solve.solvers import Resident
+from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.program import Program
 
 
 class StepTree:

@@ -16,14 +16,14 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Floats, Ints
-from hpc_cep.solve.clock import Deadline
 from hpc_cep.solve.commitment import Effort, choose, promote
-from hpc_cep.solve.program import Program
 from hpc_cep.solve.robust.climb import climb
 from hpc_cep.solve.robust.joined import joined, linear
 from hpc_cep.solve.robust.proof import Proof, Tree
 from hpc_cep.solve.robust.recourse import Priced, Recourse
 from hpc_cep.solve.robust.rule import Rule
+from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.program import Program
 
 _ROUNDS = 5
 _KEPT, _TRIED = 64, 8

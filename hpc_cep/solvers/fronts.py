@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from hpc_cep.arrays import Floats, Ints
-from hpc_cep.solve.dissection import FAN_OUT, Piece
+from hpc_cep.solvers.dissection import FAN_OUT, Piece
 
 EVERYONE = -1
 
@@ -57,9 +57,9 @@ class Fronts:
         shapes = [(len(n.columns), len(w)) for n, w in zip(piece.nodes, self._wide, strict=True)]
         shapes.append((piece.border, piece.border))
         self._starts = np.cumsum([0, *(rows * columns for rows, columns in shapes)])
-        self._buffer = np.empty(self._starts[-1])
+        self.buffer = np.empty(self._starts[-1])
         *self._fronts, self._corner = (
-            self._buffer[slice(*ends)].reshape(shape)
+            self.buffer[slice(*ends)].reshape(shape)
             for ends, shape in zip(pairwise(self._starts), shapes, strict=True)
         )
         self._into = [self._targets(number) for number in range(len(piece.nodes))]
@@ -70,7 +70,7 @@ class Fronts:
     def set_cuts(self, cuts: list[Floats]) -> None:
         self._cuts, self._ends = cuts, np.cumsum([0, *map(len, cuts)])
 
-    def place(self, leaf: Ints, column: Ints) -> Ints:
+    def place(self, leaf: Ints | int, column: Ints) -> Ints:
         """Where each column stands among its leaf's."""
         return self._places[np.searchsorted(self._keys, leaf * self._size + column)]
 
@@ -84,9 +84,18 @@ class Fronts:
             total[wide] += held.T @ y[own]
         return total
 
-    def factorise(self, weights: Floats, diagonal: Floats) -> None:
-        """`weights` are D."""
-        self._assemble(weights)
+    def addresses(self, leaf: int, columns: Ints) -> tuple[Ints, Ints, Ints]:
+        """Where in `buffer` to add a symmetric matrix over some of a leaf's columns.
+
+        Entry (a, b) goes to `row_start[a] + place[b]`, and is not stored if `place[b] < shift[a]`.
+        """
+        place, (height, width) = self.place(leaf, columns), self._fronts[leaf].shape
+        in_corner = self._starts[-2] + (place - height) * self._piece.border - height
+        row_start = np.where(place < height, self._starts[leaf] + place * width, in_corner)
+        return row_start, place, np.where(place < height, 0, height)
+
+    def eliminate(self, diagonal: Floats) -> None:
+        """Factorise what has been assembled, with this added to its diagonal."""
         corner, self._factors = self._corner, []
         for node, front, into in zip(self._piece.nodes, self._fronts, self._into, strict=True):
             gone, kept = node.gone, len(node.columns) - node.gone
@@ -101,7 +110,7 @@ class Fronts:
             if self._speaks_for(node.level):
                 rest = rest - head[:, gone : gone + kept].T @ solved
                 corner -= head[:, gone + kept :].T @ solved[:, kept:]
-            self._buffer[into] += rest
+            self.buffer[into] += rest
         corner.flat[:: len(corner) + 1] += diagonal[self._border]
         self._factors.append((_factorise(self._peers.total(corner)), corner))
 
@@ -126,15 +135,16 @@ class Fronts:
     def _runs(self) -> list[slice]:
         return [slice(*ends) for ends in pairwise(self._ends.tolist())]
 
-    def _assemble(self, weights: Floats) -> None:
-        self._buffer[self._starts[len(self._cuts)] :] = 0
+    def assemble(self, weights: Floats) -> None:
+        """Fill the fronts with the coupling and `Aᵀ D A`, where `weights` are D."""
+        self.buffer[self._starts[len(self._cuts)] :] = 0
         root = np.sqrt(weights[: self._ends[-1], None])
         for held, front, own in zip(self._cuts, self._fronts, self._runs(), strict=False):
             scaled = held * root[own]
             np.matmul(scaled[:, : len(front)].T, scaled, out=front)
             on_border = scaled[:, len(front) :]
             self._corner += on_border.T @ on_border
-        self._buffer[self._slots] += self._products @ weights[self._ends[-1] :] + self._constants
+        self.buffer[self._slots] += self._products @ weights[self._ends[-1] :] + self._constants
 
     def _targets(self, number: int) -> Ints:
         """Where in the buffer a node's remainder is added to its parent's front."""

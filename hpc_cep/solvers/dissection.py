@@ -11,13 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats, Ints
-from hpc_cep.solve.program import Program
+from hpc_cep.solvers.program import Program
 
 FAN_OUT = 8
 _LEAF_COLUMNS = 56
 _LONGEST_LOCAL_ROW = 16
-# Beyond these sizes, dense algebra is slower than a general sparse solver.
-_WIDEST_BORDER, _WIDEST_FRONT = 3000, 1500
 
 
 @dataclass(frozen=True)
@@ -38,8 +36,8 @@ class Node:
 class Piece:
     """What one rank needs. Its columns are in order of elimination, with the border last.
 
-    `columns` are their numbers in the master; from the master's width on, they are the slacks and
-    multipliers of rows that span leaves. Such rows are in `coupling`, as `[[0, Eᵀ], [E, 0]]`, and
+    `columns` are their numbers in the master; from the master's `width` on, they are the slacks
+    and multipliers of rows that span leaves. Such rows are in `coupling`, as `[[0, Eᵀ], [E, 0]]`, and
     the others are `rows @ z ≥ floor`. Of all pieces, exactly one `owns` each column.
     """
 
@@ -47,9 +45,9 @@ class Piece:
     columns: Ints
     owns: Flags
     border: int
+    width: int
     nodes: list[Node]
     blocks: range
-    cost_columns: Ints
     leaf_of_block: Ints
     rows: sparse.csr_array
     floor: Floats
@@ -69,19 +67,17 @@ class Dissection:
 
     pieces: list[Piece]
     spanning: Ints
+    widest_front: int
 
 
 def dissect(
-    program: Program, border: int, touches: sparse.csr_array, pieces: int
-) -> Dissection | None:
-    """None if the fronts would be too wide.
+    program: Program, border: int, touches: sparse.csr_array, piece_of_block: Ints
+) -> Dissection:
+    """Cut up a program whose first `border` columns any block may touch.
 
-    `touches` has each block's columns beyond the border. The blocks' cost columns come last.
+    `touches` has each block's other columns. Each piece has a run of consecutive blocks.
     """
-    if border > _WIDEST_BORDER:
-        return None
-    blocks, width = touches.shape
-    piece_of_block = np.arange(blocks) * pieces // blocks
+    width, pieces = touches.shape[1], int(piece_of_block[-1]) + 1
     leaf_of_block = _leaves(touches, piece_of_block)
     leaves = int(leaf_of_block[-1]) + 1
     piece_of_leaf = piece_of_block[np.searchsorted(leaf_of_block, np.arange(leaves))]
@@ -111,8 +107,6 @@ def dissect(
         (np.ones(inner.sum()), (leaf[inner], column[inner])), (leaves, size)
     )
     tree = _Tree(incidence, piece_of_leaf)
-    if max(len(front) for front in tree.fronts) > _WIDEST_FRONT:
-        return None
 
     def piece(number: int) -> Piece:
         columns, nodes = tree.chain(number)
@@ -124,8 +118,8 @@ def dissect(
         mine, held = (np.flatnonzero(piece_of_leaf[at] == number) for at in (row_leaf, entry_leaf))
         ends = position[multiplier[held]], position[spread.col[held]]
         return Piece(
-            number, columns, piece_of_leaf[home[columns]] == number, border, nodes,
-            own, width - blocks + np.array(own), leaf_of_block[own] - first_leaf,
+            number, columns, piece_of_leaf[home[columns]] == number, border, width, nodes,
+            own, leaf_of_block[own] - first_leaf,
             rows[mine][:, columns], floor[mine], row_leaf[mine] - first_leaf, source[mine],
             sparse.coo_array(
                 (np.tile(spread.data[held], 2), (np.r_[ends], np.r_[ends[::-1]])),
@@ -134,12 +128,13 @@ def dissect(
             np.tile(entry_leaf[held] - first_leaf, 2),
         )  # fmt: skip
 
-    return Dissection([piece(number) for number in range(pieces)], spanning)
+    widest = max(len(front) for front in tree.fronts)
+    return Dissection([piece(number) for number in range(pieces)], spanning, widest)
 
 
 def _leaves(touches: sparse.csr_array, piece_of_block: Ints) -> Ints:
     """Each piece's blocks in even runs, with about `_LEAF_COLUMNS` columns to a run."""
-    most = max(_LEAF_COLUMNS * touches.shape[0] // len(np.unique(touches.indices)), 1)
+    most = max(_LEAF_COLUMNS * touches.shape[0] // max(len(np.unique(touches.indices)), 1), 1)
     counts = np.bincount(piece_of_block)
     runs = -(-counts // most)
     within = np.arange(len(piece_of_block)) - (counts.cumsum() - counts)[piece_of_block]
@@ -150,10 +145,10 @@ def _leaves(touches: sparse.csr_array, piece_of_block: Ints) -> Ints:
 
 def _homes(leaf: Ints, column: Ints, width: int, border: int) -> Ints:
     """A leaf for each column: its first, or if no block touches it, that of the column before."""
-    home = np.full(width, leaf.max() + 1)
+    home = np.full(width, leaf.max(initial=0) + 1)
     np.minimum.at(home, column, leaf)
     home[: max(border, 1)] = 0
-    known = np.where(home <= leaf.max(), np.arange(width), 0)
+    known = np.where(home <= leaf.max(initial=0), np.arange(width), 0)
     return home[np.maximum.accumulate(known)]
 
 
@@ -161,7 +156,7 @@ def _place_rows(matrix: sparse.csr_array, home: Ints, border: int) -> tuple[Ints
     """A leaf for each row, and the rows that are too long or too spread out to stay in it."""
     entries, count = matrix.tocoo(), matrix.shape[0]
     row, leaf = (part[entries.col >= border] for part in (entries.row, home[entries.col]))
-    first, last = np.full(count, home.max()), np.zeros(count, int)
+    first, last = np.full(count, home.max(initial=0)), np.zeros(count, int)
     np.minimum.at(first, row, leaf)
     np.maximum.at(last, row, leaf)
     return last, np.flatnonzero((first < last) | (np.diff(matrix.indptr) > _LONGEST_LOCAL_ROW))

@@ -56,6 +56,19 @@ class Program:
         return float(self.offset + self.cost @ x + squares)
 
 
+@dataclass(frozen=True)
+class BlockProgram:
+    """A block's `program`, to whose rows `coupling @ y[links]` is added.
+
+    `link_cost` is what the block adds to the cost of those linking variables.
+    """
+
+    program: Program
+    coupling: csr_array
+    links: Ints
+    link_cost: Floats
+
+
 class Status(Enum):
     OPTIMAL = "optimal"
     STOPPED = "stopped"

@@ -1,0 +1,16 @@
+"""`barrier`: an interior-point method on the whole convex problem, split along time.
+
+Cuts learn a function of many linking variables one plane at a time, which is slow where seasonal
+stores and a tight cap link every block. The number of interior-point iterations hardly depends on
+that. The numerical method is `solvers.barrier`, after Gondzio and Grothey (2009), "Exploiting
+structure in parallel implementation of interior point methods for optimization", and Rehfeldt et
+al. (2022), "A massively parallel interior-point solver for LPs with generalized arrowhead
+structure, and applications to energy system models".
+
+| Module | Job |
+| --- | --- |
+| `hub` | The iteration as the driver sees it: bounds, plans, cuts, and when to hand over |
+| `session` | One solve over all ranks, from the root rank |
+| `worker` | One rank's blocks in that solve |
+| `work` | Estimates of the work of this method and of its rivals |
+"""

@@ -1,0 +1,215 @@
+"""The barrier method as a hub: it solves the relaxation, and rounds it if units are whole."""
+
+import logging
+import time
+from dataclasses import asdict, dataclass, replace
+from enum import IntEnum
+from math import inf, isfinite
+from typing import ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from hpc_cep.case.settings import SolveSettings
+from hpc_cep.methods.barrier.session import Bound, Plan, Session
+from hpc_cep.parallel.blocks import Priced, Query
+from hpc_cep.parallel.board import START, State, relative_gap
+from hpc_cep.parallel.roles import Context, Spoke, Work
+from hpc_cep.solve.cuts import Cuts
+from hpc_cep.solve.master import Box
+from hpc_cep.solve.problem import Problem
+from hpc_cep.solvers.barrier.path import Measures, PathOptions
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class BarrierOptions:
+    path: PathOptions = PathOptions()  # noqa: RUF009
+    certify_ratio: float = 4.0
+    """A plan and a bound are sought whenever complementarity has fallen by this factor."""
+    certify_within: float = 1.5
+    """They are also sought in every iteration once it is within this factor of the gap."""
+    feasible_within: float = 1e-3
+    """While there is no plan, one is sought in every iteration with a smaller primal residual."""
+    patience: int = 25
+    """It gives up after this many iterations in which neither residual nor gap falls by a tenth."""
+    relaxed_share: float = 0.1
+    """With whole units, each solve goes on to this share of the gap."""
+
+
+class Stage(IntEnum):
+    RELAXED = 0
+    ROUNDED = 1
+    """Whole units are fixed at the relaxation's, rounded."""
+    ROUNDED_UP = 2
+    """That plan could not be operated, so they are all rounded up."""
+    FINISHED = 3
+
+
+@dataclass
+class Progress:
+    """One solve's bounds, and the counts that say when to certify and when to give up."""
+
+    lower: float = -inf
+    upper: float = inf
+    certified_at: float = inf
+    least_residual: float = inf
+    least_complementarity: float = inf
+    idle_iterations: int = 0
+
+
+class Barrier:
+    """It leaves its best point in the post `START`, and its cuts, for a hub that follows it."""
+
+    spreads: ClassVar = Work.BLOCKS
+    options: ClassVar = BarrierOptions()
+
+    def __init__(self, context: Context, state: State) -> None:
+        self._context, self._saved = context, state.get("iterate", {})
+        self._stage = Stage(state.get("stage", Stage.RELAXED))
+        self._progress = Progress(**state.get("progress", {}))
+        self._session: Session | None = None
+        self._step_seconds = 0.0
+
+    @staticmethod
+    def spokes(problem: Problem, settings: SolveSettings) -> list[type[Spoke]]:
+        return []
+
+    def state(self) -> State:
+        iterate = self._saved if self._session is None else self._session.state()
+        return {
+            "stage": int(self._stage),
+            "finished": self._stage is Stage.FINISHED,
+            "progress": asdict(self._progress),
+            "iterate": iterate,
+        }
+
+    def step(self) -> str:
+        """Take one Newton step, and now and then turn the iterate into a plan and a bound."""
+        context, began = self._context, time.monotonic()
+        session = self._session or self._open()
+        if session is None or (measures := session.advance(context.deadline)) is None:
+            return ""
+        if not isfinite(measures.complementarity + measures.primal_error + measures.dual_error):
+            return self._next_stage("the barrier method has met a numerical failure")
+        log.debug("%s", measures)
+        stuck = self._count_progress(measures)
+        self._step_seconds = time.monotonic() - began
+        last = stuck or context.deadline.seconds < 2 * self._step_seconds
+        if last or self._is_due(measures, session):
+            self._certify(session, measures)
+        gap = relative_gap(self._progress.lower, self._progress.upper, context.board.money)
+        if self._progress.lower == inf or (gap is not None and gap <= self._wanted_gap()):
+            return self._next_stage("")
+        return self._next_stage("the barrier method makes no more progress") if stuck else ""
+
+    def _open(self) -> Session | None:
+        context = self._context
+        session = Session(context.team, context.problem, self._box(), self.options.path)
+        if not session.build(context.deadline):
+            return None
+        if self._saved and not session.fits(self._saved):
+            log.warning("The saved iterate does not fit this release's program; it starts afresh.")
+            self._saved, self._progress = {}, Progress()
+        session.start(self._saved or None)
+        self._session, self._saved = session, {}
+        return session
+
+    def _box(self) -> Box:
+        problem = self._context.problem
+        if self._stage is Stage.RELAXED:
+            return Box(problem.first.lower, problem.first.upper)
+        relaxed = self._context.board.posts[START]
+        whole = (
+            problem.rounded(relaxed) if self._stage is Stage.ROUNDED else np.ceil(relaxed - 1e-3)
+        )
+        sides = problem.first.lower, problem.first.upper
+        return Box(*(np.where(problem.whole, whole.round().clip(*sides), side) for side in sides))
+
+    def _wanted_gap(self) -> float:
+        context = self._context
+        return context.aim.gap * (self.options.relaxed_share if context.problem.whole.any() else 1)
+
+    def _count_progress(self, measures: Measures) -> bool:
+        """Say whether the method is stuck."""
+        own, residual = self._progress, max(measures.primal_error, measures.dual_error)
+        own.idle_iterations += 1
+        if residual < 0.9 * own.least_residual:
+            own.least_residual, own.idle_iterations = residual, 0
+        if measures.complementarity < 0.9 * own.least_complementarity:
+            own.least_complementarity, own.idle_iterations = measures.complementarity, 0
+        spent = measures.complementarity < 1e-13 * max(abs(measures.objective), 1.0)
+        return spent or own.idle_iterations > self.options.patience
+
+    def _is_due(self, measures: Measures, session: Session) -> bool:
+        own, options = self._progress, self.options
+        size = max(abs(measures.objective), 1e-6 * self._context.board.money / session.units.cost)
+        return (
+            measures.complementarity < own.certified_at / options.certify_ratio
+            or measures.complementarity < options.certify_within * self._wanted_gap() * size
+            or (own.upper == inf and measures.primal_error < options.feasible_within)
+            or own.idle_iterations % 5 == 4
+        )
+
+    def _certify(self, session: Session, measures: Measures) -> None:
+        own = self._progress
+        own.certified_at = measures.complementarity
+        if (plan := session.plan()) is not None:
+            self._take_plan(plan)
+        if own.upper == inf and session.proves_infeasible():
+            own.lower = inf
+        elif (bound := session.bound()) is not None and bound.value > own.lower:
+            own.lower = bound.value
+            if self._stage is Stage.RELAXED:
+                self._take_cuts(bound)
+        if self._stage is Stage.RELAXED:
+            self._context.board.prove(own.lower)
+
+    def _take_plan(self, plan: Plan) -> None:
+        context, problem = self._context, self._context.problem
+        point, blocks = problem.tidy(plan.point), problem.blocks
+        # A block that has no weight in the objective is known only to stay within its spending.
+        limit = point[problem.layout.spending].sum(axis=1)
+        weight = problem.mean_share * problem.weight
+        priced = Priced(
+            costs=np.divide(plan.weighted_costs, weight, out=limit, where=weight > 0),
+            traded=np.zeros(blocks),
+            tallies=point[problem.layout.shares],
+            feasible=np.ones(blocks, bool),
+            failed=np.zeros(blocks, bool),
+            seconds=np.zeros(blocks),
+            cuts=Cuts.of([], problem.width),
+        )
+        trial = context.judge(Query(point), priced)
+        if trial.feasible and trial.cost < self._progress.upper:
+            self._progress.upper = trial.cost
+            if self._stage is Stage.RELAXED:
+                context.board.posts[START] = trial.point
+
+    def _take_cuts(self, bound: Bound) -> None:
+        problem, cuts = self._context.problem, bound.weighted_cuts
+        self._context.board.cuts.add(_unweighted(problem, cuts))
+
+    def _next_stage(self, failure: str) -> str:
+        """Go on to the next solve. If there is none, say why this hub has no more to do."""
+        context, stage = self._context, self._stage
+        if context.board.closed or context.board.lower == inf:
+            return ""
+        if self._session is not None:
+            self._session.close()
+        has_plan, self._session = self._progress.upper < inf, None
+        rounding = context.problem.whole.any() and START in context.board.posts
+        self._progress, self._stage = Progress(), Stage.FINISHED
+        if rounding and (stage is Stage.RELAXED or not has_plan):
+            self._stage = Stage(stage + 1)
+        if self._stage is not Stage.FINISHED:
+            return ""
+        return failure if failure and stage is Stage.RELAXED else "the relaxation is solved"
+
+
+def _unweighted(problem: Problem, cuts: Cuts) -> Cuts:
+    """The cuts without the scenarios' probabilities, which a master applies itself."""
+    weight = np.where(problem.weight > 0, problem.weight, 1.0)
+    slope = sparse.csr_array(sparse.diags_array(1 / weight) @ cuts.slope)
+    return replace(cuts, intercept=cuts.intercept / weight, slope=slope).take(problem.weight > 0)

@@ -1,0 +1,173 @@
+"""One barrier solve over all ranks, as the root rank steers it."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hpc_cep.arrays import Floats
+from hpc_cep.methods.barrier.worker import BarrierWorker, Built
+from hpc_cep.parallel.board import State
+from hpc_cep.parallel.team import Call, Team
+from hpc_cep.solve.cuts import Cuts
+from hpc_cep.solve.master import Box
+from hpc_cep.solve.problem import Problem
+from hpc_cep.solvers.barrier.linking import elimination_tree, scaled_program, with_implied_values
+from hpc_cep.solvers.barrier.newton import PrimalDual
+from hpc_cep.solvers.barrier.path import Measures, PathOptions
+from hpc_cep.solvers.barrier.presolve import Units, power_of_two
+from hpc_cep.solvers.clock import Deadline
+
+_SERVICE = "barrier"
+# A plan meets every row within this many MW, and within this share of a typical variable.
+_FEASIBLE_MW, _FEASIBLE_SHARE = 1e-7, 1e-9
+# Infeasibility is proven only of a violation of this many MW, which the audit would notice.
+_INFEASIBLE_MW = 1e-5
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A point, and what each block can be operated for there, weighted as in the objective."""
+
+    point: Floats
+    weighted_costs: Floats
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A proven lower bound within the box, and the cut for each block that it is made of.
+
+    The cuts are weighted as in the objective. They hold only where the box's fixed values do.
+    """
+
+    value: float
+    weighted_cuts: Cuts
+
+
+class Session:
+    """The problem within `box`, with all integrality relaxed. Call `build`, and then `start`."""
+
+    def __init__(self, team: Team, problem: Problem, box: Box, options: PathOptions) -> None:
+        self._team, self._problem, self._options = team, problem, options
+        self.ranks = min(team.size, problem.blocks)
+        self._rank_of_block = np.arange(problem.blocks) * self.ranks // problem.blocks
+        self._program = with_implied_values(
+            replace(problem.first, lower=box.lower, upper=box.upper)
+        )
+        variable = float(power_of_two(np.array(problem.typical_mw)))
+        steps = problem.case.count("steps") * len(problem.probability)
+        cost = 1e4 * problem.money * variable / problem.peak_mw / steps
+        self.units = Units(variable, cost, power_of_two(problem.typical))
+        self._built: list[Built] = []
+        self.contradiction_mw = 0.0
+        """The most by which some block's data contradict themselves, whatever is built."""
+
+    def build(self, deadline: Deadline) -> bool:
+        """Have each rank presolve its blocks, and say whether there was time for that."""
+        program, ranks = self._program, range(self.ranks)
+        fixed = np.where(program.lower >= program.upper, program.lower, np.nan)
+        edges = np.searchsorted(self._rank_of_block, range(self.ranks + 1)).tolist()
+        self._team.install(ranks, _SERVICE, BarrierWorker, self.ranks)
+        self._built = self._team.call([
+            Call(rank, _SERVICE, "build", (range(*ends), fixed, self.units, deadline.seconds))
+            for rank, ends in enumerate(pairwise(edges))
+        ])  # fmt: skip
+        if None in self._built:
+            return False
+        self.contradiction_mw = max(built.contradiction for built in self._built)
+        return True
+
+    def fits(self, saved: State) -> bool:
+        """Whether a saved iterate has the sizes of this standard form. Any such one will do."""
+        sizes = sum(b.variables for b in self._built), sum(b.rows for b in self._built)
+        return "x" in saved and (len(saved["x"]), len(saved["row_dual"])) == sizes
+
+    def start(self, saved: State | None) -> Measures:
+        """Begin at an iterate that `state` gave on any number of ranks, or else afresh."""
+        problem, program = self._problem, scaled_program(self._program, self.units)
+        tree = elimination_tree(program, problem.plan_size, problem.allowances, self._rank_of_block)
+        fresh = [np.zeros(problem.width)] * self.ranks
+        starts = fresh if saved is None else self._split(saved)
+        return self._team.call([
+            Call(piece.number, _SERVICE, "start", (program, piece, tree.spanning, own, self._options))
+            for piece, own in zip(tree.pieces, starts, strict=True)
+        ])[0]  # fmt: skip
+
+    def advance(self, deadline: Deadline) -> Measures | None:
+        """Take one step, unless the time runs out."""
+        return self._everywhere("advance", deadline.seconds)[0]
+
+    def plan(self) -> Plan | None:
+        """A feasible point close to the iterate, if there is one."""
+        tolerance = min(_FEASIBLE_MW / self.units.variable, _FEASIBLE_SHARE)
+        if (found := self._everywhere("feasible_point", tolerance))[0] is None:
+            return None
+        costs = np.concatenate([own.costs for own in found])
+        return Plan(found[0].y * self.units.linking, costs * self.units.cost)
+
+    def bound(self) -> Bound | None:
+        """The Lagrangian bound of duals close to the iterate's, if they give a finite one."""
+        if (found := self._everywhere("lower_bound"))[0] is None:
+            return None
+        problem, units, planes = self._problem, self.units, [own.planes for own in found]
+        parts = [
+            sparse.csr_array(
+                (own.slope * units.cost / units.linking[own.links], own.links, own.start),
+                shape=(len(own.intercept), problem.width),
+            )
+            for own in planes
+        ]
+        cuts = Cuts(
+            block=np.arange(problem.blocks),
+            intercept=np.concatenate([own.intercept for own in planes]) * units.cost,
+            slope=sparse.vstack(parts, format="csr"),
+            wall=np.zeros(problem.blocks, bool),
+        )
+        return Bound(found[0].value * units.cost, cuts)
+
+    def proves_infeasible(self) -> bool:
+        """Whether arithmetic confirms that the box has no feasible point."""
+        if self.contradiction_mw > _INFEASIBLE_MW:
+            return True
+        return bool(self._everywhere("proves_infeasible", _INFEASIBLE_MW / self.units.variable)[0])
+
+    def state(self) -> State:
+        """The iterate in the order of the blocks, which no number of ranks changes."""
+        parts: list[PrimalDual] = self._everywhere("iterate")
+        pairs, first = list(zip(parts, self._built, strict=True)), self._built[0]
+        state = {
+            "x": np.concatenate([part.x for part in parts]),
+            "y": parts[0].y.copy(),
+            "row_dual": np.concatenate([part.row_dual[: own.rows] for part, own in pairs]),
+            "linking_row_dual": parts[0].row_dual[first.rows :].copy(),
+        }
+        for name in ("slack", "dual"):
+            sides = [getattr(p, name)[: 2 * own.variables].reshape(2, -1) for p, own in pairs]
+            state[name] = np.hstack(sides)
+            state[f"linking_{name}"] = getattr(parts[0], name)[2 * first.variables :]
+        return state
+
+    def close(self) -> None:
+        """Free the ranks' memory."""
+        self._team.call([Call(rank, "host", "remove", (_SERVICE,)) for rank in range(self.ranks)])
+
+    def _split(self, saved: State) -> list[PrimalDual]:
+        variables, rows = (
+            [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]))]
+            for sizes in ([b.variables for b in self._built], [b.rows for b in self._built])
+        )
+        return [
+            PrimalDual(
+                x=saved["x"][own],
+                y=saved["y"],
+                slack=np.r_[saved["slack"][:, own].ravel(), saved["linking_slack"]],
+                dual=np.r_[saved["dual"][:, own].ravel(), saved["linking_dual"]],
+                row_dual=np.r_[saved["row_dual"][own_rows], saved["linking_row_dual"]],
+            )
+            for own, own_rows in zip(variables, rows, strict=True)
+        ]
+
+    def _everywhere(self, method: str, *arguments: Any) -> list[Any]:
+        return self._team.call([Call(r, _SERVICE, method, arguments) for r in range(self.ranks)])

@@ -1,0 +1,114 @@
+"""One rank's part in a barrier solve: a run of consecutive blocks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_cep.arrays import Floats, Ints
+from hpc_cep.parallel.crew import RankPeers
+from hpc_cep.parallel.team import Host
+from hpc_cep.solve.extensive import block_program
+from hpc_cep.solve.problem import Problem
+from hpc_cep.solvers.barrier import certificates
+from hpc_cep.solvers.barrier.cholesky import Orderings
+from hpc_cep.solvers.barrier.linking import LinkingRows
+from hpc_cep.solvers.barrier.newton import NewtonSystem, PrimalDual
+from hpc_cep.solvers.barrier.path import CentralPath, Measures, PathOptions, starting_point
+from hpc_cep.solvers.barrier.presolve import StandardForm, Units
+from hpc_cep.solvers.barrier.stack import Stack
+from hpc_cep.solvers.dissection import Piece
+from hpc_cep.solvers.fronts import Alone
+from hpc_cep.solvers.program import BlockProgram, Program
+
+# Blocks are stacked until they have this many columns, so that a stack's vectors stay in the cache.
+_STACK_COLUMNS = 50_000
+
+
+@dataclass(frozen=True)
+class Built:
+    """The size of a rank's standard form, and the most by which its data contradict themselves."""
+
+    variables: int
+    rows: int
+    contradiction: float
+
+
+class BarrierWorker:
+    """After `build`, all workers of a solve must be given the same calls in the same order."""
+
+    def __init__(self, host: Host, ranks: int) -> None:
+        self._host, self._peers = host, RankPeers(host, ranks) if ranks > 1 else Alone()
+        self._problem: Problem = host.services["problem"]
+        self._stacks: list[Stack] = []
+
+    def build(self, blocks: range, fixed: Floats, units: Units, seconds: float) -> Built | None:
+        """Presolve and analyse these blocks, unless the time runs out."""
+        deadline, orderings = self._host.deadline(seconds), Orderings()
+        waiting: list[BlockProgram] = []
+        for block in blocks:
+            if deadline.passed():
+                return None
+            waiting.append(block_program(self._problem.instance(block), self._problem))
+            if block == blocks[-1] or sum(len(b.program.cost) for b in waiting) >= _STACK_COLUMNS:
+                self._stacks.append(Stack(StandardForm(waiting, fixed, units), orderings))
+                waiting = []
+        return Built(
+            variables=sum(len(stack.cost) for stack in self._stacks),
+            rows=sum(len(stack.rhs) for stack in self._stacks),
+            contradiction=max(stack.contradiction for stack in self._stacks),
+        )
+
+    def start(
+        self,
+        program: Program,
+        piece: Piece,
+        spanning: Ints,
+        start: PrimalDual | Floats,
+        options: PathOptions,
+    ) -> Measures:
+        """Begin at a saved iterate, laid out as by `iterate`, or else near these linking values."""
+        linking = LinkingRows(program, piece, spanning, self._peers)
+        system = NewtonSystem(self._stacks, linking, self._peers)
+        if isinstance(start, PrimalDual):
+            point = system.zeros()
+            point.x[:], point.y[:], point.row_dual[:] = start.x, start.y, start.row_dual
+            for own, saved in ((point.slack, start.slack), (point.dual, start.dual)):
+                own[system.sides] = saved[system.sides]
+                for by_stack, by_side in _bound_views(system, own, saved):
+                    by_stack[:] = by_side
+        else:
+            point = starting_point(system, start, options)
+        self._path = CentralPath(system, point, options)
+        return self._path.measures
+
+    def advance(self, seconds: float) -> Measures | None:
+        """Take one step, unless the time runs out on some rank."""
+        return self._path.measures if self._path.advance(self._host.deadline(seconds)) else None
+
+    def feasible_point(self, tolerance: float) -> certificates.FeasiblePoint | None:
+        return certificates.feasible_point(self._path, tolerance)
+
+    def lower_bound(self) -> certificates.Lagrangian | None:
+        return certificates.lower_bound(self._path)
+
+    def proves_infeasible(self, tolerance: float) -> bool:
+        return certificates.proves_infeasible(self._path, tolerance)
+
+    def iterate(self) -> PrimalDual:
+        """The iterate, with the blocks' lower bounds first, then their upper ones, then the rest."""
+        system, point = self._path.system, self._path.point
+        slack, dual = point.slack.copy(), point.dual.copy()
+        for own, saved in ((point.slack, slack), (point.dual, dual)):
+            for by_stack, by_side in _bound_views(system, own, saved):
+                by_side[:] = by_stack
+        return PrimalDual(point.x, point.y, slack, dual, point.row_dual)
+
+
+def _bound_views(
+    system: NewtonSystem, by_stack: Floats, by_side: Floats
+) -> Iterator[tuple[Floats, Floats]]:
+    """Each stack's part of two arrays over the bounds, as (side, variable)."""
+    sides = np.reshape(by_side[: system.sides.start], (2, -1))
+    for own in system.segments:
+        yield by_stack[own.bounds].reshape(2, -1), sides[:, own.variables]

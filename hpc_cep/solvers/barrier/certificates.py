@@ -1,0 +1,183 @@
+"""What an iterate proves: a feasible point, a lower bound, or that there is no feasible point.
+
+An iterate by itself meets neither the primal nor the dual equations. It is projected onto them in
+the metric of the last factorisation, and what comes out is then checked by arithmetic alone.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_cep.arrays import Floats, Ints
+from hpc_cep.solvers.barrier import kernels
+from hpc_cep.solvers.barrier.newton import NewtonSystem, PrimalDual, Segment
+from hpc_cep.solvers.barrier.path import CentralPath, add_multiple, largest
+from hpc_cep.solvers.barrier.stack import block_sums
+
+_MOST_PROJECTIONS = 6
+# A reduced cost that points at an infinite bound proves nothing, unless it is rounding error. It
+# is then charged as if its variable could move this many times its own size.
+_DUAL_NOISE, _NOISE_REACH = 1e-7, 10.0
+# A ray must rule out every point within this many units of zero, with this much to spare over the
+# rounding error of its terms.
+_RAY_REACH, _RAY_ROUNDING = 1e7, 1e-11
+
+
+@dataclass(frozen=True)
+class FeasiblePoint:
+    """Linking variables at which each of this rank's blocks can be solved for its `costs`."""
+
+    y: Floats
+    costs: Floats
+
+
+@dataclass(frozen=True)
+class Planes:
+    """A plane below the cost of each of this rank's blocks, as a function of its links.
+
+    A block's `links` and `slope` begin at its entry of `start`.
+    """
+
+    intercept: Floats
+    start: Ints
+    links: Ints
+    slope: Floats
+
+
+@dataclass(frozen=True)
+class Lagrangian:
+    """The Lagrangian's minimum over all finite bounds, with the variables' values for the others.
+
+    Of the reduced costs that point at an infinite bound, `worst_open` is the largest, and
+    `total_open` the sum. `magnitude` is the sum of the sizes of the terms in `value`.
+    """
+
+    value: float
+    worst_open: float
+    total_open: float
+    magnitude: float
+    planes: Planes
+
+
+def feasible_point(path: CentralPath, tolerance: float) -> FeasiblePoint | None:
+    """The iterate moved onto the rows, if it then meets all rows and bounds within `tolerance`."""
+    system, point, step = path.system, path.point.copy(), path.point.like()
+    residuals, before = system.no_residuals(), np.inf
+    for _ in range(_MOST_PROJECTIONS):
+        system.primal_residuals(point, residuals)
+        system.solve(residuals, -system.weight * residuals.bounds, step)
+        for array, change in ((point.x, step.x), (point.y, step.y), (point.slack, step.slack)):
+            add_multiple(1.0, change, array)
+        program = system.linking.program
+        y = point.y.clip(program.lower, program.upper)
+        checked = [_clipped(own, point.x[own.variables], y) for own in system.segments]
+        own_error = max(system.linking.violation(y), *(error for error, _ in checked))
+        error, outside = system.maxima(own_error, -point.slack.min(initial=0))
+        if error <= tolerance:
+            return FeasiblePoint(y, np.concatenate([costs for _, costs in checked]))
+        if not error < before / 2 or outside > 1e3 * tolerance:
+            break
+        before = error
+    return None
+
+
+def lower_bound(path: CentralPath) -> Lagrangian | None:
+    """The Lagrangian at the iterate's duals, once those are moved onto the dual equations."""
+    system, point, step = path.system, path.point.copy(), path.point.like()
+    residuals, before = system.no_residuals(), np.inf
+    for _ in range(_MOST_PROJECTIONS):
+        system.dual_residuals(point, residuals)
+        system.solve(residuals, residuals.bounds, step)
+        for array, change in ((point.dual, step.dual), (point.row_dual, step.row_dual)):
+            add_multiple(1.0, change, array)
+        found = lagrangian(system, point, point, cost_share=1.0)
+        if found.worst_open <= _DUAL_NOISE:
+            return found
+        if not found.worst_open < before / 2:
+            break
+        before = found.worst_open
+    return None
+
+
+def proves_infeasible(path: CentralPath, tolerance: float) -> bool:
+    """Whether the duals, or their last step, are a Farkas ray for a violation over `tolerance`."""
+    system = path.system
+    for ray in (path.point, path.step):
+        found = lagrangian(system, path.point, ray, cost_share=0.0)
+        size = system.maxima(max(largest(ray.row_dual), largest(ray.dual[system.sides])))[0]
+        doubt = _RAY_REACH * found.total_open + _RAY_ROUNDING * found.magnitude
+        if found.value > doubt + tolerance * size:
+            return True
+    return False
+
+
+def lagrangian(
+    system: NewtonSystem, primal: PrimalDual, duals: PrimalDual, cost_share: float
+) -> Lagrangian:
+    """It needs the rows' duals only, and is valid for any. Squares are linearised at `primal`."""
+    linking, program = system.linking, system.linking.program
+    intercepts, slopes, worst, total, magnitude = [], [], 0.0, 0.0, 0.0
+    for own in system.segments:
+        stack, x, row_dual = own.stack, primal.x[own.variables], duals.row_dual[own.rows]
+        reduced = cost_share * (stack.cost + stack.curvature * x)
+        slopes.append(cost_share * stack.link_cost)
+        stack.subtract_row_prices(row_dual, reduced, slopes[-1])
+        lower, upper = stack.floor.reshape(2, -1)
+        terms, open_ended = _least_terms(reduced, lower, -upper, x)
+        stack.add_bound_prices(reduced.clip(min=0), -reduced.clip(max=0), slopes[-1])
+        terms -= cost_share / 2 * stack.curvature * x**2
+        on_rows = row_dual * stack.rhs
+        intercepts.append(
+            cost_share * stack.offset
+            + block_sums(terms, stack.column_start)
+            + block_sums(on_rows, stack.row_start)
+        )
+        worst, total = max(worst, largest(open_ended)), total + open_ended.sum()
+        magnitude += abs(terms).sum() + abs(on_rows).sum()
+
+    of_rows = (linking.side < linking.height) * duals.dual[system.sides].clip(min=0)
+    on_rows = np.r_[of_rows * linking.floor, duals.row_dual[system.equations] * linking.rhs]
+    by_activity = linking.by_activity(linking.sign * of_rows, duals.row_dual[system.equations])
+    reduced = cost_share * program.cost - linking.transposed_times(by_activity)
+    reduced += system.peers.total(system.onto_links(slopes))
+    terms, open_ended = _least_terms(reduced, program.lower, program.upper, primal.y)
+    intercept = np.concatenate(intercepts)
+    value = intercept.sum()
+    if system.is_first:
+        value += cost_share * program.offset + terms.sum() + on_rows.sum()
+        total += open_ended.sum()
+        magnitude += abs(terms).sum() + abs(on_rows).sum()
+    worst = max(worst, largest(open_ended / (1 + abs(program.cost))))
+    widths = [np.diff(own.stack.link_start) for own in system.segments]
+    planes = Planes(
+        intercept,
+        np.cumsum(np.concatenate([[0], *widths])),
+        np.concatenate([own.stack.links for own in system.segments]),
+        np.concatenate(slopes),
+    )
+    value, total, magnitude = system.sums(value, total, magnitude).tolist()
+    return Lagrangian(value, float(system.maxima(worst)[0]), total, magnitude, planes)
+
+
+def _least_terms(reduced: Floats, lower: Floats, upper: Floats, x: Floats) -> tuple[Floats, Floats]:
+    """The least of each `reduced · x` within its bounds, and the sizes of those with no least."""
+    best = np.where(reduced > 0, lower, upper)
+    at = np.flatnonzero(np.isinf(best))
+    best[at] = x[at] + np.sign(best[at]) * _NOISE_REACH * (abs(x[at]) + 1)
+    open_ended = np.zeros(len(x))
+    open_ended[at] = abs(reduced[at])
+    return reduced * best, open_ended
+
+
+def _clipped(own: Segment, x: Floats, y: Floats) -> tuple[float, Floats]:
+    """The largest violation once `x` is put within its bounds, and the blocks' costs there."""
+    stack, links = own.stack, y[own.stack.links]
+    room, residual = np.empty(2 * len(x)), np.empty(len(stack.rhs))
+    kernels.bound_activity(stack.moving, x, links, room)
+    above, below = (room - stack.floor).reshape(2, -1)
+    x = x - above.clip(max=0) + below.clip(max=0)
+    stack.row_residual(x, links, residual)
+    error = max(largest(residual), -(above + below).min(initial=0))
+    costs = stack.offset + block_sums(stack.link_cost * links, stack.link_start)
+    costs += block_sums((stack.cost + stack.curvature * x / 2) * x, stack.column_start)
+    return (error if np.isfinite(costs).all() else np.inf), costs

@@ -1,0 +1,42 @@
+"""How the barrier method's loops are compiled, and the matrix type that they take."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from hpc_cep.arrays import Floats
+
+Indices = NDArray[np.uint32]
+"""Unsigned, so that compiled code does not test each index for a negative sign."""
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+
+
+class SparseRows(NamedTuple):
+    """A matrix in compressed rows. Row i has the entries from `start[i]` to `start[i + 1]`."""
+
+    start: Indices
+    column: Indices
+    value: Floats
+
+
+def compiled(function: _Function) -> _Function:
+    """Compile at the first call, and keep the machine code on disk if there is a place for it."""
+    try:
+        return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:
+        return cast(_Function, numba.njit(**_OPTIONS)(function))
+
+
+def indices(values: Any) -> Indices:
+    return np.ascontiguousarray(values, dtype=np.uint32)
+
+
+def sparse_rows(matrix: sparse.csr_array) -> SparseRows:
+    matrix.sort_indices()
+    return SparseRows(indices(matrix.indptr), indices(matrix.indices), matrix.data.astype(float))

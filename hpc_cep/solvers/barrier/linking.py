@@ -1,0 +1,135 @@
+"""The rows and bounds on the linking variables alone, and the tree on which those are eliminated.
+
+Every rank holds all of these rows and all of y, which are small beside the blocks.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from hpc_cep.arrays import Floats, Ints
+from hpc_cep.solvers.barrier.presolve import Units, power_of_two, row_maxima
+from hpc_cep.solvers.dissection import Dissection, Piece, dissect
+from hpc_cep.solvers.fronts import Fronts, Peers
+from hpc_cep.solvers.program import Program
+
+_RIGID = 1e30
+
+
+def with_implied_values(program: Program) -> Program:
+    """Fix each variable that its bounds and the rows with no other free variable leave no room.
+
+    The level of a store that is fixed at no capacity is one. It has no interior to move in.
+    """
+    lower, upper = program.lower.copy(), program.upper.copy()
+    fixed = lower >= upper
+    free = sparse.csr_array(program.matrix @ sparse.diags_array(1.0 * ~fixed))
+    free.eliminate_zeros()
+    rows = np.flatnonzero(np.diff(free.indptr) == 1)
+    columns, factor = free.indices[free.indptr[rows]], free.data[free.indptr[rows]]
+    taken = program.matrix[rows] @ np.where(fixed, lower, 0.0)
+    sides = program.row_lower[rows] - taken, program.row_upper[rows] - taken
+    least, most = np.where(factor > 0, sides, sides[::-1]) / factor
+    np.maximum.at(lower, columns, least)
+    np.minimum.at(upper, columns, most)
+    if not (pinned := (lower == upper) & ~fixed).any():
+        return program
+    lower, upper = (np.where(pinned, lower, side) for side in (program.lower, program.upper))
+    return with_implied_values(replace(program, lower=lower, upper=upper))
+
+
+def scaled_program(program: Program, units: Units) -> Program:
+    """The program on y in `units`, with the largest entry of each row near 1."""
+    matrix = sparse.csr_array(program.matrix @ sparse.diags_array(units.linking))
+    size = power_of_two(row_maxima(matrix))
+    return Program(
+        cost=program.cost * units.linking / units.cost,
+        matrix=sparse.csr_array(sparse.diags_array(1 / size) @ matrix),
+        row_lower=program.row_lower / size,
+        row_upper=program.row_upper / size,
+        lower=program.lower / units.linking,
+        upper=program.upper / units.linking,
+        offset=program.offset / units.cost,
+    )
+
+
+def elimination_tree(
+    program: Program, border: int, touches: sparse.csr_array, piece_of_block: Ints
+) -> Dissection:
+    """The tree for `LinkingRows`, which gives each row one weight however many sides it has."""
+    rows = len(program.row_lower)
+    one_sided = replace(program, row_lower=np.zeros(rows), row_upper=np.full(rows, np.inf))
+    return dissect(one_sided, border, touches, piece_of_block)
+
+
+class LinkingRows:
+    """The scaled `program` on y. Its activities are those of its rows, followed by y itself.
+
+    An inequality is `sign · activity[side] ≥ floor`. `equations` are the rows with equal sides.
+    """
+
+    def __init__(self, program: Program, piece: Piece, spanning: Ints, peers: Peers) -> None:
+        self.program, (self.height, self.width) = program, program.matrix.shape
+        self._transposed = sparse.csr_array(program.matrix.T)
+        self.fixed = program.lower >= program.upper
+        lower, upper = (
+            np.r_[program.row_lower, program.lower],
+            np.r_[program.row_upper, program.upper],
+        )
+        moves = np.r_[abs(program.matrix) @ ~self.fixed > 0, ~self.fixed]
+        self.equations = np.flatnonzero(moves & (lower == upper))
+        self.rhs = lower[self.equations]
+        below, above = (
+            np.flatnonzero(moves & (lower < upper) & np.isfinite(side)) for side in (lower, upper)
+        )
+        self.side, self.floor = np.r_[below, above], np.r_[lower[below], -upper[above]]
+        self.sign = np.r_[np.ones(len(below)), -np.ones(len(above))]
+
+        self.piece, self._spanning, self._peers = piece, spanning, peers
+        self.fronts, self._size = Fronts(piece, peers), self.width + 2 * len(spanning)
+
+    def activity(self, y: Floats) -> Floats:
+        return np.r_[self.program.matrix @ y, y]
+
+    def violation(self, y: Floats) -> float:
+        """The most by which `y` breaks a row."""
+        program, activity = self.program, self.program.matrix @ y
+        beyond = np.maximum(program.row_lower - activity, activity - program.row_upper)
+        return float(beyond.max(initial=0))
+
+    def by_activity(self, on_sides: Floats, on_equations: Floats) -> Floats:
+        """Values on inequalities and on equations, summed for each activity."""
+        total = np.bincount(self.side, on_sides, self.height + self.width).astype(float)
+        total[self.equations] += on_equations
+        return total
+
+    def transposed_times(self, by_activity: Floats) -> Floats:
+        return self._transposed @ by_activity[: self.height] + by_activity[self.height :]
+
+    def assemble(self, weight: Floats, primal: float, dual: float) -> None:
+        """Begin the fronts with these rows. The blocks add to them before `eliminate`."""
+        weights = self.by_activity(weight, np.full(len(self.equations), 1 / dual))
+        on_y = np.where(self.fixed, _RIGID, weights[self.height :] + primal)
+        on_rows = np.maximum(weights[self._spanning], 1 / _RIGID)
+        diagonal = np.r_[on_y, on_rows, np.zeros(len(on_rows))]
+        self._diagonal = diagonal[self.piece.columns] * self.piece.owns
+        self.fronts.assemble(weights[self.piece.source])
+
+    def eliminate(self) -> None:
+        self.fronts.eliminate(self._diagonal)
+
+    def solve(self, own_rhs: Floats, pulls: Floats) -> Floats:
+        """The step of all activities, from this rank's part of y's right side and all the pulls."""
+        piece, pulls, spanning = self.piece, pulls.copy(), self._spanning
+        on_slacks, pulls[spanning] = pulls[spanning], 0.0
+        shared = np.r_[self.transposed_times(pulls), on_slacks, np.zeros(len(spanning))]
+        own = np.r_[own_rhs, np.zeros(2 * len(spanning))]
+        solved = self.fronts.solve(own[piece.columns] + shared[piece.columns] * piece.owns)
+        step = np.zeros(self._size)
+        step[piece.columns] = solved * piece.owns
+        step = self._peers.total(step)
+        activity = self.activity(np.where(self.fixed, 0.0, step[: self.width]))
+        # A spanning row's own column has its step without the rounding error of a long sum.
+        activity[spanning] = step[self.width : self.width + len(spanning)]
+        return activity

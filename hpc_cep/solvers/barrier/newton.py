@@ -1,0 +1,203 @@
+"""The optimality conditions of the whole program, and their Newton system, on one rank.
+
+All ranks make the same calls in the same order, and exchange only sums over linking variables.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.solvers.barrier import kernels
+from hpc_cep.solvers.barrier.linking import LinkingRows
+from hpc_cep.solvers.barrier.stack import Stack
+from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.fronts import Peers
+
+
+@dataclass(frozen=True)
+class PrimalDual:
+    """An iterate, or a step from one.
+
+    `x` has this rank's blocks' variables. `slack` and `dual` have their bounds, and `row_dual`
+    their rows; each ends with those of the linking rows, which are the same on every rank.
+    """
+
+    x: Floats
+    y: Floats
+    slack: Floats
+    dual: Floats
+    row_dual: Floats
+
+    def arrays(self) -> list[Floats]:
+        return [getattr(self, field.name) for field in fields(self)]
+
+    def like(self) -> "PrimalDual":
+        return PrimalDual(*(np.zeros(len(array)) for array in self.arrays()))
+
+    def copy(self) -> "PrimalDual":
+        return PrimalDual(*(array.copy() for array in self.arrays()))
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """How far an iterate is from meeting `rows` and `bounds`, and from stationarity in x and y.
+
+    The gradient in y is a sum over the ranks, of which `y` is this rank's term.
+    """
+
+    rows: Floats
+    bounds: Floats
+    x: Floats
+    y: Floats
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A stack, and where its `variables`, `bounds` and `rows` stand in the rank's arrays."""
+
+    stack: Stack
+    variables: slice
+    bounds: slice
+    rows: slice
+
+
+class NewtonSystem:
+    """`sides` and `equations` are where the linking rows stand among the bounds and the rows.
+
+    In sums over the ranks, each takes the `counted` bounds: only the first has the linking rows.
+    """
+
+    def __init__(self, stacks: Sequence[Stack], linking: LinkingRows, peers: Peers) -> None:
+        self.linking, self.peers, self.is_first = linking, peers, linking.piece.number == 0
+        self.segments, columns, rows = list[Segment](), 0, 0
+        for stack in stacks:
+            ends = columns + len(stack.cost), rows + len(stack.rhs)
+            bounds = slice(2 * columns, 2 * ends[0])
+            self.segments.append(
+                Segment(stack, slice(columns, ends[0]), bounds, slice(rows, ends[1]))
+            )
+            columns, rows = ends
+        self.variables = columns
+        self.sides = slice(2 * columns, 2 * columns + len(linking.side))
+        self.equations = slice(rows, rows + len(linking.equations))
+        self.counted = slice(self.sides.stop if self.is_first else self.sides.start)
+        self._links = np.concatenate([stack.links for stack in stacks])
+        piece, leaves = linking.piece, iter(linking.piece.leaf_of_block.tolist())
+        self._addresses = [
+            [
+                linking.fronts.addresses(next(leaves), piece.position(links))
+                for links in np.split(stack.links, stack.link_start[1:-1])
+            ]
+            for stack in stacks
+        ]
+        self.weight, self._dual_regularisation = np.empty(self.sides.stop), 0.0
+
+    def zeros(self) -> PrimalDual:
+        sizes = self.variables, self.linking.width, *[self.sides.stop] * 2, self.equations.stop
+        return PrimalDual(*map(np.zeros, sizes))
+
+    def sums(self, *own: float) -> Floats:
+        return self.peers.gather(np.array(own, float)).sum(axis=0)
+
+    def maxima(self, *own: float) -> Floats:
+        return self.peers.gather(np.array(own, float)).max(axis=0)
+
+    def onto_links(self, by_stack: list[Floats]) -> Floats:
+        """Values on the blocks' copies of the linking variables, summed for each variable."""
+        return np.bincount(self._links, np.concatenate(by_stack), self.linking.width).astype(float)
+
+    def primal_residuals(self, point: PrimalDual, out: Residuals) -> None:
+        linking = self.linking
+        for own in self.segments:
+            x, links, bounds = point.x[own.variables], point.y[own.stack.links], own.bounds
+            own.stack.row_residual(x, links, out.rows[own.rows])
+            kernels.bound_activity(own.stack.moving, x, links, out.bounds[bounds])
+            kernels.bound_residual(
+                out.bounds[bounds], own.stack.floor, point.slack[bounds], self.weight[bounds]
+            )
+        activity = linking.activity(point.y)
+        out.rows[self.equations] = linking.rhs - activity[linking.equations]
+        sides = linking.sign * activity[linking.side]
+        out.bounds[self.sides] = sides - linking.floor - point.slack[self.sides]
+
+    def dual_residuals(self, point: PrimalDual, out: Residuals) -> None:
+        linking, on_links = self.linking, []
+        for own in self.segments:
+            stack, gradient = own.stack, out.x[own.variables]
+            lower, upper = point.dual[own.bounds].reshape(2, -1)
+            kernels.gradient(
+                stack.cost, stack.curvature, point.x[own.variables], lower, upper, gradient
+            )
+            on_links.append(stack.link_cost.copy())
+            stack.subtract_row_prices(point.row_dual[own.rows], gradient, on_links[-1])
+            stack.add_bound_prices(lower, upper, on_links[-1])
+        out.y[:] = self.onto_links(on_links)
+        if self.is_first:
+            duals = linking.sign * point.dual[self.sides], point.row_dual[self.equations]
+            out.y[:] += linking.program.cost - linking.transposed_times(linking.by_activity(*duals))
+        out.y[linking.fixed] = 0
+
+    def no_residuals(self) -> Residuals:
+        sizes = self.equations.stop, self.sides.stop, self.variables, self.linking.width
+        return Residuals(*map(np.zeros, sizes))
+
+    def weigh(self, point: PrimalDual) -> None:
+        np.divide(point.dual, point.slack, out=self.weight)
+
+    def factorise(
+        self, primal_regularisation: float, dual_regularisation: float, deadline: Deadline
+    ) -> bool:
+        """Factorise for the weights that `weigh` last found, and say whether all ranks had time."""
+        regularisation = primal_regularisation, dual_regularisation
+        self._dual_regularisation, linking = dual_regularisation, self.linking
+        linking.assemble(self.weight[self.sides], *regularisation)
+        for own, addresses in zip(self.segments, self._addresses, strict=True):
+            if late := deadline.passed():
+                break
+            complements = own.stack.factorise(self.weight[own.bounds], *regularisation)
+            for schur, address in zip(complements, addresses, strict=True):
+                kernels.add_to_fronts(schur, *address, linking.fronts.buffer)
+        if self.maxima(late)[0]:
+            return False
+        linking.eliminate()
+        return True
+
+    def solve(self, residuals: Residuals, pull: Floats, step: PrimalDual) -> None:
+        """Write the Newton `step` that removes the residuals, with this pull on each bound."""
+        linking, sides, equations = self.linking, self.sides, self.equations
+        on_links = [
+            own.stack.condense(
+                pull[own.bounds],
+                residuals.x[own.variables],
+                residuals.rows[own.rows],
+                x=step.x[own.variables],
+                row_dual=step.row_dual[own.rows],
+            )
+            for own in self.segments
+        ]
+        shortfall = residuals.rows[equations]
+        pulls = linking.by_activity(
+            linking.sign * pull[sides], shortfall / self._dual_regularisation
+        )
+        activity = linking.solve(self.onto_links(on_links) - residuals.y, pulls)
+        step.y[:] = activity[linking.height :]
+        step.row_dual[equations] = (
+            shortfall - activity[linking.equations]
+        ) / self._dual_regularisation
+        step.slack[sides] = linking.sign * activity[linking.side]
+        for own in self.segments:
+            own.stack.expand(
+                step.y[own.stack.links],
+                x=step.x[own.variables],
+                row_dual=step.row_dual[own.rows],
+                activity=step.slack[own.bounds],
+            )
+            self._complete(own.bounds, residuals, pull, step)
+        self._complete(sides, residuals, pull, step)
+
+    def _complete(self, at: slice, residuals: Residuals, pull: Floats, step: PrimalDual) -> None:
+        kernels.complete(
+            self.weight[at], residuals.bounds[at], pull[at], step.slack[at], step.dual[at]
+        )

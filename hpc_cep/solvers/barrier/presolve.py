@@ -1,0 +1,311 @@
+"""Blocks side by side, reduced to equations and to bounds that move with the linking variables.
+
+Every reduction is exact and sees one block only, so a block's standard form does not depend on
+which others are stacked with it, and thus not on the number of ranks.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.solvers.program import BlockProgram
+
+_FIXED_WITHIN = 1e-9
+_FIXING_ROUNDS = 4
+# A pivot is at least this share of the largest entry in its column.
+_PIVOT_THRESHOLD = 0.01
+# An entry that is this small beside the terms that were added to give it is rounding error.
+_CANCELLED = 1e-13
+
+
+@dataclass(frozen=True)
+class Units:
+    """What counts as 1 in the scaled program: of a block's variable, of cost, and of each y."""
+
+    variable: float
+    cost: float
+    linking: Floats
+
+
+class StandardForm:
+    """Blocks as one block-diagonal program, in which each block has its own copy v = y[links].
+
+        minimise    offset + link_cost·v + cost·x + quadratic·x²
+        subject to  matrix @ x + coupling @ v = rhs
+                    lower + on_lower @ v ≤ x ≤ upper + on_upper @ v
+
+    All is in `units`. `contradiction` is the most by which a row or bound that holds no variable
+    is violated, in the blocks' own units.
+    """
+
+    def __init__(self, blocks: Sequence[BlockProgram], fixed: Floats, units: Units) -> None:
+        """`fixed` has the value of each linking variable that cannot move, and NaN elsewhere."""
+        programs = [block.program for block in blocks]
+
+        def joined(name: str) -> Floats:
+            return np.concatenate([getattr(program, name) for program in programs], dtype=float)
+
+        def block_of(sizes: list[int]) -> Ints:
+            return np.repeat(np.arange(len(blocks)), sizes)
+
+        self.matrix = block_diagonal([program.matrix for program in programs])
+        self.coupling = block_diagonal([block.coupling for block in blocks])
+        self.cost, self.quadratic = joined("cost"), joined("quadratic")
+        self.lower, self.upper = joined("lower"), joined("upper")
+        self._row_lower, self._row_upper = joined("row_lower"), joined("row_upper")
+        self.offset = np.array([program.offset for program in programs], float)
+        self.links = np.concatenate([block.links for block in blocks])
+        self.link_cost = np.concatenate([block.link_cost for block in blocks])
+        self.row_block = block_of([len(program.row_lower) for program in programs])
+        self.column_block = block_of([len(program.cost) for program in programs])
+        self.link_block = block_of([len(block.links) for block in blocks])
+        self.contradiction = 0.0
+
+        self._fix_links(fixed[self.links])
+        self.on_lower = self.on_upper = sparse.csr_array((len(self.cost), len(self.links)))
+        for _ in range(_FIXING_ROUNDS):
+            self._take_constant_bounds()
+            if not self._remove_fixed_columns():
+                break
+        self._take_moving_bounds()
+        self._remove_fixed_columns()
+        self._add_slacks()
+        while self._eliminate_free_columns():
+            pass
+        self._drop_empty()
+        self._scale(units)
+
+    def keep_rows(self, rows: Ints | Flags) -> None:
+        """Keep these rows, in this order."""
+        self.matrix, self.coupling = self.matrix[rows], self.coupling[rows]
+        self._row_lower, self._row_upper = self._row_lower[rows], self._row_upper[rows]
+        self.row_block = self.row_block[rows]
+
+    @property
+    def rhs(self) -> Floats:
+        return self._row_lower
+
+    def _keep_columns(self, columns: Ints | Flags) -> None:
+        self.matrix = self.matrix[:, columns]
+        self.on_lower, self.on_upper = self.on_lower[columns], self.on_upper[columns]
+        self.cost, self.quadratic = self.cost[columns], self.quadratic[columns]
+        self.lower, self.upper = self.lower[columns], self.upper[columns]
+        self.column_block = self.column_block[columns]
+
+    def _shift_rows(self, taken: Floats) -> None:
+        self._row_lower, self._row_upper = self._row_lower - taken, self._row_upper - taken
+
+    def _charge(self, block: Ints, costs: Floats) -> None:
+        self.offset += np.bincount(block, costs, len(self.offset))
+
+    def _fix_links(self, values: Floats) -> None:
+        self.matrix.eliminate_zeros()
+        self.coupling.eliminate_zeros()
+        if (moving := np.isnan(values)).all():
+            return
+        values = np.where(moving, 0.0, values)
+        self._shift_rows(self.coupling @ values)
+        self._charge(self.link_block, self.link_cost * values)
+        self.coupling, self.links = self.coupling[:, moving], self.links[moving]
+        self.link_cost, self.link_block = self.link_cost[moving], self.link_block[moving]
+
+    def _singletons(self, among: Flags) -> tuple[Ints, Ints, Floats, Floats, Floats]:
+        """The rows with one variable: row, column, coefficient, and the bounds that they give."""
+        rows = np.flatnonzero(among & (_lengths(self.matrix) == 1))
+        entry = self.matrix.indptr[rows]
+        factor, sides = self.matrix.data[entry], (self._row_lower[rows], self._row_upper[rows])
+        least, most = np.where(factor > 0, sides, sides[::-1]) / factor
+        return rows, self.matrix.indices[entry], factor, least, most
+
+    def _take_constant_bounds(self) -> None:
+        rows, columns, _, least, most = self._singletons(_lengths(self.coupling) == 0)
+        np.maximum.at(self.lower, columns, least)
+        np.minimum.at(self.upper, columns, most)
+        self._drop_rows(rows)
+
+    def _take_moving_bounds(self) -> None:
+        """A row such as `output ≤ availability · capacity` becomes a bound on a side with none."""
+        one_sided = np.isinf(self._row_lower) != np.isinf(self._row_upper)
+        rows, columns, factor, least, most = self._singletons(one_sided)
+        taken, slopes = [], []
+        for bound, given in ((self.lower, least), (self.upper, most)):
+            open_ended = np.flatnonzero(np.isfinite(given) & np.isinf(bound[columns]))
+            at = open_ended[np.unique(columns[open_ended], return_index=True)[1]]
+            bound[columns[at]] = given[at]
+            size = len(bound), len(self._row_lower)
+            pick = sparse.csr_array((-1 / factor[at], (columns[at], rows[at])), size)
+            slopes.append(sparse.csr_array(pick @ self.coupling))
+            taken.append(rows[at])
+        self.on_lower, self.on_upper = slopes
+        self._drop_rows(np.concatenate(taken))
+
+    def _drop_rows(self, rows: Ints) -> None:
+        if len(rows):
+            kept = np.ones(len(self._row_lower), bool)
+            kept[rows] = False
+            self.keep_rows(kept)
+
+    def _remove_fixed_columns(self) -> bool:
+        """Substitute each variable whose two bounds agree, and say whether there was one."""
+        agree = _lengths(sparse.csr_array(self.on_upper - self.on_lower)) == 0
+        agree &= (self.quadratic == 0) | (_lengths(self.on_lower) == 0)
+        fixed = agree & (self.upper - self.lower <= _FIXED_WITHIN)
+        if not fixed.any():
+            return False
+        self.contradiction = max(self.contradiction, (self.lower - self.upper)[fixed].max())
+        values = np.where(fixed, self.lower, 0.0)
+        self._shift_rows(self.matrix @ values)
+        self._charge(self.column_block, (self.cost + self.quadratic * values) * values)
+        if (slopes := self.on_lower[fixed]).nnz:
+            self.coupling = _difference(self.coupling, -self.matrix[:, fixed], slopes)
+            self.link_cost += self.cost[fixed] @ slopes
+        self._keep_columns(~fixed)
+        return True
+
+    def _add_slacks(self) -> None:
+        """Turn each inequality into an equation, with a column that takes the row's bounds."""
+        empty = (_lengths(self.matrix) == 0) & (_lengths(self.coupling) == 0)
+        beyond = np.maximum(self._row_lower, -self._row_upper)
+        self.contradiction = max(self.contradiction, beyond[empty].max(initial=0))
+        self._drop_rows(np.flatnonzero(empty | (beyond == -np.inf)))
+        rows = np.flatnonzero(self._row_lower != self._row_upper)
+        size, none = (len(self._row_lower), len(rows)), np.zeros(len(rows))
+        largest = row_maxima(self.matrix)[rows]
+        weight = power_of_two(np.where(largest > 0, largest, row_maxima(self.coupling)[rows]))
+        slacks = sparse.csr_array((-weight, (rows, np.arange(len(rows)))), size)
+        self.matrix = sparse.hstack([self.matrix, slacks], format="csr")
+        self.cost, self.quadratic = np.r_[self.cost, none], np.r_[self.quadratic, none]
+        self.lower = np.r_[self.lower, self._row_lower[rows] / weight]
+        self.upper = np.r_[self.upper, self._row_upper[rows] / weight]
+        for slopes in (self.on_lower, self.on_upper):
+            slopes.resize((len(self.cost), len(self.links)))
+        self._row_lower[rows] = self._row_upper[rows] = 0
+        self.column_block = np.r_[self.column_block, self.row_block[rows]]
+        self._keep_columns(np.argsort(self.column_block, kind="stable"))
+
+    def _eliminate_free_columns(self) -> bool:
+        """Solve some rows for variables that have no bounds, and say whether there were any.
+
+        Such variables would ruin the normal equations, and their reduced costs the lower bound.
+        On a DC grid, this turns voltage angles into Kirchhoff's law around cycles.
+        """
+        free = np.isinf(self.lower) & np.isinf(self.upper) & (self.quadratic == 0)
+        rows, columns, pivots = _independent_pivots(self.matrix, free, self.column_block)
+        if not len(rows):
+            return False
+        solved, on_links, rhs = self.matrix[rows], self.coupling[rows], self.rhs[rows]
+        price = self.cost[columns] / pivots
+        self.cost, self.link_cost = self.cost - price @ solved, self.link_cost - price @ on_links
+        self._charge(self.row_block[rows], price * rhs)
+        self._drop_rows(rows)
+        multiples = _scaled(self.matrix[:, columns], None, 1 / pivots)
+        self.matrix = _difference(self.matrix, multiples, solved)
+        self.coupling = _difference(self.coupling, multiples, on_links)
+        self._shift_rows(multiples @ rhs)
+        kept = np.ones(len(free), bool)
+        kept[columns] = False
+        self._keep_columns(kept)
+        return True
+
+    def _drop_empty(self) -> None:
+        empty = (_lengths(self.matrix) == 0) & (_lengths(self.coupling) == 0)
+        self.contradiction = max(self.contradiction, abs(self.rhs[empty]).max(initial=0))
+        self._drop_rows(np.flatnonzero(empty))
+        idle = np.bincount(self.matrix.indices, minlength=len(self.cost)) == 0
+        idle &= (self.cost == 0) & (self.quadratic == 0)
+        if (idle := idle & (np.isinf(self.lower) | np.isinf(self.upper))).any():
+            self._keep_columns(~idle)
+
+    def _scale(self, units: Units) -> None:
+        """Give every row and column a largest entry near 1, by powers of two, which are exact."""
+        link = units.linking[self.links]
+        largest = row_maxima(self.matrix)
+        largest = np.where(largest > 0, largest, row_maxima(self.coupling))
+        row = power_of_two(largest) * units.variable
+        self.matrix = _scaled(self.matrix, 1 / row, None)
+        largest = row_maxima(sparse.csr_array(self.matrix.T)) * units.variable
+        column = units.variable / power_of_two(largest)
+        self.matrix = _scaled(self.matrix, None, column)
+        self.coupling = _scaled(self.coupling, 1 / row, link)
+        self.on_lower = _scaled(self.on_lower, 1 / column, link)
+        self.on_upper = _scaled(self.on_upper, 1 / column, link)
+        self._row_lower = self._row_upper = self.rhs / row
+        self.lower, self.upper = self.lower / column, self.upper / column
+        self.cost = self.cost * column / units.cost
+        self.quadratic = self.quadratic * column**2 / units.cost
+        self.link_cost, self.offset = self.link_cost * link / units.cost, self.offset / units.cost
+
+
+def block_diagonal(parts: Sequence[sparse.csr_array]) -> sparse.csr_array:
+    """As `sparse.block_diag`, which goes through coordinates and takes ten times as long."""
+    heights, widths = np.array([part.shape for part in parts]).T
+    left = np.cumsum(widths) - widths
+    lengths = np.concatenate([[0], *map(_lengths, parts)])
+    columns = np.concatenate([p.indices + at for p, at in zip(parts, left.tolist(), strict=True)])
+    values = np.concatenate([part.data for part in parts], dtype=float)
+    indices = columns.astype(np.int32), np.cumsum(lengths, dtype=np.int32)
+    return sparse.csr_array((values, *indices), (heights.sum(), widths.sum()))
+
+
+def _independent_pivots(
+    matrix: sparse.csr_array, free: Flags, column_block: Ints
+) -> tuple[Ints, Ints, Floats]:
+    """Rows, columns and values of pivots of low Markowitz count that form a diagonal matrix."""
+    columns = np.flatnonzero(free)
+    own = sparse.csc_array(matrix[:, columns])
+    if not own.nnz:
+        return columns[:0], columns[:0], np.empty(0)
+    counts = np.diff(own.indptr)
+    column = np.repeat(np.arange(len(columns)), counts)
+    stable = abs(own.data) >= _PIVOT_THRESHOLD * row_maxima(own.T)[column]
+    fill = np.where(stable, (_lengths(matrix)[own.indices] - 1.0) * (counts[column] - 1), np.inf)
+    best = np.lexsort((fill, column))[own.indptr[:-1][counts > 0]]
+    rows, columns = own.indices[best], columns[column[best]]
+    # Ties are broken by a hash, as along a chain in order only one pivot would win in each round.
+    within = columns - np.searchsorted(column_block, column_block[columns])
+    rank = np.argsort(np.lexsort((within * 2654435761 % 2**32, fill[best])))
+    clash = matrix[rows][:, columns].tocoo()
+    one, other = (ends[clash.row != clash.col] for ends in (clash.row, clash.col))
+    wins = np.ones(len(rows), bool)
+    wins[np.where(rank[one] > rank[other], one, other)] = False
+    return rows[wins], columns[wins], own.data[best[wins]]
+
+
+def _difference(
+    matrix: sparse.csr_array, left: sparse.csr_array, right: sparse.csr_array
+) -> sparse.csr_array:
+    """`matrix − left @ right`, without what is left of entries that cancel."""
+    if not right.nnz:
+        return matrix
+    total = sparse.csr_array(matrix - left @ right)
+    # With the sizes as imaginary parts, one matrix holds both on a common pattern.
+    both = sparse.csr_array(total + 1j * abs(matrix))
+    values = np.where(abs(both.data.real) > _CANCELLED * both.data.imag, both.data.real, 0.0)
+    total = sparse.csr_array((values, both.indices, both.indptr), matrix.shape)
+    total.eliminate_zeros()
+    return total
+
+
+def _lengths(matrix: sparse.csr_array) -> Ints:
+    return np.diff(matrix.indptr)
+
+
+def row_maxima(matrix: sparse.csr_array) -> Floats:
+    largest, filled = np.zeros(matrix.shape[0]), _lengths(matrix) > 0
+    largest[filled] = np.maximum.reduceat(abs(matrix.data), matrix.indptr[:-1][filled])
+    return largest
+
+
+def power_of_two(sizes: Floats) -> Floats:
+    return np.exp2(np.log2(np.where(sizes > 0, sizes, 1.0)).round())
+
+
+def _scaled(
+    matrix: sparse.csr_array, rows: Floats | None, columns: Floats | None
+) -> sparse.csr_array:
+    values = matrix.data if rows is None else matrix.data * np.repeat(rows, _lengths(matrix))
+    values = values if columns is None else values * columns[matrix.indices]
+    return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
