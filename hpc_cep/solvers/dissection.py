@@ -37,8 +37,8 @@ class Piece:
     """What one rank needs. Its columns are in order of elimination, with the border last.
 
     `columns` are their numbers in the master; from the master's `width` on, they are the slacks
-    and multipliers of rows that span leaves. Such rows are in `coupling`, as `[[0, Eᵀ], [E, 0]]`, and
-    the others are `rows @ z ≥ floor`. Of all pieces, exactly one `owns` each column.
+    and multipliers of rows that span leaves. Such rows are in `coupling`, as `[[0, Eᵀ], [E, 0]]`,
+    and the others are `rows @ z ≥ floor`. Of all pieces, exactly one `owns` each column.
     """
 
     number: int

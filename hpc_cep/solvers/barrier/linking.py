@@ -87,6 +87,8 @@ class LinkingRows:
         self.sign = np.r_[np.ones(len(below)), -np.ones(len(above))]
 
         self.piece, self._spanning, self._peers = piece, spanning, peers
+        self.owned = np.isin(np.arange(self.width), piece.columns[piece.owns])
+        """The variables for which this rank adds to a sum what all ranks work out alike."""
         self.fronts, self._size = Fronts(piece, peers), self.width + 2 * len(spanning)
 
     def activity(self, y: Floats) -> Floats:

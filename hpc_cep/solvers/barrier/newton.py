@@ -133,10 +133,9 @@ class NewtonSystem:
             on_links.append(stack.link_cost.copy())
             stack.subtract_row_prices(point.row_dual[own.rows], gradient, on_links[-1])
             stack.add_bound_prices(lower, upper, on_links[-1])
-        out.y[:] = self.onto_links(on_links)
-        if self.is_first:
-            duals = linking.sign * point.dual[self.sides], point.row_dual[self.equations]
-            out.y[:] += linking.program.cost - linking.transposed_times(linking.by_activity(*duals))
+        duals = linking.sign * point.dual[self.sides], point.row_dual[self.equations]
+        shared = linking.program.cost - linking.transposed_times(linking.by_activity(*duals))
+        out.y[:] = self.onto_links(on_links) + shared * linking.owned
         out.y[linking.fixed] = 0
 
     def no_residuals(self) -> Residuals:
