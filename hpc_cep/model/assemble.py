@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import partial
+from itertools import product
 from math import ceil
 from typing import Any
 
@@ -137,11 +138,23 @@ def block_data(layout: Layout, block: int, steps: slice | None = None) -> BlockD
 
 
 def block_model(data: BlockData) -> Builder:
-    """A block's equations with its inputs as variables, so that they serve any block alike."""
-    m = pyo.ConcreteModel()
+    """A block's equations with its inputs as variables, so that they serve any block alike.
+
+    Each coefficient that varies with time is the mutable parameter `factor_<name>`. Those start at
+    arbitrary values, so that no term vanishes or cancels by chance.
+    """
+    m, coefficients = pyo.ConcreteModel(), dict(data.coefficients)
     for name, values in data.inputs.items():
         m.add_component(name, pyo.Var(*map(range, values.constant.shape)))
-    return _add_equations(m, data)
+    arbitrary = np.random.default_rng(0)
+    for name, rows in data.varying.items():
+        entries = product(range(data.steps), np.flatnonzero(rows).tolist())
+        start = {at: arbitrary.uniform(0.5, 0.9) for at in entries}
+        m.add_component(f"factor_{name}", pyo.Param(list(start), initialize=start, mutable=True))
+        coefficients[name] = data.coefficients[name].astype(object)
+        for at, parameter in m.component(f"factor_{name}").items():
+            coefficients[name][at] = parameter
+    return _add_equations(Builder(m, data, coefficients))
 
 
 def point_model(layout: Layout, scenarios: Iterable[int]) -> tuple[Any, Links]:
@@ -183,7 +196,7 @@ def scenario_model(case: Case, scenario: int) -> Any:
             values = dict(zip(np.ndindex(affine.constant.shape), links.values(affine), strict=True))
             steps, rows = map(range, affine.constant.shape)
             part.add_component(name, pyo.Expression(steps, rows, initialize=values))
-        builder = _add_equations(part, data)
+        builder = _add_equations(Builder(part, data, data.coefficients))
         for name in list(builder.stencils):
             builder.write_out(name)
         for u, v, a, b in builder.cones:
@@ -206,8 +219,7 @@ def scenario_model(case: Case, scenario: int) -> Any:
     return m
 
 
-def _add_equations(m: Any, data: BlockData) -> Builder:
-    builder = Builder(m, data)
+def _add_equations(builder: Builder) -> Builder:
     for feature in FEATURES:
         feature.equations(builder)
     return builder

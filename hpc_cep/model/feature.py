@@ -11,7 +11,7 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
-from hpc_cep.arrays import Floats, Ints
+from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case.case import Case
 from hpc_cep.case.checks import expansion, unit_range
 from hpc_cep.case.commitment import recurrence
@@ -67,8 +67,8 @@ class Stencil:
 class BlockData:
     """The numbers of one block, which each feature fills in.
 
-    Blocks with equal `coefficients` share one compiled shape. All else that varies must be an
-    input, a cost or a tally.
+    Blocks whose `coefficients` are equal, but for those that are `varying`, share one compiled
+    template. All else that varies must be an input, a cost or a tally.
     """
 
     def __init__(self, layout: Layout, block: int, steps: slice | None = None) -> None:
@@ -83,6 +83,8 @@ class BlockData:
         self.steps, self.year_weight = len(self.hours), layout.years.weight[self.span.year]
         self.inputs: dict[str, Affine] = {}
         self.coefficients: dict[str, Any] = {}
+        self.varying: dict[str, Flags] = {}
+        """For each coefficient that `factor` has given, the rows in which it changes with time."""
         self.costs: list[Account] = []
         self.tallies: list[Account] = []
         self.constant_costs: dict[str, float] = {}
@@ -103,6 +105,18 @@ class BlockData:
     def input(self, name: str, values: Affine | Floats) -> None:
         self.inputs[name] = Affine.of(values)
 
+    def factor(self, name: str, values: Floats, varying: Flags) -> None:
+        """A coefficient, by step and row, that only multiplies variables and decides nothing else.
+
+        In its `varying` rows, the equations may be given a Pyomo parameter in place of a number.
+        """
+        self.coefficients[name] = values
+        if varying.any():
+            self.varying[name] = varying
+
+    def series_factor(self, name: str, table: str, column: str) -> None:
+        self.factor(name, self.series(table, column), ever_varies(self.case, table, column))
+
     def cost(self, part: str, variable: str, per_hour: Any, squared: bool = False) -> None:
         self.costs.append(Account(part, variable, self.weight * per_hour, squared))
 
@@ -122,8 +136,8 @@ class BlockData:
 class Builder:
     """A block's Pyomo model `m` while the features add to it. Its inputs are already there."""
 
-    def __init__(self, m: Any, data: BlockData) -> None:
-        self.m, self.case, self.coefficients = m, data.case, data.coefficients
+    def __init__(self, m: Any, data: BlockData, coefficients: dict[str, Any]) -> None:
+        self.m, self.case, self.coefficients = m, data.case, coefficients
         self.steps = range(data.steps)
         self.variables: dict[str, tuple[int, int]] = {}
         self.derived: list[str] = []
@@ -326,6 +340,16 @@ def capacity(layout: Layout, table: str, year: int | None) -> Affine:
 def ever_nonzero(case: Case, table: str, column: str) -> Any:
     least, greatest = case.extremes(table, column)
     return (least != 0) | (greatest != 0)
+
+
+def ever_varies(case: Case, table: str, column: str) -> Flags:
+    least, greatest = case.extremes(table, column)
+    return least != greatest
+
+
+def steps_vary(case: Case) -> bool:
+    """Whether the steps differ in duration."""
+    return bool(np.ptp(case.column("steps", "hours")))
 
 
 def ever_given(case: Case, table: str, column: str) -> Any:

@@ -14,7 +14,17 @@ from hpc_cep.case.case import Case
 from hpc_cep.case.chains import follows_on
 from hpc_cep.case.years import all_serving
 from hpc_cep.model.affine import NO_COLUMN, Affine
-from hpc_cep.model.feature import TYPICAL_HOURS, BlockData, Builder, Feature, Links, Role
+from hpc_cep.model.feature import (
+    TYPICAL_HOURS,
+    BlockData,
+    Builder,
+    Feature,
+    Links,
+    Role,
+    ever_nonzero,
+    ever_varies,
+    steps_vary,
+)
 from hpc_cep.model.layout import Layout, State
 
 
@@ -58,9 +68,11 @@ class Levels(Feature):
         data.input(f"{table}_ceiling", ceiling)
         data.input(f"{table}_carried_in", Affine.columns(before) * kept[:1] + fresh * initial)
         data.input(f"{table}_final", Affine.columns(after))
+        uneven = np.full(len(cyclic), data.case.derived(steps_vary))
+        leaks = ever_nonzero(data.case, table, "standing_loss") & uneven
+        data.factor(f"{table}_hours", data.hours * np.ones(len(cyclic)), uneven)
+        data.factor(f"{table}_kept", kept, leaks | ever_varies(data.case, table, "standing_loss"))
         data.coefficients |= {
-            f"{table}_hours": data.hours * np.ones(len(cyclic)),
-            f"{table}_kept": kept,
             f"{table}_closes_cycle": fresh & cyclic,
             f"{table}_hands_on": after[0] != NO_COLUMN,
         }

@@ -15,8 +15,8 @@ class ControllableLinks(Feature):
         size = data.capacity("links")
         data.input("link_ceiling", size * data.series("links", "max_flow"))
         data.input("link_floor", size * data.series("links", "min_flow"))
-        data.coefficients["link_efficiency"] = data.series("links", "efficiency")
-        data.coefficients["further_efficiency"] = data.series("link_outputs", "efficiency")
+        data.series_factor("link_efficiency", "links", "efficiency")
+        data.series_factor("further_efficiency", "link_outputs", "efficiency")
         data.cost("links", "link_flow", data.series("links", "marginal_cost"))
         data.cost("links", "link_flow", data.series("links", "quadratic_cost"), squared=True)
 

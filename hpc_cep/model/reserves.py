@@ -91,7 +91,7 @@ def _storage(b: Builder, way: str, held: Any) -> None:
     def within_energy(t: int, s: int) -> Any:
         level = m.storage_level[t, s]
         room = level if way == "up" else m.storage_ceiling[t, s] - level
-        return float(drawn[t, s]) * held[t, s] <= room
+        return drawn.item(t, s) * held[t, s] <= room
 
     b.rows(f"storage_power_{way}", "storage", rows, within_power)
     b.rows(f"storage_energy_{way}", "storage", rows, within_energy, Role.ELASTIC)

@@ -49,7 +49,7 @@ class Storage(Levels):
         data.input("discharge_ceiling", power * data.series("storage", "max_discharge"))
         data.input("inflow", data.series("storage", "inflow_mw"))
         for column in ("charge_efficiency", "discharge_efficiency"):
-            data.coefficients[column] = data.series("storage", column)
+            data.series_factor(column, "storage", column)
         data.cost("storage", "discharge", data.series("storage", "marginal_cost"))
         data.cost("storage", "discharge", data.series("storage", "quadratic_cost"), squared=True)
         data.cost("storage", "spill", data.series("storage", "spill_cost"))

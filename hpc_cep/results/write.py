@@ -30,6 +30,8 @@ from hpc_cep.solve.block import Operation
 from hpc_cep.solve.prices import can_price_jointly, is_linked, joint_prices
 from hpc_cep.solve.problem import Problem
 
+_HELD_BYTES = 2**23
+
 
 @dataclass(frozen=True)
 class Totals:
@@ -65,12 +67,12 @@ def write_plan(
         _lay_out(file, case)
         linked = is_linked(problem)
         jointly, commitments = linked and course is None and can_price_jointly(problem), {}
+        writer = _Writer(file, case)
         for operation in operations:
             if jointly:
                 commitments[operation.block] = operation.commitment
-            hdf5.require_room(file)
             span, weight = layout.spans[operation.block], float(problem.weight[operation.block])
-            _store(file, case, span, operation)
+            _store(writer, case, span, operation)
             for part, cost in operation.cost_parts.items():
                 costs[part] += weight * cost
                 spent[span.scenario] += cost
@@ -79,7 +81,8 @@ def write_plan(
             emissions[span.year] += weight * operation.emissions_t
             mwh = case.column("steps", "policy_hours")[span.steps] @ operation.variables["unserved"]
             np.add.at(unserved[span.year, span.scenario], flexible_slices(case)[1], mwh)
-        repriced = jointly and _price_jointly(file, problem, point, commitments)
+        repriced = jointly and _price_jointly(writer, problem, point, commitments)
+        writer.flush()
         file[names.PRICES].attrs[names.BY_BLOCK] = int(linked and not repriced)
         for dataset, table in names.CALENDAR_DATASETS.items():
             if table in layout.calendars:
@@ -150,34 +153,60 @@ def _lay_out(file: Any, case: Case) -> None:
     _require(file, case, names.PRICES, np.nan)
 
 
-def _store(file: Any, case: Case, span: Span, operation: Operation) -> None:
+def _store(writer: "_Writer", case: Case, span: Span, operation: Operation) -> None:
     for dataset, variable in names.VARIABLES.items():
         if (values := operation.variables[variable]).size:
-            _require(file, case, dataset)
             if dataset.endswith("_pu"):  # the model has their squares
                 values = np.sqrt(values.clip(min=0) / case.settings.base_mva)
-            file[dataset][span.scenario, span.steps] = values
+            writer.put(dataset, span, values)
     if operation.prices is not None:
-        _store_prices(file, case, span, operation.prices)
+        _store_prices(writer, case, span, operation.prices)
 
 
-def _store_prices(file: Any, case: Case, span: Span, prices: Floats) -> None:
+def _store_prices(writer: "_Writer", case: Case, span: Span, prices: Floats) -> None:
     in_money = case.settings.objective == "cost"
     hours = case.derived(cost_hours) if in_money else case.column("steps", "policy_hours")
     hours = np.where(hours[span.steps] > 0, hours[span.steps], np.nan)
-    file[names.PRICES][span.scenario, span.steps] = prices / hours[:, None] + 0.0
+    writer.put(names.PRICES, span, prices / hours[:, None] + 0.0)
 
 
 def _price_jointly(
-    file: Any, problem: Problem, point: Floats, commitments: dict[int, Floats]
+    writer: "_Writer", problem: Problem, point: Floats, commitments: dict[int, Floats]
 ) -> bool:
     """The blocks' own prices stand if this fails."""
     commitment = np.concatenate([commitments[block] for block in range(problem.blocks)])
     if (joint := joint_prices(problem, point, commitment)) is None:
         return False
     for span, prices in zip(problem.layout.spans, joint, strict=True):
-        _store_prices(file, problem.case, span, prices)
+        _store_prices(writer, problem.case, span, prices)
     return True
+
+
+class _Writer:
+    """Gathers blocks' values, and writes neighbouring ones together: each write has a high cost."""
+
+    def __init__(self, file: Any, case: Case) -> None:
+        self._file, self._case, self._bytes = file, case, 0
+        self._held: dict[str, dict[tuple[int, int], Floats]] = defaultdict(dict)
+
+    def put(self, dataset: str, span: Span, values: Floats) -> None:
+        self._held[dataset][span.scenario, span.steps.start] = values
+        self._bytes += values.nbytes
+        if self._bytes > _HELD_BYTES:
+            self.flush()
+
+    def flush(self) -> None:
+        for name, held in self._held.items():
+            _require(self._file, self._case, name)
+            dataset, run, first = self._file[name], list[Floats](), 0
+            for (scenario, start), values in sorted(held.items()):
+                first, stop = first if run else start, start + len(values)
+                run.append(values)
+                if (scenario, stop) not in held:
+                    dataset[scenario, first:stop], run = np.concatenate(run), []
+        self._held.clear()
+        self._bytes = 0
+        hdf5.require_room(self._file)
 
 
 def _require(file: Any, case: Case, dataset: str, blank: float = 0.0) -> None:

@@ -24,6 +24,7 @@ from hpc_cep.solve.shape import Shape, shape_key
 from hpc_cep.solve.solvers import solve
 from hpc_cep.solve.step_block import StepBlock
 from hpc_cep.solve.step_form import StepForm
+from hpc_cep.solve.template import Template, template_key
 from hpc_cep.solvers.clock import NO_DEADLINE
 from hpc_cep.solvers.program import Program
 
@@ -60,6 +61,7 @@ class Problem:
         self.typical_mw = self.peak_mw / (2 + case.count("buses") ** 0.75)
         self.typical = self.typical_mw / layout.size_mw
         self.money = self._typical_cost() / 1e4
+        self._templates: dict[tuple[object, ...], Template] = {}
         self._shapes: dict[tuple[object, ...], Shape] = {}
         self._reductions: dict[int, Reduction] = {}
         self._step_forms: dict[int, StepForm | None] = {}
@@ -250,7 +252,9 @@ class Problem:
 
     def _shape(self, data: BlockData) -> Shape:
         if (key := shape_key(data)) not in self._shapes:
-            self._shapes[key] = Shape(data)
+            if (common := template_key(data)) not in self._templates:
+                self._templates[common] = Template(data)
+            self._shapes[key] = Shape(self._templates[common], data)
         return self._shapes[key]
 
     def _step_form(self, block: int) -> StepForm | None:

@@ -1,17 +1,17 @@
 """A block's equations as matrices over operating and input columns, shared by like blocks."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
-from math import prod
 
 import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats, Ints
-from hpc_cep.model.assemble import block_model
-from hpc_cep.model.feature import BlockData, Role, Stencil
+from hpc_cep.model.feature import BlockData, Role
 from hpc_cep.model.network import BALANCES
-from hpc_cep.solve.compiler import Compiled, compile_rows
+from hpc_cep.solve.compiler import Compiled
+from hpc_cep.solve.template import Template
 from hpc_cep.solvers.program import Program
 
 
@@ -32,31 +32,13 @@ class Shape:
     A row's family, step and member (a row of the family's table) say what it stands for.
     """
 
-    def __init__(self, data: BlockData) -> None:
-        builder = block_model(data)
-        sizes = builder.variables | {name: a.constant.shape for name, a in data.inputs.items()}
-        ends = np.cumsum([prod(size) for size in sizes.values()]).tolist()
-        self.columns = {
-            name: (slice(end - prod(size), end), size)
-            for (name, size), end in zip(sizes.items(), ends, strict=True)
-        }
-        self.variables, self.steps = list(builder.variables), data.steps
-        self.width = self.columns[self.variables[-1]][0].stop
-        variables = [v for name in sizes for v in builder.m.component(name).values()]
-        compiled = compile_rows(builder.m, variables)
-        self.whole = np.array([v.is_integer() for v in variables[: self.width]], bool)
+    def __init__(self, template: Template, data: BlockData) -> None:
+        self.columns, self.width, self.steps = template.columns, template.width, template.steps
+        self.variables, self.families = list(template.variables), template.families
+        self.cones, self.whole = template.cones, template.whole
         """The columns of the commitment. Only a block that is committed keeps them whole."""
-        self.families = builder.families
-        number = {name: at for at, name in enumerate(self.families)}
-        labels = [
-            (number[c.parent_component().local_name], *c.index()) for c in compiled.constraints
-        ]
-        parts = [np.array(labels, dtype=int).reshape(-1, 3)]
-        for name, stencil in builder.stencils.items():
-            compiled = self._with_stencil(compiled, stencil)
-            steps, members = np.meshgrid(range(self.steps), stencil.members, indexing="ij")
-            parts.append(np.c_[np.full(steps.size, number[name]), steps.ravel(), members.ravel()])
-        family, step, member = np.concatenate(parts).T
+        compiled, number = template.rows(data), {name: at for at, name in enumerate(self.families)}
+        family, step, member = template.family, template.step, template.member
         role = np.array([role for role, _ in self.families.values()], dtype=int)[family]
 
         self.lower, self.upper, rows = split_bounds(compiled, self.width, role == Role.HARD)
@@ -67,20 +49,20 @@ class Shape:
         balances = np.isin(self.family, [number[name] for name in BALANCES if name in number])
         self.balances, self._buses = np.flatnonzero(balances), data.case.count("buses")
         self.used = np.bincount(compiled.matrix.indices, minlength=self.width)[: self.width] > 0
-        place = {id(variable): at for at, variable in enumerate(variables) if builder.cones}
-        self.cones = np.array([[place[id(v)] for v in own] for own in builder.cones], int)
-        self.cones = self.cones.reshape(-1, 4)
         self.used[self.cones] = True
-        self.pattern = _patterns(sparse.csc_array(self.matrix[:, : self.width]))
-        """Operating columns with the same entries have the same pattern."""
-        own = builder.variables.values()
+        own = template.variables.values()
         self.column_step = np.concatenate([np.repeat(np.arange(steps), n) for steps, n in own])
         whole = np.flatnonzero(self.whole)
         self.commitment = whole[np.argsort(self.column_step[whole], kind="stable")]
         """Those columns, step by step."""
         self.derived = np.zeros(self.width, dtype=bool)
-        for name in builder.derived:
+        for name in template.derived:
             self.derived[self.columns[name][0]] = True
+
+    @cached_property
+    def pattern(self) -> Ints:
+        """Operating columns with the same entries have the same pattern."""
+        return _patterns(sparse.csc_array(self.matrix[:, : self.width]))
 
     def arrays(self, operation: Floats) -> dict[str, Floats]:
         """The operating variables by name, as (steps, rows)."""
@@ -95,21 +77,6 @@ class Shape:
         )
         values[..., self.step[rows], self.member[rows]] = by_row[..., rows]
         return values
-
-    def _with_stencil(self, compiled: Compiled, stencil: Stencil) -> Compiled:
-        count = self.steps * len(stencil.most)
-        rows = sparse.csr_array((count, compiled.matrix.shape[1]))
-        for name, term in stencil.terms.items():
-            at, (steps, _) = self.columns[name]
-            each = sparse.eye_array(steps) if steps > 1 else np.ones((self.steps, 1))
-            own = sparse.csr_array(sparse.kron(each, term, format="csr"))
-            rows += sparse.csr_array((own.data, own.indices + at.start, own.indptr), rows.shape)
-        return replace(
-            compiled,
-            matrix=sparse.vstack([compiled.matrix, rows], format="csr"),
-            row_lower=np.r_[compiled.row_lower, np.full(count, -np.inf)],
-            row_upper=np.r_[compiled.row_upper, np.tile(stencil.most, self.steps)],
-        )
 
 
 def shape_key(data: BlockData) -> tuple[object, ...]:

@@ -90,10 +90,12 @@ class Session:
         tree = elimination_tree(program, problem.plan_size, problem.allowances, self._rank_of_block)
         fresh = [np.zeros(problem.width)] * self.ranks
         starts = fresh if saved is None else self._split(saved)
-        return self._team.call([
-            Call(piece.number, _SERVICE, "start", (program, piece, tree.spanning, own, self._options))
+        common = program, tree.spanning, self._options
+        calls = [
+            Call(piece.number, _SERVICE, "start", (piece, own, *common))
             for piece, own in zip(tree.pieces, starts, strict=True)
-        ])[0]  # fmt: skip
+        ]
+        return self._team.call(calls)[0]
 
     def advance(self, deadline: Deadline) -> Measures | None:
         """Take one step, unless the time runs out."""

@@ -61,10 +61,10 @@ class BarrierWorker:
 
     def start(
         self,
-        program: Program,
         piece: Piece,
-        spanning: Ints,
         start: PrimalDual | Floats,
+        program: Program,
+        spanning: Ints,
         options: PathOptions,
     ) -> Measures:
         """Begin at a saved iterate, laid out as by `iterate`, or else near these linking values."""
@@ -96,7 +96,7 @@ class BarrierWorker:
         return certificates.proves_infeasible(self._path, tolerance)
 
     def iterate(self) -> PrimalDual:
-        """The iterate, with the blocks' lower bounds first, then their upper ones, then the rest."""
+        """The iterate, with the blocks' lower bounds first, then their upper ones."""
         system, point = self._path.system, self._path.point
         slack, dual = point.slack.copy(), point.dual.copy()
         for own, saved in ((point.slack, slack), (point.dual, dual)):

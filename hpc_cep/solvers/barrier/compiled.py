@@ -1,9 +1,9 @@
 """How the barrier method's loops are compiled, and the matrix type that they take."""
 
 from collections.abc import Callable
+from functools import cache, wraps
 from typing import Any, NamedTuple, TypeVar, cast
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
@@ -26,11 +26,22 @@ class SparseRows(NamedTuple):
 
 
 def compiled(function: _Function) -> _Function:
-    """Compile at the first call, and keep the machine code on disk if there is a place for it."""
-    try:
-        return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        return cast(_Function, numba.njit(**_OPTIONS)(function))
+    """Compile at the first call, and keep the machine code on disk if there is a place for it.
+
+    Numba is imported only then, so that all ranks wait for it at once. A compiled function cannot
+    call another.
+    """
+
+    @cache
+    def machine_code() -> Any:
+        import numba
+
+        try:
+            return numba.njit(cache=True, **_OPTIONS)(function)
+        except RuntimeError:
+            return numba.njit(**_OPTIONS)(function)
+
+    return cast(_Function, wraps(function)(lambda *arguments: machine_code()(*arguments)))
 
 
 def indices(values: Any) -> Indices:

@@ -1,0 +1,112 @@
+"""A block's equations, compiled once for all blocks that differ only in time-varying factors."""
+
+from dataclasses import replace
+from math import prod
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
+from pyomo.repn import generate_standard_repn
+from scipy import sparse
+
+from hpc_cep.model.assemble import block_model
+from hpc_cep.model.feature import BlockData, Stencil
+from hpc_cep.solve.compiler import Compiled, compile_rows
+
+
+class Template:
+    """The `columns` are the operating variables, `width` in all, and then the inputs.
+
+    A row's `family`, `step` and `member` (a row of the family's table) say what it stands for.
+    Nothing of the Pyomo model is kept but its parameters and the expressions that hold them.
+    """
+
+    def __init__(self, data: BlockData) -> None:
+        with PauseGC():
+            self._compile(data)
+
+    def rows(self, data: BlockData) -> Compiled:
+        """The rows with this block's factors."""
+        if not self._expressions:
+            return self._fixed
+        for name, parameters in self._parameters.items():
+            values = data.coefficients[name][:, data.varying[name]].ravel().tolist()
+            for parameter, value in zip(parameters.values(), values, strict=True):
+                parameter.set_value(value)
+        values = list(map(pyo.value, self._expressions))
+        own = sparse.csr_array((values, self._places), self._fixed.matrix.shape)
+        return replace(self._fixed, matrix=sparse.csr_array(self._fixed.matrix + own))
+
+    def _compile(self, data: BlockData) -> None:
+        builder = block_model(data)
+        sizes = builder.variables | {name: a.constant.shape for name, a in data.inputs.items()}
+        ends = np.cumsum([prod(size) for size in sizes.values()]).tolist()
+        self.columns = {
+            name: (slice(end - prod(size), end), size)
+            for (name, size), end in zip(sizes.items(), ends, strict=True)
+        }
+        self.variables, self.steps = builder.variables, data.steps
+        self.derived, self.families = builder.derived, builder.families
+        self.width = self.columns[list(self.variables)[-1]][0].stop
+        variables = [v for name in sizes for v in builder.m.component(name).values()]
+        self.whole = np.array([v.is_integer() for v in variables[: self.width]], bool)
+        place = {id(v): at for at, v in enumerate(variables) if builder.cones or data.varying}
+        self.cones = np.array([[place[id(v)] for v in own] for own in builder.cones], int)
+        self.cones = self.cones.reshape(-1, 4)
+
+        compiled = compile_rows(builder.m, variables)
+        number = {name: at for at, name in enumerate(self.families)}
+        labels = [
+            (number[c.parent_component().local_name], *c.index()) for c in compiled.constraints
+        ]
+        parts = [np.array(labels, dtype=int).reshape(-1, 3)]
+        self._parameters = {name: builder.m.component(f"factor_{name}") for name in data.varying}
+        self._expressions: list[Any] = []
+        if data.varying:
+            compiled = self._without_varying_entries(compiled, place)
+        for name, stencil in builder.stencils.items():
+            compiled = self._with_stencil(compiled, stencil)
+            steps, members = np.meshgrid(range(self.steps), stencil.members, indexing="ij")
+            parts.append(np.c_[np.full(steps.size, number[name]), steps.ravel(), members.ravel()])
+        self.family, self.step, self.member = np.concatenate(parts).T
+        self._fixed = replace(compiled, constraints=[])
+
+    def _without_varying_entries(self, compiled: Compiled, place: dict[int, int]) -> Compiled:
+        places = []
+        for row, constraint in enumerate(compiled.constraints):
+            terms = generate_standard_repn(constraint.body, compute_values=False, quadratic=False)
+            assert pyo.is_constant(terms.constant), f"{constraint} has a factor with no variable"
+            for variable, coefficient in zip(terms.linear_vars, terms.linear_coefs, strict=True):
+                if not pyo.is_constant(coefficient):
+                    places.append((row, place[id(variable)]))
+                    self._expressions.append(coefficient)
+        self._places = tuple(np.array(places, int).reshape(-1, 2).T)
+        varies = sparse.csr_array((np.ones(len(places)), self._places), compiled.matrix.shape)
+        return replace(
+            compiled, matrix=sparse.csr_array(compiled.matrix - compiled.matrix * varies)
+        )
+
+    def _with_stencil(self, compiled: Compiled, stencil: Stencil) -> Compiled:
+        count = self.steps * len(stencil.most)
+        rows = sparse.csr_array((count, compiled.matrix.shape[1]))
+        for name, term in stencil.terms.items():
+            at, (steps, _) = self.columns[name]
+            each = sparse.eye_array(steps) if steps > 1 else np.ones((self.steps, 1))
+            own = sparse.csr_array(sparse.kron(each, term, format="csr"))
+            rows += sparse.csr_array((own.data, own.indices + at.start, own.indptr), rows.shape)
+        return replace(
+            compiled,
+            matrix=sparse.vstack([compiled.matrix, rows], format="csr"),
+            row_lower=np.r_[compiled.row_lower, np.full(count, -np.inf)],
+            row_upper=np.r_[compiled.row_upper, np.tile(stencil.most, self.steps)],
+        )
+
+
+def template_key(data: BlockData) -> tuple[object, ...]:
+    """Blocks with equal keys can share a template."""
+    fixed = (
+        values[:, ~data.varying[name]] if name in data.varying else values
+        for name, values in data.coefficients.items()
+    )
+    return data.steps, *(np.asarray(values).tobytes() for values in fixed)
