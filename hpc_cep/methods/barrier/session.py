@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Floats
-from hpc_cep.methods.barrier.worker import BarrierWorker, Built
+from hpc_cep.methods.barrier.worker import BarrierWorker, Built, narrowest
 from hpc_cep.parallel.board import State
 from hpc_cep.parallel.team import Call, Team
 from hpc_cep.solve.cuts import Cuts
@@ -66,16 +66,19 @@ class Session:
 
     def build(self, deadline: Deadline) -> bool:
         """Have each rank presolve its blocks, and say whether there was time for that."""
-        program, ranks = self._program, range(self.ranks)
-        fixed = np.where(program.lower >= program.upper, program.lower, np.nan)
+        self._team.install(range(self.ranks), _SERVICE, BarrierWorker, self.ranks)
         edges = np.searchsorted(self._rank_of_block, range(self.ranks + 1)).tolist()
-        self._team.install(ranks, _SERVICE, BarrierWorker, self.ranks)
-        self._built = self._team.call([
-            Call(rank, _SERVICE, "build", (range(*ends), fixed, self.units, deadline.seconds))
-            for rank, ends in enumerate(pairwise(edges))
-        ])  # fmt: skip
-        if None in self._built:
-            return False
+        before = None
+        while self._program is not before:  # what the blocks imply may fix more of their links
+            before, box = self._program, np.array([self._program.lower, self._program.upper])
+            self._built = self._team.call([
+                Call(rank, _SERVICE, "build", (range(*ends), box, self.units, deadline.seconds))
+                for rank, ends in enumerate(pairwise(edges))
+            ])  # fmt: skip
+            if any(built is None for built in self._built):
+                return False
+            implied = narrowest([built.implied_box for built in self._built])
+            self._program = with_implied_values(before, implied)
         self.contradiction_mw = max(built.contradiction for built in self._built)
         return True
 

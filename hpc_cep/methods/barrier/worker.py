@@ -32,6 +32,8 @@ class Built:
     variables: int
     rows: int
     contradiction: float
+    implied_box: Floats
+    """The lower and upper bounds on the linking variables that the rank's blocks imply."""
 
 
 class BarrierWorker:
@@ -42,21 +44,23 @@ class BarrierWorker:
         self._problem: Problem = host.services["problem"]
         self._stacks: list[Stack] = []
 
-    def build(self, blocks: range, fixed: Floats, units: Units, seconds: float) -> Built | None:
+    def build(self, blocks: range, box: Floats, units: Units, seconds: float) -> Built | None:
         """Presolve and analyse these blocks, unless the time runs out."""
         deadline, orderings = self._host.deadline(seconds), Orderings()
-        waiting: list[BlockProgram] = []
+        waiting, implied, self._stacks = list[BlockProgram](), box, []
         for block in blocks:
             if deadline.passed():
                 return None
             waiting.append(block_program(self._problem.instance(block), self._problem))
             if block == blocks[-1] or sum(len(b.program.cost) for b in waiting) >= _STACK_COLUMNS:
-                self._stacks.append(Stack(StandardForm(waiting, fixed, units), orderings))
-                waiting = []
+                form, waiting = StandardForm(waiting, box, units), []
+                implied = narrowest([implied, form.implied_box])
+                self._stacks.append(Stack(form, orderings))
         return Built(
             variables=sum(len(stack.cost) for stack in self._stacks),
             rows=sum(len(stack.rhs) for stack in self._stacks),
             contradiction=max(stack.contradiction for stack in self._stacks),
+            implied_box=implied,
         )
 
     def start(
@@ -103,6 +107,11 @@ class BarrierWorker:
             for by_stack, by_side in _bound_views(system, own, saved):
                 by_side[:] = by_stack
         return PrimalDual(point.x, point.y, slack, dual, point.row_dual)
+
+
+def narrowest(boxes: list[Floats]) -> Floats:
+    """The intersection of boxes, each with a row of lower and a row of upper bounds."""
+    return np.array([np.max(boxes, axis=0)[0], np.min(boxes, axis=0)[1]])
 
 
 def _bound_views(

@@ -11,7 +11,7 @@ import numpy as np
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.solvers.barrier import kernels
 from hpc_cep.solvers.barrier.newton import NewtonSystem, PrimalDual, Segment
-from hpc_cep.solvers.barrier.path import CentralPath, add_multiple, largest
+from hpc_cep.solvers.barrier.path import CentralPath, largest
 from hpc_cep.solvers.barrier.stack import block_sums
 
 _MOST_PROJECTIONS = 6
@@ -66,8 +66,7 @@ def feasible_point(path: CentralPath, tolerance: float) -> FeasiblePoint | None:
     for _ in range(_MOST_PROJECTIONS):
         system.primal_residuals(point, residuals)
         system.solve(residuals, -system.weight * residuals.bounds, step)
-        for array, change in ((point.x, step.x), (point.y, step.y), (point.slack, step.slack)):
-            add_multiple(1.0, change, array)
+        point.add(step, primal=1.0, dual=0.0)
         program = system.linking.program
         y = point.y.clip(program.lower, program.upper)
         checked = [_clipped(own, point.x[own.variables], y) for own in system.segments]
@@ -88,8 +87,7 @@ def lower_bound(path: CentralPath) -> Lagrangian | None:
     for _ in range(_MOST_PROJECTIONS):
         system.dual_residuals(point, residuals)
         system.solve(residuals, residuals.bounds, step)
-        for array, change in ((point.dual, step.dual), (point.row_dual, step.row_dual)):
-            add_multiple(1.0, change, array)
+        point.add(step, primal=0.0, dual=1.0)
         found = lagrangian(system, point, point, cost_share=1.0)
         if found.worst_open <= _DUAL_NOISE:
             return found

@@ -151,29 +151,29 @@ def complete(
 
 
 @compiled
-def fastest_fall(values: Floats, step: Floats) -> float:
-    """The largest share of itself by which a value falls in a whole step, and at least 0."""
-    fastest = 0.0
+def fastest_falls(
+    values: Floats, step: Floats, corrector: Floats, weights: Floats, falls: Floats
+) -> None:
+    """Raise `falls` to the largest share that a value loses in each `step + weight · corrector`.
+
+    The `weights` are in order. A fall is linear in the weight, so the two ends screen the values.
+    """
+    first, last, least = weights[0], weights[-1], falls.min()
     for i in range(len(values)):
-        if -step[i] > fastest * values[i]:
-            fastest = -step[i] / values[i]
-    return fastest
+        if -(step[i] + min(first * corrector[i], last * corrector[i])) > least * values[i]:
+            for k in range(len(weights)):
+                falls[k] = max(falls[k], -(step[i] + weights[k] * corrector[i]) / values[i])
+            least = falls.min()
 
 
 @compiled
 def mehrotra_pull(
-    slack: Floats,
-    dual: Floats,
-    slack_step: Floats,
-    dual_step: Floats,
-    target: float,
-    damping: float,
-    pull: Floats,
+    slack: Floats, dual: Floats, slack_step: Floats, dual_step: Floats, target: float, pull: Floats
 ) -> None:
-    """Add to the predictor's `pull` the centring term and the second-order term."""
+    """Write the `pull` of the centring term, and of the second-order term of the predictor."""
     for i in range(len(slack)):
-        more = (target - damping * slack_step[i] * dual_step[i]) / slack[i]
-        pull[i] += more if dual[i] > 0 else 0.0
+        more = (target - slack_step[i] * dual_step[i]) / slack[i]
+        pull[i] = more if dual[i] > 0 else 0.0
 
 
 @compiled
@@ -186,11 +186,11 @@ def gondzio_pull(
     band: tuple[float, float],
     pull: Floats,
 ) -> None:
-    """Add to `pull` what would bring each product into the `band` after steps of these lengths."""
+    """Write the `pull` that would bring each product into the `band` after steps of these lengths."""
     for i in range(len(slack)):
         product = (slack[i] + lengths[0] * slack_step[i]) * (dual[i] + lengths[1] * dual_step[i])
         more = max(min(max(product, band[0]), band[1]) - product, -band[1]) / slack[i]
-        pull[i] += more if dual[i] > 0 else 0.0
+        pull[i] = more if dual[i] > 0 else 0.0
 
 
 @compiled

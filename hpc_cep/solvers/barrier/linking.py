@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Floats, Ints
-from hpc_cep.solvers.barrier.presolve import Units, power_of_two, row_maxima
+from hpc_cep.solvers.barrier.presolve import Units, activity_range, power_of_two, row_maxima
 from hpc_cep.solvers.dissection import Dissection, Piece, dissect
 from hpc_cep.solvers.fronts import Fronts, Peers
 from hpc_cep.solvers.program import Program
@@ -17,26 +17,34 @@ from hpc_cep.solvers.program import Program
 _RIGID = 1e30
 
 
-def with_implied_values(program: Program) -> Program:
-    """Fix each variable that its bounds and the rows with no other free variable leave no room.
+def with_implied_values(program: Program, implied_box: Floats | None = None) -> Program:
+    """Fix each variable that has no room to move, since the method needs an interior.
 
-    The level of a store that is fixed at no capacity is one. It has no interior to move in.
+    The level of a store that is fixed at no capacity is one, and so is each block's budget under a
+    cap of zero. `implied_box` has lower and upper bounds that the blocks' rows imply.
     """
-    lower, upper = program.lower.copy(), program.upper.copy()
-    fixed = lower >= upper
-    free = sparse.csr_array(program.matrix @ sparse.diags_array(1.0 * ~fixed))
+    box = np.array([program.lower, program.upper]) if implied_box is None else implied_box.copy()
+    fixed, matrix = program.lower >= program.upper, program.matrix
+    free = sparse.csr_array(matrix @ sparse.diags_array(1.0 * ~fixed))
     free.eliminate_zeros()
+    taken = matrix @ np.where(fixed, program.lower, 0.0)
+    row_lower, row_upper = program.row_lower - taken, program.row_upper - taken
     rows = np.flatnonzero(np.diff(free.indptr) == 1)
     columns, factor = free.indices[free.indptr[rows]], free.data[free.indptr[rows]]
-    taken = program.matrix[rows] @ np.where(fixed, lower, 0.0)
-    sides = program.row_lower[rows] - taken, program.row_upper[rows] - taken
-    least, most = np.where(factor > 0, sides, sides[::-1]) / factor
-    np.maximum.at(lower, columns, least)
-    np.minimum.at(upper, columns, most)
-    if not (pinned := (lower == upper) & ~fixed).any():
+    sides = row_lower[rows], row_upper[rows]
+    lower, upper = np.where(factor > 0, sides, sides[::-1]) / factor
+    np.maximum.at(box[0], columns, lower)
+    np.minimum.at(box[1], columns, upper)
+    value = np.where(box[0] == box[1], box[0], np.nan)
+    least, most = activity_range(free, *box)
+    for sign, forced in ((1, least == row_upper), (-1, most == row_lower)):
+        entries = free[np.flatnonzero(forced & np.isfinite(least if sign > 0 else most))]
+        value[entries.indices] = box[1 * (sign * entries.data < 0), entries.indices]
+    if not (pinned := ~np.isnan(value) & ~fixed & (box[0] <= box[1])).any():
         return program
-    lower, upper = (np.where(pinned, lower, side) for side in (program.lower, program.upper))
-    return with_implied_values(replace(program, lower=lower, upper=upper))
+    lower, upper = (np.where(pinned, value, side) for side in (program.lower, program.upper))
+    program = replace(program, lower=lower, upper=upper)
+    return with_implied_values(program, np.where(pinned, value, box))
 
 
 def scaled_program(program: Program, units: Units) -> Program:

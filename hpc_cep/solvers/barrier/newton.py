@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
+from scipy.linalg import blas
 
 from hpc_cep.arrays import Floats
 from hpc_cep.solvers.barrier import kernels
@@ -32,6 +33,13 @@ class PrimalDual:
 
     def arrays(self) -> list[Floats]:
         return [getattr(self, field.name) for field in fields(self)]
+
+    def add(self, step: "PrimalDual", primal: float, dual: float) -> None:
+        """Add these multiples of the primal and of the dual part of `step`."""
+        factors = primal, primal, primal, dual, dual
+        for own, change, factor in zip(self.arrays(), step.arrays(), factors, strict=True):
+            if factor and len(own):
+                blas.daxpy(change, own, a=factor)
 
     def like(self) -> "PrimalDual":
         return PrimalDual(*(np.zeros(len(array)) for array in self.arrays()))

@@ -11,20 +11,33 @@ from hpc_cep.solvers.barrier.newton import NewtonSystem, PrimalDual
 from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
 
 
+Pair = tuple[float, float]
+"""A primal and a dual value."""
+
+
 @dataclass(frozen=True)
 class PathOptions:
+    """All is in the scaled program, where a typical variable and a typical cost are near 1."""
+
     primal_regularisation: float = 1e-10
     dual_regularisation: float = 1e-10
-    start_slack: float = 10.0
-    start_product: float = 10.0
+    start_slack: float = 2.0
+    start_product: float = 300.0
+    """Of each slack and its dual. So high a start builds ample capacity, and is feasible in a few
+    steps. That costs some iterations, and gives a run that is stopped early a plan."""
     step_share: float = 0.95
+    """Of the way to the nearest bound."""
+    most_centring: float = 0.5
     correctors: int = 3
-    corrector_gain: float = 1.02
-    most_centring: float = 0.3
-    power: float = 2.0
-    reach: float = 0.2
+    """The most centrality correctors in one iteration. Each aims `reach` further than the step
+    goes, at products within a factor `band` of the target, and must lengthen it by `gain`."""
+    reach: float = 0.3
     band: float = 10.0
-    damping: float = 1.0
+    gain: float = 1.02
+    weights: int = 6
+    """How many weights are tried for each corrector."""
+    least_weight: float = 0.4
+    """Of Mehrotra's corrector, which holds the centring term."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +51,7 @@ class Measures:
     complementarity: float
     primal_error: float
     dual_error: float
-    lengths: tuple[float, float]
+    lengths: Pair
 
 
 class CentralPath:
@@ -47,59 +60,62 @@ class CentralPath:
     def __init__(self, system: NewtonSystem, point: PrimalDual, options: PathOptions) -> None:
         self.system, self.point, self.options = system, point, options
         self.residuals, self._pull = system.no_residuals(), np.zeros(len(point.slack))
-        self.step, self._trial = point.like(), point.like()
+        self.step, self._corrector = point.like(), point.like()
+        self._no_residuals = system.no_residuals()
         curved = any(own.stack.is_curved for own in system.segments)
         count, self._curved = system.sums(np.count_nonzero(point.dual[system.counted]), curved)
         self._count = max(count, 1.0)
-        self.solves = 0
         self._arrive((1.0, 1.0), NO_DEADLINE)
 
     def advance(self, deadline: Deadline) -> bool:
         """Take one step, and say whether there was time. If there was not, nothing may follow."""
         system, point, options, pull = self.system, self.point, self.options, self._pull
         kernels.predictor_pull(point.dual, system.weight, self.residuals.bounds, pull)
-        lengths = self._direction(self.step)
+        system.solve(self.residuals, pull, self.step)
+        lengths = self._line_search(np.zeros(1), self.step)[1]
         now = self.measures.complementarity
-        centring = (self._complementarity_after(lengths) / now) ** options.power if now else 0.0
+        centring = (self._complementarity_after(lengths) / now) ** 2 if now else 0.0
         target = min(max(centring, 1e-3), options.most_centring) * now / self._count
         moves = point.slack, point.dual, self.step.slack, self.step.dual
-        kernels.mehrotra_pull(*moves, target, (lengths[0] * lengths[1]) ** options.damping, pull)
-        lengths = self._direction(self.step)
+        kernels.mehrotra_pull(*moves, target, pull)
+        lengths = self._correct(max(lengths[0] * lengths[1], options.least_weight))
         for _ in range(options.correctors):
             if min(lengths) > 0.9:
                 break
             forward, backward = (min(1.3 * length + options.reach, 1.0) for length in lengths)
-            moves = point.slack, point.dual, self.step.slack, self.step.dual
-            kernels.gondzio_pull(
-                *moves, (forward, backward), (target / options.band, options.band * target), pull
-            )
-            longer = self._direction(self._trial)
-            gain = sum(np.minimum(longer, 1)) / sum(np.minimum(lengths, 1))
-            if gain > 1:
-                self.step, self._trial, lengths = self._trial, self.step, longer
-            if not gain > options.corrector_gain:
+            band = target / options.band, options.band * target
+            kernels.gondzio_pull(*moves, (forward, backward), band, pull)
+            before, lengths = lengths, self._correct(0.0)
+            if not sum(lengths) > options.gain * sum(before):
                 break
         forward, backward = (options.step_share * length for length in lengths)
-        for array, step, length in zip(
-            point.arrays(), self.step.arrays(), [forward] * 3 + [backward] * 2, strict=True
-        ):
-            add_multiple(length, step, array)
+        point.add(self.step, forward, backward)
         return self._arrive((forward, backward), deadline)
 
-    def _direction(self, step: PrimalDual) -> tuple[float, float]:
-        """Solve for the present pull, and return how far the primal and dual parts may go."""
-        point = self.point
-        self.solves += 1
-        self.system.solve(self.residuals, self._pull, step)
-        falls = self.system.maxima(
-            kernels.fastest_fall(point.slack, step.slack),
-            kernels.fastest_fall(point.dual, step.dual),
-        )
-        # With squares in the cost, unequal lengths would add to the dual residual.
-        forward, backward = 1 / np.maximum([falls.max()] * 2 if self._curved else falls, 1.0)
-        return float(forward), float(backward)
+    def _correct(self, least_weight: float) -> Pair:
+        """Add the corrector for the present pull, with the weights that allow the longest steps.
 
-    def _complementarity_after(self, lengths: tuple[float, float]) -> float:
+        This is the line search of Colombo and Gondzio (2008). It returns those lengths.
+        """
+        self.system.solve(self._no_residuals, self._pull, self._corrector)
+        weights = np.linspace(1.0, least_weight, self.options.weights)
+        (primal, dual), lengths = self._line_search(weights, self._corrector)
+        self.step.add(self._corrector, primal, dual)
+        return lengths
+
+    def _line_search(self, weights: Floats, corrector: PrimalDual) -> tuple[Pair, Pair]:
+        """The weights at which `step + weight · corrector` may go furthest, and those lengths."""
+        point, step, falls = self.point, self.step, np.ones((2, len(weights)))
+        kernels.fastest_falls(point.slack, step.slack, corrector.slack, weights, falls[0])
+        kernels.fastest_falls(point.dual, step.dual, corrector.dual, weights, falls[1])
+        falls = self.system.maxima(*falls.ravel()).reshape(2, -1)
+        if self._curved:  # unequal steps would add to the dual residual
+            falls[:] = falls.max(axis=0)
+        primal, dual = weights[falls.argmin(axis=1)].tolist()
+        forward, backward = (1 / falls.min(axis=1)).tolist()
+        return (primal, dual), (forward, backward)
+
+    def _complementarity_after(self, lengths: Pair) -> float:
         own, (forward, backward) = self.system.counted, lengths
         slack, dual = self.point.slack[own], self.point.dual[own]
         slack_step, dual_step = self.step.slack[own], self.step.dual[own]
@@ -107,7 +123,7 @@ class CentralPath:
         change += backward * (slack @ dual_step)
         return self.measures.complementarity + float(self.system.sums(change)[0])
 
-    def _arrive(self, lengths: tuple[float, float], deadline: Deadline) -> bool:
+    def _arrive(self, lengths: Pair, deadline: Deadline) -> bool:
         system, point, residuals = self.system, self.point, self.residuals
         system.weigh(point)
         system.primal_residuals(point, residuals)
@@ -140,11 +156,6 @@ def starting_point(system: NewtonSystem, y: Floats, options: PathOptions) -> Pri
     point.slack[:] = np.where(bounded, residuals.bounds.clip(min=0) + options.start_slack, 1.0)
     point.dual[:] = bounded * options.start_product / point.slack
     return point
-
-
-def add_multiple(factor: float, step: Floats, array: Floats) -> None:
-    if len(array):
-        blas.daxpy(step, array, a=factor)
 
 
 def largest(values: Floats) -> float:

@@ -38,11 +38,11 @@ class StandardForm:
                     lower + on_lower @ v ≤ x ≤ upper + on_upper @ v
 
     All is in `units`. `contradiction` is the most by which a row or bound that holds no variable
-    is violated, in the blocks' own units.
+    is violated, in the blocks' own units. `implied_box` is `box`, narrowed by what rows imply.
     """
 
-    def __init__(self, blocks: Sequence[BlockProgram], fixed: Floats, units: Units) -> None:
-        """`fixed` has the value of each linking variable that cannot move, and NaN elsewhere."""
+    def __init__(self, blocks: Sequence[BlockProgram], box: Floats, units: Units) -> None:
+        """`box` has the linking variables' lower bounds in its first row, and then the upper."""
         programs = [block.program for block in blocks]
 
         def joined(name: str) -> Floats:
@@ -64,12 +64,15 @@ class StandardForm:
         self.link_block = block_of([len(block.links) for block in blocks])
         self.contradiction = 0.0
 
-        self._fix_links(fixed[self.links])
+        self._fix_links(np.where(box[0] >= box[1], box[0], np.nan)[self.links])
         self.on_lower = self.on_upper = sparse.csr_array((len(self.cost), len(self.links)))
         for _ in range(_FIXING_ROUNDS):
             self._take_constant_bounds()
+            self._apply_forcing_rows()
             if not self._remove_fixed_columns():
                 break
+        self.implied_box = self._implied_box(box)
+        self._drop_rows_that_hold_in(box)
         self._take_moving_bounds()
         self._remove_fixed_columns()
         self._add_slacks()
@@ -125,6 +128,33 @@ class StandardForm:
         np.maximum.at(self.lower, columns, least)
         np.minimum.at(self.upper, columns, most)
         self._drop_rows(rows)
+
+    def _apply_forcing_rows(self) -> None:
+        """Fix the variables of each row that holds only with all of them at a bound."""
+        alone = _lengths(self.coupling) == 0
+        least, most = activity_range(self.matrix, self.lower, self.upper)
+        for sign, forced in ((1, least >= self._row_upper), (-1, most <= self._row_lower)):
+            entries = self.matrix[np.flatnonzero(alone & forced)]
+            down, up = (entries.indices[way * entries.data > 0] for way in (sign, -sign))
+            self.upper[down], self.lower[up] = self.lower[down], self.upper[up]
+
+    def _implied_box(self, box: Floats) -> Floats:
+        """The bounds on linking variables that rows with only one of them imply."""
+        rows = np.flatnonzero(_lengths(self.coupling) == 1)
+        entry, implied = self.coupling.indptr[rows], box.copy()
+        least, most = activity_range(self.matrix[rows], self.lower, self.upper)
+        sides = self._row_lower[rows] - most, self._row_upper[rows] - least
+        factor, link = self.coupling.data[entry], self.links[self.coupling.indices[entry]]
+        lower, upper = np.where(factor > 0, sides, sides[::-1]) / factor
+        np.maximum.at(implied[0], link, lower)
+        np.minimum.at(implied[1], link, upper)
+        return implied
+
+    def _drop_rows_that_hold_in(self, box: Floats) -> None:
+        """Among the rows that are left with linking variables alone."""
+        least, most = activity_range(self.coupling, *box[:, self.links])
+        holds = (least >= self._row_lower) & (most <= self._row_upper)
+        self._drop_rows(np.flatnonzero(holds & (_lengths(self.matrix) == 0)))
 
     def _take_moving_bounds(self) -> None:
         """A row such as `output ≤ availability · capacity` becomes a bound on a side with none."""
@@ -237,6 +267,17 @@ class StandardForm:
         self.cost = self.cost * column / units.cost
         self.quadratic = self.quadratic * column**2 / units.cost
         self.link_cost, self.offset = self.link_cost * link / units.cost, self.offset / units.cost
+
+
+def activity_range(matrix: sparse.csr_array, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
+    """The least and the most of each row within these bounds. No entry may be a stored zero."""
+    ends = matrix.data * lower[matrix.indices], matrix.data * upper[matrix.indices]
+    row = np.repeat(np.arange(matrix.shape[0]), _lengths(matrix))
+    least, most = (
+        np.bincount(row, way(*ends), matrix.shape[0]).astype(float)
+        for way in (np.minimum, np.maximum)
+    )
+    return least, most
 
 
 def block_diagonal(parts: Sequence[sparse.csr_array]) -> sparse.csr_array:
