@@ -147,7 +147,10 @@ class CentralPath:
 
 
 def starting_point(system: NewtonSystem, y: Floats, options: PathOptions) -> PrimalDual:
-    """A perfectly centred point with generous slacks, which need not meet any row."""
+    """A perfectly centred point with generous slacks, which need not meet any row.
+
+    A variable that is far dearer than the rest, such as lost load, starts at its bound instead.
+    """
     point, residuals, linking = system.zeros(), system.no_residuals(), system.linking
     point.y[:] = y.clip(linking.program.lower, linking.program.upper)
     floors = [*(own.stack.floor for own in system.segments), linking.floor]
@@ -155,6 +158,13 @@ def starting_point(system: NewtonSystem, y: Floats, options: PathOptions) -> Pri
     system.primal_residuals(point, residuals)
     point.slack[:] = np.where(bounded, residuals.bounds.clip(min=0) + options.start_slack, 1.0)
     point.dual[:] = bounded * options.start_product / point.slack
+    system.dual_residuals(point, residuals)
+    on_y = np.r_[np.zeros(linking.height), system.peers.total(residuals.y)]
+    on_x = (side * residuals.x[own.variables] for own in system.segments for side in (1, -1))
+    unpaid = np.concatenate([*on_x, linking.sign * on_y[linking.side]])
+    dear = bounded & (unpaid > point.dual) & (point.slack <= 2 * options.start_slack)
+    point.dual[dear] += unpaid[dear]
+    point.slack[dear] = options.start_product / point.dual[dear]
     return point
 
 
