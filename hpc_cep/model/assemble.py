@@ -145,7 +145,7 @@ def block_model(data: BlockData) -> Builder:
     """
     m, coefficients = pyo.ConcreteModel(), dict(data.coefficients)
     for name, values in data.inputs.items():
-        m.add_component(name, pyo.Var(*map(range, values.constant.shape)))
+        m.add_component(name, pyo.Var(*map(range, values.constant.shape), dense=False))
     arbitrary = np.random.default_rng(0)
     for name, rows in data.varying.items():
         entries = product(range(data.steps), np.flatnonzero(rows).tolist())
@@ -154,7 +154,7 @@ def block_model(data: BlockData) -> Builder:
         coefficients[name] = data.coefficients[name].astype(object)
         for at, parameter in m.component(f"factor_{name}").items():
             coefficients[name][at] = parameter
-    return _add_equations(Builder(m, data, coefficients))
+    return _add_equations(Builder(m, data, coefficients, for_matrix=True))
 
 
 def point_model(layout: Layout, scenarios: Iterable[int]) -> tuple[Any, Links]:

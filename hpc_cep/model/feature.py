@@ -1,11 +1,12 @@
 """What a feature of the model provides, and what it is given to work with."""
 
+import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from itertools import product
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pyomo.environ as pyo
@@ -136,8 +137,12 @@ class BlockData:
 class Builder:
     """A block's Pyomo model `m` while the features add to it. Its inputs are already there."""
 
-    def __init__(self, m: Any, data: BlockData, coefficients: dict[str, Any]) -> None:
+    def __init__(
+        self, m: Any, data: BlockData, coefficients: dict[str, Any], for_matrix: bool = False
+    ) -> None:
+        """In a model that is only `for_matrix` form, plain limits bypass Pyomo, for speed."""
         self.m, self.case, self.coefficients = m, data.case, coefficients
+        self._for_matrix = for_matrix
         self.steps = range(data.steps)
         self.variables: dict[str, tuple[int, int]] = {}
         self.derived: list[str] = []
@@ -187,6 +192,27 @@ class Builder:
             index = [at for at in index if where[at]]
         if index:
             self.m.add_component(name, pyo.Constraint(index, rule=lambda _, t, i: rule(t, i)))
+            self.families[name] = role, table
+
+    def limit(
+        self,
+        name: str,
+        table: str,
+        members: Iterable[int],
+        inequality: tuple[str, Literal["<=", ">="], str],
+        role: Role = Role.HARD,
+    ) -> None:
+        """A family of rows that compare a variable with an input, step by step and row by row."""
+        (variable, sense, given), rows = inequality, np.array(list(members), int)
+        if not self._for_matrix:
+            own, limit = self.m.component(variable), self.m.component(given)
+            compare = operator.le if sense == "<=" else operator.ge
+            self.rows(name, table, rows, lambda t, i: compare(own[t, i], limit[t, i]), role)
+        elif len(rows):
+            pick = sparse.eye_array(self.variables[variable][1], format="csr")[rows]
+            sign = 1.0 if sense == "<=" else -1.0
+            terms = {variable: sign * pick, given: -sign * pick}
+            self.stencils[name] = Stencil(rows, terms, np.zeros(len(rows)))
             self.families[name] = role, table
 
     def rows_within(

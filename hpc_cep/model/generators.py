@@ -41,13 +41,11 @@ class Generators(Feature):
         data.emit("curtailment", "output", -unused)
 
     def equations(self, b: Builder) -> None:
-        m, buses = b.m, b.case.positions("generators", "bus")
+        buses = b.case.positions("generators", "bus")
         floored = ever_nonzero(b.case, "generators", "min_output")
         p = b.variable("output", len(buses), lower=np.where(floored, -np.inf, 0))
-        b.rows("most_output", "generators", range(len(buses)),
-               lambda t, g: p[t, g] <= m.available[t, g])  # fmt: skip
-        b.rows("least_output", "generators", np.flatnonzero(floored),
-               lambda t, g: p[t, g] >= m.must_run[t, g])  # fmt: skip
+        b.limit("most_output", "generators", range(len(buses)), ("output", "<=", "available"))
+        b.limit("least_output", "generators", np.flatnonzero(floored), ("output", ">=", "must_run"))
         injection = b.case.column("generators", "injection").tolist()
         b.inject(buses, lambda t, g: injection[g] * p[t, g])
 

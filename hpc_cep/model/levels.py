@@ -82,9 +82,7 @@ class Levels(Feature):
         """level = kept · previous + hours · filling"""
         table, rows = self.table, range(b.case.count(self.table))
         level = b.variable(f"{table}_level", len(rows), lower=None if signed else 0)
-        floor, ceiling, carried_in, final = (
-            b.m.component(f"{table}_{name}") for name in ("floor", "ceiling", "carried_in", "final")
-        )
+        carried_in, final = (b.m.component(f"{table}_{name}") for name in ("carried_in", "final"))
         hours, kept, closes_cycle, hands_on = (
             b.coefficients[f"{table}_{name}"].tolist()
             for name in ("hours", "kept", "closes_cycle", "hands_on")
@@ -97,10 +95,9 @@ class Levels(Feature):
 
         # Headroom can push a ceiling below its floor, which as two bounds would go unnoticed.
         role = Role.LAZY if b.case.count("calendar") else Role.HARD
-        b.rows(f"{table}_most", table, rows, lambda t, s: level[t, s] <= ceiling[t, s], role)
-        b.rows(
-            f"{table}_least", table, rows if signed else (), lambda t, s: level[t, s] >= floor[t, s]
-        )
+        name = f"{table}_level"
+        b.limit(f"{table}_most", table, rows, (name, "<=", f"{table}_ceiling"), role)
+        b.limit(f"{table}_least", table, rows if signed else (), (name, ">=", f"{table}_floor"))
         b.rows(f"{table}_opening", table, rows, balance, Role.ELASTIC, steps=[0])
         b.rows(f"{table}_balance", table, rows, balance, steps=b.steps[1:])
         b.rows(

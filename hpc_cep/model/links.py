@@ -21,11 +21,11 @@ class ControllableLinks(Feature):
         data.cost("links", "link_flow", data.series("links", "quadratic_cost"), squared=True)
 
     def equations(self, b: Builder) -> None:
-        m, links = b.m, range(b.case.count("links"))
+        links = range(b.case.count("links"))
         efficiency = b.coefficients["link_efficiency"].tolist()
         flow = b.variable("link_flow", len(links))
-        b.rows("most_link_flow", "links", links, lambda t, k: flow[t, k] <= m.link_ceiling[t, k])
-        b.rows("least_link_flow", "links", links, lambda t, k: flow[t, k] >= m.link_floor[t, k])
+        b.limit("most_link_flow", "links", links, ("link_flow", "<=", "link_ceiling"))
+        b.limit("least_link_flow", "links", links, ("link_flow", ">=", "link_floor"))
         b.inject(b.case.positions("links", "from_bus"), lambda t, k: -flow[t, k])
         b.inject(b.case.positions("links", "to_bus"), lambda t, k: efficiency[t][k] * flow[t, k])
         further, link = (

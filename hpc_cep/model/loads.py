@@ -21,7 +21,7 @@ class Loads(Feature):
         m, buses = b.m, b.case.positions("loads", "bus")
         priced = np.flatnonzero(~np.isnan(b.case.column("loads", "lost_load_cost")))
         lost = b.variable("lost_load", len(buses), lower=0)
-        b.rows("most_lost", "loads", priced, lambda t, i: lost[t, i] <= m.sheddable[t, i])
+        b.limit("most_lost", "loads", priced, ("lost_load", "<=", "sheddable"))
         b.inject(buses, lambda t, i: -m.demand[t, i])
         b.inject(buses, lambda t, i: lost[t, i], priced)
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
 from hpc_cep.case.uncertainty import outages
 from hpc_cep.model.affine import NO_COLUMN, Affine
@@ -46,9 +47,12 @@ class Ramps(Feature):
                 for side, own in (("before", layout.state_before), ("after", layout.state_after)):
                     data.input(f"{state}_{side}", Affine.columns(own[state][[data.block]]))
             hands_on = layout.state_after[table][data.block] != NO_COLUMN
-            data.coefficients[f"{table}_hands_on"] = hands_on
+            widest = _widest_change(data.case, table)
+            binds = np.any([data.case.extremes(table, c)[0] < widest for c in _SIGN], axis=0)
+            data.coefficients[f"{table}_hands_on"] = hands_on & binds
             for column in _SIGN:
                 share = np.where(_always_on(data.case, table), data.series(table, column), np.nan)
+                share = np.where(share < widest, share, np.nan)
                 if data.span.first:
                     share[0] = np.nan
                 data.input(f"{table}_{column}", data.capacity(table) * np.nan_to_num(share))
@@ -63,6 +67,14 @@ class Ramps(Feature):
 def _always_on(case: Case, table: str) -> Any:
     """Commitment has the ramps of the others."""
     return ~case.column(table, "committable") if table == "generators" else True
+
+
+def _widest_change(case: Case, table: str) -> Floats | float:
+    """By row, the share of capacity from which a ramp limit can never bind, and needs no rows."""
+    if case.count("deviations") or case.derived(outages).total:
+        return np.inf
+    least, most = (case.extremes(table, column) for column in _RAMPED[table])
+    return most[1] - least[0]
 
 
 def _ramped(states: dict[str, Any]) -> list[str]:

@@ -60,11 +60,9 @@ class Storage(Levels):
             b.variable(name, len(units), lower=0) for name in ("charge", "discharge", "spill")
         )
         fed = ever_nonzero(b.case, "storage", "inflow_mw")
-        b.rows("most_charge", "storage", units, lambda t, s: charge[t, s] <= m.charge_ceiling[t, s])
-        b.rows("most_discharge", "storage", units,
-               lambda t, s: discharge[t, s] <= m.discharge_ceiling[t, s])  # fmt: skip
-        b.rows("most_spill", "storage", np.flatnonzero(fed),
-               lambda t, s: spill[t, s] <= m.inflow[t, s])  # fmt: skip
+        b.limit("most_charge", "storage", units, ("charge", "<=", "charge_ceiling"))
+        b.limit("most_discharge", "storage", units, ("discharge", "<=", "discharge_ceiling"))
+        b.limit("most_spill", "storage", np.flatnonzero(fed), ("spill", "<=", "inflow"))
         b.inject(b.case.positions("storage", "bus"), lambda t, s: discharge[t, s] - charge[t, s])
         into, out = (
             b.coefficients[f"{way}_efficiency"].tolist() for way in ("charge", "discharge")

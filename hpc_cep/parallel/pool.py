@@ -53,6 +53,12 @@ class BlockPool:
         )
         self._hand_over(range(ranks), {})
 
+    def deal(self, owner: Ints) -> None:
+        """Give each block to the rank that has compiled it, unless the pool is in use already."""
+        if not self.rounds and owner.max() + 1 == self.ranks:
+            self._owner = owner.copy()
+            self._hand_over(range(self.ranks), {})
+
     def floors(self, deadline: Deadline) -> Cuts | None:
         """The cuts that need no solve, unless the time runs out while the blocks are built."""
         parts = self._team.call(self._calls("floors", self._problem.start(), deadline.seconds))

@@ -21,20 +21,21 @@ class Compiled:
     constraints: list[Any]
 
 
-def compile_rows(model: Any, variables: list[Any]) -> Compiled:
-    """Pyomo's compiler drops unused variables; here they keep an empty column."""
-    bounds = np.array([v.bounds for v in variables], dtype=float).reshape(-1, 2)
+def compile_rows(model: Any, variables: dict[int, Any], width: int) -> Compiled:
+    """`variables` are given by column. A column with none, or with an unused one, stays empty."""
+    bounds = np.full((width, 2), np.nan)
+    bounds[list(variables)] = np.array([v.bounds for v in variables.values()], float).reshape(-1, 2)
     lower = np.nan_to_num(bounds[:, 0], nan=-np.inf, neginf=-np.inf)
     upper = np.nan_to_num(bounds[:, 1], nan=np.inf, posinf=np.inf)
     if next(model.component_data_objects(pyo.Constraint), None) is None:
-        return Compiled(csr_array((0, len(variables))), np.empty(0), np.empty(0), lower, upper, [])
+        return Compiled(csr_array((0, width)), np.empty(0), np.empty(0), lower, upper, [])
     form = LinearStandardFormCompiler().write(model, format=StandardFormFormat.MIXED_STANDARD_FORM)
-    position = {id(variable): at for at, variable in enumerate(variables)}
+    position = {id(variable): at for at, variable in variables.items()}
     columns = np.array([position[id(variable)] for variable in form.columns], dtype=int)
     entries = form.A.tocoo()
     matrix = csr_array(
         (entries.data.astype(float), (entries.row, columns[entries.col])),
-        shape=(len(form.rows), len(variables)),
+        shape=(len(form.rows), width),
     )
     matrix.eliminate_zeros()
     sense, rhs = np.array([int(row[1]) for row in form.rows]), np.array(form.rhs, dtype=float)

@@ -69,7 +69,7 @@ class Problem:
     @cached_property
     def _compiled(self) -> tuple[Program, Ints, Ints, Ints]:
         model, _ = point_model(self.layout, range(len(self.probability)))
-        rows = compile_rows(model, list(model.point.values()))
+        rows = compile_rows(model, dict(model.point.items()), self.width)
         cost = (
             self.cost
             + risk_costs(self.layout) * np.r_[self.probability, 1][self.layout.scenario_of]

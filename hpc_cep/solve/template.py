@@ -27,16 +27,19 @@ class Template:
             self._compile(data)
 
     def rows(self, data: BlockData) -> Compiled:
-        """The rows with this block's factors."""
-        if not self._expressions:
-            return self._fixed
+        """The rows with this block's factors, family by family."""
         for name, parameters in self._parameters.items():
             values = data.coefficients[name][:, data.varying[name]].ravel().tolist()
             for parameter, value in zip(parameters.values(), values, strict=True):
                 parameter.set_value(value)
-        values = list(map(pyo.value, self._expressions))
-        own = sparse.csr_array((values, self._places), self._fixed.matrix.shape)
-        return replace(self._fixed, matrix=sparse.csr_array(self._fixed.matrix + own))
+        fixed, order, matrix = self._fixed, self._order, self._fixed.matrix
+        if self._expressions:
+            values = list(map(pyo.value, self._expressions))
+            matrix = sparse.csr_array(
+                matrix + sparse.csr_array((values, self._places), matrix.shape)
+            )
+        sides = {"row_lower": fixed.row_lower[order], "row_upper": fixed.row_upper[order]}
+        return replace(fixed, matrix=matrix[order], **sides)
 
     def _compile(self, data: BlockData) -> None:
         builder = block_model(data)
@@ -49,13 +52,17 @@ class Template:
         self.variables, self.steps = builder.variables, data.steps
         self.derived, self.families = builder.derived, builder.families
         self.width = self.columns[list(self.variables)[-1]][0].stop
-        variables = [v for name in sizes for v in builder.m.component(name).values()]
-        self.whole = np.array([v.is_integer() for v in variables[: self.width]], bool)
-        place = {id(v): at for at, v in enumerate(variables) if builder.cones or data.varying}
+        variables = {
+            at.start + step * count + row: variable
+            for name, (at, (_, count)) in self.columns.items()
+            for (step, row), variable in builder.m.component(name).items()
+        }
+        self.whole = np.array([variables[at].is_integer() for at in range(self.width)], bool)
+        place = {id(v): at for at, v in variables.items() if builder.cones or data.varying}
         self.cones = np.array([[place[id(v)] for v in own] for own in builder.cones], int)
         self.cones = self.cones.reshape(-1, 4)
 
-        compiled = compile_rows(builder.m, variables)
+        compiled = compile_rows(builder.m, variables, ends[-1])
         number = {name: at for at, name in enumerate(self.families)}
         labels = [
             (number[c.parent_component().local_name], *c.index()) for c in compiled.constraints
@@ -69,7 +76,9 @@ class Template:
             compiled = self._with_stencil(compiled, stencil)
             steps, members = np.meshgrid(range(self.steps), stencil.members, indexing="ij")
             parts.append(np.c_[np.full(steps.size, number[name]), steps.ravel(), members.ravel()])
-        self.family, self.step, self.member = np.concatenate(parts).T
+        every = np.concatenate(parts)
+        self._order = np.argsort(every[:, 0], kind="stable")
+        self.family, self.step, self.member = every[self._order].T
         self._fixed = replace(compiled, constraints=[])
 
     def _without_varying_entries(self, compiled: Compiled, place: dict[int, int]) -> Compiled:

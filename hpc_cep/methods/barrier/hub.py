@@ -113,6 +113,7 @@ class Barrier:
             log.warning("The saved iterate does not fit this release's program; it starts afresh.")
             self._saved, self._progress = {}, Progress()
         session.start(self._saved or None)
+        context.pool.deal(session.rank_of_block)
         self._session, self._saved = session, {}
         return session
 

@@ -52,7 +52,7 @@ class Session:
     def __init__(self, team: Team, problem: Problem, box: Box, options: PathOptions) -> None:
         self._team, self._problem, self._options = team, problem, options
         self.ranks = min(team.size, problem.blocks)
-        self._rank_of_block = np.arange(problem.blocks) * self.ranks // problem.blocks
+        self.rank_of_block = np.arange(problem.blocks) * self.ranks // problem.blocks
         self._program = with_implied_values(
             replace(problem.first, lower=box.lower, upper=box.upper)
         )
@@ -67,7 +67,7 @@ class Session:
     def build(self, deadline: Deadline) -> bool:
         """Have each rank presolve its blocks, and say whether there was time for that."""
         self._team.install(range(self.ranks), _SERVICE, BarrierWorker, self.ranks)
-        edges = np.searchsorted(self._rank_of_block, range(self.ranks + 1)).tolist()
+        edges = np.searchsorted(self.rank_of_block, range(self.ranks + 1)).tolist()
         before = None
         while self._program is not before:  # what the blocks imply may fix more of their links
             before, box = self._program, np.array([self._program.lower, self._program.upper])
@@ -90,7 +90,7 @@ class Session:
     def start(self, saved: State | None) -> Measures:
         """Begin at an iterate that `state` gave on any number of ranks, or else afresh."""
         problem, program = self._problem, scaled_program(self._program, self.units)
-        tree = elimination_tree(program, problem.plan_size, problem.allowances, self._rank_of_block)
+        tree = elimination_tree(program, problem.plan_size, self._touches(), self.rank_of_block)
         fresh = [np.zeros(problem.width)] * self.ranks
         starts = fresh if saved is None else self._split(saved)
         common = program, tree.spanning, self._options
@@ -157,6 +157,14 @@ class Session:
     def close(self) -> None:
         """Free the ranks' memory."""
         self._team.call([Call(rank, "host", "remove", (_SERVICE,)) for rank in range(self.ranks)])
+
+    def _touches(self) -> sparse.csr_array:
+        """By block, the linking variables beyond the plan that its standard form uses."""
+        problem, links = self._problem, np.concatenate([built.links for built in self._built])
+        counts = np.concatenate([built.link_counts for built in self._built])
+        beyond, block = links >= problem.plan_size, np.repeat(np.arange(problem.blocks), counts)
+        entries = np.ones(beyond.sum()), (block[beyond], links[beyond])
+        return sparse.csr_array(entries, (problem.blocks, problem.width))
 
     def _split(self, saved: State) -> list[PrimalDual]:
         variables, rows = (

@@ -32,6 +32,9 @@ class Built:
     variables: int
     rows: int
     contradiction: float
+    link_counts: Ints
+    links: Ints
+    """The linking variables that the blocks use, end to end, with so many for each block."""
     implied_box: Floats
     """The lower and upper bounds on the linking variables that the rank's blocks imply."""
 
@@ -60,6 +63,8 @@ class BarrierWorker:
             variables=sum(len(stack.cost) for stack in self._stacks),
             rows=sum(len(stack.rhs) for stack in self._stacks),
             contradiction=max(stack.contradiction for stack in self._stacks),
+            link_counts=np.concatenate([np.diff(stack.link_start) for stack in self._stacks]),
+            links=np.concatenate([stack.links for stack in self._stacks]),
             implied_box=implied,
         )
 

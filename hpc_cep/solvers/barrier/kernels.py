@@ -154,7 +154,7 @@ def complete(
 def fastest_falls(
     values: Floats, step: Floats, corrector: Floats, weights: Floats, falls: Floats
 ) -> None:
-    """Raise `falls` to the largest share that a value loses in each `step + weight · corrector`.
+    """Raise `falls` to the largest share that a value loses in `step + weight · corrector`.
 
     The `weights` are in order. A fall is linear in the weight, so the two ends screen the values.
     """

@@ -10,7 +10,6 @@ from hpc_cep.solvers.barrier import kernels
 from hpc_cep.solvers.barrier.newton import NewtonSystem, PrimalDual
 from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
 
-
 Pair = tuple[float, float]
 """A primal and a dual value."""
 

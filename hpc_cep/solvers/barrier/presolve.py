@@ -105,11 +105,13 @@ class StandardForm:
         self.offset += np.bincount(block, costs, len(self.offset))
 
     def _fix_links(self, values: Floats) -> None:
+        """Substitute the links that have a value, and drop those that a block does not use."""
         self.matrix.eliminate_zeros()
         self.coupling.eliminate_zeros()
-        if (moving := np.isnan(values)).all():
+        used = np.bincount(self.coupling.indices, minlength=len(values)) > 0
+        if (moving := np.isnan(values) & (used | (self.link_cost != 0))).all():
             return
-        values = np.where(moving, 0.0, values)
+        values = np.nan_to_num(values)
         self._shift_rows(self.coupling @ values)
         self._charge(self.link_block, self.link_cost * values)
         self.coupling, self.links = self.coupling[:, moving], self.links[moving]
