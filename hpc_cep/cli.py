@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from hpc_cep.parallel.driver import Limits
     from hpc_cep.parallel.team import Team
 
+# Reading and compiling cannot be interrupted, so this long after the limit the process is ended.
+_SET_UP_GRACE_SECONDS = 4.0
 _BEGAN = time.monotonic()
 _teams: list["Team"] = []
 
@@ -57,7 +59,9 @@ def run(
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new run directory.")],
     method: Annotated[
         str | None,
-        typer.Option(help="auto, extensive, benders, ph, mcts, ccg, surrogate, gradient or admm."),
+        typer.Option(
+            help="auto, extensive, barrier, benders, ph, mcts, ccg, surrogate, gradient or admm."
+        ),
     ] = None,
     gap: Gap = None,
     time_limit: TimeLimit = None,
@@ -308,4 +312,6 @@ def _team() -> "Team":
 def _limits(team: "Team", gap: float | None, time_limit: float | None) -> "Limits":
     from hpc_cep.runs import limits_of
 
-    return limits_of(team, _BEGAN, gap, time_limit)
+    limits = limits_of(team, _BEGAN, gap, time_limit)
+    team.watch.set_up_by = limits.ends + _SET_UP_GRACE_SECONDS
+    return limits

@@ -42,7 +42,7 @@ def run_example(tmp_path):
     return run
 
 
-@pytest.fixture(params=["extensive", "benders", "ph"])
+@pytest.fixture(params=["extensive", "barrier", "benders", "ph"])
 def method(request):
     """Those that solve any study."""
     return request.param

@@ -212,6 +212,39 @@ def capped_study(steps=20):
     )
 
 
+def seasonal_study(steps=48, cap_t=2e4, unit_mw=0):
+    """Two zones, a seasonal store and a tight cap, with no price on lost load."""
+    rng, season = np.random.default_rng(3), np.cos(np.linspace(0, 2 * np.pi, steps))
+    new = {"max_new_mw": 5000}
+    return study(
+        "ab",
+        {
+            "demand": (0.7 + 0.2 * season + rng.uniform(-0.1, 0.1, steps)).round(2).tolist(),
+            "sun": ((0.6 - 0.4 * season) * (np.arange(steps) % 2)).round(2).tolist(),
+            "wind": rng.uniform(0, 0.7, steps).round(2).tolist(),
+        },
+        steps=[{"hours": 12, "weight_hours": 8760 / steps}] * steps,
+        loads=[load("a", "100 * demand"), load("b", "60 * demand")],
+        generators=[
+            unit("a", 0, 60, co2_t_per_mwh=0.4, capital_cost=5e4, unit_mw=unit_mw, **new),
+            unit("a", 0, 0.1, availability="sun", capital_cost=5e4, **new),
+            unit("b", 0, 0.2, availability="wind", capital_cost=1.3e5, **new),
+        ],
+        storage=[
+            {"bus": "a", "duration_hours": 12, "capital_cost": 9e4, **new},
+            {
+                "bus": "b",
+                "duration_hours": 200,
+                "charge_efficiency": 0.4,
+                "capital_cost": 2e5,
+                **new,
+            },
+        ],
+        lines=[branch("a", "b", rating_mw=10, capital_cost=2e4, **new)],
+        policies=[{"kind": "co2_cap", "value": cap_t, "scope": "scenario"}],
+    )
+
+
 def whole_model(document):
     """Uncut, uncompiled Pyomo scenarios joined by hand. It shares only the equations with a run."""
     case = build_study(document, Path("study.toml")).case
@@ -269,6 +302,9 @@ def suited_to(method):
         return document, min(by_enumeration(document).values())
     if method == "gradient":  # an optimum of this case lies on the grid
         return two_decisions() | {"solve": {"gap": 0.001}}, by_grid_search()[0]
+    if method == "barrier":
+        document = seasonal_study() | {"solve": {"gap": 0.001, "block_steps": 6}}
+        return document, optimum_by_scip(document)
     if method == "admm":
         return three_areas(0) | {"solve": {"gap": 0.001}}, area_optimum(0)
     if method in ROBUST:

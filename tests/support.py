@@ -110,6 +110,8 @@ class Result:
 
 
 def solve_study(document, folder, method="extensive", seconds=120, **settings):
+    """`benders` and `ph` get no help from the barrier method, unless the test asks for it."""
+    settings = {"relaxation": "cuts"} | settings if method in ("benders", "ph") else settings
     document = {**document, "solve": {"method": method, "gap": 1e-7, **settings}}
     checked, now = build_study(document, folder / "study.toml"), time.monotonic()
     start(Team(), checked, folder, Limits(now, now + seconds))

@@ -67,7 +67,9 @@ def test_a_finished_run_goes_on_to_a_smaller_gap(solve, method):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("method", cases(METHODS[1:], thorough=set(METHODS) - {"benders"}))
+@pytest.mark.parametrize(
+    "method", cases(METHODS[1:], thorough=set(METHODS) - {"barrier", "benders"})
+)
 def test_random_kills_lose_nothing(tmp_path, method, capsys):
     faults, (document, optimum) = runpy.run_path(ROOT / "jobs" / "faults.py"), suited_to(method)
     options = f"--methods {method} --kills 2 --most-ranks 3 --seed 1"

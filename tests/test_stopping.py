@@ -23,13 +23,14 @@ from support import (
     write_study,
 )
 
-from hpc_cep.errors import RunError, SignalledError
+from hpc_cep.errors import NoPlanError, RunError, SignalledError
 from hpc_cep.formats.study import build_study
 from hpc_cep.methods import extensive
 from hpc_cep.parallel.driver import Limits
 from hpc_cep.parallel.team import Team
 from hpc_cep.runs import start
 from hpc_cep.solve import apart
+from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.solvers import solve
 from hpc_cep.solvers.clock import Deadline
 from hpc_cep.solvers.program import Program, Status
@@ -76,6 +77,7 @@ def assert_resumes(folder):
         ("ph", 2, 1, "SIGUSR1", {}),
         pytest.param("benders", 2, 0, "SIGTERM", {"STUCK": "1"}, marks=pytest.mark.thorough),
         ("benders", 2, 1, "SIGTERM", {"STUCK": "0"}),
+        ("barrier", 2, 1, "SIGTERM", {}),
         ("benders", None, 0, "SIGINT", {"STUCK": "0"}),
     ],
 )
@@ -151,6 +153,45 @@ def test_a_fault_on_any_rank_ends_the_job(tmp_path, ranks, module, owner, functi
     assert any(f"error: rank {rank} " in done.stderr for rank in ranks)
     assert Result(out).log.count("ZeroDivisionError: planted") == 1
     assert (out / "checkpoint.h5").exists()
+
+
+@pytest.mark.mpi
+def test_a_fault_in_the_barrier_methods_lockstep_ends_the_job(tmp_path):
+    where = {
+        "module": "hpc_cep.solvers.barrier.path",
+        "owner": "CentralPath",
+        "function": "advance",
+    }
+    program = "-c", FAULTY.format(ranks=[1], others_busy=False, **where)
+    options = "--out", tmp_path, "--method", "barrier"
+    done = cli("run", QUICKSTART, *options, ranks=2, program=program, timeout=90)
+    assert (done.returncode, done.stderr.count("ZeroDivisionError: planted")) == (1, 1)
+
+
+@pytest.mark.parametrize("method", ["barrier", "benders"])
+def test_the_time_limit_ends_the_building_of_blocks(tmp_path, monkeypatch, method):
+    built, build = [], Problem.instance
+
+    def counted(problem, block):
+        built.append(block)
+        return build(problem, block)
+
+    monkeypatch.setattr(Problem, "instance", counted)
+    monkeypatch.setattr(Deadline, "seconds", property(lambda _: 0.0 if len(built) > 2 else 99.0))
+    study = build_study(mixed_study(method=method), tmp_path / "study.toml")
+    with pytest.raises(NoPlanError, match="the limit was reached"):
+        start(Team(), study, tmp_path, Limits(time.monotonic()))
+    assert len(built) == 3 < Problem(study.case, 2).blocks
+    monkeypatch.undo()
+    resume_here(tmp_path)
+    Result(tmp_path).assert_brackets(mixed_optimum(), 0.001)
+
+
+def test_the_time_limit_ends_a_set_up_that_heeds_nothing(tmp_path):
+    where = {"module": "hpc_cep.solve.problem", "owner": "Problem", "function": "instance"}
+    program = "-c", FAULTY.format(ranks=[], others_busy=True, **where)
+    done = cli("run", QUICKSTART, "--out", tmp_path, "--time-limit", 6, program=program, timeout=60)
+    assert (done.returncode, done.stderr.count("the limit was reached with no plan yet")) == (1, 1)
 
 
 def market_split(rows=6, columns=50):

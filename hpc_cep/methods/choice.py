@@ -1,25 +1,38 @@
 """The methods by name, and which of them suits a study."""
 
+import logging
+from math import ceil, inf
+
 from hpc_cep.case.areas import beyond_ties
 from hpc_cep.case.case import Case
 from hpc_cep.case.chains import follows_on
 from hpc_cep.case.commitment import is_whole
-from hpc_cep.case.contingencies import BRANCHES, rows_per_step
+from hpc_cep.case.contingencies import rows_per_step
 from hpc_cep.case.market import beyond_market, has_market
-from hpc_cep.case.openings import switchable
 from hpc_cep.case.reactive import is_ac
 from hpc_cep.case.risk_checks import has_squares
 from hpc_cep.case.settings import ROBUST, SolveSettings
 from hpc_cep.case.uncertainty import is_robust
 from hpc_cep.errors import InputError
+from hpc_cep.methods import work
+from hpc_cep.methods.barrier.hub import Barrier
+from hpc_cep.methods.work import LIBRARIES_MB
 from hpc_cep.model.shifting import SITE
+from hpc_cep.parallel.board import HUB, Board, relative_gap
 from hpc_cep.parallel.roles import Hub, Relaxation
 from hpc_cep.solve import named
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.robust.parts import parts
 
-# One solver call is the quickest up to about this many operating decisions.
+log = logging.getLogger(__name__)
+# Cuts give way to the barrier method at once if they are estimated to take this many times as long,
+# and later if a gap this wide has not halved in so many iterations.
+_FAR_SLOWER, _WIDE_GAP, _PATIENCE = 4.0, 0.05, 10
+# An exact answer in this many seconds is better than a slightly earlier one within the gap.
+_QUICK_SECONDS = 2.0
+# With whole numbers, areas or contingencies, one solver call suits about this many decisions.
 _SMALL, _SMALL_WITH_INTEGERS = 10_000, 3_000
+_CURVED_TAIL = "with quadratic costs, the tail of the cost is no linear row"
 
 
 def hub(method: str, case: Case) -> type[Hub]:
@@ -58,34 +71,56 @@ def hub(method: str, case: Case) -> type[Hub]:
     return Extensive
 
 
-def relaxation(problem: Problem, settings: SolveSettings) -> Relaxation | None:
+def relaxation(problem: Problem, settings: SolveSettings, ranks: int) -> Relaxation | None:
     """When the barrier method takes the place of a method's own hub, if it ever does."""
-    if settings.method != "barrier":
+    if settings.method == "barrier":
+        return Relaxation(Barrier, lambda _: True)
+    cuts_alone = settings.relaxation == "cuts" or _beyond_barrier(problem)
+    if settings.method not in ("benders", "ph") or cuts_alone:
         return None
-    from hpc_cep.methods.barrier.hub import Barrier
+    if settings.relaxation == "barrier":
+        return Relaxation(Barrier, lambda _: True)
+    needed_mb = LIBRARIES_MB + work.BARRIER_LIBRARIES_MB
+    needed_mb += work.barrier_mb(problem) / min(ranks, problem.blocks)
+    if needed_mb > (settings.rank_memory_mb or inf):
+        return None
+    seconds, integer = work.barrier_seconds(problem), problem.whole.any() or problem.commits
+    # Without whole numbers, the barrier method would leave the method that was asked for no work.
+    first = work.cut_seconds(problem) > seconds * (1 if integer else _FAR_SLOWER)
+    patience = max(_PATIENCE, ceil(seconds / work.cut_iteration_seconds(problem) / 2))
 
-    return Relaxation(Barrier, lambda _: "x")
+    def is_due(board: Board) -> bool:
+        if first and HUB not in board.states:
+            log.info("Cuts are slow on this shape, so the barrier method solves the relaxation.")
+            return True
+        if stuck := _is_stuck(board, patience):
+            log.info("Cuts make little progress, so the barrier method solves the relaxation.")
+        return stuck
+
+    return Relaxation(Barrier, is_due)
 
 
-def operating_size(problem: Problem) -> int:
-    """Roughly how many operating decisions the extensive form has."""
-    case, count = problem.case, problem.case.count
-    tables = "generators", "lines", "links", "circuits", "sites", "shift_sites", "buses"
-    switched = int(problem.case.column("generators", "committable").sum())
-    per_step = sum(map(count, tables)) + 3 * (count("deferrable_loads") + switched)
-    per_step += 6 * (count("lines") + count("circuits")) * is_ac(case)
-    per_step += 2 * count("demand_side") + 2 * sum(len(switchable(case, t)) for t in BRANCHES)
-    return (
-        (per_step + 3 * count("storage") + 2 * count("stores"))
-        * count("steps")
-        * count("scenarios")
+def _is_stuck(board: Board, patience: int) -> bool:
+    """Whether the gap is wide, and has not halved in this many iterations."""
+    if len(board.history) <= patience:
+        return False
+    before, now = (
+        relative_gap(lower, upper, board.money)
+        for _, _, lower, upper in (board.history[-1 - patience], board.history[-1])
     )
+    return now is None or now > max(_WIDE_GAP, (before or inf) / 2)
 
 
 def choose(problem: Problem, settings: SolveSettings) -> tuple[str, str]:
     """The method to use and why. Raises if the settings cannot solve the study."""
     require_solver(settings)
     method, reason = best(problem) if settings.method == "auto" else (settings.method, "as asked")
+    if method == "barrier" and settings.method == "auto" and settings.rank_memory_mb:
+        method, reason = "benders", "it can keep within solve.rank_memory_mb on any number of ranks"
+    if method == "barrier" and (settings.method, settings.relaxation) == ("auto", "cuts"):
+        method, reason = "benders", "solve.relaxation asks for cuts"
+    if settings.relaxation != "auto":
+        _require_relaxation(problem, settings, method)
     if problem.case.settings.outages_in_turn and any(len(p.windows) > 1 for p in parts(problem)):
         raise InputError(
             "model.outages_in_turn: storage, deferral, ramps or limits link the blocks, so the "
@@ -104,6 +139,13 @@ def choose(problem: Problem, settings: SolveSettings) -> tuple[str, str]:
             f"{method} cannot solve this study: {cause}. Use --method {_able(problem)}"
         )
     return method, reason
+
+
+def _require_relaxation(problem: Problem, settings: SolveSettings, method: str) -> None:
+    if settings.method not in ("auto", "benders", "ph"):
+        raise InputError(f"solve.relaxation: it steers only benders and ph, and not {method}")
+    if settings.relaxation == "barrier" and (cause := _beyond_barrier(problem)):
+        raise InputError(f"solve.relaxation: barrier cannot solve this study: {cause}")
 
 
 def _able(problem: Problem) -> str:
@@ -140,10 +182,18 @@ def _beyond(method: str, problem: Problem) -> str:
     if is_robust(case):
         return "it does not search for a worst case"
     if method == "extensive" and case.settings.risk_weight and has_squares(case):
-        return "with quadratic costs, the tail of the cost is no linear row"
+        return _CURVED_TAIL
+    if method == "barrier" and (cause := _beyond_barrier(problem)):
+        return cause
     if method != "extensive" and _is_chained(problem):
         return "whole commitment passes from period to period"
     return _beyond_tree_search(problem) if method == "mcts" else ""
+
+
+def _beyond_barrier(problem: Problem) -> str:
+    if is_ac(problem.case):
+        return "AC flow has cones, and it takes only linear rows"
+    return _CURVED_TAIL if problem.case.settings.risk_weight and has_squares(problem.case) else ""
 
 
 def _is_chained(problem: Problem) -> bool:
@@ -176,7 +226,7 @@ def require_solver(settings: SolveSettings) -> None:
 
 def best(problem: Problem) -> tuple[str, str]:
     """What `auto` picks, and why."""
-    size = operating_size(problem)
+    size = work.operating_size(problem)
     if has_market(problem.case):
         return "gradient", "the planner counts emissions, and the market does not"
     if is_robust(problem.case):
@@ -193,14 +243,33 @@ def best(problem: Problem) -> tuple[str, str]:
         return "extensive", "a schedule is too many columns for a master"
     if rows_per_step(problem.case) > _SMALL:
         return "benders", "it adds a contingency's rows only when they are violated"
-    if problem.blocks == 1 and (size <= _SMALL_WITH_INTEGERS or _beyond_tree_search(problem)):
-        return "extensive", "there is one block, so nothing to spread over ranks"
-    rows = rows_per_step(problem.case) * problem.case.count("steps") * len(problem.probability)
-    if size + rows <= (_SMALL_WITH_INTEGERS if problem.whole.any() or problem.commits else _SMALL):
-        return "extensive", f"with about {size:,} operating decisions, one solver call is quickest"
-    if not _beyond_tree_search(problem):
+    if not _beyond_tree_search(problem) and size > _SMALL_WITH_INTEGERS:
         return "mcts", "the plan is a choice of sites, and the steps are independent"
+    if not (problem.whole.any() or problem.commits):
+        return _least_work(problem)
+    if work.extensive_size(problem) <= _SMALL_WITH_INTEGERS:
+        return "extensive", f"with about {size:,} operating decisions, one solver call is quickest"
+    if problem.blocks == 1:
+        return "extensive", "there is one block, so nothing to spread over ranks"
     return "benders", (
-        f"about {size:,} operating decisions are slow in one solver call, and one master can "
-        f"serve {problem.blocks} blocks"
+        f"about {size:,} operating decisions with whole numbers are slow in one solver call, and "
+        f"one master can serve {problem.blocks} blocks"
     )
+
+
+def _least_work(problem: Problem) -> tuple[str, str]:
+    """For a convex problem. Cuts count only where there are several blocks to spread."""
+    seconds = {"extensive": work.extensive_seconds(problem)}
+    slow = seconds["extensive"] > _QUICK_SECONDS
+    if slow and not _beyond_barrier(problem):
+        seconds["barrier"] = work.barrier_seconds(problem)
+    if slow and problem.blocks > 1:
+        seconds["benders"] = work.cut_seconds(problem)
+    first, *others = sorted(seconds, key=seconds.__getitem__)
+    size = f"on about {work.operating_size(problem):,} operating decisions"
+    if first == "extensive":
+        return first, f"{size}, one solver call is quickest"
+    rivals = (
+        f"{seconds[other] / seconds[first]:,.1f} times as long by {other}" for other in others
+    )
+    return first, f"{size}, the solve is estimated to take {' and '.join(rivals)}"

@@ -57,7 +57,10 @@ class Extensive:
         if solution.status is Status.UNBOUNDED:
             raise InputError(UNBOUNDED)
         if solution.status is Status.FAILED:
-            raise RunError("the solver failed on the extensive form; try --method benders")
+            raise RunError(
+                "the solver failed on the extensive form, so it is not known whether the study is "
+                "feasible; try --method barrier or benders"
+            )
         self._solved = True
         context.board.prove(
             np.inf if solution.status is Status.INFEASIBLE else solution.bound * form.money

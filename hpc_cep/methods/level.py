@@ -167,7 +167,7 @@ class Descent:
         to_top = top - lowest.value
         self.room = _LEVEL * to_top if isfinite(self.cost) else min(self.room, to_top / 2)
         self.level = lowest.value + self.room
-        middle = master.inside(self.level, region)
+        middle = master.inside(self.level, region, deadline)
         middle = lowest.point if middle is None else middle
         if stride < 1:
             self.level += (1 - stride) * (self.value - self.level)

@@ -18,7 +18,7 @@ from hpc_cep.solve.cuts import CutLog, Cuts
 from hpc_cep.solve.problem import Problem
 
 log = logging.getLogger(__name__)
-FORMAT = 1
+FORMAT = 2
 CURRENT, PREVIOUS = "checkpoint.h5", "checkpoint.previous.h5"
 DAMAGED = "checkpoint.damaged.h5"
 _NUMBERS = ("target", "lower", "upper", "iteration", "seconds")

@@ -52,8 +52,9 @@ class Driver:
         kind: type[Hub],
         keeper: Keeper,
         limits: Limits,
-        relaxation: Callable[[Problem, SolveSettings], Relaxation | None] | None = None,
+        relaxation: Callable[[Problem, SolveSettings, int], Relaxation | None] | None = None,
     ) -> None:
+        """`relaxation` says, for a problem and a number of ranks, whether another hub helps."""
         self._keeper, self._limits, team.watch.keeper = keeper, limits, keeper
         team.everywhere("clear")
         recipe = "problem", _problem, study.case, study.solve.block_steps
@@ -63,7 +64,8 @@ class Driver:
         else:
             team.install([0], *recipe)
         problem = team.host.services["problem"]
-        self._kind, self._relaxation = kind, relaxation and relaxation(problem, study.solve)
+        self._kind = kind
+        self._relaxation = None if relaxation is None else relaxation(problem, study.solve, ranks)
         saved = keeper.load(problem)
         spokes = kind.spokes(problem, study.solve)
         self._by_blocks = kind.spreads is Work.BLOCKS
@@ -74,6 +76,7 @@ class Driver:
         self.board = saved or Board(CutLog(problem.width), problem.money, study.solve.gap)
         if saved is not None:
             log.info("Resuming after iteration %d.", saved.iteration)
+            team.watch.set_up_by = team.watch.set_up_by if saved.best is None else inf
         elif self._by_blocks:
             self.board.posts[_LACKS_FLOORS] = True
         if limits.gap is not None:
@@ -147,9 +150,7 @@ class Driver:
             return False
         if (state := self.board.states.get(RELAXATION)) is not None:
             return not state["finished"]
-        if reason := self._relaxation.reason(self.board):
-            log.info("%s", reason)
-        return bool(reason)
+        return self._relaxation.is_due(self.board)
 
     def _prepare_step(self) -> bool:
         """Say whether the method's own hub should take the next step, and is ready to."""
@@ -189,7 +190,7 @@ class Driver:
         return Ending.LIMIT if late or self.board.iteration >= last_iteration else None
 
     def _record(self, on_iteration: Callable[[Board], None]) -> None:
-        board = self.board
+        board, self.context.team.watch.set_up_by = self.board, inf
         board.iteration, board.seconds = board.iteration + 1, self.seconds()
         board.history.append((board.iteration, board.seconds, board.lower, board.upper))
         self._keeper.note(board)
@@ -198,6 +199,7 @@ class Driver:
         on_iteration(board)
 
     def _save(self) -> None:
+        self.context.team.watch.set_up_by = inf
         self.board.seconds, self.board.states[self._in_charge] = self.seconds(), self.hub.state()
         self._keeper.save(self.board)
 

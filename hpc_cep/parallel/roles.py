@@ -220,9 +220,9 @@ class Hub(Protocol):
 class Relaxation:
     """A hub that solves the whole relaxation at once, in place of a method's own hub and spokes.
 
-    It runs from when `reason` first gives one until it has no more to do. Its state then has
+    It runs from when it first `is_due` until it has no more to do. Its state then has
     `finished` set, and the method's own hub starts afresh from the cuts and the point that it left.
     """
 
     hub: type[Hub]
-    reason: Callable[[Board], str]
+    is_due: Callable[[Board], bool]

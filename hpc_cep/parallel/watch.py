@@ -20,7 +20,7 @@ from typing import Any, NoReturn
 
 from mpi4py import MPI
 
-from hpc_cep.errors import RunError, SignalledError, explained, last_words
+from hpc_cep.errors import NoPlanError, RunError, SignalledError, explained, last_words
 from hpc_cep.parallel import launcher, signals
 from hpc_cep.parallel.keeper import Keeper
 from hpc_cep.parallel.waiting import wait
@@ -31,6 +31,7 @@ _ALARMS = 1
 _LOOK_SECONDS = 0.2
 _STOP_SECONDS, _FAULT_SECONDS, _CLOSING_SECONDS = 5.0, 1.5, 10.0
 _TIME_LIMIT = "the approach of Slurm's time limit"
+_NO_TIME_TO_SET_UP = "the limit was reached with no plan yet, while the study was being set up"
 STOPPED = "run.stopped"
 """Tells the Slurm template that a stop was orderly, since an abort can lose the exit code."""
 
@@ -41,6 +42,8 @@ class Watch:
         """Why the run must stop. It is empty until then."""
         self.stops_at = self.killed_at = inf
         """When to stop for Slurm's time limit, and that limit, on the monotonic clock."""
+        self.set_up_by = inf
+        """When to end a job that is still setting up, well past its own time limit."""
         self.keeper: Keeper | None = None
         self.run_folder: Path | None = None
         self.again = ""
@@ -128,6 +131,8 @@ class Watch:
     def _watch(self) -> None:
         while not (self.reason or self._fault or self._closed.is_set()):
             self._look()
+            if time.monotonic() > self.set_up_by:
+                self._fault = self._fault or NoPlanError(_NO_TIME_TO_SET_UP)
             if self.keeper is not None and self.keeper.overdue:
                 self.keeper.rescue()
         if self._closed.is_set():

@@ -9,7 +9,7 @@ from hpc_cep.case.openings import most_open
 from hpc_cep.case.reactive import is_ac
 from hpc_cep.case.uncertainty import deviates, members, outages
 from hpc_cep.case.years import TABLE_OF, is_dated
-from hpc_cep.methods.choice import operating_size
+from hpc_cep.methods.work import operating_size
 from hpc_cep.results.wording import some
 from hpc_cep.solve.problem import Problem
 

@@ -12,9 +12,9 @@ from hpc_cep.model.network import BALANCES
 from hpc_cep.solve.cuts import Cuts
 from hpc_cep.solve.extensive import Extensive, extensive_form
 from hpc_cep.solve.problem import Problem
-from hpc_cep.solve.reduction import slack_columns
 from hpc_cep.solve.solvers import solve
 from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.infeasibility import slack_columns
 
 _MOST_SHOWN = 10
 _SUSPECTS = 12

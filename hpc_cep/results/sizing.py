@@ -9,11 +9,10 @@ import numpy as np
 
 from hpc_cep.case.areas import areas
 from hpc_cep.case.settings import ROBUST
-from hpc_cep.methods.choice import operating_size
+from hpc_cep.methods.work import BARRIER_LIBRARIES_MB, LIBRARIES_MB, barrier_mb, operating_size
 from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.robust.parts import parts
 
-_LIBRARIES_MB = 280
 _BYTES_PER_DECISION, _EXTENSIVE_BYTES_PER_DECISION = 100, 8000
 _MARKET_BYTES_PER_DECISION = 2500
 # The leader keeps two copies of each entry of each cut.
@@ -36,10 +35,17 @@ def efficiency(problem: Problem, ranks: int) -> float:
 
 def rank_lines(problem: Problem, method: str, spokes: int) -> Iterator[str]:
     decisions = operating_size(problem)
-    fixed_mb = _LIBRARIES_MB + _case_mb(problem)
+    fixed_mb = LIBRARIES_MB + _case_mb(problem)
     if method == "extensive":
         total = fixed_mb + _EXTENSIVE_BYTES_PER_DECISION * decisions / 2**20
         yield f"Ranks: 1, with about {total:,.0f} MB (an estimate)."
+        return
+    if method == "barrier":
+        yield (
+            f"Ranks: up to {problem.blocks:,}, one for each block. Each needs about "
+            f"{fixed_mb + BARRIER_LIBRARIES_MB:,.0f} MB, and they share another "
+            f"{barrier_mb(problem):,.0f} MB (an estimate)."
+        )
         return
     if method == "admm":
         count = len(areas(problem.case))

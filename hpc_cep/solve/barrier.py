@@ -4,12 +4,15 @@ It stops as early as its caller can use, and then finds a well-centred point of 
 a step or two. No general solver offers that, or shares one solve among ranks.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.solve.bundle import Bundle, NewCuts
+from hpc_cep.solvers.clock import NO_DEADLINE
 from hpc_cep.solvers.dissection import Piece
 from hpc_cep.solvers.fronts import Fronts, Peers
 
@@ -86,8 +89,9 @@ class Barrier:
         self._bundle, self._coupling = Bundle(piece, self._fronts), piece.coupling.tocsr()
         self._path: list[_Iterate] = []
 
-    def descend(self, cuts: NewCuts, task: Task) -> Found | None:
-        """Mehrotra's method. None if it fails, as it does where there is no minimum."""
+    def descend(self, cuts: NewCuts, task: Task, seconds: float) -> Found | None:
+        """Mehrotra's method. None if time runs out or it fails, as where there is no minimum."""
+        self._deadline = NO_DEADLINE.within(seconds)
         self._bundle.add(cuts)
         self._bundle.recall(task.start)
         with np.errstate(all="ignore"):
@@ -97,13 +101,14 @@ class Barrier:
                     return self._found(now)
         return None
 
-    def centre(self, level: float) -> Floats | None:
+    def centre(self, level: float, seconds: float) -> Floats | None:
         """The point on the last descent's central path that costs `level`."""
         least = self._path[-1].value - self._path[-1].gap
+        self._deadline = NO_DEADLINE.within(seconds)
         with np.errstate(all="ignore"):
             rise = np.array([max(past.value - least, 0) for past in self._path]) / (level - least)
             now = self._path[int(abs(np.log(rise)).argmin())]
-            for _ in range(_MOST_CENTRING_STEPS):
+            for _ in self._in_time(_MOST_CENTRING_STEPS):
                 self._factorise(now)
                 affine, central = (self._direction(now, aim) for aim in (0, now.gap / self._count))
                 low, high = self._sums(self._cost @ affine[0], self._cost @ central[0])
@@ -127,7 +132,7 @@ class Barrier:
     def _descend(self, task: Task) -> _Iterate | None:
         now = self._begin(task)
         self._path = [now]
-        for _ in range(_MOST_STEPS):
+        for _ in self._in_time(_MOST_STEPS):
             self._factorise(now)
             now = self._step(now)
             self._path.append(now)
@@ -137,6 +142,13 @@ class Barrier:
             if not (_LEAST_GAP * feasible < now.gap < _DIVERGED and abs(now.value) < _DIVERGED):
                 break
         return None
+
+    def _in_time(self, steps: int) -> Iterator[int]:
+        """Count steps until the deadline has passed for some piece, so that all stop together."""
+        unlimited = self._deadline.at == np.inf
+        return takewhile(
+            lambda _: unlimited or not self._sums(self._deadline.passed())[0], range(steps)
+        )
 
     def _step(self, now: _Iterate) -> _Iterate:
         """Mehrotra's predictor and corrector, then Gondzio's while they lengthen a short step."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.solve import highs
-from hpc_cep.solve.solvers import solve
+from hpc_cep.solve.solvers import checked_infeasible, solve
 from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
 from hpc_cep.solvers.program import Program, Solution, Status
 
@@ -24,6 +24,8 @@ class Effort:
     def solve(self, program: Program, start: Floats | None = None) -> Solution:
         if self.solver == "highs" and program.is_integer and not program.is_quadratic:
             found = highs.solve_lean(program, self.deadline, self.gap, start)
+            if found.status is Status.INFEASIBLE:
+                return checked_infeasible(program, self.solver, self.deadline, self.gap)
             if found.status is not Status.UNBOUNDED:
                 return found
         return solve(program, self.solver, self.deadline, self.gap, start)

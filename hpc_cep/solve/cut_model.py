@@ -9,7 +9,7 @@ from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.solve import interior
 from hpc_cep.solve.bundle import IDLE_SOLVES, NewCuts
 from hpc_cep.solve.solvers import Resident
-from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
+from hpc_cep.solvers.clock import Deadline
 from hpc_cep.solvers.program import Program, Solution, Status
 
 _VIOLATION = 1e-7
@@ -51,25 +51,27 @@ class CutModel:
         self._note_use(solution)
         return solution
 
-    def quadratic(self, bare: Program) -> Solution:
+    def quadratic(self, bare: Program, deadline: Deadline) -> Solution:
         self._all_cuts()
         held = np.flatnonzero(self._age <= IDLE_SOLVES)
         while True:
-            solution = interior.solve(self.program(bare, held), NO_DEADLINE, proof=False)
+            solution = interior.solve(self.program(bare, held), deadline, proof=False)
             if not len(wanted := self._missing(solution, held)):
                 break
             held = np.r_[held, wanted]
         self._note_use(solution)
         return solution
 
-    def inside(self, bare: Program, level: float) -> Floats | None:
+    def inside(self, bare: Program, level: float, deadline: Deadline) -> Floats | None:
         """With no objective, an interior-point method stops at its first feasible iterate."""
         program = self.program(bare)
         program.matrix = sparse.vstack([program.matrix, program.cost[None, :]], format="csr")
         program.row_lower = np.r_[program.row_lower, -np.inf]
         program.row_upper = np.r_[program.row_upper, level - program.offset]
         program.cost = 0 * program.cost
-        return interior.by_piqp(program, eps_abs=1e-8, eps_rel=1e-11, check_duality_gap=False).x
+        return interior.by_piqp(
+            program, deadline, eps_abs=1e-8, eps_rel=1e-11, check_duality_gap=False
+        ).x
 
     def program(self, bare: Program, chosen: Ints | None = None) -> Program:
         cuts = self._all_cuts() if chosen is None else self._all_cuts().take(chosen)

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from hpc_cep.arrays import Floats
 from hpc_cep.solve import apart, conic
-from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
+from hpc_cep.solvers.clock import Deadline
 from hpc_cep.solvers.program import PROVEN_GAP, Program, Solution, Status, certify
 
 _CLOSE = 1e-7
@@ -19,7 +19,9 @@ def solve(program: Program, deadline: Deadline, proof: bool = True) -> Solution:
     return _solve(program, deadline, proof)
 
 
-def by_piqp(program: Program, deadline: Deadline = NO_DEADLINE, **settings: float) -> Solution:
+def by_piqp(program: Program, deadline: Deadline, **settings: float) -> Solution:
+    if deadline.passed():
+        return Solution(Status.STOPPED)
     if apart.is_large(program):
         return apart.call(deadline, _by_piqp, program, settings)
     return _by_piqp(program, settings)

@@ -162,27 +162,34 @@ class Master:
         return self._answer(solution, program)
 
     def nearest(
-        self, centre: Floats, stiffness: Floats, box: Box, extra_cost: Floats, enough: float = 0.0
+        self,
+        centre: Floats,
+        stiffness: Floats,
+        box: Box,
+        extra_cost: Floats,
+        enough: float = 0.0,
+        deadline: Deadline = NO_DEADLINE,
     ) -> Answer:
         """Minimise the modelled cost plus `½ Σ stiffness · (point − centre)²`."""
         curvature = stiffness * self._scale**2 / self._money
         bare = self._bare(box, extra_cost - stiffness * centre)
         bare.quadratic = np.r_[curvature / 2, np.zeros(len(self.blocks))]
-        solution = self._descend(bare, centre, Accuracy(enough=enough / self._money))
+        solution = self._descend(bare, centre, Accuracy(enough=enough / self._money), deadline)
         return replace(
-            self._answer(solution or self._model.quadratic(bare), self._base), bound=-np.inf
+            self._answer(solution or self._model.quadratic(bare, deadline), self._base),
+            bound=-np.inf,
         )
 
-    def inside(self, level: float, box: Box) -> Floats | None:
+    def inside(self, level: float, box: Box, deadline: Deadline = NO_DEADLINE) -> Floats | None:
         """A point well inside the set where the modelled cost is at most `level`.
 
         It is quick if `box` has just been estimated.
         """
         x, level = None, level / self._money
         if self._pieces is not None and self._descended is box:
-            x = self._pieces.centre(level - self._base.offset)
+            x = self._pieces.centre(level - self._base.offset, deadline)
         if x is None:
-            x = self._model.inside(self._bare(box), level)
+            x = self._model.inside(self._bare(box), level, deadline)
         return None if x is None else x[: len(self.columns)] * self._scale
 
     def _cut_up(self, problem: Problem, crew: Crew | None) -> Pieces | None:
@@ -201,18 +208,22 @@ class Master:
         if deadline.passed():
             return Answer(Status.STOPPED)
         bare = self._bare(box, extra)
-        solution = self._descend(bare, start, accuracy)
+        solution = self._descend(bare, start, accuracy, deadline)
+        if solution is None and deadline.passed():
+            return Answer(Status.STOPPED)
         if solution is None or solution.bound == -np.inf:
             return self.minimise(box, extra, deadline)
         self._descended = box
         return self._answer(solution, bare)
 
-    def _descend(self, bare: Program, start: Floats, accuracy: Accuracy) -> Solution | None:
+    def _descend(
+        self, bare: Program, start: Floats, accuracy: Accuracy, deadline: Deadline
+    ) -> Solution | None:
         self._descended = None
         if self._pieces is None or (bare.lower > bare.upper).any():
             return None
         start = np.r_[start / self._scale, np.zeros(len(self.blocks))]
-        return self._pieces.descend(bare, start, accuracy)
+        return self._pieces.descend(bare, start, accuracy, deadline)
 
     def _bare(self, box: Box, extra_cost: Floats | None = None) -> Program:
         cost, (lower, upper) = self._base.cost.copy(), self._bounds(box)

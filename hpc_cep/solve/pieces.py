@@ -10,6 +10,7 @@ import numpy as np
 from hpc_cep.arrays import Floats
 from hpc_cep.solve.barrier import Barrier, Found, Task
 from hpc_cep.solve.bundle import NewCuts
+from hpc_cep.solvers.clock import Deadline
 from hpc_cep.solvers.dissection import Dissection, Piece
 from hpc_cep.solvers.fronts import Alone
 from hpc_cep.solvers.program import Program, Solution, certify
@@ -55,7 +56,9 @@ class Pieces:
     def add(self, cuts: NewCuts) -> None:
         self._waiting.append(cuts)
 
-    def descend(self, program: Program, start: Floats, accuracy: Accuracy) -> Solution | None:
+    def descend(
+        self, program: Program, start: Floats, accuracy: Accuracy, deadline: Deadline
+    ) -> Solution | None:
         """Minimise `program` with all the cuts so far. The bound is certified."""
         spanning, width = self._spanning, len(start)
         cuts, self._waiting = NewCuts.joined(self._waiting, width), []
@@ -73,14 +76,14 @@ class Pieces:
             cuts = cuts.take(np.argsort(cuts.block, kind="stable"))
         ends = np.searchsorted(cuts.block, [0, *(p.blocks.stop for p in self._pieces)]).tolist()
         found: list[Found] = self._crew.call("descend", [
-            (cuts.take(slice(*own)), task.over(piece.columns))
+            (cuts.take(slice(*own)), task.over(piece.columns), deadline.seconds)
             for piece, own in zip(self._pieces, pairwise(ends), strict=True)
         ])  # fmt: skip
         return None if found[0] is None else self._certified(program, found)
 
-    def centre(self, level: float) -> Floats | None:
+    def centre(self, level: float, deadline: Deadline) -> Floats | None:
         """A point well inside the last descent's rows that costs `level`, the offset aside."""
-        parts = self._crew.call("centre", [(level,)] * len(self._pieces))
+        parts = self._crew.call("centre", [(level, deadline.seconds)] * len(self._pieces))
         return None if parts[0] is None else self._joined(parts)[: -2 * len(self._spanning) or None]
 
     def _certified(self, program: Program, found: list[Found]) -> Solution:

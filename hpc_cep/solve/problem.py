@@ -25,6 +25,7 @@ from hpc_cep.solve.solvers import solve
 from hpc_cep.solve.step_block import StepBlock
 from hpc_cep.solve.step_form import StepForm
 from hpc_cep.solve.template import Template, template_key
+from hpc_cep.solvers.barrier.presolve import Units, power_of_two
 from hpc_cep.solvers.clock import NO_DEADLINE
 from hpc_cep.solvers.program import Program
 
@@ -130,6 +131,14 @@ class Problem:
         plan = slice(self.plan_size)
         share[plan] = np.maximum(abs(self.first.cost) / worth, 0.02)[plan]
         return share * worth / self.typical
+
+    @cached_property
+    def barrier_units(self) -> Units:
+        """The barrier method's scale: a typical power, and what that costs in a typical step."""
+        variable = float(power_of_two(np.array(self.typical_mw)))
+        steps = self.case.count("steps") * len(self.probability)
+        cost = 1e4 * self.money * variable / self.peak_mw / steps
+        return Units(variable, cost, power_of_two(self.typical))
 
     def instance(self, block: int) -> Instance:
         data = block_data(self.layout, block)

@@ -10,9 +10,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.arrays import Floats, Ints
 from hpc_cep.model.feature import Role
 from hpc_cep.solve.shape import Shape
+from hpc_cep.solvers.infeasibility import slack_columns
 
 # HiGHS drops smaller entries, so we drop them first and both work on the same matrix.
 _NEGLIGIBLE = 1e-9
@@ -167,13 +168,6 @@ class Reduction:
             found.append((row, step * size + column, dense[at, column]))
         row, column, value = map(np.concatenate, zip(*found, strict=True))
         return sparse.csr_array((value, (row, column)), shape=on_derived.shape)
-
-
-def slack_columns(elastic: Flags, lower: Floats, upper: Floats) -> sparse.csr_array:
-    """A column that relaxes each finite side of each elastic row."""
-    short, over = (np.flatnonzero(elastic & np.isfinite(side)) for side in (lower, upper))
-    rows, signs = np.r_[short, over], np.r_[np.ones(len(short)), -np.ones(len(over))]
-    return sparse.csr_array((signs, (rows, np.arange(len(rows)))), shape=(len(lower), len(rows)))
 
 
 def _definition(shape: Shape) -> tuple[Ints, Ints, Any]:

@@ -9,7 +9,11 @@ from scipy import sparse
 from hpc_cep.arrays import Flags, Floats
 from hpc_cep.solve import highs, interior, named
 from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
+from hpc_cep.solvers.infeasibility import NOTICEABLE, every_slack, is_farkas_ray, least_violation
 from hpc_cep.solvers.program import Program, Solution, Status
+
+# Any bound above zero on the violation will do.
+_VIOLATION_GAP = 0.9
 
 
 def solve(
@@ -22,13 +26,50 @@ def solve(
 ) -> Solution:
     """By default, quadratic programs go to PIQP and cones to Clarabel; with integers, to SCIP."""
     solution = _dispatch(program, solver, deadline, gap, start, seed)
-    if solution.status is not Status.UNBOUNDED:
-        return solution
-    # Solvers often cannot tell unbounded from infeasible. With no cost, they can.
-    costless = replace(program, cost=0 * program.cost, quadratic=None)
-    status = _dispatch(costless, solver, deadline, gap, None, seed).status
-    meaning = {Status.OPTIMAL: Status.UNBOUNDED, Status.UNBOUNDED: Status.INFEASIBLE}
-    return Solution(meaning.get(status, status))
+    if solution.status is Status.UNBOUNDED:
+        # Solvers often cannot tell unbounded from infeasible. With no cost, they can.
+        costless = replace(program, cost=0 * program.cost, quadratic=None)
+        status = _dispatch(costless, solver, deadline, gap, None, seed).status
+        meaning = {Status.OPTIMAL: Status.UNBOUNDED, Status.UNBOUNDED: Status.INFEASIBLE}
+        solution = Solution(meaning.get(status, status))
+    if solution.status is Status.INFEASIBLE:
+        return checked_infeasible(program, solver, deadline, gap)
+    return solution
+
+
+def checked_infeasible(program: Program, solver: str, deadline: Deadline, gap: float) -> Solution:
+    """What to make of a solver's claim that a program is infeasible, which by itself is no proof.
+
+    HiGHS makes that claim of some masters that are in fact unbounded.
+
+    The claim stands if the duals of the least violation are a Farkas ray. With cones or whole
+    numbers, it stands if that violation has a lower bound above zero, proven as any bound is.
+    Otherwise the rows are widened by the violation, which keeps a bound valid, and solved again.
+    """
+    crossed = np.r_[program.lower - program.upper, program.row_lower - program.row_upper]
+    if crossed.max(initial=0) > NOTICEABLE:
+        return Solution(Status.INFEASIBLE)
+    program = replace(program, upper=np.maximum(program.lower, program.upper))
+    elastic, width = least_violation(program), len(program.cost)
+    least = _dispatch(elastic, "highs", deadline, 0.0, None, 0)
+    if least.x is not None and least.row_dual is not None:
+        ray = is_farkas_ray(program, least.row_dual, least.x[:width])
+        if ray or (program.is_conic and least.bound > NOTICEABLE):
+            return Solution(Status.INFEASIBLE)
+    if program.is_integer:
+        elastic.whole = np.r_[program.whole, np.zeros(len(elastic.cost) - width, bool)]
+        least = _dispatch(elastic, solver, deadline, _VIOLATION_GAP, None, 0)
+        if least.bound > NOTICEABLE:
+            return Solution(Status.INFEASIBLE)
+    if least.x is None or least.x[width:].sum() > 10 * NOTICEABLE:
+        return Solution(Status.STOPPED if least.status is Status.STOPPED else Status.FAILED)
+    room = abs(every_slack(program) @ least.x[width:])
+    room += NOTICEABLE / 10 * (room > 0)
+    widened = replace(
+        program, row_lower=program.row_lower - room, row_upper=program.row_upper + room
+    )
+    again = _dispatch(widened, solver, deadline, gap, None, 0)
+    return Solution(Status.FAILED) if again.status is Status.INFEASIBLE else again
 
 
 def _dispatch(
@@ -101,6 +142,8 @@ class Resident:
             solution.x is not None and solution.row_dual is None
         ):
             return solve(self.program, deadline=deadline)
+        if solution.status is Status.INFEASIBLE:
+            return checked_infeasible(self.program, self._solver, deadline, 0.0)
         return solution
 
     def _edit(self, method: str, count: int, *arguments: Any) -> None:

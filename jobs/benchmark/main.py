@@ -4,35 +4,17 @@ Run it with nothing else on the machine. If it is interrupted, the same command 
 """
 
 import argparse
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import shapes
 from matplotlib.figure import Figure
 from measure import Bench, Case, Run
 from replay import PARTS, Growth, Record, simulate
+from tables import PAST, Row, reached, require_bracket, table, took, verdict
 
 MONTH, QUARTER, YEAR = Case(28), Case(91), Case(364)
 FOUR, WHOLE, FORTY = Case(7, 4), Case(7, 4, modular=True), Case(7, 40)
-# A peer is stopped this far past the target ratio.
-PAST = 1.05
-Row = Sequence[str]
-
-
-def table(header: Row, rows: Iterable[Row]) -> str:
-    return "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows))
-
-
-def took(run: Run, memory: bool = True) -> str:
-    text = f"{'' if run.finished else 'stopped at '}{run.seconds:,.0f} s"
-    return f"{text}, {run.peak_mb / 1024:.2f} GB" if memory else text
-
-
-def reached(run: Run) -> str:
-    return "no proven gap" if run.gap is None else f"gap {run.gap:.2%}"
-
-
-def verdict(met: bool) -> str:
-    return "met" if met else "**missed**"
 
 
 def race(label: str, ours: Run, name: str, peer: Run, target: float | None) -> Row:
@@ -42,8 +24,8 @@ def race(label: str, ours: Run, name: str, peer: Run, target: float | None) -> R
         if exact
         else reached(peer)
     )
-    if exact and peer.finished and not ours.lower_bound <= peer.objective <= ours.objective:
-        raise SystemExit(f"{label}: our bounds do not bracket PyPSA's optimum, {peer.objective}")
+    if exact:
+        require_bracket(label, ours, peer)
     return (
         label, took(ours), f"{name} {took(peer, exact)}, {how}",
         f"{'' if peer.finished else 'more than '}{ratio:.1f}×",
@@ -95,7 +77,11 @@ def with_scenarios(bench: Bench) -> Iterator[Row]:
         "The same, `ph` to 0.1%", bench.ours(FOUR, 0.001, "ph"), "PyPSA", bench.pypsa(FOUR), None
     )
     yield race(
-        "The same, `benders` to 0.5%", bench.ours(FOUR, 0.005), "PyPSA", bench.pypsa(FOUR), None
+        "The same, `benders` to 0.5%",
+        bench.ours(FOUR, 0.005, "benders"),
+        "PyPSA",
+        bench.pypsa(FOUR),
+        None,
     )
 
     ours, other = (bench.ours(WHOLE, 0.02, method, seconds=1200) for method in ("ph", "benders"))
@@ -121,8 +107,7 @@ def scaling(bench: Bench) -> str:
     growth = Growth(month, year, Record.read(bench.record(MONTH, ranks=28)))
     checks = []
     for case, record, ranks in ((MONTH, month, 1), (MONTH, month, 2), (YEAR, year, 2)):
-        # The month is timed again, next to its record, since the machine's speed drifts.
-        real = bench.ours(case, 0.005, ranks=ranks, again=int(case == MONTH))
+        real = bench.ours(case, 0.005, "benders", ranks, relaxation="cuts")
         total = simulate(record, growth, 1, ranks).total()
         checks.append((
             f"{case.days} days", str(ranks), f"{real.seconds:.0f} s", f"{total:.0f} s",
@@ -177,19 +162,39 @@ def plot(bench: Bench, path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
+def on_rts_gmlc(bench: Bench) -> str:
+    rows = [*against_peers(bench), *with_scenarios(bench)]
+    plot(bench, bench.folder / "gaps.png")
+    return table(("Case", "hpc_cep", "Peer", "Ratio", "Target"), rows)
+
+
+SECTIONS: dict[str, Callable[[Bench, Path | None], str]] = {
+    "shapes": shapes.against_pypsa,
+    "growth": lambda bench, _: shapes.growth(bench),
+    "cuts": lambda bench, _: shapes.by_benders(bench),
+    "rts": lambda bench, _: on_rts_gmlc(bench),
+    "ranks": lambda bench, _: scaling(bench),
+}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rts_gmlc", type=Path, help="the folder that holds RTS_Data")
     parser.add_argument("out", type=Path, help="a folder for the cases, the runs and the results")
+    parser.add_argument("--networks", type=Path, help="a folder with the real networks")
+    parser.add_argument("--only", choices=SECTIONS, action="append", help="one of the tables")
     given = parser.parse_args()
     if not (given.rts_gmlc / "RTS_Data").is_dir():
         parser.error(f"{given.rts_gmlc} has no RTS_Data; name a copy of the RTS-GMLC repository")
-    bench = Bench(given.rts_gmlc, given.out)
-    rows = [*against_peers(bench), *with_scenarios(bench)]
-    text = f"{table(('Case', 'hpc_cep', 'Peer', 'Ratio', 'Target'), rows)}\n{scaling(bench)}"
-    (given.out / "tables.md").write_text(text, encoding="utf-8")
-    plot(bench, given.out / "gaps.png")
-    print(text)
+    if given.networks is None:
+        print("Without --networks, the real networks are left out.")
+    elif missing := [name for name in shapes.REAL if not (given.networks / name).exists()]:
+        parser.error(f"{given.networks} lacks {', '.join(missing)}")
+    bench, tables = Bench(given.rts_gmlc, given.out), []
+    for section in given.only or SECTIONS:
+        tables.append(SECTIONS[section](bench, given.networks))
+        (given.out / "tables.md").write_text("\n".join(tables), encoding="utf-8")
+        print(tables[-1], flush=True)
 
 
 if __name__ == "__main__":

@@ -19,6 +19,8 @@ _NUMBER = r"(-?[\d.]+|-?inf)"
 
 @dataclass(frozen=True)
 class Case:
+    """An expansion of RTS-GMLC, as `cases.py` writes it."""
+
     days: int
     scenarios: int = 1
     modular: bool = False
@@ -26,6 +28,37 @@ class Case:
     @property
     def name(self) -> str:
         return f"{self.days}d-{self.scenarios}s" + "-modular" * self.modular
+
+    @property
+    def recipe(self) -> list[object]:
+        options = "--days", self.days, "--scenarios", self.scenarios
+        return ["cases.py", *options, *["--modular"] * self.modular]
+
+
+@dataclass(frozen=True)
+class Synthetic:
+    """A study that `families.py` writes."""
+
+    family: str
+    size: int
+    days: int
+    hours: int
+    seed: int = 0
+
+    @property
+    def name(self) -> str:
+        return f"{self.family}-{self.size}z-{self.days}d-{self.hours}h-seed{self.seed}"
+
+    @property
+    def recipe(self) -> list[object]:
+        options = (
+            word for key, value in [*asdict(self).items()][1:] for word in (f"--{key}", value)
+        )
+        return ["families.py", self.family, *options]
+
+
+Input = Case | Synthetic | Path
+"""A path is a PyPSA network as it stands."""
 
 
 @dataclass
@@ -38,6 +71,7 @@ class Run:
     lower_bound: float | None = None
     objective: float | None = None
     progress: list[list[float | None]] = field(default_factory=list)
+    method: str = ""
 
     @property
     def gap(self) -> float | None:
@@ -53,17 +87,18 @@ class Bench:
 
     def ours(
         self,
-        case: Case,
+        case: Input,
         gap: float,
         method: str = "auto",
         ranks: int = 2,
         again: int = 0,
         seconds: float = _LONGEST_SECONDS - 100,
+        relaxation: str = "auto",
     ) -> Run:
         def measure(name: str) -> Run:
             out = self._fresh(name)
             words = ["run", self._file(case), "--out", out, "--gap", gap, "--method", method]
-            words += ["--time-limit", seconds]
+            words += ["--time-limit", seconds, "--set", f"solve.relaxation={relaxation!r}"]
             run = self._timed(name, [*_launcher(ranks), "-m", "hpc_cep", *words])
             self._timed(f"{name}-verify", [sys.executable, "-m", "hpc_cep", "verify", out])
             summary = json.loads((out / "summary.json").read_text(encoding="utf-8"))
@@ -72,17 +107,20 @@ class Bench:
                 run.seconds, summary["peak_mb"], summary["status"] == "optimal",
                 summary["lower_bound"], summary["objective"],
                 [[float(cell) if cell else None for cell in row.split(",")[1:]] for row in rows],
+                summary["method"],
             )  # fmt: skip
 
-        return self._once(f"{case.name}-{method}-{gap}-on-{ranks}" + "-again" * again, measure)
+        name = f"{case.name}-{method}-{gap}-on-{ranks}" + f"-{relaxation}" * (relaxation != "auto")
+        return self._once(name + "-again" * again, measure)
 
-    def pypsa(self, case: Case, seconds: float = _LONGEST_SECONDS) -> Run:
+    def pypsa(self, case: Input, seconds: float = _LONGEST_SECONDS) -> Run:
         """With whole units, HiGHS itself gets `seconds`, so that it ends with its bounds."""
+        modular = isinstance(case, Case) and case.modular
 
         def measure(name: str) -> Run:
             words = [sys.executable, HERE / "pypsa_peer.py", self._file(case), "--seconds", seconds]
             words += ["--log", self.folder / f"{name}-highs.log"]
-            run = self._timed(name, words, seconds * (1.5 if case.modular else 1), may_stop=True)
+            run = self._timed(name, words, seconds * (1.5 if modular else 1), may_stop=True)
             if run.finished:
                 bounds = json.loads(self._output(name).splitlines()[-1])
                 run.lower_bound, run.objective = bounds["lower_bound"], bounds["objective"]
@@ -113,13 +151,13 @@ class Bench:
             self._timed(name, [*_launcher(ranks), HERE / "record.py", self._file(case), path])
         return path
 
-    def _file(self, case: Case) -> Path:
+    def _file(self, case: Input) -> Path:
+        if isinstance(case, Path):
+            return case.resolve()
         if not (path := self.folder / f"{case.name}.nc").exists():
-            scratch = path.with_suffix(".part.nc")
-            self._timed(case.name, [
-                sys.executable, HERE / "cases.py", self._rts_gmlc, scratch, "--days", case.days,
-                "--scenarios", case.scenarios, *["--modular"] * case.modular,
-            ])  # fmt: skip
+            scratch, (script, *options) = path.with_suffix(".part.nc"), case.recipe
+            words = [sys.executable, HERE / str(script), self._rts_gmlc, scratch, *options]
+            self._timed(case.name, words)
             scratch.rename(path)
         return path
 

@@ -9,6 +9,28 @@ from pathlib import Path
 
 import pypsa
 
+_SIZES = dict.fromkeys(("generators", "storage_units", "links"), "p_nom") | {
+    "stores": "e_nom",
+    "lines": "s_nom",
+    "transformers": "s_nom",
+}
+
+
+def existing_cost(network: pypsa.Network) -> float:
+    """The constant that PyPSA's default objective subtracts if it is asked to include it.
+
+    It is the capital cost of the extendable capacity that exists, in the periods when it serves.
+    """
+    total, weights = 0.0, network.investment_period_weightings["objective"]
+    for name, size in _SIZES.items():
+        rows = getattr(network, name).groupby("name").first().query(f"{size}_extendable and active")
+        paid = 1.0
+        if network.has_periods:
+            start, end = rows["build_year"], rows["build_year"] + rows["lifetime"]
+            paid = sum(w * ((start <= year) & (year < end)) for year, w in weights.items())
+        total += (rows["capital_cost"] * rows[size] * paid).sum()
+    return total
+
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
@@ -28,11 +50,9 @@ def main() -> None:
         options |= {"solver": "hipo", "run_crossover": "off"}
     _, condition = network.optimize(
         solver_name="highs", solver_options=options, io_api="direct", log_fn=given.log,
-        include_objective_constant=False,
+        include_objective_constant=False, multi_investment_periods=network.has_periods,
     )  # fmt: skip
-    # Without its constant, PyPSA's objective charges for the lines that already exist.
-    lines = network.lines.groupby("name").first()
-    existing, info = lines["capital_cost"] @ lines["s_nom"], network.model.solver_model.getInfo()
+    existing, info = existing_cost(network), network.model.solver_model.getInfo()
     upper = info.objective_function_value - existing
     lower = info.mip_dual_bound - existing if whole else upper
     if not whole and condition != "optimal":

@@ -102,7 +102,7 @@ def main() -> None:
     crew.BLOCKS_PER_PIECE, exit_code = 1, 1
     try:
         with TemporaryDirectory() as folder:
-            study = read_study(given.study, ["solve.method='benders'"])
+            study = read_study(given.study, ["solve.method='benders'", "solve.relaxation='cuts'"])
             start(team, study, Path(folder), Limits(time.monotonic()))
         team.everywhere("peak_mb")  # so that the audit's time is on record too
         events = [asdict(event) for event in team.events]

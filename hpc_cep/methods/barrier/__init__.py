@@ -12,5 +12,4 @@ structure, and applications to energy system models".
 | `hub` | The iteration as the driver sees it: bounds, plans, cuts, and when to hand over |
 | `session` | One solve over all ranks, from the root rank |
 | `worker` | One rank's blocks in that solve |
-| `work` | Estimates of the work of this method and of its rivals |
 """

@@ -70,7 +70,6 @@ class Barrier:
         self._stage = Stage(state.get("stage", Stage.RELAXED))
         self._progress = Progress(**state.get("progress", {}))
         self._session: Session | None = None
-        self._step_seconds = 0.0
 
     @staticmethod
     def spokes(problem: Problem, settings: SolveSettings) -> list[type[Spoke]]:
@@ -87,16 +86,19 @@ class Barrier:
 
     def step(self) -> str:
         """Take one Newton step, and now and then turn the iterate into a plan and a bound."""
-        context, began = self._context, time.monotonic()
-        session = self._session or self._open()
-        if session is None or (measures := session.advance(context.deadline)) is None:
+        context = self._context
+        if self._session is None and (outcome := self._open()) is not None:
+            return outcome
+        session, began = self._session, time.monotonic()
+        assert session is not None
+        if (measures := session.advance(context.deadline)) is None:
+            context.out_of_time = True
             return ""
         if not isfinite(measures.complementarity + measures.primal_error + measures.dual_error):
             return self._next_stage("the barrier method has met a numerical failure")
         log.debug("%s", measures)
         stuck = self._count_progress(measures)
-        self._step_seconds = time.monotonic() - began
-        last = stuck or context.deadline.seconds < 2 * self._step_seconds
+        last = stuck or context.deadline.seconds < 3 * (time.monotonic() - began)
         if last or self._is_due(measures, session):
             self._certify(session, measures)
         gap = relative_gap(self._progress.lower, self._progress.upper, context.board.money)
@@ -104,18 +106,23 @@ class Barrier:
             return self._next_stage("")
         return self._next_stage("the barrier method makes no more progress") if stuck else ""
 
-    def _open(self) -> Session | None:
-        context = self._context
+    def _open(self) -> str | None:
+        """Start this stage's solve. If it cannot, return what `step` should."""
+        context, began = self._context, time.monotonic()
         session = Session(context.team, context.problem, self._box(), self.options.path)
         if not session.build(context.deadline):
-            return None
+            context.out_of_time = True
+            return ""
+        # Operating the plan at the end builds every block again, and solves it.
+        context.pool.round_seconds = max(context.pool.round_seconds, time.monotonic() - began)
         if self._saved and not session.fits(self._saved):
             log.warning("The saved iterate does not fit this release's program; it starts afresh.")
             self._saved, self._progress = {}, Progress()
-        session.start(self._saved or None)
+        saved, self._saved, self._session = self._saved, {}, session
+        if session.start(saved or None) is None:
+            return self._next_stage("the linking variables are too many for the barrier method")
         context.pool.deal(session.rank_of_block)
-        self._session, self._saved = session, {}
-        return session
+        return None
 
     def _box(self) -> Box:
         problem = self._context.problem

@@ -14,17 +14,14 @@ from hpc_cep.parallel.team import Call, Team
 from hpc_cep.solve.cuts import Cuts
 from hpc_cep.solve.master import Box
 from hpc_cep.solve.problem import Problem
+from hpc_cep.solvers.barrier.certificates import INFEASIBLE_BY
 from hpc_cep.solvers.barrier.linking import elimination_tree, scaled_program, with_implied_values
 from hpc_cep.solvers.barrier.newton import PrimalDual
 from hpc_cep.solvers.barrier.path import Measures, PathOptions
-from hpc_cep.solvers.barrier.presolve import Units, power_of_two
 from hpc_cep.solvers.clock import Deadline
 
 _SERVICE = "barrier"
-# A plan meets every row within this many MW, and within this share of a typical variable.
-_FEASIBLE_MW, _FEASIBLE_SHARE = 1e-7, 1e-9
-# Infeasibility is proven only of a violation of this many MW, which the audit would notice.
-_INFEASIBLE_MW = 1e-5
+_WIDEST_FRONT = 10_000
 
 
 @dataclass(frozen=True)
@@ -56,10 +53,7 @@ class Session:
         self._program = with_implied_values(
             replace(problem.first, lower=box.lower, upper=box.upper)
         )
-        variable = float(power_of_two(np.array(problem.typical_mw)))
-        steps = problem.case.count("steps") * len(problem.probability)
-        cost = 1e4 * problem.money * variable / problem.peak_mw / steps
-        self.units = Units(variable, cost, power_of_two(problem.typical))
+        self.units = problem.barrier_units
         self._built: list[Built] = []
         self.contradiction_mw = 0.0
         """The most by which some block's data contradict themselves, whatever is built."""
@@ -87,10 +81,15 @@ class Session:
         sizes = sum(b.variables for b in self._built), sum(b.rows for b in self._built)
         return "x" in saved and (len(saved["x"]), len(saved["row_dual"])) == sizes
 
-    def start(self, saved: State | None) -> Measures:
-        """Begin at an iterate that `state` gave on any number of ranks, or else afresh."""
+    def start(self, saved: State | None) -> Measures | None:
+        """Begin at an iterate that `state` gave on any number of ranks, or else afresh.
+
+        It does not begin if the linking variables make a front that is too wide for dense algebra.
+        """
         problem, program = self._problem, scaled_program(self._program, self.units)
         tree = elimination_tree(program, problem.plan_size, self._touches(), self.rank_of_block)
+        if tree.widest_front + problem.plan_size > _WIDEST_FRONT:
+            return None
         fresh = [np.zeros(problem.width)] * self.ranks
         starts = fresh if saved is None else self._split(saved)
         common = program, tree.spanning, self._options
@@ -106,11 +105,10 @@ class Session:
 
     def plan(self) -> Plan | None:
         """A feasible point close to the iterate, if there is one."""
-        tolerance = min(_FEASIBLE_MW / self.units.variable, _FEASIBLE_SHARE)
-        if (found := self._everywhere("feasible_point", tolerance))[0] is None:
+        if (found := self._everywhere("feasible_point", self.units.variable))[0] is None:
             return None
-        costs = np.concatenate([own.costs for own in found])
-        return Plan(found[0].y * self.units.linking, costs * self.units.cost)
+        costs = np.concatenate([own for _, own in found])
+        return Plan(found[0][0] * self.units.linking, costs * self.units.cost)
 
     def bound(self) -> Bound | None:
         """The Lagrangian bound of duals close to the iterate's, if they give a finite one."""
@@ -134,9 +132,9 @@ class Session:
 
     def proves_infeasible(self) -> bool:
         """Whether arithmetic confirms that the box has no feasible point."""
-        if self.contradiction_mw > _INFEASIBLE_MW:
+        if self.contradiction_mw > INFEASIBLE_BY:
             return True
-        return bool(self._everywhere("proves_infeasible", _INFEASIBLE_MW / self.units.variable)[0])
+        return bool(self._everywhere("proves_infeasible", self.units.variable)[0])
 
     def state(self) -> State:
         """The iterate in the order of the blocks, which no number of ranks changes."""

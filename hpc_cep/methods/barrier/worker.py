@@ -95,14 +95,16 @@ class BarrierWorker:
         """Take one step, unless the time runs out on some rank."""
         return self._path.measures if self._path.advance(self._host.deadline(seconds)) else None
 
-    def feasible_point(self, tolerance: float) -> certificates.FeasiblePoint | None:
-        return certificates.feasible_point(self._path, tolerance)
+    def feasible_point(self, unit: float) -> tuple[Floats, Floats] | None:
+        """The linking variables of a feasible point, and what this rank's blocks cost there."""
+        found = certificates.feasible_point(self._path, unit)
+        return None if found is None else (found.y, found.costs)
 
     def lower_bound(self) -> certificates.Lagrangian | None:
         return certificates.lower_bound(self._path)
 
-    def proves_infeasible(self, tolerance: float) -> bool:
-        return certificates.proves_infeasible(self._path, tolerance)
+    def proves_infeasible(self, unit: float) -> bool:
+        return certificates.proves_infeasible(self._path, unit)
 
     def iterate(self) -> PrimalDual:
         """The iterate, with the blocks' lower bounds first, then their upper ones."""

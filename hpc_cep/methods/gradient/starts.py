@@ -3,8 +3,8 @@
 import numpy as np
 
 from hpc_cep.arrays import Floats
-from hpc_cep.methods.choice import operating_size
 from hpc_cep.methods.gradient.region import Region
+from hpc_cep.methods.work import operating_size
 from hpc_cep.parallel.roles import Context
 
 # By default, all descents of a small study together dispatch about so many decisions in a round.

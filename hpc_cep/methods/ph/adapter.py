@@ -18,6 +18,7 @@ from hpc_cep.parallel.team import Host
 from hpc_cep.solve.cuts import Cuts
 from hpc_cep.solve.master import Master
 from hpc_cep.solve.problem import Problem
+from hpc_cep.solvers.clock import Deadline
 
 with redirect_stdout(io.StringIO()):  # it prints a banner
     from mpisppy.opt.ph import PH
@@ -54,6 +55,7 @@ class _Hedging(PH):
     masters: dict[str, Master]
     subproblems: dict[str, Subproblem]
     solved: dict[str, Solved]
+    deadline: Deadline
 
     def _create_solvers(self, presolve: bool = True) -> None:
         pass
@@ -67,9 +69,11 @@ class _Hedging(PH):
             for parameter in (hedging.W, hedging.xbars)
         )
         centre, prices = np.r_[mean, own.centre[size:]], np.r_[weights, own.prices[size:]]
-        answer = master.nearest(centre, own.stiffness, master.box, prices, own.accuracy)
+        answer = master.nearest(
+            centre, own.stiffness, master.box, prices, own.accuracy, self.deadline
+        )
         if answer.point is None:
-            infeasible = master.minimise(master.box).bound == np.inf
+            infeasible = master.minimise(master.box, deadline=self.deadline).bound == np.inf
             self.solved[name] = Solved(own.point, -np.inf, weights, infeasible)
         else:
             point = answer.point.clip(master.box.lower, master.box.upper)
@@ -86,6 +90,7 @@ class HedgingService:
             "solver_name": "none", "PHIterLimit": 1, "defaultPHrho": 1.0, "convthresh": -1.0,
             "verbose": False, "display_progress": False,
         }  # fmt: skip
+        self._host = host
         names = [f"scenario{number}" for number in range(len(problem.probability))]
         with redirect_stdout(io.StringIO()):
             self._ph = _Hedging(
@@ -100,9 +105,9 @@ class HedgingService:
     def scenarios(self) -> list[int]:
         return [_number(name) for name in self._ph.local_scenarios]
 
-    def iterate(self, subproblems: list[Subproblem]) -> list[Solved]:
+    def iterate(self, subproblems: list[Subproblem], seconds: float) -> list[Solved]:
         """x̄ = E[x], w += ρ (x − x̄), and a new point for each scenario. All ranks call at once."""
-        ph = self._ph
+        ph, self._ph.deadline = self._ph, self._host.deadline(seconds)
         ph.subproblems, ph.solved = dict(zip(ph.local_scenarios, subproblems, strict=True)), {}
         for name, model in ph.local_scenarios.items():
             own, hedging = ph.subproblems[name], model._mpisppy_model

@@ -143,8 +143,9 @@ class Hedging:
                 accuracy,
             )  # fmt: skip
 
+        seconds = self._context.deadline.seconds
         answers = self._context.team.call([
-            Call(rank, "hedging", "iterate", ([subproblem(s) for s in scenarios],))
+            Call(rank, "hedging", "iterate", ([subproblem(s) for s in scenarios], seconds))
             for rank, scenarios in enumerate(self._owned)
         ])  # fmt: skip
         solved: dict[int, Solved] = {}

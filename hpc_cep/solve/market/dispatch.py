@@ -13,10 +13,11 @@ from hpc_cep.solve.block import TOLERANCE_MW, Operation
 from hpc_cep.solve.commitment import fixed
 from hpc_cep.solve.market.adjoint import Adjoint
 from hpc_cep.solve.market.form import StandardForm
-from hpc_cep.solve.robust.elastic import OutOfTimeError, in_time, least_violation
+from hpc_cep.solve.robust.elastic import OutOfTimeError, in_time
 from hpc_cep.solve.robust.recourse import Recourse
 from hpc_cep.solve.solvers import solve
 from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.infeasibility import least_violation
 from hpc_cep.solvers.program import Program
 
 # As shares of a typical price. The regularisation adds CURVATURE for a typical amount of power,

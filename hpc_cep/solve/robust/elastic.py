@@ -8,10 +8,10 @@ from scipy import sparse
 
 from hpc_cep.arrays import Floats
 from hpc_cep.solve.block import TOLERANCE_MW
-from hpc_cep.solve.reduction import slack_columns
 from hpc_cep.solve.robust.squares import lines, with_lines
 from hpc_cep.solve.solvers import Resident
 from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.infeasibility import every_slack, least_violation
 from hpc_cep.solvers.program import Program, Solution, Status
 
 _CLOSE, _ROW_TOLERANCE, _DRIFT = 1e-9, 2e-7, 1e-5
@@ -112,28 +112,11 @@ class Elastic:
 
     @cached_property
     def _slacks(self) -> sparse.csr_array:
-        return _every_slack(self._program)
+        return every_slack(self._program)
 
     @cached_property
     def _violation(self) -> Resident:
         return Resident(least_violation(self._program), presolve="on")
-
-
-def least_violation(program: Program) -> Program:
-    """Its columns are followed by a slack for each side of each row."""
-    slacks = _every_slack(program)
-    count = slacks.shape[1]
-    return Program(
-        np.r_[0 * program.cost, np.ones(count)], sparse.hstack([program.matrix, slacks], "csr"),
-        program.row_lower, program.row_upper,
-        np.r_[program.lower, np.zeros(count)], np.r_[program.upper, np.full(count, np.inf)],
-        cones=program.cones,
-    )  # fmt: skip
-
-
-def _every_slack(program: Program) -> sparse.csr_array:
-    every = np.ones(len(program.row_lower), bool)
-    return slack_columns(every, program.row_lower, program.row_upper)
 
 
 def _has_drifted(program: Program, x: Floats) -> bool:

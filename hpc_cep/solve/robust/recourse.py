@@ -135,6 +135,11 @@ class Recourse:
         harm = (on_inputs * base * self.working(event)) @ self.effect
         return self._priced(event, found, slope, harm)
 
+    def fixed_at(self, plan: Floats, event: Floats) -> Program:
+        """The part's program with the plan and the event's inputs fixed."""
+        given = np.r_[: len(plan), self.inputs]
+        return fixed(self.program, given, np.r_[plan, self.base(plan) * self.factors(event)])
+
     def afresh(self) -> "Recourse":
         """The same part, in a solver that remembers nothing."""
         fresh = copy(self)
@@ -153,9 +158,7 @@ class Recourse:
         """Its cost with whole numbers, if it has any."""
         if not len(self.whole):
             return self.price(plan, event, effort.deadline)
-        given = np.r_[: len(plan), self.inputs]
-        program = fixed(self.program, given, np.r_[plan, self.base(plan) * self.factors(event)])
-        commitment, bound = choose(program, self.whole, effort, start)
+        commitment, bound = choose(self.fixed_at(plan, event), self.whole, effort, start)
         if commitment is not None:
             found = self.under(commitment).price(plan, event, NO_DEADLINE)
             if found.cost < np.inf:

@@ -9,12 +9,19 @@ from hpc_cep.case.uncertainty import members
 from hpc_cep.case.years import real_hours, years
 from hpc_cep.prepare.sampling import Sampler
 from hpc_cep.solve.commitment import Effort, promote
+from hpc_cep.solve.robust.elastic import in_time
 from hpc_cep.solve.robust.recourse import Priced, Recourse
+from hpc_cep.solvers.barrier import single
+from hpc_cep.solvers.barrier.cholesky import Orderings
+from hpc_cep.solvers.program import Status
 
 MEASURES = "cost", "excess", "unserved_mwh", "loss_of_load_hours", "emissions_t", "failures"
 """`excess` is the most by which a better commitment could lower the cost."""
 _SHED_MW = 1e-4
 _KEPT = 4
+# From this many columns on, the barrier method is quicker than the simplex method, even warm.
+_BARRIER_COLUMNS = 30_000
+_BARRIER_GAP = 1e-7
 
 
 class Simulation:
@@ -26,6 +33,9 @@ class Simulation:
         self._recourse, self._plan, self._effort = recourse.afresh(), plan, effort
         self._held = recourse.afresh()
         self._known: list[Floats] = []
+        program, self._orderings = recourse.program, Orderings()
+        convex = not (len(recourse.whole) or program.is_conic)
+        self._is_long = convex and recourse.chosen.stop - recourse.chosen.start > _BARRIER_COLUMNS
 
     def measure(self, event: Floats) -> Floats:
         """By scenario and measure."""
@@ -61,9 +71,24 @@ class Simulation:
                 event[moves] = change
         return event / events.shares(scenario)
 
+    def _by_barrier(self, event: Floats) -> Priced | None:
+        """None if the barrier method fails, which leaves the future to the simplex method."""
+        recourse, plan, units = self._recourse, self._plan, self._recourse.problem.barrier_units
+        program = recourse.fixed_at(plan, event)
+        units = replace(units, cost=units.cost / recourse.money)
+        deadline = self._effort.deadline
+        found = in_time(single.solve(program, units, _BARRIER_GAP, deadline, self._orderings))
+        if found.status is Status.FAILED:
+            return None
+        cost = np.inf if found.x is None else program.objective(found.x) * recourse.money
+        harm = np.zeros(recourse.events.moves)
+        return Priced(event, cost, found.bound * recourse.money, 0 * plan, harm, found.x)
+
     def _operate(self, event: Floats) -> Priced:
         """The first commitment that is proven within the gap."""
         recourse, effort = self._recourse, self._effort
+        if self._is_long and (found := self._by_barrier(event)) is not None:
+            return found
         relaxed = recourse.price(self._plan, event, effort.deadline)
         if not len(recourse.whole) or relaxed.x is None:
             return relaxed

@@ -14,6 +14,10 @@ from hpc_cep.solvers.barrier.newton import NewtonSystem, PrimalDual, Segment
 from hpc_cep.solvers.barrier.path import CentralPath, largest
 from hpc_cep.solvers.barrier.stack import block_sums
 
+INFEASIBLE_BY = 1e-5
+"""Infeasibility is proven only of a violation this large, in the units that the rows came in."""
+# A feasible point meets every row within this much in those units, and this much once scaled.
+_FEASIBLE_WITHIN, _FEASIBLE_SCALED = 1e-7, 1e-9
 _MOST_PROJECTIONS = 6
 # A reduced cost that points at an infinite bound proves nothing, unless it is rounding error. It
 # is then charged as if its variable could move this many times its own size.
@@ -25,8 +29,9 @@ _RAY_REACH, _RAY_ROUNDING = 1e7, 1e-11
 
 @dataclass(frozen=True)
 class FeasiblePoint:
-    """Linking variables at which each of this rank's blocks can be solved for its `costs`."""
+    """Linking variables `y`, and an `x` that solves each of this rank's blocks for its `costs`."""
 
+    x: Floats
     y: Floats
     costs: Floats
 
@@ -59,8 +64,9 @@ class Lagrangian:
     planes: Planes
 
 
-def feasible_point(path: CentralPath, tolerance: float) -> FeasiblePoint | None:
-    """The iterate moved onto the rows, if it then meets all rows and bounds within `tolerance`."""
+def feasible_point(path: CentralPath, unit: float) -> FeasiblePoint | None:
+    """The iterate moved onto the rows, if it then meets them and its bounds. `unit` is x's."""
+    tolerance = min(_FEASIBLE_WITHIN / unit, _FEASIBLE_SCALED)
     system, point, step = path.system, path.point.copy(), path.point.like()
     residuals, before = system.no_residuals(), np.inf
     for _ in range(_MOST_PROJECTIONS):
@@ -69,11 +75,12 @@ def feasible_point(path: CentralPath, tolerance: float) -> FeasiblePoint | None:
         point.add(step, primal=1.0, dual=0.0)
         program = system.linking.program
         y = point.y.clip(program.lower, program.upper)
-        checked = [_clipped(own, point.x[own.variables], y) for own in system.segments]
+        x = point.x.copy()
+        checked = [_clipped(own, x[own.variables], y) for own in system.segments]
         own_error = max(system.linking.violation(y), *(error for error, _ in checked))
         error, outside = system.maxima(own_error, -point.slack.min(initial=0))
         if error <= tolerance:
-            return FeasiblePoint(y, np.concatenate([costs for _, costs in checked]))
+            return FeasiblePoint(x, y, np.concatenate([costs for _, costs in checked]))
         if not error < before / 2 or outside > 1e3 * tolerance:
             break
         before = error
@@ -97,9 +104,9 @@ def lower_bound(path: CentralPath) -> Lagrangian | None:
     return None
 
 
-def proves_infeasible(path: CentralPath, tolerance: float) -> bool:
-    """Whether the duals, or their last step, are a Farkas ray for a violation over `tolerance`."""
-    system = path.system
+def proves_infeasible(path: CentralPath, unit: float) -> bool:
+    """Whether the duals, or their last step, are a Farkas ray. `unit` is that of x."""
+    system, tolerance = path.system, INFEASIBLE_BY / unit
     for ray in (path.point, path.step):
         found = lagrangian(system, path.point, ray, cost_share=0.0)
         size = system.maxima(max(largest(ray.row_dual), largest(ray.dual[system.sides])))[0]
@@ -168,12 +175,12 @@ def _least_terms(reduced: Floats, lower: Floats, upper: Floats, x: Floats) -> tu
 
 
 def _clipped(own: Segment, x: Floats, y: Floats) -> tuple[float, Floats]:
-    """The largest violation once `x` is put within its bounds, and the blocks' costs there."""
+    """Put `x` within its bounds, and return the largest violation and the blocks' costs there."""
     stack, links = own.stack, y[own.stack.links]
     room, residual = np.empty(2 * len(x)), np.empty(len(stack.rhs))
     kernels.bound_activity(stack.moving, x, links, room)
     above, below = (room - stack.floor).reshape(2, -1)
-    x = x - above.clip(max=0) + below.clip(max=0)
+    x[:] = x - above.clip(max=0) + below.clip(max=0)
     stack.row_residual(x, links, residual)
     error = max(largest(residual), -(above + below).min(initial=0))
     costs = stack.offset + block_sums(stack.link_cost * links, stack.link_start)

@@ -186,7 +186,7 @@ def gondzio_pull(
     band: tuple[float, float],
     pull: Floats,
 ) -> None:
-    """Write the `pull` that would bring each product into the `band` after steps of these lengths."""
+    """Write the `pull` that would bring each product into the `band` after such long steps."""
     for i in range(len(slack)):
         product = (slack[i] + lengths[0] * slack_step[i]) * (dual[i] + lengths[1] * dual_step[i])
         more = max(min(max(product, band[0]), band[1]) - product, -band[1]) / slack[i]

@@ -30,6 +30,14 @@ class Units:
     linking: Floats
 
 
+@dataclass(frozen=True)
+class _Substitution:
+    columns: Ints
+    constant: Floats
+    matrix: sparse.csr_array
+    among: Ints
+
+
 class StandardForm:
     """Blocks as one block-diagonal program, in which each block has its own copy v = y[links].
 
@@ -63,6 +71,10 @@ class StandardForm:
         self.column_block = block_of([len(program.cost) for program in programs])
         self.link_block = block_of([len(block.links) for block in blocks])
         self.contradiction = 0.0
+        self._origin = np.arange(len(self.cost))
+        """Each column's number among the given ones, which the slacks follow."""
+        self._given = self._numbered = len(self.cost)
+        self._substitutions: list[_Substitution] = []
 
         self._fix_links(np.where(box[0] >= box[1], box[0], np.nan)[self.links])
         self.on_lower = self.on_upper = sparse.csr_array((len(self.cost), len(self.links)))
@@ -87,6 +99,22 @@ class StandardForm:
         self._row_lower, self._row_upper = self._row_lower[rows], self._row_upper[rows]
         self.row_block = self.row_block[rows]
 
+    def original(self, x: Floats) -> Floats:
+        """The given columns' values at a solution `x`, for blocks that have no links."""
+        values = np.zeros(self._numbered)
+        values[self._origin] = x * self._column_unit
+        for step in reversed(self._substitutions):
+            values[step.columns] = step.constant + step.matrix @ values[step.among]
+        return values[: self._given]
+
+    def _record(
+        self, columns: Ints | Flags, constant: Floats, matrix: sparse.csr_array | None = None
+    ) -> None:
+        """Note that `x[columns] = constant + matrix @ x`, before those columns are removed."""
+        among = self._origin if matrix is not None else self._origin[:0]
+        matrix = sparse.csr_array((len(constant), 0)) if matrix is None else matrix
+        self._substitutions.append(_Substitution(self._origin[columns], constant, matrix, among))
+
     @property
     def rhs(self) -> Floats:
         return self._row_lower
@@ -96,7 +124,7 @@ class StandardForm:
         self.on_lower, self.on_upper = self.on_lower[columns], self.on_upper[columns]
         self.cost, self.quadratic = self.cost[columns], self.quadratic[columns]
         self.lower, self.upper = self.lower[columns], self.upper[columns]
-        self.column_block = self.column_block[columns]
+        self.column_block, self._origin = self.column_block[columns], self._origin[columns]
 
     def _shift_rows(self, taken: Floats) -> None:
         self._row_lower, self._row_upper = self._row_lower - taken, self._row_upper - taken
@@ -194,6 +222,7 @@ class StandardForm:
         if (slopes := self.on_lower[fixed]).nnz:
             self.coupling = _difference(self.coupling, -self.matrix[:, fixed], slopes)
             self.link_cost += self.cost[fixed] @ slopes
+        self._record(fixed, values[fixed])
         self._keep_columns(~fixed)
         return True
 
@@ -216,6 +245,8 @@ class StandardForm:
             slopes.resize((len(self.cost), len(self.links)))
         self._row_lower[rows] = self._row_upper[rows] = 0
         self.column_block = np.r_[self.column_block, self.row_block[rows]]
+        self._origin = np.r_[self._origin, self._numbered + np.arange(len(rows))]
+        self._numbered += len(rows)
         self._keep_columns(np.argsort(self.column_block, kind="stable"))
 
     def _eliminate_free_columns(self) -> bool:
@@ -237,6 +268,7 @@ class StandardForm:
         self.matrix = _difference(self.matrix, multiples, solved)
         self.coupling = _difference(self.coupling, multiples, on_links)
         self._shift_rows(multiples @ rhs)
+        self._record(columns, rhs / pivots, _scaled(solved, -1 / pivots, None))
         kept = np.ones(len(free), bool)
         kept[columns] = False
         self._keep_columns(kept)
@@ -249,6 +281,7 @@ class StandardForm:
         idle = np.bincount(self.matrix.indices, minlength=len(self.cost)) == 0
         idle &= (self.cost == 0) & (self.quadratic == 0)
         if (idle := idle & (np.isinf(self.lower) | np.isinf(self.upper))).any():
+            self._record(idle, np.clip(0.0, self.lower[idle], self.upper[idle]))
             self._keep_columns(~idle)
 
     def _scale(self, units: Units) -> None:
@@ -259,7 +292,7 @@ class StandardForm:
         row = power_of_two(largest) * units.variable
         self.matrix = _scaled(self.matrix, 1 / row, None)
         largest = row_maxima(sparse.csr_array(self.matrix.T)) * units.variable
-        column = units.variable / power_of_two(largest)
+        self._column_unit = column = units.variable / power_of_two(largest)
         self.matrix = _scaled(self.matrix, None, column)
         self.coupling = _scaled(self.coupling, 1 / row, link)
         self.on_lower = _scaled(self.on_lower, 1 / column, link)
