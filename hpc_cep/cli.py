@@ -77,6 +77,8 @@ def run(
     from hpc_cep.runs import solve_overrides, start, start_or_resume
 
     overrides = [*(overrides or []), *solve_overrides(method, gap)]
+    if not (go_on and out.exists()):  # a run that is resumed may have a plan to write
+        team.watch.set_up_by = limits.ends + _SET_UP_GRACE_SECONDS
     if go_on:
         start_or_resume(team, path, overrides, out, limits)
     else:
@@ -312,6 +314,4 @@ def _team() -> "Team":
 def _limits(team: "Team", gap: float | None, time_limit: float | None) -> "Limits":
     from hpc_cep.runs import limits_of
 
-    limits = limits_of(team, _BEGAN, gap, time_limit)
-    team.watch.set_up_by = limits.ends + _SET_UP_GRACE_SECONDS
-    return limits
+    return limits_of(team, _BEGAN, gap, time_limit)

@@ -7,6 +7,7 @@ stamp=".venv/installed-${extra:-run}"
 [ -x .venv/bin/python ] || "${PYTHON:-python3}" -m venv .venv
 if ! cmp -s pyproject.toml "$stamp"; then
     .venv/bin/python -m pip install --quiet --disable-pip-version-check -e ".${extra:+[$extra]}"
+    .venv/bin/python -m hpc_cep.solvers.barrier # compiles the barrier method's loops
     cp pyproject.toml "$stamp"
 fi
 export PATH="$PWD/.venv/bin:$PATH"

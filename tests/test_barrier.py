@@ -46,7 +46,7 @@ def assert_solves_alone(result, optimum, gap):
     assert HANDED_OVER not in result.log
 
 
-@pytest.mark.parametrize("seed", cases(range(60), thorough=range(16, 60)))
+@pytest.mark.parametrize("seed", cases([*range(60), 163], thorough=range(16, 60)))
 def test_bounds_bracket_the_optimum_at_every_iteration(solve, certified_always, seed):
     document = random_study(seed, whole=False)
     settings = {"gap": 1e-6, "block_steps": [1, 2, 3, 24][seed % 4]}
@@ -70,7 +70,7 @@ def badly_scaled(document, power, money):
                 factor *= money if key in MONEY else 1
                 factor *= power if key == "value" else 1
                 if factor != 1:
-                    row[key] = f"{factor} * ({value})" if isinstance(value, str) else factor * value
+                    row[key] = f"{factor} * {value}" if isinstance(value, str) else factor * value
                 if key == "max_new_mw":
                     row[key] = max(row[key], 1e9)
     document["tables"]["generators"].append(unit("a", 1e9, 1e9, name="shedding"))
@@ -104,13 +104,14 @@ def test_a_run_may_stop_after_every_iteration(solve, tmp_path):
 
 
 @pytest.mark.mpi
-def test_the_iterate_passes_from_one_rank_count_to_another(solve, tmp_path):
+@pytest.mark.parametrize("first_ranks", cases([3, 10], thorough=[10]))
+def test_the_iterate_passes_from_one_rank_count_to_another(solve, tmp_path, first_ranks):
     settings = {"gap": 1e-6, "block_steps": 2}
     alone = solve(capped_study(), "barrier", **settings)
-    document = capped_study() | {"solve": {"method": "barrier", "max_iterations": 9, **settings}}
+    document = capped_study() | {"solve": {"method": "barrier", "max_iterations": 8, **settings}}
     result = Result(tmp_path / "shared")
-    cli("run", write_study(document, tmp_path), "--out", result.folder, ranks=3)
-    for ranks in (9, 2, 1):
+    cli("run", write_study(document, tmp_path), "--out", result.folder, ranks=first_ranks)
+    for ranks in (2, 1):
         if result.summary["status"] != "optimal":
             assert cli("resume", result.folder, ranks=ranks).returncode == 0
     assert_solves_alone(result, optimum_by_scip(capped_study()), 1e-6)
@@ -122,13 +123,13 @@ def test_after_a_numerical_failure_cuts_go_on_from_what_it_had(solve, monkeypatc
 
     def failing(self, deadline):
         steps.append(advance(self, deadline))
-        return replace(steps[-1], primal_error=np.nan) if len(steps) > 12 else steps[-1]
+        return replace(steps[-1], primal_error=np.nan) if len(steps) > 9 else steps[-1]
 
     monkeypatch.setattr(Session, "advance", failing)
-    result = solve(seasonal_study(), "barrier", gap=1e-3, block_steps=12)
-    result.assert_brackets(seasonal_optimum(), 1e-3)
+    result = solve(seasonal_study(), "barrier", gap=1e-4, block_steps=12)
+    result.assert_brackets(seasonal_optimum(), 1e-4)
     assert f"numerical failure; {HANDED_OVER}" in result.log
-    assert result.progress.iloc[11].notna().all()
+    assert result.progress.iloc[8].notna().all()
 
 
 @pytest.mark.parametrize("method", ["benders", "ph"])

@@ -72,3 +72,16 @@ def test_the_siting_job_compares_a_step_with_clarabel(tmp_path):
     done = cli(tmp_path, program=["-c", script], cwd=ROOT / "jobs" / "siting")
     assert done.returncode == 0, done.stderr
     assert float(done.stdout.split()[-1]) < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("family", ["zonal", "sector", "pathway"])
+def test_the_families_have_the_same_optimum_in_both_tools(solve, data, tmp_path, family):
+    from families import FAMILIES, Study
+    from pypsa_peer import existing_cost
+
+    network = FAMILIES[family](Study(data / "rts-gmlc", size=2, days=3, hours=6, seed=1))
+    network.export_to_netcdf(tmp_path / "case.nc")
+    result = solve({"base": str(tmp_path / "case.nc")}, "barrier", gap=1e-6, block_steps=4)
+    network.optimize(multi_investment_periods=network.has_periods, include_objective_constant=False)
+    result.assert_brackets(network.objective - existing_cost(network), 1e-6)

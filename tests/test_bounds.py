@@ -1,25 +1,29 @@
 """A bound is a proof: on random cases, and where solves fail or arithmetic is awkward."""
 
 import time
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
 from pytest import approx
 from random_cases import capped_study, optimum_by_scip, random_study
+from scipy import sparse
 from support import Result, branch, cases, load, problem_of, study, unit
 
 from hpc_cep.errors import InfeasibleError, InputError, NoPlanError, RunError
 from hpc_cep.methods import choice
 from hpc_cep.methods.spokes import LagrangianSpoke
 from hpc_cep.parallel.board import Board
+from hpc_cep.solve import highs, solvers
 from hpc_cep.solve.block import Block, Outcome
 from hpc_cep.solve.cuts import CutLog
 from hpc_cep.solve.extensive import extensive_form
 from hpc_cep.solve.master import Answer
 from hpc_cep.solve.solvers import solve as solve_program
+from hpc_cep.solvers import infeasibility
 from hpc_cep.solvers.clock import Deadline
-from hpc_cep.solvers.program import Status
+from hpc_cep.solvers.program import Program, Solution, Status
 
 STORING = 24  # a seed with two stores, three scenarios and no price on lost load
 
@@ -108,6 +112,41 @@ def test_crossed_bounds_are_an_error():
     board.offer(np.zeros(1), 100.0)
     with pytest.raises(RunError, match="above the cost"):
         board.prove(100.5)
+
+
+@pytest.mark.parametrize("method", ["extensive", "benders", "ph"])
+def test_a_solvers_claim_of_infeasibility_is_no_proof(solve, monkeypatch, method):
+    """HiGHS is made to call every program infeasible, but for those that minimise a violation."""
+    run, inside = highs.run, infeasibility.least_violation
+    monkeypatch.setattr(solvers, "least_violation", lambda p: replace(inside(p), offset=1e-300))
+    monkeypatch.setattr(
+        highs,
+        "run",
+        lambda solver, program, deadline: (
+            run(solver, program, deadline)
+            if program.offset == 1e-300
+            else Solution(Status.INFEASIBLE)
+        ),
+    )
+    monkeypatch.setattr("hpc_cep.solve.pieces.Pieces.descend", lambda *_: None)
+    case = random_study(STORING, whole=False, quadratic=False)
+    try:
+        assert solve(case, method, max_iterations=5).summary["status"] != "infeasible"
+    except RunError as error:
+        assert error.exit_code == 1
+
+
+def test_a_farkas_ray_must_hold_by_arithmetic():
+    def contradictory(most, slope=0.0):
+        """x ≥ 2, and x − slope · y ≤ most, for any x and y from 0."""
+        rows, none = sparse.csr_array([[1.0, 0], [1, -slope]]), np.zeros(2)
+        sides = np.array([2, -np.inf]), np.array([np.inf, most])
+        program = Program(none, rows, *sides, none, none + np.inf)
+        return infeasibility.is_farkas_ray(program, np.array([1.0, -1]), np.array([2.0, 0]))
+
+    assert contradictory(1.999)
+    assert not contradictory(2 - 1e-9)
+    assert not contradictory(1.999, slope=1e-6)  # y = 1000 meets both rows
 
 
 def test_a_failed_scenario_leaves_no_lagrangian_bound(solve, monkeypatch):

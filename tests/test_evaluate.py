@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from committed_cases import Schedules, committed_study
 from pytest import approx
+from random_cases import seasonal_study
 from scipy import stats
 from support import cli, load, study, unit, write_study
 
@@ -182,3 +183,20 @@ def test_bad_requests_are_refused(solve, row, request_, message):
     with pytest.raises(InputError, match="it holds a run"):
         priced(folder, out=folder)
     assert not (folder / "evaluation").exists()
+
+
+@pytest.mark.parametrize("lost_load_cost", [None, 80])
+def test_a_long_linked_part_is_operated_alike_by_the_barrier_method(
+    solve, monkeypatch, lost_load_cost
+):
+    document = seasonal_study()
+    document["model"] |= {"lost_load_cost": lost_load_cost} if lost_load_cost else {}
+    folder = solve(document).folder
+    priced(folder, samples=6)
+    by_simplex = samples(folder)
+    monkeypatch.setattr("hpc_cep.solve.robust.simulation._BARRIER_COLUMNS", 0)
+    monkeypatch.setattr("hpc_cep.solve.robust.recourse.Recourse.price", None)
+    priced(folder, samples=6)
+    assert by_simplex["unserved_mwh"].max() > 1
+    for column in ("cost", "unserved_mwh", "emissions_t"):
+        assert samples(folder)[column].to_numpy() == approx(by_simplex[column], rel=1e-5, abs=0.01)

@@ -297,6 +297,28 @@ def test_what_we_do_not_model_is_refused(tmp_path, component, attributes, messag
         read_study(tmp_path / "n.nc")
 
 
+@pytest.mark.parametrize("oddity", ["no circuits yet", "a minimum below zero"])
+def test_oddities_of_real_networks_mean_what_they_do_in_pypsa(solve, tmp_path, oddity):
+    n = pypsa.Network()
+    n.add("Bus", list("abc"), v_nom=380)
+    n.add("Load", "town", bus="c", p_set=300)
+    n.add("Generator", ["cheap", "dear"], bus=["a", "c"], p_nom=500, marginal_cost=[10, 90])
+    line = {"type": "Al/St 240/40 4-bundle 380.0", "length": 100}
+    n.add("Line", ["ab", "bc"], bus0=["a", "b"], bus1=["b", "c"], s_nom=100, **line)
+    if oddity == "no circuits yet":
+        new = {"s_nom_extendable": True, "capital_cost": 7}
+        n.add("Line", "ac", bus0="a", bus1="c", num_parallel=0, **new, **line)
+        expected, note = 300 * 10 + 200 * 7, "read as the two-way link 'ac'"
+    else:
+        new = {"p_nom_extendable": True, "capital_cost": 999}
+        n.add("Generator", "wind", bus="c", p_nom_min=-0.05, **new)
+        expected, note = 100 * 10 + 200 * 90, "a least capacity below 0 is read as 0"
+    n.export_to_netcdf(tmp_path / "odd.nc")
+    result = solve({"base": str(tmp_path / "odd.nc")})
+    assert result.objective == approx(expected) == optimum(n)
+    assert note in result.log
+
+
 def test_a_folder_from_an_old_release(solve, tmp_path):
     for name, text in {
         "snapshots": "name,weightings\n2015-01-01 00:00,2\n2015-01-01 01:00,3\n",

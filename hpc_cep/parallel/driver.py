@@ -76,7 +76,6 @@ class Driver:
         self.board = saved or Board(CutLog(problem.width), problem.money, study.solve.gap)
         if saved is not None:
             log.info("Resuming after iteration %d.", saved.iteration)
-            team.watch.set_up_by = team.watch.set_up_by if saved.best is None else inf
         elif self._by_blocks:
             self.board.posts[_LACKS_FLOORS] = True
         if limits.gap is not None:

@@ -85,7 +85,8 @@ class Template:
         places = []
         for row, constraint in enumerate(compiled.constraints):
             terms = generate_standard_repn(constraint.body, compute_values=False, quadratic=False)
-            assert pyo.is_constant(terms.constant), f"{constraint} has a factor with no variable"
+            plain = pyo.is_constant(terms.constant) or pyo.value(terms.constant) == 0
+            assert plain, f"{constraint} has a factor with no variable"
             for variable, coefficient in zip(terms.linear_vars, terms.linear_coefs, strict=True):
                 if not pyo.is_constant(coefficient):
                     places.append((row, place[id(variable)]))

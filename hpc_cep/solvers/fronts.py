@@ -182,8 +182,17 @@ class Fronts:
 
 
 def _factorise(matrix: Floats) -> Any:
-    """With multipliers among the columns it is not definite, so this pivots."""
-    return lapack.dgetrf(matrix)[:2] if len(matrix) else None
+    """With multipliers among the columns it is not definite, so this pivots.
+
+    A pivot that has cancelled to exactly zero is given the size of its rounding error.
+    """
+    if not len(matrix):
+        return None
+    factors, order, singular = lapack.dgetrf(matrix)
+    if singular:
+        at = np.flatnonzero(factors.diagonal() == 0)
+        factors[at, at] = np.finfo(float).eps * abs(matrix[:, at]).max(axis=0)
+    return factors, order
 
 
 def _solve(factors: Any, rhs: Floats) -> Floats:

@@ -14,7 +14,6 @@ from hpc_cep.parallel.team import Call, Team
 from hpc_cep.solve.cuts import Cuts
 from hpc_cep.solve.master import Box
 from hpc_cep.solve.problem import Problem
-from hpc_cep.solvers.barrier.certificates import INFEASIBLE_BY
 from hpc_cep.solvers.barrier.linking import elimination_tree, scaled_program, with_implied_values
 from hpc_cep.solvers.barrier.newton import PrimalDual
 from hpc_cep.solvers.barrier.path import Measures, PathOptions
@@ -55,8 +54,6 @@ class Session:
         )
         self.units = problem.barrier_units
         self._built: list[Built] = []
-        self.contradiction_mw = 0.0
-        """The most by which some block's data contradict themselves, whatever is built."""
 
     def build(self, deadline: Deadline) -> bool:
         """Have each rank presolve its blocks, and say whether there was time for that."""
@@ -73,7 +70,6 @@ class Session:
                 return False
             implied = narrowest([built.implied_box for built in self._built])
             self._program = with_implied_values(before, implied)
-        self.contradiction_mw = max(built.contradiction for built in self._built)
         return True
 
     def fits(self, saved: State) -> bool:
@@ -132,8 +128,6 @@ class Session:
 
     def proves_infeasible(self) -> bool:
         """Whether arithmetic confirms that the box has no feasible point."""
-        if self.contradiction_mw > INFEASIBLE_BY:
-            return True
         return bool(self._everywhere("proves_infeasible", self.units.variable)[0])
 
     def state(self) -> State:

@@ -27,11 +27,10 @@ _STACK_COLUMNS = 50_000
 
 @dataclass(frozen=True)
 class Built:
-    """The size of a rank's standard form, and the most by which its data contradict themselves."""
+    """The size of a rank's standard form, and its bearing on the linking variables."""
 
     variables: int
     rows: int
-    contradiction: float
     link_counts: Ints
     links: Ints
     """The linking variables that the blocks use, end to end, with so many for each block."""
@@ -62,7 +61,6 @@ class BarrierWorker:
         return Built(
             variables=sum(len(stack.cost) for stack in self._stacks),
             rows=sum(len(stack.rhs) for stack in self._stacks),
-            contradiction=max(stack.contradiction for stack in self._stacks),
             link_counts=np.concatenate([np.diff(stack.link_start) for stack in self._stacks]),
             links=np.concatenate([stack.links for stack in self._stacks]),
             implied_box=implied,

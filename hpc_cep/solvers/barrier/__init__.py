@@ -17,4 +17,5 @@ centrality correctors.
 | `newton` | The Newton system of the whole program, over all ranks |
 | `path` | The iteration |
 | `certificates` | Feasible points, lower bounds and proofs of infeasibility from an iterate |
+| `single` | One program on one rank, from start to finish |
 """

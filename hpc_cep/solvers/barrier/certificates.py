@@ -14,8 +14,8 @@ from hpc_cep.solvers.barrier.newton import NewtonSystem, PrimalDual, Segment
 from hpc_cep.solvers.barrier.path import CentralPath, largest
 from hpc_cep.solvers.barrier.stack import block_sums
 
-INFEASIBLE_BY = 1e-5
-"""Infeasibility is proven only of a violation this large, in the units that the rows came in."""
+# Infeasibility is proven only of a violation this large, in the units that the rows came in.
+_INFEASIBLE_BY = 1e-5
 # A feasible point meets every row within this much in those units, and this much once scaled.
 _FEASIBLE_WITHIN, _FEASIBLE_SCALED = 1e-7, 1e-9
 _MOST_PROJECTIONS = 6
@@ -67,6 +67,8 @@ class Lagrangian:
 def feasible_point(path: CentralPath, unit: float) -> FeasiblePoint | None:
     """The iterate moved onto the rows, if it then meets them and its bounds. `unit` is x's."""
     tolerance = min(_FEASIBLE_WITHIN / unit, _FEASIBLE_SCALED)
+    if _contradiction(path.system) > _FEASIBLE_WITHIN:
+        return None
     system, point, step = path.system, path.point.copy(), path.point.like()
     residuals, before = system.no_residuals(), np.inf
     for _ in range(_MOST_PROJECTIONS):
@@ -106,7 +108,9 @@ def lower_bound(path: CentralPath) -> Lagrangian | None:
 
 def proves_infeasible(path: CentralPath, unit: float) -> bool:
     """Whether the duals, or their last step, are a Farkas ray. `unit` is that of x."""
-    system, tolerance = path.system, INFEASIBLE_BY / unit
+    system, tolerance = path.system, _INFEASIBLE_BY / unit
+    if _contradiction(system) > _INFEASIBLE_BY:
+        return True
     for ray in (path.point, path.step):
         found = lagrangian(system, path.point, ray, cost_share=0.0)
         size = system.maxima(max(largest(ray.row_dual), largest(ray.dual[system.sides])))[0]
@@ -162,6 +166,11 @@ def lagrangian(
     )
     value, total, magnitude = system.sums(value, total, magnitude).tolist()
     return Lagrangian(value, float(system.maxima(worst)[0]), total, magnitude, planes)
+
+
+def _contradiction(system: NewtonSystem) -> float:
+    """The most by which a row that presolve has left with no variable is violated."""
+    return float(system.maxima(max(own.stack.contradiction for own in system.segments))[0])
 
 
 def _least_terms(reduced: Floats, lower: Floats, upper: Floats, x: Floats) -> tuple[Floats, Floats]:

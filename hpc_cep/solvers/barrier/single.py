@@ -32,8 +32,6 @@ def solve(
     squares = np.zeros(len(program.cost)) if program.quadratic is None else program.quadratic
     block = BlockProgram(replace(program, quadratic=squares), coupling, none, nothing)
     form = StandardForm([block], np.empty((2, 0)), replace(units, linking=nothing))
-    if form.contradiction > certificates.INFEASIBLE_BY:
-        return Solution(Status.INFEASIBLE)
     unlinked = Program(nothing, sparse.csr_array((0, 0)), nothing, nothing, nothing, nothing)
     tree = elimination_tree(unlinked, 0, sparse.csr_array((1, 0)), np.zeros(1, int))
     linking = LinkingRows(unlinked, tree.pieces[0], tree.spanning, Alone())

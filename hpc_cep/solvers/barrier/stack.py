@@ -112,14 +112,13 @@ class Stack:
             width, height = last - first, int(self._dense_rows[block])
             schur, dense = np.zeros((width, width)), room[: (height + 1) * width]
             dense = dense.reshape(height + 1, width)
-            if width:
-                own = self._moving_start[block], self._moving_start[block + 1]
-                kernels.bound_hessian(
-                    moving, *own, first, weight, self.curvature, primal, scaling, schur
-                )
-                cholesky.eliminate(
-                    factor, block, self._k_by_block, self._border, sparse_values, dense, schur
-                )
+            own = self._moving_start[block], self._moving_start[block + 1]
+            kernels.bound_hessian(
+                moving, *own, first, weight, self.curvature, primal, scaling, schur
+            )
+            cholesky.eliminate(
+                factor, block, self._k_by_block, self._border, sparse_values, dense, schur
+            )
             if width and height:
                 blas.dsyrk(1.0, dense[:-1].T, beta=1.0, c=schur.T, overwrite_c=True)
             yield schur
