@@ -13,9 +13,11 @@ from random_cases import capped_study, optimum_by_scip, random_study, seasonal_s
 from scipy import optimize, sparse
 from support import Result, cases, cli, load, problem_of, resume_here, study, unit, write_study
 
+from hpc_cep.case.settings import SolveSettings
 from hpc_cep.errors import InfeasibleError, InputError, NoPlanError
 from hpc_cep.methods.barrier.hub import Barrier
 from hpc_cep.methods.barrier.session import Session
+from hpc_cep.methods.choice import choose
 from hpc_cep.solvers.barrier import single
 from hpc_cep.solvers.barrier.presolve import Units
 from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
@@ -216,3 +218,31 @@ def test_blocks_that_differ_only_in_efficiencies_and_durations_share_a_template(
     first, second = (problem.instance(block).shape for block in range(2))
     assert first.columns is second.columns
     assert solve(document, "barrier", block_steps=2).objective == approx(10 * (3 + 4 + 12 + 4))
+
+
+@pytest.mark.parametrize("lost_load_cost", [None, 1e4])
+def test_a_sliver_of_a_large_unit_is_no_whole_plan(solve, lost_load_cost):
+    document = study(
+        model={"lost_load_cost": lost_load_cost} if lost_load_cost else {},
+        steps=[{"weight_hours": 4380}] * 2,
+        loads=[load("a", 100.0005)],
+        generators=[
+            unit("a", 100, 10),
+            unit("a", 0, 20, unit_mw=1000, max_new_mw=2000, capital_cost=1e5),
+        ],
+    )
+    rest = 8760 * 0.0005 * lost_load_cost if lost_load_cost else 1e8 + 8760 * 0.0005 * 20
+    solve(document, "barrier", gap=1e-4, block_steps=1).assert_brackets(8760e3 + rest, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("steps", "settings", "expected"),
+    [
+        (48, {}, "extensive"),
+        (2000, {}, "barrier"),
+        (2000, {"relaxation": "cuts"}, "benders"),
+        (2000, {"rank_memory_mb": 390}, "benders"),
+    ],
+)
+def test_auto_picks_by_size_and_by_what_is_allowed(steps, settings, expected):
+    assert choose(problem_of(seasonal_study(steps)), SolveSettings(**settings))[0] == expected

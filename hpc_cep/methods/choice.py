@@ -1,6 +1,7 @@
 """The methods by name, and which of them suits a study."""
 
 import logging
+import os
 from math import ceil, inf
 
 from hpc_cep.case.areas import beyond_ties
@@ -16,7 +17,6 @@ from hpc_cep.case.uncertainty import is_robust
 from hpc_cep.errors import InputError
 from hpc_cep.methods import work
 from hpc_cep.methods.barrier.hub import Barrier
-from hpc_cep.methods.work import LIBRARIES_MB
 from hpc_cep.model.shifting import SITE
 from hpc_cep.parallel.board import HUB, Board, relative_gap
 from hpc_cep.parallel.roles import Hub, Relaxation
@@ -80,9 +80,7 @@ def relaxation(problem: Problem, settings: SolveSettings, ranks: int) -> Relaxat
         return None
     if settings.relaxation == "barrier":
         return Relaxation(Barrier, lambda _: True)
-    needed_mb = LIBRARIES_MB + work.BARRIER_LIBRARIES_MB
-    needed_mb += work.barrier_mb(problem) / min(ranks, problem.blocks)
-    if needed_mb > (settings.rank_memory_mb or inf):
+    if not _barrier_fits(problem, settings, ranks):
         return None
     seconds, integer = work.barrier_seconds(problem), problem.whole.any() or problem.commits
     # Without whole numbers, the barrier method would leave the method that was asked for no work.
@@ -100,6 +98,14 @@ def relaxation(problem: Problem, settings: SolveSettings, ranks: int) -> Relaxat
     return Relaxation(Barrier, is_due)
 
 
+def _barrier_fits(problem: Problem, settings: SolveSettings, ranks: int) -> bool:
+    """Without `solve.rank_memory_mb`, the ranks on a machine like this one share its memory."""
+    machine_mb = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**20
+    budget_mb = settings.rank_memory_mb or 0.8 * machine_mb / min(ranks, os.cpu_count() or 1)
+    shared_mb = work.barrier_mb(problem) / min(ranks, problem.blocks)
+    return work.LIBRARIES_MB + work.BARRIER_LIBRARIES_MB + shared_mb <= budget_mb
+
+
 def _is_stuck(board: Board, patience: int) -> bool:
     """Whether the gap is wide, and has not halved in this many iterations."""
     if len(board.history) <= patience:
@@ -115,8 +121,12 @@ def choose(problem: Problem, settings: SolveSettings) -> tuple[str, str]:
     """The method to use and why. Raises if the settings cannot solve the study."""
     require_solver(settings)
     method, reason = best(problem) if settings.method == "auto" else (settings.method, "as asked")
-    if method == "barrier" and settings.method == "auto" and settings.rank_memory_mb:
-        method, reason = "benders", "it can keep within solve.rank_memory_mb on any number of ranks"
+    if (
+        method == "barrier"
+        and settings.method == "auto"
+        and not _barrier_fits(problem, settings, 1)
+    ):
+        method, reason = "benders", "the barrier method needs more memory than one rank has"
     if method == "barrier" and (settings.method, settings.relaxation) == ("auto", "cuts"):
         method, reason = "benders", "solve.relaxation asks for cuts"
     if settings.relaxation != "auto":

@@ -76,7 +76,7 @@ class Driver:
         self.board = saved or Board(CutLog(problem.width), problem.money, study.solve.gap)
         if saved is not None:
             log.info("Resuming after iteration %d.", saved.iteration)
-        elif self._by_blocks:
+        if self._by_blocks and not self.board.cuts.mark:
             self.board.posts[_LACKS_FLOORS] = True
         if limits.gap is not None:
             self.board.target = limits.gap

@@ -38,8 +38,8 @@ class Template:
             matrix = sparse.csr_array(
                 matrix + sparse.csr_array((values, self._places), matrix.shape)
             )
-        sides = {"row_lower": fixed.row_lower[order], "row_upper": fixed.row_upper[order]}
-        return replace(fixed, matrix=matrix[order], **sides)
+        lower, upper = fixed.row_lower[order], fixed.row_upper[order]
+        return replace(fixed, matrix=matrix[order], row_lower=lower, row_upper=upper)
 
     def _compile(self, data: BlockData) -> None:
         builder = block_model(data)

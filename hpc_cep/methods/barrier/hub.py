@@ -175,8 +175,9 @@ class Barrier:
             self._context.board.prove(own.lower)
 
     def _take_plan(self, plan: Plan) -> None:
+        """The point is not tidied, since its costs would not hold once it is rounded."""
         context, problem = self._context, self._context.problem
-        point, blocks = problem.tidy(plan.point), problem.blocks
+        point, blocks = plan.point, problem.blocks
         # A block that has no weight in the objective is known only to stay within its spending.
         limit = point[problem.layout.spending].sum(axis=1)
         weight = problem.mean_share * problem.weight

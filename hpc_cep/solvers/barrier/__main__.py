@@ -9,6 +9,9 @@ from hpc_cep.solvers.clock import NO_DEADLINE
 from hpc_cep.solvers.program import Program
 
 if __name__ == "__main__":
-    one, cost, row = np.ones(1), np.array([1.0, 2.0]), sparse.csr_array([[1.0, 1.0]])
-    program = Program(cost, row, one, one, np.zeros(2), np.full(2, 2.0))
+    # It is just hard enough to need the centrality correctors.
+    random = np.random.default_rng(0)
+    rows, cost = sparse.csr_array(random.normal(size=(20, 40))), random.random(40)
+    sides = rows @ (100 * random.random(40))
+    program = Program(cost, rows, sides, sides, np.zeros(40), np.full(40, 100.0))
     single.solve(program, Units(1.0, 1.0, np.empty(0)), 1e-6, NO_DEADLINE, {})

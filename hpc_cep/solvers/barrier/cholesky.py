@@ -163,9 +163,9 @@ def solve(factor: Factor, values: Floats) -> None:
                 total -= own.value[q] * values[own.column[q]]
             values[i] = total * factor.inverse[i]
         for back in range(last - first):
-            i = np.uint32(last - 1 - back)
-            values[i] = total = values[i] * factor.inverse[i]
-            for q in range(own.start[i], own.start[i + 1]):
+            k = np.uint32(last - 1 - back)
+            values[k] = total = values[k] * factor.inverse[k]
+            for q in range(own.start[k], own.start[k + 1]):
                 values[own.column[q]] -= own.value[q] * total
 
 

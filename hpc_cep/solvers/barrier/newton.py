@@ -106,7 +106,7 @@ class NewtonSystem:
         sizes = self.variables, self.linking.width, *[self.sides.stop] * 2, self.equations.stop
         return PrimalDual(*map(np.zeros, sizes))
 
-    def sums(self, *own: float) -> Floats:
+    def sums(self, *own: float | np.number | Floats) -> Floats:
         return self.peers.gather(np.array(own, float)).sum(axis=0)
 
     def maxima(self, *own: float) -> Floats:

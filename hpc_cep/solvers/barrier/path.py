@@ -107,7 +107,7 @@ class CentralPath:
         point, step, falls = self.point, self.step, np.ones((2, len(weights)))
         kernels.fastest_falls(point.slack, step.slack, corrector.slack, weights, falls[0])
         kernels.fastest_falls(point.dual, step.dual, corrector.dual, weights, falls[1])
-        falls = self.system.maxima(*falls.ravel()).reshape(2, -1)
+        falls[:] = self.system.maxima(*falls.ravel()).reshape(2, -1)
         if self._curved:  # unequal steps would add to the dual residual
             falls[:] = falls.max(axis=0)
         primal, dual = weights[falls.argmin(axis=1)].tolist()

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
-from hpc_cep.arrays import Floats, Ints
+from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.solvers.barrier import cholesky, kernels
 from hpc_cep.solvers.barrier.compiled import SparseRows, indices, sparse_rows
 from hpc_cep.solvers.barrier.kernels import Entries, MovingBounds
@@ -149,7 +149,7 @@ class Stack:
         kernels.bound_activity(own, x, links, activity)
 
 
-def block_sums(values: Floats, starts: Ints) -> Floats:
+def block_sums(values: Floats | Flags, starts: Ints) -> Floats:
     """The sum of each block's values, where a block may have none."""
     sums, filled = np.zeros(len(starts) - 1), np.diff(starts) > 0
     sums[filled] = np.add.reduceat(values, starts[:-1][filled], dtype=float)
