@@ -8,6 +8,7 @@ import time
 from collections import Counter
 from contextlib import suppress
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -297,6 +298,7 @@ def _team() -> "Team":
         signals.catch()
         # The libraries' objects live to the end. Searching them for garbage costs about a second.
         gc.disable()
+        _import_pyomo_lightly()
         import hpc_cep.parallel.driver  # noqa: F401
         from hpc_cep.parallel.team import Team
 
@@ -309,6 +311,22 @@ def _team() -> "Team":
             sys.exit(team.serve())
         _teams.append(team)
     return _teams[0]
+
+
+def _import_pyomo_lightly() -> None:
+    """Pyomo imports three large parts of SciPy just to have them there, which takes 0.7 s a rank.
+
+    SciPy imports each of them when it is first used, so Pyomo is shown placeholders meanwhile.
+    """
+    import scipy  # noqa: F401
+
+    unused = {"scipy.stats", "scipy.integrate", "scipy.spatial"} - sys.modules.keys()
+    sys.modules.update({name: ModuleType(name) for name in unused})
+    try:
+        import pyomo.common.dependencies  # noqa: F401
+    finally:
+        for name in unused:
+            del sys.modules[name]
 
 
 def _limits(team: "Team", gap: float | None, time_limit: float | None) -> "Limits":
