@@ -15,8 +15,8 @@ from support import Result, cases, cli, load, problem_of, resume_here, study, un
 
 from hpc_cep.case.settings import SolveSettings
 from hpc_cep.errors import InfeasibleError, InputError, NoPlanError
-from hpc_cep.methods.barrier.hub import Barrier
-from hpc_cep.methods.barrier.session import Session
+from hpc_cep.methods.barrier.distributed import DistributedSolve
+from hpc_cep.methods.barrier.hub import BarrierHub
 from hpc_cep.methods.choice import choose
 from hpc_cep.solvers.barrier import single
 from hpc_cep.solvers.barrier.presolve import Units
@@ -30,7 +30,7 @@ MONEY = "marginal_cost", "capital_cost", "energy_capital_cost", "constant_cost",
 @pytest.fixture
 def certified_always(monkeypatch):
     """Every iterate is turned into a plan and a bound, and not just a few."""
-    monkeypatch.setattr(Barrier, "options", replace(Barrier.options, certify_within=np.inf))
+    monkeypatch.setattr(BarrierHub, "options", replace(BarrierHub.options, certify_within=np.inf))
 
 
 @cache
@@ -121,13 +121,13 @@ def test_the_iterate_passes_from_one_rank_count_to_another(solve, tmp_path, firs
 
 
 def test_after_a_numerical_failure_cuts_go_on_from_what_it_had(solve, monkeypatch):
-    advance, steps = Session.advance, []
+    advance, steps = DistributedSolve.advance, []
 
     def failing(self, deadline):
         steps.append(advance(self, deadline))
         return replace(steps[-1], primal_error=np.nan) if len(steps) > 9 else steps[-1]
 
-    monkeypatch.setattr(Session, "advance", failing)
+    monkeypatch.setattr(DistributedSolve, "advance", failing)
     result = solve(seasonal_study(), "barrier", gap=1e-4, block_steps=12)
     result.assert_brackets(seasonal_optimum(), 1e-4)
     assert f"numerical failure; {HANDED_OVER}" in result.log

@@ -16,7 +16,7 @@ from hpc_cep.case.settings import ROBUST, SolveSettings
 from hpc_cep.case.uncertainty import is_robust
 from hpc_cep.errors import InputError
 from hpc_cep.methods import work
-from hpc_cep.methods.barrier.hub import Barrier
+from hpc_cep.methods.barrier.hub import BarrierHub
 from hpc_cep.model.shifting import SITE
 from hpc_cep.parallel.board import HUB, Board, relative_gap
 from hpc_cep.parallel.roles import Hub, Relaxation
@@ -74,12 +74,12 @@ def hub(method: str, case: Case) -> type[Hub]:
 def relaxation(problem: Problem, settings: SolveSettings, ranks: int) -> Relaxation | None:
     """When the barrier method takes the place of a method's own hub, if it ever does."""
     if settings.method == "barrier":
-        return Relaxation(Barrier, lambda _: True)
+        return Relaxation(BarrierHub, lambda _: True)
     cuts_alone = settings.relaxation == "cuts" or _beyond_barrier(problem)
     if settings.method not in ("benders", "ph") or cuts_alone:
         return None
     if settings.relaxation == "barrier":
-        return Relaxation(Barrier, lambda _: True)
+        return Relaxation(BarrierHub, lambda _: True)
     if not _barrier_fits(problem, settings, ranks):
         return None
     seconds, integer = work.barrier_seconds(problem), problem.whole.any() or problem.commits
@@ -95,7 +95,7 @@ def relaxation(problem: Problem, settings: SolveSettings, ranks: int) -> Relaxat
             log.info("Cuts make little progress, so the barrier method solves the relaxation.")
         return stuck
 
-    return Relaxation(Barrier, is_due)
+    return Relaxation(BarrierHub, is_due)
 
 
 def _barrier_fits(problem: Problem, settings: SolveSettings, ranks: int) -> bool:

@@ -10,6 +10,6 @@ structure, and applications to energy system models".
 | Module | Job |
 | --- | --- |
 | `hub` | The iteration as the driver sees it: bounds, plans, cuts, and when to hand over |
-| `session` | One solve over all ranks, from the root rank |
+| `distributed` | One solve over all ranks, from the root rank |
 | `worker` | One rank's blocks in that solve |
 """

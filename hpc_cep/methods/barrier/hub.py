@@ -2,7 +2,7 @@
 
 import logging
 import time
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from enum import IntEnum
 from math import inf, isfinite
 from typing import ClassVar
@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.case.settings import SolveSettings
-from hpc_cep.methods.barrier.session import Bound, Plan, Session
+from hpc_cep.methods.barrier.distributed import CertifiedBound, DistributedSolve, FeasiblePlan
 from hpc_cep.parallel.blocks import Priced, Query
 from hpc_cep.parallel.board import START, State, relative_gap
 from hpc_cep.parallel.roles import Context, Spoke, Work
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class BarrierOptions:
-    path: PathOptions = PathOptions()  # noqa: RUF009
+    path: PathOptions = field(default_factory=PathOptions)
     certify_ratio: float = 4.0
     """A plan and a bound are sought whenever complementarity has fallen by this factor."""
     certify_within: float = 1.5
@@ -38,7 +38,7 @@ class BarrierOptions:
     """With whole units, each solve goes on to this share of the gap."""
 
 
-class Stage(IntEnum):
+class BarrierStage(IntEnum):
     RELAXED = 0
     ROUNDED = 1
     """Whole units are fixed at the relaxation's, rounded."""
@@ -48,7 +48,7 @@ class Stage(IntEnum):
 
 
 @dataclass
-class Progress:
+class SolveProgress:
     """One solve's bounds, and the counts that say when to certify and when to give up."""
 
     lower: float = -inf
@@ -59,7 +59,7 @@ class Progress:
     idle_iterations: int = 0
 
 
-class Barrier:
+class BarrierHub:
     """It leaves its best point in the post `START`, and its cuts, for a hub that follows it."""
 
     spreads: ClassVar = Work.BLOCKS
@@ -67,19 +67,19 @@ class Barrier:
 
     def __init__(self, context: Context, state: State) -> None:
         self._context, self._saved = context, state.get("iterate", {})
-        self._stage = Stage(state.get("stage", Stage.RELAXED))
-        self._progress = Progress(**state.get("progress", {}))
-        self._session: Session | None = None
+        self._stage = BarrierStage(state.get("stage", BarrierStage.RELAXED))
+        self._progress = SolveProgress(**state.get("progress", {}))
+        self._solve: DistributedSolve | None = None
 
     @staticmethod
     def spokes(problem: Problem, settings: SolveSettings) -> list[type[Spoke]]:
         return []
 
     def state(self) -> State:
-        iterate = self._saved if self._session is None else self._session.state()
+        iterate = self._saved if self._solve is None else self._solve.state()
         return {
             "stage": int(self._stage),
-            "finished": self._stage is Stage.FINISHED,
+            "finished": self._stage is BarrierStage.FINISHED,
             "progress": asdict(self._progress),
             "iterate": iterate,
         }
@@ -87,20 +87,25 @@ class Barrier:
     def step(self) -> str:
         """Take one Newton step, and now and then turn the iterate into a plan and a bound."""
         context = self._context
-        if self._session is None and (outcome := self._open()) is not None:
+        if self._solve is None and (outcome := self._open()) is not None:
             return outcome
-        session, began = self._session, time.monotonic()
-        assert session is not None
-        if (measures := session.advance(context.deadline)) is None:
+        solve, began = self._solve, time.monotonic()
+        assert solve is not None
+        if (measures := solve.advance(context.deadline)) is None:
             context.out_of_time = True
             return ""
         if not isfinite(measures.complementarity + measures.primal_error + measures.dual_error):
             return self._next_stage("the barrier method has met a numerical failure")
-        log.debug("%s", measures)
+        log.debug(
+            "Barrier step of lengths %.2f and %.2f; scaled residuals %.1e and %.1e.",
+            *measures.lengths,
+            measures.primal_error,
+            measures.dual_error,
+        )
         stuck = self._count_progress(measures)
         last = stuck or context.deadline.seconds < 3 * (time.monotonic() - began)
-        if last or self._is_due(measures, session):
-            self._certify(session, measures)
+        if last or self._is_due(measures, solve):
+            self._certify(solve, measures)
         gap = relative_gap(self._progress.lower, self._progress.upper, context.board.money)
         if self._progress.lower == inf or (gap is not None and gap <= self._wanted_gap()):
             return self._next_stage("")
@@ -109,28 +114,30 @@ class Barrier:
     def _open(self) -> str | None:
         """Start this stage's solve. If it cannot, return what `step` should."""
         context, began = self._context, time.monotonic()
-        session = Session(context.team, context.problem, self._box(), self.options.path)
-        if not session.build(context.deadline):
+        solve = DistributedSolve(context.team, context.problem, self._box(), self.options.path)
+        if not solve.build(context.deadline):
             context.out_of_time = True
             return ""
         # Operating the plan at the end builds every block again, and solves it.
         context.pool.round_seconds = max(context.pool.round_seconds, time.monotonic() - began)
-        if self._saved and not session.fits(self._saved):
+        if self._saved and not solve.fits(self._saved):
             log.warning("The saved iterate does not fit this release's program; it starts afresh.")
-            self._saved, self._progress = {}, Progress()
-        saved, self._saved, self._session = self._saved, {}, session
-        if session.start(saved or None) is None:
+            self._saved, self._progress = {}, SolveProgress()
+        saved, self._saved, self._solve = self._saved, {}, solve
+        if solve.start(saved or None) is None:
             return self._next_stage("the linking variables are too many for the barrier method")
-        context.pool.deal(session.rank_of_block)
+        context.pool.deal(solve.rank_of_block)
         return None
 
     def _box(self) -> Box:
         problem = self._context.problem
-        if self._stage is Stage.RELAXED:
+        if self._stage is BarrierStage.RELAXED:
             return Box(problem.first.lower, problem.first.upper)
         relaxed = self._context.board.posts[START]
         whole = (
-            problem.rounded(relaxed) if self._stage is Stage.ROUNDED else np.ceil(relaxed - 1e-3)
+            problem.rounded(relaxed)
+            if self._stage is BarrierStage.ROUNDED
+            else np.ceil(relaxed - 1e-3)
         )
         sides = problem.first.lower, problem.first.upper
         return Box(*(np.where(problem.whole, whole.round().clip(*sides), side) for side in sides))
@@ -150,9 +157,9 @@ class Barrier:
         spent = measures.complementarity < 1e-13 * max(abs(measures.objective), 1.0)
         return spent or own.idle_iterations > self.options.patience
 
-    def _is_due(self, measures: Measures, session: Session) -> bool:
+    def _is_due(self, measures: Measures, solve: DistributedSolve) -> bool:
         own, options = self._progress, self.options
-        size = max(abs(measures.objective), 1e-6 * self._context.board.money / session.units.cost)
+        size = max(abs(measures.objective), 1e-6 * self._context.board.money / solve.units.cost)
         return (
             measures.complementarity < own.certified_at / options.certify_ratio
             or measures.complementarity < options.certify_within * self._wanted_gap() * size
@@ -160,21 +167,21 @@ class Barrier:
             or own.idle_iterations % 5 == 4
         )
 
-    def _certify(self, session: Session, measures: Measures) -> None:
+    def _certify(self, solve: DistributedSolve, measures: Measures) -> None:
         own = self._progress
         own.certified_at = measures.complementarity
-        if (plan := session.plan()) is not None:
+        if (plan := solve.plan()) is not None:
             self._take_plan(plan)
-        if own.upper == inf and session.proves_infeasible():
+        if own.upper == inf and solve.proves_infeasible():
             own.lower = inf
-        elif (bound := session.bound()) is not None and bound.value > own.lower:
+        elif (bound := solve.bound()) is not None and bound.value > own.lower:
             own.lower = bound.value
-            if self._stage is Stage.RELAXED:
+            if self._stage is BarrierStage.RELAXED:
                 self._take_cuts(bound)
-        if self._stage is Stage.RELAXED:
+        if self._stage is BarrierStage.RELAXED:
             self._context.board.prove(own.lower)
 
-    def _take_plan(self, plan: Plan) -> None:
+    def _take_plan(self, plan: FeasiblePlan) -> None:
         """The point is not tidied, since its costs would not hold once it is rounded."""
         context, problem = self._context, self._context.problem
         point, blocks = plan.point, problem.blocks
@@ -193,10 +200,10 @@ class Barrier:
         trial = context.judge(Query(point), priced)
         if trial.feasible and trial.cost < self._progress.upper:
             self._progress.upper = trial.cost
-            if self._stage is Stage.RELAXED:
+            if self._stage is BarrierStage.RELAXED:
                 context.board.posts[START] = trial.point
 
-    def _take_cuts(self, bound: Bound) -> None:
+    def _take_cuts(self, bound: CertifiedBound) -> None:
         problem, cuts = self._context.problem, bound.weighted_cuts
         self._context.board.cuts.add(_unweighted(problem, cuts))
 
@@ -205,16 +212,16 @@ class Barrier:
         context, stage = self._context, self._stage
         if context.board.closed or context.board.lower == inf:
             return ""
-        if self._session is not None:
-            self._session.close()
-        has_plan, self._session = self._progress.upper < inf, None
+        if self._solve is not None:
+            self._solve.close()
+        has_plan, self._solve = self._progress.upper < inf, None
         rounding = context.problem.whole.any() and START in context.board.posts
-        self._progress, self._stage = Progress(), Stage.FINISHED
-        if rounding and (stage is Stage.RELAXED or not has_plan):
-            self._stage = Stage(stage + 1)
-        if self._stage is not Stage.FINISHED:
+        self._progress, self._stage = SolveProgress(), BarrierStage.FINISHED
+        if rounding and (stage is BarrierStage.RELAXED or not has_plan):
+            self._stage = BarrierStage(stage + 1)
+        if self._stage is not BarrierStage.FINISHED:
             return ""
-        return failure if failure and stage is Stage.RELAXED else "the relaxation is solved"
+        return failure if failure and stage is BarrierStage.RELAXED else "the relaxation is solved"
 
 
 def _unweighted(problem: Problem, cuts: Cuts) -> Cuts:

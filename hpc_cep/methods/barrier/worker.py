@@ -15,7 +15,7 @@ from hpc_cep.solvers.barrier.cholesky import Orderings
 from hpc_cep.solvers.barrier.linking import LinkingRows
 from hpc_cep.solvers.barrier.newton import NewtonSystem, PrimalDual
 from hpc_cep.solvers.barrier.path import CentralPath, Measures, PathOptions, starting_point
-from hpc_cep.solvers.barrier.presolve import StandardForm, Units
+from hpc_cep.solvers.barrier.presolve import PresolvedForm, Units
 from hpc_cep.solvers.barrier.stack import Stack
 from hpc_cep.solvers.dissection import Piece
 from hpc_cep.solvers.fronts import Alone
@@ -26,7 +26,7 @@ _STACK_COLUMNS = 50_000
 
 
 @dataclass(frozen=True)
-class Built:
+class BuiltBlocks:
     """The size of a rank's standard form, and its bearing on the linking variables."""
 
     variables: int
@@ -46,7 +46,7 @@ class BarrierWorker:
         self._problem: Problem = host.services["problem"]
         self._stacks: list[Stack] = []
 
-    def build(self, blocks: range, box: Floats, units: Units, seconds: float) -> Built | None:
+    def build(self, blocks: range, box: Floats, units: Units, seconds: float) -> BuiltBlocks | None:
         """Presolve and analyse these blocks, unless the time runs out."""
         deadline, orderings = self._host.deadline(seconds), Orderings()
         waiting, implied, self._stacks = list[BlockProgram](), box, []
@@ -55,10 +55,10 @@ class BarrierWorker:
                 return None
             waiting.append(block_program(self._problem.instance(block), self._problem))
             if block == blocks[-1] or sum(len(b.program.cost) for b in waiting) >= _STACK_COLUMNS:
-                form, waiting = StandardForm(waiting, box, units), []
+                form, waiting = PresolvedForm(waiting, box, units), []
                 implied = narrowest([implied, form.implied_box])
                 self._stacks.append(Stack(form, orderings))
-        return Built(
+        return BuiltBlocks(
             variables=sum(len(stack.cost) for stack in self._stacks),
             rows=sum(len(stack.rhs) for stack in self._stacks),
             link_counts=np.concatenate([np.diff(stack.link_start) for stack in self._stacks]),
@@ -98,7 +98,7 @@ class BarrierWorker:
         found = certificates.feasible_point(self._path, unit)
         return None if found is None else (found.y, found.costs)
 
-    def lower_bound(self) -> certificates.Lagrangian | None:
+    def lower_bound(self) -> certificates.DualBound | None:
         return certificates.lower_bound(self._path)
 
     def proves_infeasible(self, unit: float) -> bool:

@@ -50,7 +50,7 @@ class Planes:
 
 
 @dataclass(frozen=True)
-class Lagrangian:
+class DualBound:
     """The Lagrangian's minimum over all finite bounds, with the variables' values for the others.
 
     Of the reduced costs that point at an infinite bound, `worst_open` is the largest, and
@@ -89,7 +89,7 @@ def feasible_point(path: CentralPath, unit: float) -> FeasiblePoint | None:
     return None
 
 
-def lower_bound(path: CentralPath) -> Lagrangian | None:
+def lower_bound(path: CentralPath) -> DualBound | None:
     """The Lagrangian at the iterate's duals, once those are moved onto the dual equations."""
     system, point, step = path.system, path.point.copy(), path.point.like()
     residuals, before = system.no_residuals(), np.inf
@@ -122,7 +122,7 @@ def proves_infeasible(path: CentralPath, unit: float) -> bool:
 
 def lagrangian(
     system: NewtonSystem, primal: PrimalDual, duals: PrimalDual, cost_share: float
-) -> Lagrangian:
+) -> DualBound:
     """It needs the rows' duals only, and is valid for any. Squares are linearised at `primal`."""
     linking, program = system.linking, system.linking.program
     intercepts, slopes, worst, total, magnitude = [], [], 0.0, 0.0, 0.0
@@ -165,7 +165,7 @@ def lagrangian(
         np.concatenate(slopes),
     )
     value, total, magnitude = system.sums(value, total, magnitude).tolist()
-    return Lagrangian(value, float(system.maxima(worst)[0]), total, magnitude, planes)
+    return DualBound(value, float(system.maxima(worst)[0]), total, magnitude, planes)
 
 
 def _contradiction(system: NewtonSystem) -> float:

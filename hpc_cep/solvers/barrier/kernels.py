@@ -11,7 +11,7 @@ from hpc_cep.arrays import Floats, Ints
 from hpc_cep.solvers.barrier.compiled import Indices, SparseRows, compiled
 
 
-class Entries(NamedTuple):
+class Triplets(NamedTuple):
     """A matrix as a list of entries. With rows of one or two entries, this is the quickest."""
 
     row: Indices

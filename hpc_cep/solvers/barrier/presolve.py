@@ -38,7 +38,7 @@ class _Substitution:
     among: Ints
 
 
-class StandardForm:
+class PresolvedForm:
     """Blocks as one block-diagonal program, in which each block has its own copy v = y[links].
 
         minimise    offset + link_cost·v + cost·x + quadratic·x²

@@ -11,7 +11,7 @@ from hpc_cep.solvers.barrier.cholesky import Orderings
 from hpc_cep.solvers.barrier.linking import LinkingRows, elimination_tree
 from hpc_cep.solvers.barrier.newton import NewtonSystem
 from hpc_cep.solvers.barrier.path import CentralPath, PathOptions, starting_point
-from hpc_cep.solvers.barrier.presolve import StandardForm, Units
+from hpc_cep.solvers.barrier.presolve import PresolvedForm, Units
 from hpc_cep.solvers.barrier.stack import Stack
 from hpc_cep.solvers.clock import Deadline
 from hpc_cep.solvers.fronts import Alone
@@ -31,7 +31,7 @@ def solve(
     coupling = sparse.csr_array((len(program.row_lower), 0))
     squares = np.zeros(len(program.cost)) if program.quadratic is None else program.quadratic
     block = BlockProgram(replace(program, quadratic=squares), coupling, none, nothing)
-    form = StandardForm([block], np.empty((2, 0)), replace(units, linking=nothing))
+    form = PresolvedForm([block], np.empty((2, 0)), replace(units, linking=nothing))
     unlinked = Program(nothing, sparse.csr_array((0, 0)), nothing, nothing, nothing, nothing)
     tree = elimination_tree(unlinked, 0, sparse.csr_array((1, 0)), np.zeros(1, int))
     linking = LinkingRows(unlinked, tree.pieces[0], tree.spanning, Alone())

@@ -15,8 +15,8 @@ from scipy.linalg import blas
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.solvers.barrier import cholesky, kernels
 from hpc_cep.solvers.barrier.compiled import SparseRows, indices, sparse_rows
-from hpc_cep.solvers.barrier.kernels import Entries, MovingBounds
-from hpc_cep.solvers.barrier.presolve import StandardForm
+from hpc_cep.solvers.barrier.kernels import MovingBounds, Triplets
+from hpc_cep.solvers.barrier.presolve import PresolvedForm
 
 
 class Stack:
@@ -26,7 +26,7 @@ class Stack:
     variables, rows and links begin.
     """
 
-    def __init__(self, form: StandardForm, orderings: cholesky.Orderings) -> None:
+    def __init__(self, form: PresolvedForm, orderings: cholesky.Orderings) -> None:
         edges = np.arange(len(form.offset) + 1)
         self.column_start, self.row_start, self.link_start = (
             np.searchsorted(block, edges)
@@ -41,9 +41,9 @@ class Stack:
         self._rows = sparse_rows(form.matrix)
         self._columns = sparse_rows(sparse.csr_array(form.matrix.T))
         variable = np.repeat(np.arange(len(self.cost)), np.diff(self._columns.start))
-        self.matrix = Entries(self._columns.column, indices(variable), self._columns.value)
+        self.matrix = Triplets(self._columns.column, indices(variable), self._columns.value)
         coupling = form.coupling.tocoo()
-        self.coupling = Entries(indices(coupling.row), indices(coupling.col), coupling.data)
+        self.coupling = Triplets(indices(coupling.row), indices(coupling.col), coupling.data)
         both = sparse.csr_array(form.on_lower + 1j * form.on_upper)
         both.sort_indices()
         moves = both.tocoo()
@@ -54,7 +54,7 @@ class Stack:
         self._lay_out_border(form)
         self._scaling = np.empty(len(self.cost))
 
-    def _lay_out_border(self, form: StandardForm) -> None:
+    def _lay_out_border(self, form: PresolvedForm) -> None:
         """An entry of K is `_factors` times an entry of `_follows`, whose last one stays 1."""
         count = len(self.moving.link)
         through = sparse.csc_array(form.matrix)[:, self.moving.variable.astype(int)].tocoo()
@@ -64,7 +64,7 @@ class Stack:
         self._source = np.r_[through.col, np.full(len(self.coupling.row), count)][order]
         self._factors = np.r_[through.data, self.coupling.value][order]
         self._follows = np.ones(count + 1)
-        self._k = Entries(indices(row), indices(link), np.empty(len(row)))
+        self._k = Triplets(indices(row), indices(link), np.empty(len(row)))
         self._k_by_block = SparseRows(
             indices(np.searchsorted(row, np.arange(len(self.rhs) + 1))),
             indices(link - self.link_start[form.link_block[link]]),

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Floats
-from hpc_cep.methods.barrier.worker import BarrierWorker, Built, narrowest
+from hpc_cep.methods.barrier.worker import BarrierWorker, BuiltBlocks, narrowest
 from hpc_cep.parallel.board import State
 from hpc_cep.parallel.team import Call, Team
 from hpc_cep.solve.cuts import Cuts
@@ -24,7 +24,7 @@ _WIDEST_FRONT = 10_000
 
 
 @dataclass(frozen=True)
-class Plan:
+class FeasiblePlan:
     """A point, and what each block can be operated for there, weighted as in the objective."""
 
     point: Floats
@@ -32,7 +32,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Bound:
+class CertifiedBound:
     """A proven lower bound within the box, and the cut for each block that it is made of.
 
     The cuts are weighted as in the objective. They hold only where the box's fixed values do.
@@ -42,7 +42,7 @@ class Bound:
     weighted_cuts: Cuts
 
 
-class Session:
+class DistributedSolve:
     """The problem within `box`, with all integrality relaxed. Call `build`, and then `start`."""
 
     def __init__(self, team: Team, problem: Problem, box: Box, options: PathOptions) -> None:
@@ -53,7 +53,7 @@ class Session:
             replace(problem.first, lower=box.lower, upper=box.upper)
         )
         self.units = problem.barrier_units
-        self._built: list[Built] = []
+        self._built: list[BuiltBlocks] = []
 
     def build(self, deadline: Deadline) -> bool:
         """Have each rank presolve its blocks, and say whether there was time for that."""
@@ -99,14 +99,14 @@ class Session:
         """Take one step, unless the time runs out."""
         return self._everywhere("advance", deadline.seconds)[0]
 
-    def plan(self) -> Plan | None:
+    def plan(self) -> FeasiblePlan | None:
         """A feasible point close to the iterate, if there is one."""
         if (found := self._everywhere("feasible_point", self.units.variable))[0] is None:
             return None
         costs = np.concatenate([own for _, own in found])
-        return Plan(found[0][0] * self.units.linking, costs * self.units.cost)
+        return FeasiblePlan(found[0][0] * self.units.linking, costs * self.units.cost)
 
-    def bound(self) -> Bound | None:
+    def bound(self) -> CertifiedBound | None:
         """The Lagrangian bound of duals close to the iterate's, if they give a finite one."""
         if (found := self._everywhere("lower_bound"))[0] is None:
             return None
@@ -124,7 +124,7 @@ class Session:
             slope=sparse.vstack(parts, format="csr"),
             wall=np.zeros(problem.blocks, bool),
         )
-        return Bound(found[0].value * units.cost, cuts)
+        return CertifiedBound(found[0].value * units.cost, cuts)
 
     def proves_infeasible(self) -> bool:
         """Whether arithmetic confirms that the box has no feasible point."""
