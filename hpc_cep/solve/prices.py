@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpc_cep.arrays import Floats
+from hpc_cep.solve import highs
 from hpc_cep.solve.block import PRICED_SHARE
 from hpc_cep.solve.commitment import fixed
 from hpc_cep.solve.extensive import extensive_form
@@ -43,7 +44,11 @@ def joint_prices(problem: Problem, point: Floats, commitment: Floats) -> list[Fl
     program = replace(
         program, row_lower=share * program.row_lower, row_upper=share * program.row_upper
     )
-    if (duals := solve(program, deadline=NO_DEADLINE.within(_MOST_SECONDS)).row_dual) is None:
+    deadline, duals = NO_DEADLINE.within(_MOST_SECONDS), None
+    if not (program.is_quadratic or program.is_conic):
+        # With the plan fixed, the simplex method is twice as quick as an interior-point one.
+        duals = highs.try_once(program, deadline).row_dual
+    if duals is None and (duals := solve(program, deadline=deadline).row_dual) is None:
         return None
     return [
         instance.shape.at_buses(duals[start:]) * form.money / problem.weight[instance.block]
