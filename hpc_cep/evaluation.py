@@ -168,7 +168,8 @@ class _Evaluation:
 
     def _solve(self, case: Case, folder: Path, heading: str) -> Summary | None:
         study, problem = self._study, Problem(case, self._study.solve.block_steps)
-        settings = study.solve.model_copy(update={"method": choice.best(problem)[0]})
+        method, _ = choice.best(problem, study.solve)
+        settings = study.solve.model_copy(update={"method": method})
         stale = (folder / names.CASE).exists()
         if stale and case_digest(read_stored(folder / names.CASE).case) != case_digest(case):
             raise InputError(f"{folder}: it holds a run of another study; choose another --out")

@@ -109,7 +109,7 @@ class Invocation:
         gap = gap if asked is None else _START_GAP * asked
         if is_finished(folder, gap):
             return known
-        method = choice.best(Problem(study.case, study.solve.block_steps))[0]
+        method = choice.best(Problem(study.case, study.solve.block_steps), study.solve)[0]
         own = {"method": method, "gap": gap, "max_iterations": None}
         study, now = replace(study, solve=study.solve.model_copy(update=own)), time.monotonic()
         if isfinite(self.limits.ends) and method != "extensive":  # which cannot go on from a stop

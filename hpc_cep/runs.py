@@ -56,7 +56,7 @@ def check(path: Path, overrides: Sequence[str]) -> list[str]:
     lines = [f"{path} is valid.", *(f"Note: {note}" for note in study.case.notes)]
     lines += [*describe.case_lines(problem), f"Method: {method}: {reason}."]
     if study.solve.method != "auto":
-        best, reason = choice.best(problem)
+        best, reason = choice.best(problem, study.solve)
         lines.append(f"`auto` would pick {best}: {reason}.")
     return [*lines, *sizing.rank_lines(problem, method, spokes)]
 

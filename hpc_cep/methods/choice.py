@@ -73,12 +73,10 @@ def hub(method: str, case: Case) -> type[Hub]:
 
 def relaxation(problem: Problem, settings: SolveSettings, ranks: int) -> Relaxation | None:
     """When the barrier method takes the place of a method's own hub, if it ever does."""
-    if settings.method == "barrier":
-        return Relaxation(BarrierHub, lambda _: True)
     cuts_alone = settings.relaxation == "cuts" or _beyond_barrier(problem)
-    if settings.method not in ("benders", "ph") or cuts_alone:
+    if settings.method != "barrier" and (settings.method not in ("benders", "ph") or cuts_alone):
         return None
-    if settings.relaxation == "barrier":
+    if "barrier" in (settings.method, settings.relaxation):
         return Relaxation(BarrierHub, lambda _: True)
     if not _barrier_fits(problem, settings, ranks):
         return None
@@ -99,7 +97,10 @@ def relaxation(problem: Problem, settings: SolveSettings, ranks: int) -> Relaxat
 
 
 def _barrier_fits(problem: Problem, settings: SolveSettings, ranks: int) -> bool:
-    """Without `solve.rank_memory_mb`, the ranks on a machine like this one share its memory."""
+    """Whether the barrier method's estimated memory is within each rank's budget.
+
+    Without `solve.rank_memory_mb`, the ranks on a machine like this one share its memory.
+    """
     machine_mb = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**20
     budget_mb = settings.rank_memory_mb or 0.8 * machine_mb / min(ranks, os.cpu_count() or 1)
     shared_mb = work.barrier_mb(problem) / min(ranks, problem.blocks)
@@ -120,15 +121,8 @@ def _is_stuck(board: Board, patience: int) -> bool:
 def choose(problem: Problem, settings: SolveSettings) -> tuple[str, str]:
     """The method to use and why. Raises if the settings cannot solve the study."""
     require_solver(settings)
-    method, reason = best(problem) if settings.method == "auto" else (settings.method, "as asked")
-    if (
-        method == "barrier"
-        and settings.method == "auto"
-        and not _barrier_fits(problem, settings, 1)
-    ):
-        method, reason = "benders", "the barrier method needs more memory than one rank has"
-    if method == "barrier" and (settings.method, settings.relaxation) == ("auto", "cuts"):
-        method, reason = "benders", "solve.relaxation asks for cuts"
+    asked = settings.method != "auto"
+    method, reason = (settings.method, "as asked") if asked else best(problem, settings)
     if settings.relaxation != "auto":
         _require_relaxation(problem, settings, method)
     if problem.case.settings.outages_in_turn and any(len(p.windows) > 1 for p in parts(problem)):
@@ -234,7 +228,7 @@ def require_solver(settings: SolveSettings) -> None:
         named.require(settings.solver)
 
 
-def best(problem: Problem) -> tuple[str, str]:
+def best(problem: Problem, settings: SolveSettings) -> tuple[str, str]:
     """What `auto` picks, and why."""
     size = work.operating_size(problem)
     if has_market(problem.case):
@@ -256,7 +250,7 @@ def best(problem: Problem) -> tuple[str, str]:
     if not _beyond_tree_search(problem) and size > _SMALL_WITH_INTEGERS:
         return "mcts", "the plan is a choice of sites, and the steps are independent"
     if not (problem.whole.any() or problem.commits):
-        return _least_work(problem)
+        return _least_work(problem, settings)
     if work.extensive_size(problem) <= _SMALL_WITH_INTEGERS:
         return "extensive", f"with about {size:,} operating decisions, one solver call is quickest"
     if problem.blocks == 1:
@@ -267,14 +261,18 @@ def best(problem: Problem) -> tuple[str, str]:
     )
 
 
-def _least_work(problem: Problem) -> tuple[str, str]:
-    """For a convex problem. Cuts count only where there are several blocks to spread."""
+def _least_work(problem: Problem, settings: SolveSettings) -> tuple[str, str]:
+    """The method with the least estimated work on a convex problem, among those that may run."""
     seconds = {"extensive": work.extensive_seconds(problem)}
     slow = seconds["extensive"] > _QUICK_SECONDS
+    if slow and problem.blocks > 1:  # cuts need several blocks to spread
+        if settings.relaxation == "cuts":
+            return "benders", "solve.relaxation asks for cuts"
+        if not _barrier_fits(problem, settings, 1):
+            return "benders", "the barrier method needs more memory than one rank has"
+        seconds["benders"] = work.cut_seconds(problem)
     if slow and not _beyond_barrier(problem):
         seconds["barrier"] = work.barrier_seconds(problem)
-    if slow and problem.blocks > 1:
-        seconds["benders"] = work.cut_seconds(problem)
     first, *others = sorted(seconds, key=seconds.__getitem__)
     size = f"on about {work.operating_size(problem):,} operating decisions"
     if first == "extensive":

@@ -66,8 +66,7 @@ def _by_piqp(program: Program, settings: dict[str, float]) -> Solution:
 def _is_close(program: Program, found: Solution) -> bool:
     """On a nearly degenerate program, PIQP may come to rest just short of its tolerance."""
     assert found.x is not None
-    activity, objective = program.matrix @ found.x, program.objective(found.x)
-    over = np.maximum(program.row_lower - activity, activity - program.row_upper).max(initial=0)
+    over, objective = program.row_violation(found.x), program.objective(found.x)
     return bool(over <= _CLOSE and objective - found.bound <= PROVEN_GAP * abs(objective))
 
 

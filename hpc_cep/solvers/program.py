@@ -45,7 +45,7 @@ class Program:
         return self.whole is not None and bool(self.whole.any())
 
     def times(self, factor: float) -> "Program":
-        """With its objective multiplied by this."""
+        """The same program, with its objective multiplied by `factor`."""
         squares = None if self.quadratic is None else factor * self.quadratic
         return replace(
             self, cost=factor * self.cost, quadratic=squares, offset=factor * self.offset
@@ -54,6 +54,12 @@ class Program:
     def objective(self, x: Floats) -> float:
         squares = 0.0 if self.quadratic is None else self.quadratic @ x**2
         return float(self.offset + self.cost @ x + squares)
+
+    def row_violation(self, x: Floats) -> float:
+        """The most by which `x` breaks a row."""
+        activity = self.matrix @ x
+        beyond = np.maximum(self.row_lower - activity, activity - self.row_upper)
+        return float(beyond.max(initial=0))
 
 
 @dataclass(frozen=True)

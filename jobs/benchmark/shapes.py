@@ -16,6 +16,8 @@ SMALL = "europe-37.nc", "europe-20-week.nc", "texas-7.nc", "two-bus-year.nc", "b
 REAL = *LONG, *SMALL
 # On a small network, we may take this much longer than PyPSA.
 START_UP_SECONDS = 3.0
+# HiPO ends without crossover, so its objective is only this close, in relative terms.
+_PEER_TOLERANCE = 1e-7
 
 
 def against_pypsa(bench: Bench, networks: Path | None) -> str:
@@ -45,7 +47,7 @@ def by_benders(bench: Bench) -> str:
     rows = []
     for case in USUAL:
         peer, ours = bench.pypsa(case), bench.ours(case, 0.01, "benders")
-        require_bracket(case.name, ours, peer)
+        require_bracket(case.name, ours, peer, _PEER_TOLERANCE)
         met = verdict(ours.finished and ours.seconds <= peer.seconds)
         rows.append((_label(case), took(ours), took(peer), f"no slower: {met}"))
     return table(("Case", "`benders` to 1%", "PyPSA, to optimality", "Target"), rows)
@@ -80,7 +82,7 @@ def _real(bench: Bench, networks: Path) -> Iterator[Row]:
 def _row(bench: Bench, label: str, case: Input, peer: Run, target: str) -> Row:
     ours, fine = bench.ours(case, GAP), bench.ours(case, FINE_GAP)
     for run in (ours, fine):
-        require_bracket(label, run, peer)
+        require_bracket(label, run, peer, _PEER_TOLERANCE)
     ratio = f"{'' if peer.finished else 'more than '}{peer.seconds / ours.seconds:.1f}×"
     return label, f"`{ours.method}`", took(ours), took(fine, False), took(peer), ratio, target
 

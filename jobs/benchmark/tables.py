@@ -26,9 +26,9 @@ def verdict(met: bool) -> str:
     return "met" if met else "**missed**"
 
 
-def require_bracket(label: str, ours: Run, peer: Run) -> None:
-    """Stop unless our bounds hold the peer's optimum, to the peer's own tolerance."""
+def require_bracket(label: str, ours: Run, peer: Run, tolerance: float = 0.0) -> None:
+    """Stop unless our bounds hold the peer's optimum, within this relative tolerance."""
     if peer.objective is not None:
-        room = 1e-7 * abs(peer.objective)
+        room = tolerance * abs(peer.objective)
         if not ours.lower_bound - room <= peer.objective <= ours.objective + room:
             raise SystemExit(f"{label}: our bounds do not bracket the optimum {peer.objective}")

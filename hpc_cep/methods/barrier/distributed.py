@@ -86,8 +86,7 @@ class DistributedSolve:
         tree = elimination_tree(program, problem.plan_size, self._touches(), self.rank_of_block)
         if tree.widest_front + problem.plan_size > _WIDEST_FRONT:
             return None
-        fresh = [np.zeros(problem.width)] * self.ranks
-        starts = fresh if saved is None else self._split(saved)
+        starts = [None] * self.ranks if saved is None else self._split(saved)
         common = program, tree.spanning, self._options
         calls = [
             Call(piece.number, _SERVICE, "start", (piece, own, *common))

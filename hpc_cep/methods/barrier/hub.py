@@ -29,11 +29,11 @@ class BarrierOptions:
     certify_ratio: float = 4.0
     """A plan and a bound are sought whenever complementarity has fallen by this factor."""
     certify_within: float = 1.5
-    """They are also sought in every iteration once it is within this factor of the gap."""
+    """Both are sought in every iteration once complementarity is within this factor of the gap."""
     feasible_within: float = 1e-3
     """While there is no plan, one is sought in every iteration with a smaller primal residual."""
     patience: int = 25
-    """It gives up after this many iterations in which neither residual nor gap falls by a tenth."""
+    """The method gives up after so many iterations with neither residual nor gap a tenth lower."""
     relaxed_share: float = 0.1
     """With whole units, each solve goes on to this share of the gap."""
 
@@ -43,7 +43,7 @@ class BarrierStage(IntEnum):
     ROUNDED = 1
     """Whole units are fixed at the relaxation's, rounded."""
     ROUNDED_UP = 2
-    """That plan could not be operated, so they are all rounded up."""
+    """The rounded plan could not be operated, so all whole units are rounded up."""
     FINISHED = 3
 
 
@@ -60,7 +60,10 @@ class SolveProgress:
 
 
 class BarrierHub:
-    """It leaves its best point in the post `START`, and its cuts, for a hub that follows it."""
+    """The hub of the barrier method, which takes one Newton step in each iteration.
+
+    It leaves its best point in the post `START`, and its cuts, for a hub that follows it.
+    """
 
     spreads: ClassVar = Work.BLOCKS
     options: ClassVar = BarrierOptions()
@@ -182,7 +185,7 @@ class BarrierHub:
             self._context.board.prove(own.lower)
 
     def _take_plan(self, plan: FeasiblePlan) -> None:
-        """The point is not tidied, since its costs would not hold once it is rounded."""
+        """Offer the plan as an incumbent, untidied, since its costs would not hold once rounded."""
         context, problem = self._context, self._context.problem
         point, blocks = plan.point, problem.blocks
         # A block that has no weight in the objective is known only to stay within its spending.

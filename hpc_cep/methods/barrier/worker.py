@@ -69,15 +69,15 @@ class BarrierWorker:
     def start(
         self,
         piece: Piece,
-        start: PrimalDual | Floats,
+        start: PrimalDual | None,
         program: Program,
         spanning: Ints,
         options: PathOptions,
     ) -> Measures:
-        """Begin at a saved iterate, laid out as by `iterate`, or else near these linking values."""
+        """Begin at a saved iterate, laid out as by `iterate`, or else afresh."""
         linking = LinkingRows(program, piece, spanning, self._peers)
         system = NewtonSystem(self._stacks, linking, self._peers)
-        if isinstance(start, PrimalDual):
+        if start is not None:
             point = system.zeros()
             point.x[:], point.y[:], point.row_dual[:] = start.x, start.y, start.row_dual
             for own, saved in ((point.slack, start.slack), (point.dual, start.dual)):
@@ -85,7 +85,7 @@ class BarrierWorker:
                 for by_stack, by_side in _bound_views(system, own, saved):
                     by_stack[:] = by_side
         else:
-            point = starting_point(system, start, options)
+            point = starting_point(system, options)
         self._path = CentralPath(system, point, options)
         return self._path.measures
 

@@ -121,9 +121,7 @@ class Elastic:
 
 def _has_drifted(program: Program, x: Floats) -> bool:
     """Over hundreds of warm solves, HiGHS's updated values can come to miss the rows."""
-    activity = program.matrix @ x
-    over = np.maximum(program.row_lower - activity, activity - program.row_upper)
-    return bool(over.max(initial=0) > _DRIFT) and not program.is_conic
+    return program.row_violation(x) > _DRIFT and not program.is_conic
 
 
 def _within(resident: Resident, lower: Floats, upper: Floats) -> Resident:

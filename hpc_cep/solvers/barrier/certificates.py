@@ -79,7 +79,8 @@ def feasible_point(path: CentralPath, unit: float) -> FeasiblePoint | None:
         y = point.y.clip(program.lower, program.upper)
         x = point.x.copy()
         checked = [_clipped(own, x[own.variables], y) for own in system.segments]
-        own_error = max(system.linking.violation(y), *(error for error, _ in checked))
+        errors = (error for error, _ in checked)
+        own_error = max(system.linking.program.row_violation(y), *errors)
         error, outside = system.maxima(own_error, -point.slack.min(initial=0))
         if error <= tolerance:
             return FeasiblePoint(x, y, np.concatenate([costs for _, costs in checked]))

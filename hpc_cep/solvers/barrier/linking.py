@@ -9,7 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Floats, Ints
-from hpc_cep.solvers.barrier.presolve import Units, activity_range, power_of_two, row_maxima
+from hpc_cep.solvers.barrier.presolve import (
+    Units,
+    activity_range,
+    divided,
+    narrow,
+    power_of_two,
+    row_maxima,
+)
 from hpc_cep.solvers.dissection import Dissection, Piece, dissect
 from hpc_cep.solvers.fronts import Fronts, Peers
 from hpc_cep.solvers.program import Program
@@ -31,10 +38,7 @@ def with_implied_values(program: Program, implied_box: Floats | None = None) -> 
     row_lower, row_upper = program.row_lower - taken, program.row_upper - taken
     rows = np.flatnonzero(np.diff(free.indptr) == 1)
     columns, factor = free.indices[free.indptr[rows]], free.data[free.indptr[rows]]
-    sides = row_lower[rows], row_upper[rows]
-    lower, upper = np.where(factor > 0, sides, sides[::-1]) / factor
-    np.maximum.at(box[0], columns, lower)
-    np.minimum.at(box[1], columns, upper)
+    narrow(box[0], box[1], columns, divided(row_lower[rows], row_upper[rows], factor))
     value = np.where(box[0] == box[1], box[0], np.nan)
     least, most = activity_range(free, *box)
     for sign, forced in ((1, least == row_upper), (-1, most == row_lower)):
@@ -101,12 +105,6 @@ class LinkingRows:
 
     def activity(self, y: Floats) -> Floats:
         return np.r_[self.program.matrix @ y, y]
-
-    def violation(self, y: Floats) -> float:
-        """The most by which `y` breaks a row."""
-        program, activity = self.program, self.program.matrix @ y
-        beyond = np.maximum(program.row_lower - activity, activity - program.row_upper)
-        return float(beyond.max(initial=0))
 
     def by_activity(self, on_sides: Floats, on_equations: Floats) -> Floats:
         """Values on inequalities and on equations, summed for each activity."""

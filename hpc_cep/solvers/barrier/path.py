@@ -16,16 +16,19 @@ Pair = tuple[float, float]
 
 @dataclass(frozen=True)
 class PathOptions:
-    """All is in the scaled program, where a typical variable and a typical cost are near 1."""
+    """The constants of the path-following iteration.
+
+    They apply to the scaled program, in which a typical variable and a typical cost are near 1.
+    """
 
     primal_regularisation: float = 1e-10
     dual_regularisation: float = 1e-10
     start_slack: float = 2.0
     start_product: float = 300.0
-    """Of each slack and its dual. So high a start builds ample capacity, and is feasible in a few
-    steps. That costs some iterations, and gives a run that is stopped early a plan."""
+    """The product of each slack and its dual at the start. A high one builds ample capacity, and is
+    feasible in a few steps. That costs some iterations, and gives an early stop a plan."""
     step_share: float = 0.95
-    """Of the way to the nearest bound."""
+    """The share of the way to the nearest bound that a step takes."""
     most_centring: float = 0.5
     correctors: int = 3
     """The most centrality correctors in one iteration. Each aims `reach` further than the step
@@ -36,7 +39,7 @@ class PathOptions:
     weights: int = 6
     """How many weights are tried for each corrector."""
     least_weight: float = 0.4
-    """Of Mehrotra's corrector, which holds the centring term."""
+    """The least weight of Mehrotra's corrector, which holds the centring term."""
 
 
 @dataclass(frozen=True)
@@ -145,13 +148,13 @@ class CentralPath:
         )
 
 
-def starting_point(system: NewtonSystem, y: Floats, options: PathOptions) -> PrimalDual:
+def starting_point(system: NewtonSystem, options: PathOptions) -> PrimalDual:
     """A perfectly centred point with generous slacks, which need not meet any row.
 
     A variable that is far dearer than the rest, such as lost load, starts at its bound instead.
     """
     point, residuals, linking = system.zeros(), system.no_residuals(), system.linking
-    point.y[:] = y.clip(linking.program.lower, linking.program.upper)
+    point.y[:] = np.clip(0.0, linking.program.lower, linking.program.upper)
     floors = [*(own.stack.floor for own in system.segments), linking.floor]
     system.weight[:] = bounded = np.isfinite(np.concatenate(floors))
     system.primal_residuals(point, residuals)

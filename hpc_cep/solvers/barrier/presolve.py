@@ -145,18 +145,17 @@ class PresolvedForm:
         self.coupling, self.links = self.coupling[:, moving], self.links[moving]
         self.link_cost, self.link_block = self.link_cost[moving], self.link_block[moving]
 
-    def _singletons(self, among: Flags) -> tuple[Ints, Ints, Floats, Floats, Floats]:
+    def _singletons(self, among: Flags) -> tuple[Ints, Ints, Floats, Floats]:
         """The rows with one variable: row, column, coefficient, and the bounds that they give."""
         rows = np.flatnonzero(among & (_lengths(self.matrix) == 1))
         entry = self.matrix.indptr[rows]
-        factor, sides = self.matrix.data[entry], (self._row_lower[rows], self._row_upper[rows])
-        least, most = np.where(factor > 0, sides, sides[::-1]) / factor
-        return rows, self.matrix.indices[entry], factor, least, most
+        factor = self.matrix.data[entry]
+        bounds = divided(self._row_lower[rows], self._row_upper[rows], factor)
+        return rows, self.matrix.indices[entry], factor, bounds
 
     def _take_constant_bounds(self) -> None:
-        rows, columns, _, least, most = self._singletons(_lengths(self.coupling) == 0)
-        np.maximum.at(self.lower, columns, least)
-        np.minimum.at(self.upper, columns, most)
+        rows, columns, _, bounds = self._singletons(_lengths(self.coupling) == 0)
+        narrow(self.lower, self.upper, columns, bounds)
         self._drop_rows(rows)
 
     def _apply_forcing_rows(self) -> None:
@@ -173,11 +172,9 @@ class PresolvedForm:
         rows = np.flatnonzero(_lengths(self.coupling) == 1)
         entry, implied = self.coupling.indptr[rows], box.copy()
         least, most = activity_range(self.matrix[rows], self.lower, self.upper)
-        sides = self._row_lower[rows] - most, self._row_upper[rows] - least
         factor, link = self.coupling.data[entry], self.links[self.coupling.indices[entry]]
-        lower, upper = np.where(factor > 0, sides, sides[::-1]) / factor
-        np.maximum.at(implied[0], link, lower)
-        np.minimum.at(implied[1], link, upper)
+        bounds = divided(self._row_lower[rows] - most, self._row_upper[rows] - least, factor)
+        narrow(implied[0], implied[1], link, bounds)
         return implied
 
     def _drop_rows_that_hold_in(self, box: Floats) -> None:
@@ -189,7 +186,7 @@ class PresolvedForm:
     def _take_moving_bounds(self) -> None:
         """A row such as `output ≤ availability · capacity` becomes a bound on a side with none."""
         one_sided = np.isinf(self._row_lower) != np.isinf(self._row_upper)
-        rows, columns, factor, least, most = self._singletons(one_sided)
+        rows, columns, factor, (least, most) = self._singletons(one_sided)
         taken, slopes = [], []
         for bound, given in ((self.lower, least), (self.upper, most)):
             open_ended = np.flatnonzero(np.isfinite(given) & np.isinf(bound[columns]))
@@ -302,6 +299,17 @@ class PresolvedForm:
         self.cost = self.cost * column / units.cost
         self.quadratic = self.quadratic * column**2 / units.cost
         self.link_cost, self.offset = self.link_cost * link / units.cost, self.offset / units.cost
+
+
+def divided(lower: Floats, upper: Floats, factor: Floats) -> Floats:
+    """The lower and the upper bounds on x that follow from `lower ≤ factor · x ≤ upper`."""
+    return np.where(factor > 0, (lower, upper), (upper, lower)) / factor
+
+
+def narrow(lower: Floats, upper: Floats, columns: Ints, bounds: Floats) -> None:
+    """Tighten `lower` and `upper` in place, by `bounds` on these columns, which may repeat."""
+    np.maximum.at(lower, columns, bounds[0])
+    np.minimum.at(upper, columns, bounds[1])
 
 
 def activity_range(matrix: sparse.csr_array, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:

@@ -36,7 +36,7 @@ def solve(
     tree = elimination_tree(unlinked, 0, sparse.csr_array((1, 0)), np.zeros(1, int))
     linking = LinkingRows(unlinked, tree.pieces[0], tree.spanning, Alone())
     system, options = NewtonSystem([Stack(form, orderings)], linking, Alone()), PathOptions()
-    path = CentralPath(system, starting_point(system, nothing, options), options)
+    path = CentralPath(system, starting_point(system, options), options)
     best, lower, upper = None, -inf, inf
     for iteration in range(1, _MOST_ITERATIONS):
         if not path.advance(deadline):
