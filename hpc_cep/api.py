@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -9,6 +10,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from hpc_cep.arguments import naming_arguments
 from hpc_cep.errors import InputError
 
 if TYPE_CHECKING:
@@ -126,7 +128,8 @@ def load(path: Location, overrides: Keys | None = None) -> Study:
     from hpc_cep.formats.frames import override_texts
     from hpc_cep.formats.study import read_study
 
-    return Study(read_study(_path(path), override_texts(overrides or {})))
+    with naming_arguments():
+        return _announced(read_study(_path(path), override_texts(overrides or {})))
 
 
 def build(
@@ -147,8 +150,9 @@ def build(
 
     sections = {"model": model, "time": time, "routing": routing, "solve": solve}
     keys = {"base": base, "description": description, "changes": changes, **sections}
-    study = build_study(document_of(tables, profiles, keys), Path("build()"))
-    return Study(replace(study, source=""))
+    with naming_arguments():
+        study = build_study(document_of(tables, profiles, keys), Path("build()"))
+    return _announced(replace(study, source=""))
 
 
 def run(
@@ -180,7 +184,8 @@ def run(
             raise InputError(f"run takes a Study or a path, not a {type(study).__name__}")
         (runs.go_on if resume else runs.start)(team, asked, _path(out), limits)
 
-    together(lead)
+    with naming_arguments():
+        together(lead)
     return Result(out)
 
 
@@ -195,8 +200,19 @@ def resume(
     def lead(team: Team) -> None:
         runs.resume(team, _path(folder), runs.limits_of(team, began, gap, time_limit))
 
-    together(lead)
+    with naming_arguments():
+        together(lead)
     return Result(folder)
+
+
+def _announced(study: case.Study) -> Study:
+    """Log what the readers left out or assumed. Under a launcher, only the first rank does."""
+    from hpc_cep.case.cautions import said
+    from hpc_cep.parallel.launcher import launch
+
+    for note in () if launch().task else study.case.notes:
+        logging.getLogger(__name__).warning("%s", said(note))
+    return Study(study)
 
 
 def _path(given: object) -> Path:

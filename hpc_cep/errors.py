@@ -1,7 +1,8 @@
 """The failures a user can meet, each with its exit code."""
 
 import traceback
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 _MOST_SHOWN = 30
@@ -14,9 +15,10 @@ class RunError(Exception):
 
 
 class InputError(RunError):
-    """Bad input or usage."""
+    """Bad input or usage. If the message lists several faults, `faults` has each of them."""
 
     exit_code = 2
+    faults: Sequence[str] = ()
 
 
 class InfeasibleError(RunError):
@@ -59,7 +61,18 @@ def refuse(faults: list[str]) -> None:
         shown = faults[:_MOST_SHOWN]
         if len(faults) > _MOST_SHOWN:
             shown.append(f"and {len(faults) - _MOST_SHOWN} more")
-        raise InputError("\n  ".join([f"{len(faults)} faults in the input:", *shown]))
+        error = InputError("\n  ".join([f"{len(faults)} faults in the input:", *shown]))
+        error.faults = faults
+        raise error
+
+
+@contextmanager
+def gathering(faults: list[str]) -> Iterator[None]:
+    """Add an InputError to `faults` and carry on, so that a reader can report all that is wrong."""
+    try:
+        yield
+    except InputError as error:
+        faults.extend(error.faults or [str(error)])
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

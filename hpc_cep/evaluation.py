@@ -20,6 +20,7 @@ from hpc_cep.formats.study import read_study
 from hpc_cep.invocation import Invocation, holding, say
 from hpc_cep.methods import choice
 from hpc_cep.methods.pricing import Futures, Pricing
+from hpc_cep.model.policies import DELIVERY
 from hpc_cep.parallel.driver import Driver, Ending, Limits
 from hpc_cep.parallel.keeper import Keeper
 from hpc_cep.parallel.team import Team
@@ -124,7 +125,7 @@ class _Evaluation:
                 raise invocation.team.watch.stopped()
             if hub.done < 1:
                 raise RunError(f"the limit was reached at {hub.done:.0%}; go on with {_AGAIN}")
-        return Priced(case, plan.cost, futures, hub.measures, missed)
+        return Priced(case, problem.layout, plan.cost, futures, hub.measures, missed)
 
     def values(self, summary: Summary) -> Figures:
         """Each optimum lies between its bounds, which gives each value a proven range."""
@@ -142,7 +143,7 @@ class _Evaluation:
         case, folder = self._study.case, self._out / names.MEAN
         if self._solve(averaged(case), folder, "The plan for the mean scenario:") is None:
             return _unknown("the mean scenario has no plan")
-        futures = Futures(np.arange(case.count("scenarios")), None)
+        futures = Futures(np.arange(case.count("scenarios")), None, load_first=False)
         priced = self.price(case, folder / names.PLAN, futures, None)
         if priced.missed:
             return _unknown(f"unbounded, since with the mean scenario's plan {priced.missed[0]}")
@@ -228,7 +229,10 @@ def _opening(case: Case, futures: Futures) -> list[str]:
 
 
 def _own_limits(problem: Problem, point: Floats) -> list[str]:
-    broken = np.isin(problem.broken_rows(point), plan_rows(problem)).any()
+    carries = np.zeros(problem.width)
+    carries[: problem.plan_size] = [own.kind == DELIVERY for own in problem.layout.investments]
+    rows = np.intersect1d(problem.broken_rows(point), plan_rows(problem))
+    broken = (abs(problem.first.matrix[rows]) @ carries == 0).any()
     return ["the plan breaks a limit on capacity, or builds a plant's modes apart"] * bool(broken)
 
 

@@ -1,5 +1,6 @@
 """A run from its input to its files, as the leading rank sees it."""
 
+import logging
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,7 +8,8 @@ from math import inf
 from numbers import Real
 from pathlib import Path
 
-from hpc_cep.case.case import Study
+from hpc_cep.case.case import Case, Study
+from hpc_cep.case.cautions import said
 from hpc_cep.case.settings import METHODS
 from hpc_cep.errors import InputError
 from hpc_cep.files import copy_folder
@@ -21,8 +23,10 @@ from hpc_cep.parallel.team import Team
 from hpc_cep.results import describe, names, sizing
 from hpc_cep.results.reading import read_run
 from hpc_cep.results.summary import Summary
+from hpc_cep.results.waiting import showing_progress
 from hpc_cep.solve.problem import Problem
 
+log = logging.getLogger(__name__)
 _OWN_FILES = (
     names.CASE, *names.RESULTS, names.PROGRESS, names.RECORD, *names.SIDE_RUNS,
     checkpoint.CURRENT, checkpoint.PREVIOUS,
@@ -48,12 +52,19 @@ def solve_overrides(method: str | None, gap: float | None) -> list[str]:
 
 
 def check(path: Path, overrides: Sequence[str]) -> list[str]:
+    """What to say of an input that is valid. A long check shows its progress meanwhile."""
+    with showing_progress("checking"):
+        return _checked(path, overrides)
+
+
+def _checked(path: Path, overrides: Sequence[str]) -> list[str]:
     study = read_study(path, overrides)
+    log.debug("Cutting the study into blocks, and estimating its size.")
     problem = Problem(study.case, study.solve.block_steps)
     method, reason = choice.choose(problem, study.solve)
     spokes = {"ph": len(study.solve.spokes), "mcts": "cut" in study.solve.spokes}.get(method, 0)
     spokes += method == "benders" and problem.commits and "lagrangian" in study.solve.spokes
-    lines = [f"{path} is valid.", *(f"Note: {note}" for note in study.case.notes)]
+    lines = [f"{path} is valid.", *map(said, study.case.notes)]
     lines += [*describe.case_lines(problem), f"Method: {method}: {reason}."]
     if study.solve.method != "auto":
         best, reason = choice.best(problem, study.solve)
@@ -73,7 +84,7 @@ def start(
     method, reason = choice.choose(problem, study.solve)
     settled = {"method": method, "block_steps": problem.layout.block_steps}
     study = replace(study, solve=study.solve.model_copy(update=settled))
-    opening = [*(f"Note: {note}" for note in study.case.notes), *describe.case_lines(problem)]
+    opening = [*map(said, study.case.notes), *describe.case_lines(problem)]
     opening.append(f"Method: {method}: {reason}.")
     with holding(folder) as guard:
         _require_new(folder)
@@ -111,11 +122,17 @@ def require_same(asked: Study, stored: Study, folder: Path) -> None:
     free = {"gap"} | {key for key, value in asked.solve if value == "auto"}
     free |= {"block_steps"} if asked.solve.block_steps is None else set()
     settings = [study.solve.model_dump(exclude=free) for study in (asked, stored)]
-    if settings[0] != settings[1] or case_digest(asked.case) != case_digest(stored.case):
+    if settings[0] != settings[1] or _problem_digest(asked.case) != _problem_digest(stored.case):
         raise InputError(
             f"{folder}: it holds a run of another study or with other settings; go on with that "
             "by `hpc-cep resume`, or choose another --out"
         )
+
+
+def _problem_digest(case: Case) -> str:
+    """The digest without `limits.is_policy`, which only `evaluate` reads, and older runs lack."""
+    limits = case.tables["limits"].assign(is_policy=False)
+    return case_digest(replace(case, tables={**case.tables, "limits": limits}))
 
 
 def _without_gap(overrides: Sequence[str]) -> list[str]:

@@ -15,10 +15,21 @@ _AT_PEAK = {"generators": "availability", "storage": "max_discharge", "demand_si
 
 @dataclass(frozen=True)
 class Peak:
-    """The highest over all scenarios. `credits` are by table and row."""
+    """The highest demand over all scenarios, in its `scenario` and `step`.
+
+    `credits` are shares of capacity, by table and row. In `bus_mw`, a large load counts in full at
+    each of its sites.
+    """
 
     mw: float
     credits: dict[str, Floats]
+    scenario: int
+    step: int
+    bus_mw: Floats
+
+    def value(self, case: Case, table: str, column: str) -> Floats:
+        """A series column in the peak step, by row."""
+        return case.series(table, column, self.scenario, slice(self.step, self.step + 1))[0]
 
 
 def peaks(case: Case) -> list[Peak]:
@@ -28,21 +39,26 @@ def peaks(case: Case) -> list[Peak]:
     firm = firm * case.column("large_loads", "unit_mw") * case.column("large_loads", "units")
     found = []
     for year, steps in enumerate(case.derived(years).steps):
+        large = firm * present(case)[year]
         demand = np.array([
             case.series("loads", "demand_mw", s, steps).sum(axis=1)
             + case.series("shift_sites", "demand_mw", s, steps).sum(axis=1)
-            + case.series("large_loads", "utilisation", s, steps) @ (firm * present(case)[year])
+            + case.series("large_loads", "utilisation", s, steps) @ large
             for s in range(case.count("scenarios"))
         ])  # fmt: skip
         scenario, step = divmod(int(demand.argmax()), demand.shape[1])
-        at, credits = slice(steps.start + step, steps.start + step + 1), {}
-        for table, column in _AT_PEAK.items():
-            own, then = (
-                case.column(table, "capacity_credit"),
-                case.series(table, column, scenario, at),
+        bus_mw = np.zeros(case.count("buses"))
+        peak = Peak(float(demand.max()), {}, scenario, steps.start + step, bus_mw)
+        for table in ("loads", "shift_sites"):
+            np.add.at(
+                bus_mw, case.buses_of(table), peak.value(case, table, "demand_mw").clip(min=0)
             )
+        large = large * peak.value(case, "large_loads", "utilisation")
+        np.add.at(bus_mw, case.buses_of("sites"), large[case.positions("sites", "load")])
+        for table, column in _AT_PEAK.items():
+            own, then = case.column(table, "capacity_credit"), peak.value(case, table, column)
             if table == "generators":
                 then = (then * case.column(table, "injection")).clip(min=0) * leads(case)
-            credits[table] = np.where(np.isnan(own), then[0], own)
-        found.append(Peak(float(demand.max()), credits))
+            peak.credits[table] = np.where(np.isnan(own), then, own)
+        found.append(peak)
     return found

@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,8 @@ def number(cell: Any) -> float:
     if isinstance(cell, str) and _NUMBER.fullmatch(cell.strip()):
         return float(cell)
     if isinstance(cell, int | float | np.number) and not isinstance(cell, bool):
-        return float(cell)
+        with suppress(OverflowError):
+            return float(cell)
     raise ValueError(f"'{cell}' is not a number")
 
 

@@ -1,24 +1,30 @@
 """What must hold across cells, rows and tables. Each check yields its faults."""
 
+import logging
+from itertools import product
+
 import numpy as np
 
-from hpc_cep.arrays import Flags, Floats
+from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
 from hpc_cep.case.cells import range_fault
 from hpc_cep.case.curves import curves
+from hpc_cep.case.delays import DELAYED, delay_faults
 from hpc_cep.case.faults import Faults, place, where
 from hpc_cep.case.formula import Formula
 from hpc_cep.case.limit_checks import limit_faults
 from hpc_cep.case.market import market_faults
 from hpc_cep.case.network_checks import network_faults
-from hpc_cep.case.operation_checks import operation_faults
+from hpc_cep.case.operation_checks import is_given, operation_faults
 from hpc_cep.case.risk_checks import risk_faults
 from hpc_cep.case.schema import EXPANDABLE, TABLES
 from hpc_cep.case.year_checks import dating_faults, order_faults
-from hpc_cep.case.years import years
+from hpc_cep.case.years import varies_within_a_year
 from hpc_cep.errors import InputError, refuse, suggestion
 
+log = logging.getLogger(__name__)
 _SUM_TOLERANCE = 1e-6
+_STEPS_AT_ONCE = 8784
 # Published curves are rounded, which can dent them by about this share of their cost.
 _CONVEX_TOLERANCE = 1e-5
 
@@ -26,11 +32,13 @@ _CONVEX_TOLERANCE = 1e-5
 def check(case: Case, source: str) -> None:
     if not case.count("buses"):
         raise InputError(f"{source}: the case has no buses")
+    log.debug("Checking the tables.")
     # Each group can only be read once those before it hold.
     for group in (
         (_unique_keys, _references, _probabilities, _periods, order_faults),
         (_series_ranges, _ordered_limits, _branch_ends, _expansion, _storage, _cost_curves,
-         _large_loads, _policies, _angles, limit_faults, _squared_emissions, _emissions_objective),
+         _large_loads, _policies, _angles, limit_faults, _squared_emissions, _emissions_objective,
+         delay_faults),
         (risk_faults, dating_faults, operation_faults, market_faults, network_faults),
     ):  # fmt: skip
         refuse([fault for rule in group for fault in rule(case)])
@@ -120,21 +128,27 @@ def _series_ranges(case: Case) -> Faults:
 
 
 def _ordered_limits(case: Case) -> Faults:
+    """If the lower limit is at its default, the fault lies with the upper one."""
     for table, low, high in (
         ("generators", "min_output", "availability"),
         ("links", "min_flow", "max_flow"),
         ("stores", "min_level", "max_level"),
         ("limits", "at_least", "at_most"),
     ):
-        wrong = np.zeros(case.count(table), dtype=bool)
-        for scenario in range(case.count("scenarios")):
-            excess = case.series(table, low, scenario) - case.series(table, high, scenario)
-            wrong |= (excess > 1e-9).any(axis=0)
-        yield from where(case, table, low, wrong, f"it exceeds {high} in some step")
+        wrong, given = np.zeros(case.count(table), dtype=bool), is_given(case, table, low)
+        if not (case.extremes(table, low)[1] > case.extremes(table, high)[0]).any():
+            continue
+        starts = range(0, case.count("steps"), _STEPS_AT_ONCE)
+        for scenario, start in product(range(case.count("scenarios")), starts):
+            steps = slice(start, start + _STEPS_AT_ONCE)
+            least, most = (case.series(table, column, scenario, steps) for column in (low, high))
+            wrong |= (least - most > 1e-9).any(axis=0)
+        yield from where(case, table, low, wrong & given, f"it exceeds {high} in some step")
+        yield from where(case, table, high, wrong & ~given, "it is below 0 in some step")
 
 
 def _branch_ends(case: Case) -> Faults:
-    for table in ("lines", "circuits", "links"):
+    for table in ("lines", "circuits"):
         same = case.column(table, "from_bus") == case.column(table, "to_bus")
         yield from where(case, table, "to_bus", same, "both ends are the same bus")
 
@@ -145,7 +159,8 @@ def _expansion(case: Case) -> Faults:
         fewest_units, most_units = unit_range(case, table)
         low, high = own.column("min_new"), own.column("max_new")
         for column, wrong, cause in (
-            (low, least > most, f"it exceeds {high}"),
+            (low, (least > most) & (least != 0), f"it exceeds {high}"),
+            (high, (least > most) & (least == 0), "it is below 0; write inf for no limit"),
             (low, capacity + least < -1e-9, "it gives up more capacity than exists"),
             (own.column("unit"), (least <= most) & (fewest_units > most_units),
              f"no whole number of units lies between {low} and {high}"),
@@ -216,18 +231,8 @@ def _policies(case: Case) -> Faults:
     least, greatest = case.extremes("policies", "value")
     outside = (kind == "renewable_share") & ((least < 0) | (greatest > 1))
     yield from where(case, "policies", "value", outside, "a share lies between 0 and 1")
-    varies = _varies_within_a_year(case, "policies", "value") & (kind != "co2_price")
+    varies = varies_within_a_year(case, "policies", "value") & (kind != "co2_price")
     yield from where(case, "policies", "value", varies, "only a price can vary by step")
-
-
-def _varies_within_a_year(case: Case, table: str, column: str) -> Flags:
-    varies = np.zeros(case.count(table), bool)
-    for steps in case.derived(years).steps:
-        scenarios = range(case.count("scenarios"))
-        values = np.array([case.series(table, column, s, steps) for s in scenarios])
-        varies |= (np.ptp(values, axis=1) > 0).any(axis=0)
-        varies |= np.ptp(np.isnan(values) * 1, axis=(0, 1)) > 0
-    return varies
 
 
 def _squared_emissions(case: Case) -> Faults:
@@ -256,6 +261,9 @@ def _emissions_objective(case: Case) -> Faults:
         for column in ("ramp_up", "ramp_down"):
             given = ~np.isnan(case.extremes(table, column)[0])
             yield from where(case, table, column, given, cause + "takes no ramp limits")
+    for table in DELAYED:
+        given = is_given(case, table, "delay_steps")
+        yield from where(case, table, "delay_steps", given, cause + "takes no delays")
     priced = ~np.isnan(case.column("loads", "lost_load_cost"))
     yield from where(case, "loads", "lost_load_cost", priced, cause + "must serve all load")
     if case.settings.constant_cost:

@@ -8,6 +8,7 @@ import pandas as pd
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case.case import Case
 from hpc_cep.case.openings import most_open
+from hpc_cep.case.usable import usable
 
 RAMPS = {"up": ("ramp_up", "start_ramp"), "down": ("ramp_down", "stop_ramp")}
 """Each way, the limit while a unit runs and the limit as it is switched."""
@@ -30,20 +31,43 @@ def committed(case: Case) -> Ints:
     return np.flatnonzero(case.column("generators", "committable"))
 
 
+def is_sized_by_plan(case: Case) -> Flags:
+    """The committable generators that are one unit, whose size the plan chooses."""
+    grows = (case.column("generators", f"{side}_new_mw") != 0 for side in ("min", "max"))
+    one_unit = case.column("generators", "committable") & (
+        case.column("generators", "unit_mw") == 0
+    )
+    return one_unit & np.logical_or(*grows)
+
+
 def unit_size(case: Case) -> Floats:
+    """In MW. For a unit whose size the plan chooses, it is the largest size."""
     unit, size = (case.column("generators", column) for column in ("unit_mw", "capacity_mw"))
+    size = size + np.where(is_sized_by_plan(case), case.column("generators", "max_new_mw"), 0.0)
     return np.where(unit > 0, unit, np.where(size > 0, size, 1.0))
+
+
+def usable_unit_size(case: Case) -> Floats:
+    """The most MW that one unit's being on counts for in any row: see `usable`.
+
+    A fraction of a unit has a true fraction of its size, so relaxed commitment has no such limit.
+    """
+    if case.settings.commitment == "relaxed" or not len(committed(case)):
+        return np.full(case.count("generators"), np.inf)
+    return case.derived(usable).mw["generators"]
 
 
 def existing_units(case: Case) -> Floats:
     """Zero for a row that is not committable."""
-    units = case.column("generators", "capacity_mw") / unit_size(case)
-    return units.round() * case.column("generators", "committable")
+    size = case.column("generators", "capacity_mw")
+    units = np.where(is_sized_by_plan(case), size > 0, (size / unit_size(case)).round())
+    return units * case.column("generators", "committable")
 
 
 def most_units(case: Case) -> Floats:
-    added = np.floor(case.column("generators", "max_new_mw") / unit_size(case) + 1e-9)
-    return existing_units(case) + added.clip(min=0)
+    sized = is_sized_by_plan(case)
+    added = np.where(sized, 0.0, case.column("generators", "max_new_mw")) / unit_size(case)
+    return np.where(sized, 1.0, existing_units(case) + np.floor(added + 1e-9).clip(min=0))
 
 
 def has_ramps(case: Case) -> Flags:

@@ -1,5 +1,6 @@
 """A case while readers are still adding to it."""
 
+import logging
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cache
@@ -11,10 +12,15 @@ import pandas as pd
 from hpc_cep.arrays import Floats
 from hpc_cep.case import cells, checks
 from hpc_cep.case.case import Case
-from hpc_cep.case.schema import MOST_ROWS, MOST_SCENARIO_STEPS, TABLES, Table
+from hpc_cep.case.origin import cell_place
+from hpc_cep.case.schema import EXPANDABLE, TABLES, Table
 from hpc_cep.case.settings import ModelSettings
+from hpc_cep.case.sizes import MOST_ROWS, MOST_YEARS, require_size, require_within
 from hpc_cep.errors import InputError, refuse, suggestion
 
+log = logging.getLogger(__name__)
+# Shares that should sum to 1 are rescaled if they miss it by an amount in this range.
+_ROUNDED_SHARES = 9e-7, 2.5e-3
 REMARKS = ("note", "notes", "comment", "comments", "remarks")
 _DTYPES = {"text": object, "series": object, "flag": bool, "number": float, "integer": float}
 
@@ -29,8 +35,11 @@ class Draft:
     source: str
     rows: dict[str, list[dict[str, Any]]] = field(default_factory=lambda: {t: [] for t in TABLES})
     profiles: dict[str, Floats] = field(default_factory=dict)
-    yearly: dict[str, Floats] = field(default_factory=dict)
-    """Profiles by year. Until the steps have years, `profiles` has their first values."""
+    yearly: dict[str, list[str]] = field(default_factory=dict)
+    """For each profile that varies by year, the entries of `profiles` that hold its years.
+
+    Until the steps have years, the profile itself has the first year's values.
+    """
     settings: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
@@ -41,11 +50,13 @@ class Draft:
         self.rows[table].append(row)
         if len(self.rows[table]) > MOST_ROWS:
             raise InputError(f"{origin}: {table} has more than the limit of {MOST_ROWS:,} rows")
+        if not len(self.rows[table]) % 50_000:
+            log.debug("Reading %s.", origin)
         for column in TABLES[table].columns:
             try:
                 row[column.name] = cells.convert(column, given.get(column.name))
             except ValueError as fault:
-                self.faults.append(f"{origin}, column {column.name}: {fault}")
+                self.faults.append(f"{cell_place(origin, column.name)}: {fault}")
 
     def accept_columns(self, table: str, origin: str, names: Iterable[str]) -> bool:
         """Whether `names` are all known and include every required column."""
@@ -65,10 +76,14 @@ class Draft:
             self.add("steps", self.source, name="1")
         if not self.rows["scenarios"]:
             self.add("scenarios", self.source, name="base", probability=1.0)
-        if len(self.rows["steps"]) * len(self.rows["scenarios"]) > MOST_SCENARIO_STEPS:
-            raise InputError(
-                f"{self.source}: scenarios times steps exceed the limit of {MOST_SCENARIO_STEPS:,}"
-            )
+        count = {table: len(rows) for table, rows in self.rows.items()}
+        require_within(self.source, "years", count["years"], MOST_YEARS)
+        assets = sum(count[table] for table in (*EXPANDABLE, "loads"))
+        require_size(self.source, count["scenarios"], count["steps"], assets)
+        self._rescale(self.rows["scenarios"], "probability")
+        for load in dict.fromkeys(row["load"] for row in self.rows["tranches"]):
+            self._rescale([row for row in self.rows["tranches"] if row["load"] == load], "share")
+        self._drop_repeated_points()
         tables = {name: frame(TABLES[name], rows) for name, rows in self.rows.items()}
         settings = ModelSettings(**self.settings)
         for table, column, given in fallbacks(tables, settings):
@@ -76,6 +91,22 @@ class Draft:
         case = Case(tables, dict(self.profiles), settings, tuple(dict.fromkeys(self.notes)))
         checks.check(case, self.source)
         return case
+
+    def _rescale(self, rows: list[dict[str, Any]], column: str) -> None:
+        """Make shares sum to 1 if they were merely rounded, as three times 0.333 are."""
+        total = sum(row[column] for row in rows)
+        if _ROUNDED_SHARES[0] < abs(total - 1) < _ROUNDED_SHARES[1]:
+            for row in rows:
+                row[column] /= total
+            here = cell_place(rows[-1]["origin"], column)
+            self.notes.append(f"{here}: the values sum to {total:.8g}, and are scaled to sum to 1.")
+
+    def _drop_repeated_points(self) -> None:
+        points: dict[tuple[Any, ...], dict[str, Any]] = {}
+        for row in self.rows["cost_curves"]:
+            if points.setdefault((row["generator"], row["output_mw"], row["cost"]), row) is not row:
+                self.notes.append(f"{row['origin']}: a repeated point of a cost curve counts once.")
+        self.rows["cost_curves"] = list(points.values())
 
 
 def fallbacks(

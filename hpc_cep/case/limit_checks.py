@@ -8,9 +8,13 @@ from hpc_cep.case.case import Case
 from hpc_cep.case.faults import Faults, place, where
 from hpc_cep.case.schema import EXPANDABLE
 from hpc_cep.case.sums import CAPACITIES
-from hpc_cep.case.years import by_year
+from hpc_cep.case.years import by_year, varies_within_a_year
 
-_TABLES_WITH = {"output": ["generators"], "drawdown": ["storage", "stores"]}
+_TABLES_WITH = {
+    "output": ["generators"],
+    "drawdown": ["storage", "stores"],
+    "level": ["storage", "stores"],
+}
 
 
 def limit_faults(case: Case) -> Faults:
@@ -24,8 +28,8 @@ def limit_faults(case: Case) -> Faults:
             column, cause = "name", f"'{term.name}' is not among the {term.table}"
         elif of_capacity.setdefault(term.limit, is_capacity) != is_capacity:
             cause = f"'{term.limit}' mixes energies and capacities"
-        elif term.quantity != "output" and least[row] != greatest[row]:
-            column, cause = "factor", "it may vary only for output"
+        elif term.quantity not in ("output", "level") and least[row] != greatest[row]:
+            column, cause = "factor", "it may vary only for output and level"
         else:
             of_horizon = whole[case.positions("limit_terms", "limit")[row]]
             cause = _misfit(case, term, known[term.table][term.name], of_horizon)
@@ -34,6 +38,10 @@ def limit_faults(case: Case) -> Faults:
     empty = ~np.isin(np.arange(len(whole)), case.positions("limit_terms", "limit"))
     yield from where(case, "limits", "name", empty, "it has no terms")
     for column in ("at_least", "at_most"):
+        cause = "it bounds a sum over a year or over the horizon, so it cannot vary by step"
+        yield from where(
+            case, "limits", column, varies_within_a_year(case, "limits", column), cause
+        )
         bounds = np.nan_to_num(by_year(case, "limits", column), nan=np.inf)
         varies = whole & (bounds != bounds[0]).any(axis=(0, 1))
         yield from where(case, "limits", column, varies, "over the horizon, it cannot vary by year")
@@ -43,7 +51,9 @@ def _misfit(case: Case, term: Any, row: int, of_horizon: bool) -> str:
     if term.table not in _TABLES_WITH.get(term.quantity, EXPANDABLE):
         return f"{term.table} have no {term.quantity}"
     if of_horizon and term.quantity in ("drawdown", "capacity"):
-        return "a limit over the horizon sums output, or what is installed"
+        return "a limit over the horizon sums output, levels, or what is installed"
+    if term.quantity == "level":
+        return "a level cannot be limited along a calendar" if case.count("calendar") else ""
     if term.quantity != "drawdown":
         unrated = np.isinf(case.column(term.table, EXPANDABLE[term.table].existing)[row])
         return f"'{term.name}' has no rating" if unrated else ""

@@ -16,7 +16,8 @@ ORDERED = {
     "generators": ("ramp_up", "ramp_down", "start_ramp", "stop_ramp", "min_up_steps",
                    "min_down_steps", "initial_steps", "initial_units", "initial_mw",
                    "across_periods"),
-    "links": ("ramp_up", "ramp_down"),
+    "links": ("ramp_up", "ramp_down", "delay_steps"),
+    "link_outputs": ("delay_steps",),
 }  # fmt: skip
 """The columns that mean nothing unless steps have an order."""
 ORDERED_TABLES = "storage", "stores", "deferrable_loads", "mode_changes", "calendar"
@@ -41,14 +42,24 @@ def _units(case: Case) -> Faults:
     for column in (each.name for each in COMMITMENT):
         given = is_given(case, table, column) & ~switched
         yield from where(case, table, column, given, "it needs committable = true")
-    changes = np.any([is_given(case, table, c) for c in ("max_new_mw", "min_new_mw")], axis=0)
+    sized = commitment.is_sized_by_plan(case)
     units = case.column(table, "capacity_mw") / commitment.unit_size(case)
+    in_units = "; give a unit_mw, so that it is built in whole units"
+    consumes = case.extremes(table, "availability")[0] < 0
     for column, wrong, cause in (
-        ("unit_mw", (unit == 0) & (changes | case.column(table, "can_retire")),
-         "a committable generator is built and closed in units, so give their size"),
-        ("capacity_mw", abs(units - units.round()) > 1e-6, "it is no whole number of unit_mw"),
-        ("availability", case.extremes(table, "availability")[0] < 0,
-         "it cannot be below 0 for a committable generator"),
+        ("unit_mw", (unit == 0) & case.column(table, "can_retire"),
+         "a committable generator is closed in units, so give their size"),
+        ("capacity_mw", ~sized & (abs(units - units.round()) > 1e-6),
+         "it is no whole number of unit_mw"),
+        ("max_new_mw", sized & np.isinf(case.column(table, "max_new_mw")),
+         "a committable generator of any size needs a finite one" + in_units),
+        ("min_output", sized & (case.extremes(table, "min_output")[0] < 0),
+         "it cannot be below 0 for a committable generator of any size" + in_units),
+        ("plant", sized & is_given(case, table, "plant"), "modes are built together" + in_units),
+        ("committable", sized & (case.settings.commitment == "relaxed"),
+         "a fraction of a size that the plan chooses is not linear" + in_units),
+        ("availability", consumes & commitment.has_ramps(case) & (not case.settings.pypsa_ramps),
+         "ramps are for output from 0 up; give a consumer positive shares, and an injection of -1"),
         ("max_new_mw", commitment.is_split(case) & (commitment.most_units(case) > _MOST_SINGLES),
          f"binary commitment follows at most {_MOST_SINGLES} units of a row with ramps; lower "
          "this, or set model.commitment = 'clustered'"),

@@ -9,10 +9,12 @@ from hpc_cep.arrays import Flags
 
 
 def matches(pattern: str, name: str) -> bool:
-    return bool(re.fullmatch(re.escape(pattern).replace(r"\*", ".*"), name))
+    return bool(re.fullmatch(re.escape(pattern).replace(r"\*", ".*"), name, re.DOTALL))
 
 
 def matching(pattern: str, names: Iterable[str]) -> Flags:
-    if "*" not in pattern:
+    """Which of the names match. A pattern that is itself one of them means only that one."""
+    names = list(names)
+    if "*" not in pattern or (pattern != "*" and pattern in names):
         return np.asarray(names, dtype=object) == pattern
     return np.array([matches(pattern, name) for name in names], dtype=bool)

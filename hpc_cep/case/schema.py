@@ -4,12 +4,6 @@ from dataclasses import dataclass, replace
 from math import inf, isnan, nan
 from typing import Literal
 
-# Limits on size, far above real use, so that a wrong file is refused before it fills the memory.
-MOST_TEXT_BYTES = 2 * 10**9
-MOST_VALUES = 10**9
-MOST_ROWS = 5 * 10**6
-MOST_SCENARIO_STEPS = 10**8
-
 Kind = Literal["text", "number", "integer", "flag", "series"]
 
 
@@ -103,7 +97,8 @@ _RAMPS = (
     Column("ramp_down", "series", "Most fall from the step before.", "", nan, low=0),
 )
 _CREDIT = Column("capacity_credit", "number", "Share of its capacity that counts towards a reserve "
-                 "margin. Blank: what it can give in the year's peak step.", "", nan, low=0)
+                 "margin. Blank: what it can give throughout the year's peak step.", "", nan,
+                 low=0)
 _RESERVE = Column("reserve_share", "number", "Most that it holds in reserve either way, as a share "
                   "of capacity; if committable, of the units that are on.", "", 0.0, low=0)
 COMMITMENT = (
@@ -129,6 +124,12 @@ COMMITMENT = (
            "through the years in which it serves. Its output does not.", default=False),
     Column("plant", "text", "Rows with the same label are the modes of one plant, such as a "
            "combined cycle. They are built together, and run one at a time.", default=""),
+)
+_DELAY = (
+    Column("delay_steps", "series", "What is delivered in a step was sent this many steps before. "
+           "A block is then a whole period.", "steps", 0.0, low=0),
+    Column("cyclic_delay", "flag", "Whether what is sent at the end of a period arrives at its "
+           "start. Otherwise it is lost.", default=True),
 )
 _SET_POWER = Column("set_mw", "series", "Fixes the power given.", "MW", nan)
 _LEVELS = (
@@ -157,9 +158,9 @@ _TABLES = (
                "repeated in every year.", "", nan),
     )),
     Table("years", "The years that are modelled, in order. The plan may build in each.", (
-        Column("year", "integer", "Such as 2030."),
+        Column("year", "integer", "Such as 2030.", low=0, high=9999),
         Column("length", "integer", "How many years it stands for. Blank: until the next one; for "
-               "the last, as many as the one before.", "years", nan, low=1),
+               "the last, as many as the one before.", "years", nan, low=1, high=1000),
         Column("weight", "number", "Multiplies its costs. Blank: the sum of the discount factors "
                "of the years that it stands for.", "", nan, low=0),
     ), key=("year",)),
@@ -259,8 +260,9 @@ _TABLES = (
         Column("corrective_ramp", "series", "In N-1-1, most change after the second outage, as a "
                "share of capacity. Blank: `ramp_up` and `ramp_down`.", "", nan, low=0),
         Column("phase_out", "number", "Share of the existing capacity that goes in each year after "
-               "the first, until none is left. If committable, to the nearest unit.", "1/year",
-               0.0, low=0, high=1),
+               "the first, until none is left. If committable, to the nearest unit. With "
+               "`can_retire`, it is the least that the plan must have closed.", "1/year", 0.0,
+               low=0, high=1),
         Column("upkeep_cost", "number", "Cost of keeping existing capacity, on the same footing as "
                "`capital_cost`.", "$/MW", 0.0, low=0),
         Column("can_retire", "flag", "Whether the plan may close existing capacity for good, in "
@@ -269,8 +271,9 @@ _TABLES = (
         Column("max_mean_output", "series", "Most output over each period, as a share of capacity: "
                "the energy of a hydro plant, for example.", "", nan, low=0),
         Column("committable", "flag", "Whether its units, of `unit_mw` or else of all its "
-               "capacity, are switched on and off. `min_output`, `availability` and the ramps are "
-               "then shares of those that are on. The columns below need this.", default=False),
+               "capacity with what is added, are switched on and off. `min_output`, "
+               "`availability` and the ramps are then shares of those that are on. The columns "
+               "below need this.", default=False),
         *COMMITMENT,
     )),
     Table("mode_changes", "The changes that a plant may make from one step to the next. A plant "
@@ -314,7 +317,9 @@ _TABLES = (
                low=0, high=1),
         Column("discharge_efficiency", "series", "Energy given per unit taken out.", "", 1.0,
                high=1, positive=True),
-        Column("inflow_mw", "series", "Natural inflow, which may be spilled.", "MW", 0.0, low=0),
+        Column("inflow_mw", "series", "Natural inflow, which may be spilled. Below 0, an outflow "
+               "that must be met.", "MW", 0.0),
+        Column("max_level", "series", "Highest level, as a share of its energy.", "", 1.0, low=0),
         Column("marginal_cost", "series", "Cost per unit discharged.", "$/MWh", 0.0),
         Column("quadratic_cost", "series", "Cost per squared discharge.", "$/MW²h", 0.0, low=0),
         _CREDIT, replace(_RESERVE, meaning="Most that it holds in reserve either way, as a share "
@@ -389,12 +394,13 @@ _TABLES = (
                "link as two rows.", "", 1.0),
         Column("marginal_cost", "series", "Cost per unit of flow.", "$/MWh", 0.0),
         Column("quadratic_cost", "series", "Cost per squared flow.", "$/MW²h", 0.0, low=0),
-        *_RAMPS, replace(_SET_POWER, meaning="Fixes the flow."),
+        *_RAMPS, replace(_SET_POWER, meaning="Fixes the flow."), *_DELAY,
     )),
     Table("link_outputs", "Further buses that a link delivers to, or draws from.", (
         Column("link", "text", "The link.", refers_to="links"),
         _BUS,
         Column("efficiency", "series", "Power delivered here per unit of flow.", "", 1.0),
+        *_DELAY,
     ), key=("link", "bus")),
     Table("large_loads", "Loads that the plan must site, such as data centres.", (
         _NAME, _CARRIER,
@@ -455,23 +461,27 @@ _TABLES = (
     )),
     Table("limits", "Bounds on a sum of your own, which hold in each scenario.", (
         _NAME,
-        Column("at_least", "series", "Its floor. It may vary by year and scenario.", "", nan),
+        Column("at_least", "series", "Its floor. It may vary by year and scenario, and not by "
+               "step.", "", nan),
         Column("at_most", "series", "Its ceiling.", "", nan),
         Column("per", "text", "Whether it holds in each year, or for the sum over all years, each "
                "counted by its length.", default="year", choices=("year", "horizon")),
+        Column("is_policy", "flag", "Whether `evaluate` misses it rather than shed load, as it "
+               "does a CO2 cap. Otherwise it is physical, and always holds.", default=False),
     )),
     Table("limit_terms", "The terms of those sums. One sum is of energies, or of capacities.", (
         Column("limit", "text", "The limit.", refers_to="limits"),
         Column("quantity", "text", "`output`: a generator's MWh over all steps. `drawdown`: the "
-               "initial less the final level, if not cyclic. `capacity`: existing and added, in "
-               "service. `installed`: the same, whenever it serves.",
-               choices=("output", "drawdown", "capacity", "installed")),
+               "initial less the final level, if not cyclic. `level`: the level at the end of each "
+               "step, summed. `capacity`: existing and added, in service. `installed`: the same, "
+               "whenever it serves.",
+               choices=("output", "drawdown", "level", "capacity", "installed")),
         Column("table", "text", "The asset's table.",
                choices=("generators", "storage", "stores", "lines", "links", "deferrable_loads",
                         "demand_side")),
         Column("name", "text", "The asset."),
-        Column("factor", "series", "Multiplies the quantity. It may vary only for `output`.",
-               "", 1.0),
+        Column("factor", "series", "Multiplies the quantity. It may vary only for `output` and "
+               "`level`.", "", 1.0),
     ), key=("limit", "quantity", "table", "name")),
     Table("contingencies", "Lines and circuits whose loss, one at a time, every dispatch must "
           "survive unchanged.", (

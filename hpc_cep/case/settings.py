@@ -148,7 +148,7 @@ class SolveSettings(Section):
         ge=1,
         description="Steps in a block. It changes speed and never the optimum. Without it, 24; "
         "or what suits shiftable load, contingencies, uncertainty, switching or AC flow. Outages "
-        "fix it, and with commitment or `max_mean_output` a block is a whole period.",
+        "fix it, and with commitment, delays or `max_mean_output` a block is a whole period.",
     )
     rank_memory_mb: float | None = Field(
         None,

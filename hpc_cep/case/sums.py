@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_cep.arrays import Floats
+from hpc_cep.arrays import Flags, Floats
 from hpc_cep.case.case import Case
 from hpc_cep.case.years import by_year, years
 
@@ -23,7 +23,10 @@ class Term:
 
 @dataclass(frozen=True)
 class Side:
-    """`sign * sum ≤ bound`, over these `years`, by scenario. `name` is for messages."""
+    """`sign * sum ≤ bound`, over these `years`, by scenario. `name` is for messages.
+
+    In a scenario that it does not bind, the bound is 0 and the sum is left empty.
+    """
 
     limit: str
     name: str
@@ -31,6 +34,8 @@ class Side:
     sign: int
     bound: Floats
     terms: list[Term]
+    binds: Flags
+    is_policy: bool
 
     @property
     def of_capacity(self) -> bool:
@@ -46,17 +51,26 @@ def sides(case: Case) -> list[Side]:
     found, within, per = [], case.derived(years).within, case.column("limits", "per")
     for sign, column in ((1, "at_most"), (-1, "at_least")):
         for year, bounds in enumerate(by_year(case, "limits", column)):
-            for name, bound, yearly in zip(terms, bounds.T, per == "year", strict=True):
-                if (yearly or year == 0) and not np.isnan(bound).any():
+            for row, (name, bound) in enumerate(zip(terms, bounds.T, strict=True)):
+                yearly, binds = per[row] == "year", ~np.isnan(bound)
+                if (yearly or year == 0) and binds.any():
                     span = slice(year, year + 1) if yearly else slice(None)
                     said = f"limit '{name}'{within(year) * bool(yearly)}"
-                    found.append(Side(name, said, span, sign, sign * bound, terms[name]))
+                    most, policy = sign * np.nan_to_num(bound), case.column("limits", "is_policy")
+                    found.append(
+                        Side(name, said, span, sign, most, terms[name], binds, policy[row])
+                    )
     return found
+
+
+def counted_times(case: Case, side: Side) -> Floats:
+    """How many times each step's year counts in the side's sum."""
+    own = case.derived(years)
+    times = np.zeros(len(own))
+    times[side.years] = own.length if side.years == slice(None) else 1.0
+    return times[own.of_step]
 
 
 def counted_hours(case: Case, side: Side) -> Floats:
     """What a MW of output in each step adds to the side's sum."""
-    own = case.derived(years)
-    times = np.zeros(len(own))
-    times[side.years] = own.length if side.years == slice(None) else 1.0
-    return case.column("steps", "policy_hours") * times[own.of_step]
+    return case.column("steps", "policy_hours") * counted_times(case, side)

@@ -79,18 +79,42 @@ def by_year(case: Case, table: str, column: str) -> Floats:
     return np.array([[case.series(table, column, s, at)[0] for s in scenarios] for at in firsts])
 
 
+def varies_within_a_year(case: Case, table: str, column: str) -> Flags:
+    """By row, whether a series differs between two steps of one year and scenario."""
+    varies = np.zeros(case.count(table), bool)
+    for steps in case.derived(years).steps if len(varies) else ():
+        for scenario in range(case.count("scenarios")):
+            values = np.nan_to_num(case.series(table, column, scenario, steps), nan=np.inf)
+            varies |= (values != values[0]).any(axis=0)
+    return varies
+
+
 def standing(case: Case, table: str) -> Floats:
-    """By year and row, the share of the existing capacity that its schedule leaves."""
+    """By year and row, the share of the existing capacity that is there unless the plan closes it.
+
+    Where the plan may close capacity, it also carries out the phase-out: see `must_close_mw`.
+    """
     number, rows = case.derived(years).number[:, None], case.tables[table]
     share = np.ones((len(number), len(rows)))
     if "retire_year" in rows and is_dated(case):
         first, gone = (case.column(table, column) for column in ("first_year", "retire_year"))
         share *= ~(number < first) & ~(number >= gone)
     if "phase_out" in rows:
-        share *= (1 - (number - number[0]) * case.column(table, "phase_out")).round(12).clip(min=0)
-        units = existing_units(case)
-        share = np.where(units > 0, np.floor(share * units + 0.5) / units.clip(min=1), share)
+        share *= np.where(case.column(table, "can_retire"), 1.0, _left_by_phase_out(case))
     return share
+
+
+def must_close_mw(case: Case) -> Floats:
+    """By year and generator, the least that the plan must have closed to keep to a phase-out."""
+    closes = case.column("generators", "capacity_mw") * case.column("generators", "can_retire")
+    return closes * (1 - _left_by_phase_out(case)) * standing(case, "generators")
+
+
+def _left_by_phase_out(case: Case) -> Floats:
+    number, units = case.derived(years).number[:, None], existing_units(case)
+    share = 1 - (number - number[0]) * case.column("generators", "phase_out")
+    share = share.round(12).clip(min=0)
+    return np.where(units > 0, np.floor(share * units + 0.5) / units.clip(min=1), share)
 
 
 def all_standing(case: Case) -> dict[str, Floats]:

@@ -1,5 +1,7 @@
 """A study's edits to rows that are already read."""
 
+import re
+from itertools import compress
 from typing import Any
 
 from hpc_cep.case import cells, formula, patterns
@@ -17,36 +19,57 @@ def apply_change(draft: Draft, change: Change, origin: str) -> None:
         raise InputError(f"{origin}: give set or multiply, or else remove")
     rows = chosen = draft.rows[change.table]
     for name, wanted in change.where.items():
-        column = _column(change.table, name, origin)
-        options = wanted if isinstance(wanted, list) else [wanted]
-        for option in options:
-            if not any(_matches(column, row[name], option) for row in rows):
+        column, found = _column(change.table, name, origin), set[int]()
+        for option in wanted if isinstance(wanted, list) else [wanted]:
+            if not (own := _matching(column, rows, option)):
                 hint = suggestion(str(option), {str(row[name]) for row in rows})
                 raise InputError(f"{origin}: no row of {change.table} has {name} '{option}'{hint}")
-        chosen = [row for row in chosen if any(_matches(column, row[name], o) for o in options)]
+            found |= set(map(id, own))
+        chosen = [row for row in chosen if id(row) in found]
     if not chosen:
         raise InputError(f"{origin}: no row of {change.table} matches")
     if change.remove:
         gone = {id(row) for row in chosen}
         rows[:] = [row for row in rows if id(row) not in gone]
-    for row in chosen:
+    _edit_rows(chosen, change, origin)
+
+
+def set_cell(draft: Draft, key: str, value: Any) -> None:
+    """Apply `TABLE.ROW.COLUMN=VALUE`. The parts of a compound key are joined by a slash.
+
+    ROW is a pattern only if no row has that very name.
+    """
+    table, _, rest = key.partition(".")
+    name, _, column = rest.rpartition(".")
+    keys, origin = TABLES[table].key, f"--set {key}"
+    parts = name.split("/", len(keys) - 1)
+    if not name or len(parts) != len(keys):
+        raise InputError(f"{origin}: write {table}.{'/'.join(keys).upper()}.COLUMN=VALUE")
+    where = dict(zip(keys, parts, strict=True))
+    change = Change.model_validate({"table": table, "where": where, "set": {column: value}})
+    if named := [row for row in draft.rows[table] if "/".join(str(row[k]) for k in keys) == name]:
+        _edit_rows(named, change, origin)
+    else:
+        apply_change(draft, change, origin)
+
+
+def split_override(override: str) -> tuple[str, str]:
+    """The key and the value of `KEY=VALUE`. The name of a row may itself hold an equals sign."""
+    table = TABLES.get(override.partition(".")[0].strip())
+    cell = table and re.fullmatch(rf"(?s)(.*?\.(?:{'|'.join(table.by_name)}))\s*=(.*)", override)
+    key, equals, text = (cell[1], "=", cell[2]) if cell else override.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set {override}: write KEY=VALUE")
+    return key.strip(), text.strip()
+
+
+def _edit_rows(rows: list[dict[str, Any]], change: Change, origin: str) -> None:
+    for row in rows:
         for name, value in change.set.items():
             _edit(row, _column(change.table, name, origin), value, origin, multiply=False)
         for name, factor in change.multiply.items():
             _edit(row, _column(change.table, name, origin), factor, origin, multiply=True)
         row["origin"] += f" (changed by {origin})"
-
-
-def cell_change(key: str, value: Any) -> Change:
-    """`TABLE.ROW.COLUMN=VALUE` as a change. The parts of a compound key are joined by a slash."""
-    table, _, rest = key.partition(".")
-    row, _, column = rest.rpartition(".")
-    names = TABLES[table].key
-    parts = row.split("/", len(names) - 1)
-    if not row or len(parts) != len(names):
-        raise InputError(f"--set {key}: write {table}.{'/'.join(names).upper()}.COLUMN=VALUE")
-    where = dict(zip(names, parts, strict=True))
-    return Change.model_validate({"table": table, "where": where, "set": {column: value}})
 
 
 def _column(table: str, name: str, origin: str) -> Column:
@@ -56,13 +79,15 @@ def _column(table: str, name: str, origin: str) -> Column:
     return known[name]
 
 
-def _matches(column: Column, cell: Any, wanted: Any) -> bool:
+def _matching(column: Column, rows: list[dict[str, Any]], wanted: Any) -> list[dict[str, Any]]:
+    given = [row[column.name] for row in rows]
     if column.kind == "text":
-        return patterns.matches(str(wanted), cell)
+        return list(compress(rows, patterns.matching(str(wanted), given)))
     try:
-        return wanted == "*" or bool(cell == cells.convert(column, wanted))
+        value = wanted == "*" or cells.convert(column, wanted)
     except ValueError:
-        return False
+        return []
+    return list(compress(rows, (wanted == "*" or cell == value for cell in given)))
 
 
 def _edit(row: dict[str, Any], column: Column, value: Any, origin: str, multiply: bool) -> None:

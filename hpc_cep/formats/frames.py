@@ -12,9 +12,9 @@ from hpc_cep.case.case import Case
 from hpc_cep.case.formula import Formula
 from hpc_cep.case.schema import TABLES, Table
 from hpc_cep.errors import InputError
-from hpc_cep.formats.profiles import AXES, GAP
+from hpc_cep.formats.profiles import ALL_AXES, AXES, GAP
+from hpc_cep.formats.sheet import Sheet, fold
 from hpc_cep.formats.study_writer import as_given, profile_files
-from hpc_cep.formats.text import Sheet, fold
 
 
 def document_of(tables: Any, profiles: Any, keys: Mapping[str, Any]) -> dict[str, Any]:
@@ -56,8 +56,8 @@ def profile_sheet(frame: pd.DataFrame, steps: Sequence[str]) -> Sheet:
     """
     levels = [fold(str(name)) for name in frame.index.names]
     given = {*levels, *(fold(str(name)) for name in frame.columns)}
-    others = [at for at, name in enumerate(levels) if name not in (*AXES, "year")]
-    keys = [name for name in frame.columns if fold(str(name)) in (*AXES, "year")]
+    others = [at for at, name in enumerate(levels) if name not in ALL_AXES]
+    keys = [name for name in frame.columns if fold(str(name)) in ALL_AXES]
     is_keyed = bool(keys) and pd.api.types.is_integer_dtype(frame.index) and not frame.index.name
     if "step" not in given and len(others) == 1 and not is_keyed:
         if _is_numbered(frame) and steps and set(steps) != set(map(str, frame.index)):
@@ -66,8 +66,6 @@ def profile_sheet(frame: pd.DataFrame, steps: Sequence[str]) -> Sheet:
             frame = frame.set_axis(steps)
         names = ["step" if at in others else name for at, name in enumerate(frame.index.names)]
         frame = frame.rename_axis(index=names)
-        if "year" in given:
-            raise InputError("DataFrame profiles: give those by year and those by step apart")
     flags = frame.select_dtypes(["bool", "boolean"]).columns
     return _sheet(frame.astype(dict.fromkeys(flags, float)), "DataFrame profiles", GAP)
 

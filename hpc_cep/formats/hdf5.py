@@ -14,9 +14,19 @@ DAMAGE = OSError, KeyError, ValueError, RuntimeError, TypeError
 """What reading a damaged file can raise."""
 
 
-def reading(path: Path) -> Any:
-    """A file is never written in place, so it needs no lock."""
-    return h5py.File(path, "r", locking=False)
+@contextmanager
+def reading(path: Path) -> Iterator[Any]:
+    """Open a file without a lock, which it does not need, since it is never written in place.
+
+    Given a path, HDF5 would refuse a file that the user's own h5py has open with a lock.
+    """
+    with path.open("rb") as raw, h5py.File(raw, "r") as file:
+        yield file
+
+
+def as_text(value: Any) -> str:
+    """Text as h5py gives it, which may be bytes."""
+    return value.decode() if isinstance(value, bytes) else str(value)
 
 
 @contextmanager

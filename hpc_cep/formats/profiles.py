@@ -1,6 +1,10 @@
-"""A study's profiles, from CSV files or from the study itself."""
+"""A study's profiles, from tables or from the study itself.
 
-from collections.abc import Collection
+A profile may vary by any of year, scenario and step. While it is read, it has those three axes,
+with a length of 1 on each that it does not vary along.
+"""
+
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,54 +14,38 @@ from hpc_cep.case import cells
 from hpc_cep.case.draft import REMARKS, Draft
 from hpc_cep.case.formula import PROFILE_NAME
 from hpc_cep.errors import InputError, refuse, suggestion
-from hpc_cep.formats.text import Sheet, fold
-from hpc_cep.formats.times import same_times, spacing_hours
+from hpc_cep.formats.sheet import Sheet, fold
+from hpc_cep.formats.text import is_total
+from hpc_cep.formats.times import same_times, timeline
 
 AXES = ("scenario", "step")
+ALL_AXES = ("year", *AXES)
 GAP = "none"
-_SUMS = "total", "grand total", "sum"
 
 
 def add_profile_sheet(draft: Draft, sheet: Sheet) -> None:
-    """Columns `step`, `scenario` or both say where a row belongs; the others are profiles.
+    """Columns `year`, `scenario` and `step` say where a row belongs; the others are profiles.
 
-    The first file with steps defines them, if nothing else has.
+    The first table with steps defines them, if nothing else has.
     """
-    axes = {fold(name): at for at, name in enumerate(sheet.header) if fold(name) in AXES}
-    if not axes and "year" in map(fold, sheet.header):
-        _add_yearly_sheet(draft, sheet)
-        return
-    if not axes:
-        raise InputError(
-            f"{sheet.path}: profiles need a column step, scenario or both, or a column year"
-        )
+    axes = _axes(draft, sheet)
+    keys = set(axes.values())
+    if "year" in axes:
+        sheet = _in_modelled_years(draft, sheet, axes["year"])
     if not sheet.rows:
         raise InputError(f"{sheet.path}: the file has a header and no rows")
     if "step" in axes and not draft.rows["steps"]:
-        firsts: dict[str, int] = {}
-        for row, given in enumerate(sheet.rows):
-            firsts.setdefault(given[axes["step"]], row)
-        if (last := list(firsts)[-1]).lower().rstrip("s:") in _SUMS:
-            raise InputError(f"{sheet.origin(firsts[last])}: '{last}' is no step; remove the row")
-        if (hours := spacing_hours(list(firsts)) or 1.0) != 1:
-            draft.notes.append(
-                f"Each step lasts {hours:g} h, as the profiles' times are that far apart."
-            )
-        for name, row in firsts.items():
-            draft.add("steps", sheet.origin(row), name=name, hours=hours)
-        refuse(draft.faults)
+        _add_steps(draft, sheet, axes)
+    if {"year", "step"} <= axes.keys() and not np.isnan(draft.rows["steps"][0]["year"]):
+        sheet = _on_dated_steps(draft, sheet, axes.pop("year"), axes["step"])
     shape, where = _locate(draft, sheet, axes)
-    columns = _profile_columns(sheet, axes.values())
-    sheet = sheet.with_decimal_points(columns)
+    names = enumerate(sheet.header)
+    columns = [at for at, name in names if at not in keys and name.lower() not in REMARKS]
+    sheet = sheet.with_decimal_points(columns, draft.notes)
     for at in columns:
         values = np.empty(shape)
         values.flat[where] = read_numbers(sheet, at, draft.faults)
         _add(draft, sheet.header[at], values, f"{sheet.path}, column {sheet.header[at]}")
-
-
-def _profile_columns(sheet: Sheet, keys: Collection[int]) -> list[int]:
-    names = enumerate(sheet.header)
-    return [at for at, name in names if at not in keys and name.lower() not in REMARKS]
 
 
 def read_numbers(sheet: Sheet, at: int, faults: list[str]) -> Floats:
@@ -72,57 +60,106 @@ def read_numbers(sheet: Sheet, at: int, faults: list[str]) -> Floats:
 
 
 def add_inline_profile(draft: Draft, name: str, given: Any) -> None:
+    """`given` is a number, a list by step, or a table of those by year, by scenario or by both."""
     origin = f"{draft.source}, key profiles.{name}"
-    by_scenario = [given]
-    if isinstance(given, dict):
-        scenarios = _names(draft, "scenario")
-        if set(given) != set(scenarios) and set(given) & set(_years(draft)):
-            _add_yearly(draft, name, list(given.items()), origin)
-            return
-        if set(given) != set(scenarios):
-            raise InputError(f"{origin}: give a value for each scenario: {', '.join(scenarios)}")
-        by_scenario = [given[scenario] for scenario in scenarios]
-    lengths = [len(values) for values in by_scenario if isinstance(values, list)]
-    if lengths and not draft.rows["steps"]:
-        for step in range(lengths[0]):
+    try:
+        _add(draft, name, _inline(draft, given, origin, ("scenario", "year")), origin)
+    except ValueError as fault:
+        raise InputError(f"{origin}: {fault}") from None
+
+
+def _inline(draft: Draft, given: Any, origin: str, open_axes: tuple[str, ...]) -> Floats:
+    if isinstance(given, list):
+        for step in range(0 if draft.rows["steps"] else len(given)):
             draft.add("steps", origin, name=str(step + 1))
-    steps = max(len(draft.rows["steps"]), 1)
-    if wrong := [length for length in lengths if length != steps]:
-        raise InputError(f"{origin}: {wrong[0]} values are given for {steps} steps")
-    values = np.empty((len(by_scenario), steps if lengths else 1))
-    try:
-        for row, each in enumerate(by_scenario):
-            values[row] = [_finite(v) for v in each] if isinstance(each, list) else _finite(each)
-    except ValueError as fault:
-        raise InputError(f"{origin}: {fault}") from None
-    _add(draft, name, values, origin)
+        if len(given) != (steps := max(len(draft.rows["steps"]), 1)):
+            raise ValueError(f"{len(given)} values are given for {steps} steps")
+        return np.array([[[_finite(value) for value in given]]])
+    if not isinstance(given, dict) or not open_axes:
+        return np.array([[[_finite(given)]]])
+    labels = {axis: _labels(draft, axis) for axis in ("scenario", "year")}
+    by_year = set(given) != set(labels["scenario"]) and bool(set(given) & set(labels["year"]))
+    axis = (
+        "year" if (by_year and "year" in open_axes) or "scenario" not in open_axes else "scenario"
+    )
+    if not labels[axis]:
+        raise ValueError("a profile by year needs the table years")
+    if not set(labels[axis]) <= set(given) or (
+        axis == "scenario" and len(given) > len(labels[axis])
+    ):
+        raise ValueError(f"give a value for each {axis}: {', '.join(labels[axis])}")
+    _note_other_years(draft, origin, set(given) - set(labels[axis]))
+    others = tuple(other for other in open_axes if other != axis)
+    parts = [_inline(draft, given[label], origin, others) for label in labels[axis]]
+    return np.concatenate(np.broadcast_arrays(*parts), axis=ALL_AXES.index(axis))
 
 
-def _add_yearly_sheet(draft: Draft, sheet: Sheet) -> None:
-    key = [*map(fold, sheet.header)].index("year")
-    columns = _profile_columns(sheet, [key])
-    sheet = sheet.with_decimal_points(columns)
-    for at, name in ((at, sheet.header[at]) for at in columns):
-        given = [(row[key].removesuffix(".0"), row[at]) for row in sheet.rows]
-        _add_yearly(draft, name, given, f"{sheet.path}, column {name}")
+def _axes(draft: Draft, sheet: Sheet) -> dict[str, int]:
+    """Beside other keys, a column `year` that does not name the modelled years is a profile."""
+    axes = {fold(name): at for at, name in enumerate(sheet.header) if fold(name) in ALL_AXES}
+    if not axes:
+        raise InputError(f"{sheet.path}: profiles need a column step, scenario or year")
+    if "year" in axes and len(axes) > 1:
+        keys = {tuple(row[at] for axis, at in axes.items() if axis != "year") for row in sheet.rows}
+        years = {row[axes["year"]].removesuffix(".0") for row in sheet.rows}
+        names_all = len(years) > 1 and years >= set(_labels(draft, "year")) != set()
+        if len(keys) == len(sheet.rows) and not names_all:
+            del axes["year"]
+    if "year" in axes and not draft.rows["years"]:
+        raise InputError(f"{sheet.path}: a profile by year needs the table years")
+    return axes
 
 
-def _add_yearly(draft: Draft, name: str, given: list[tuple[str, Any]], origin: str) -> None:
-    """Years that are not modelled may be given too."""
-    labels, by_year = _years(draft), dict(given)
-    if not labels:
-        raise InputError(f"{origin}: a profile by year needs the table years")
-    if len(by_year) < len(given) or not set(labels) <= set(by_year):
-        raise InputError(f"{origin}: give one value for each year: {', '.join(labels)}")
-    try:
-        draft.yearly[name] = np.array([_finite(by_year[label]) for label in labels])
-    except ValueError as fault:
-        raise InputError(f"{origin}: {fault}") from None
-    _add(draft, name, draft.yearly[name][None, :1], origin)
+def _in_modelled_years(draft: Draft, sheet: Sheet, at: int) -> Sheet:
+    rows = [[*row[:at], row[at].removesuffix(".0"), *row[at + 1 :]] for row in sheet.rows]
+    others = {row[at] for row in rows if row[at].isdigit()} - set(_labels(draft, "year"))
+    _note_other_years(draft, str(sheet.path), others)
+    kept = [number for number, row in enumerate(rows) if row[at] not in others]
+    if rows and not kept:
+        years = ", ".join(_labels(draft, "year"))
+        raise InputError(f"{sheet.path}: give a value for each year: {years}")
+    return replace(sheet, rows=[rows[k] for k in kept], lines=[sheet.lines[k] for k in kept])
 
 
-def _years(draft: Draft) -> list[str]:
-    return [f"{row['year']:.0f}" for row in draft.rows["years"]]
+def _note_other_years(draft: Draft, origin: str, years: set[str]) -> None:
+    if years:
+        listed = ", ".join(sorted(years)[:5]) + ", …" * (len(years) > 5)
+        draft.notes.append(
+            f"{origin}: the values for {listed} are not used, as no such year is modelled."
+        )
+
+
+def _add_steps(draft: Draft, sheet: Sheet, axes: dict[str, int]) -> None:
+    """If each step's name appears in one year only, the step belongs to that year."""
+    firsts: dict[str, int] = {}
+    for row, given in enumerate(sheet.rows):
+        firsts.setdefault(given[axes["step"]], row)
+    names = list(firsts)
+    if is_total(names[-1]):
+        here = sheet.origin(firsts[names[-1]])
+        raise InputError(f"{here}: '{names[-1]}' is no step; remove the row")
+    pairs = {(row[axes["step"]], row[axes["year"]]) for row in sheet.rows} if "year" in axes else ()
+    year_of = dict(pairs) if len(pairs) == len(names) else {}
+    own = timeline(names)
+    draft.notes += [f"{sheet.path}: {remark}" for remark in own.remarks]
+    for k in own.order.tolist():
+        origin, name = sheet.origin(firsts[names[k]]), names[k]
+        draft.add("steps", origin, name=name, hours=own.hours[k], year=year_of.get(name))
+    refuse(draft.faults)
+
+
+def _on_dated_steps(draft: Draft, sheet: Sheet, year: int, step: int) -> Sheet:
+    """A step that has a year is named by itself, or as in `2030 noon`, after its year."""
+    year_of = {row["name"]: f"{row['year']:.0f}" for row in draft.rows["steps"]}
+    rows, faults = [list(row) for row in sheet.rows], []
+    for number, row in enumerate(rows):
+        if (dated := f"{row[year]} {row[step]}") in year_of:
+            row[step] = dated
+        if year_of.get(row[step], row[year]) != row[year]:
+            cause = f"step '{row[step]}' belongs to {year_of[row[step]]}"
+            faults.append(f"{sheet.origin(number)}, column year: {cause}")
+    refuse(faults)
+    return replace(sheet, rows=rows)
 
 
 def _finite(cell: Any) -> float:
@@ -137,47 +174,54 @@ def _finite(cell: Any) -> float:
 
 
 def _add(draft: Draft, name: str, values: Floats, origin: str) -> None:
+    """`values` are by year, scenario and step."""
     if not PROFILE_NAME.fullmatch(name) or name.lower() in ("inf", "infinity", "nan"):
         draft.faults.append(
             f"{origin}: a profile's name is letters, digits and underscores, and is no number"
         )
     elif name in draft.profiles:
         draft.faults.append(f"{origin}: the profile '{name}' is already defined")
-    draft.profiles[name] = values
+    draft.profiles[name] = values[0]
+    if len(values) > 1:
+        draft.yearly[name] = [name, *(f"{name} in {year}" for year in _labels(draft, "year")[1:])]
+        draft.profiles.update(zip(draft.yearly[name], values, strict=True))
 
 
-def _names(draft: Draft, axis: str) -> list[str]:
+def _labels(draft: Draft, axis: str) -> list[str]:
+    if axis == "year":
+        return list(dict.fromkeys(f"{row['year']:.0f}" for row in draft.rows["years"]))
     return [row["name"] for row in draft.rows[axis + "s"]] or ["base"]
 
 
-def _locate(draft: Draft, sheet: Sheet, axes: dict[str, int]) -> tuple[tuple[int, int], list[int]]:
+def _locate(draft: Draft, sheet: Sheet, axes: dict[str, int]) -> tuple[tuple[int, ...], list[int]]:
     """The profiles' shape, and each row's flat position in it. Every position must be given."""
-    names = {axis: _names(draft, axis) if axis in axes else [""] for axis in AXES}
-    index = {axis: {name: at for at, name in enumerate(names[axis])} for axis in AXES}
-    shape = len(names["scenario"]), len(names["step"])
+    names = {axis: _labels(draft, axis) if axis in axes else [""] for axis in ALL_AXES}
+    index = {axis: {name: at for at, name in enumerate(names[axis])} for axis in axes}
+    shape = tuple(map(len, names.values()))
     if "step" in axes:
-        index["step"] |= same_times(
-            {given[axes["step"]] for given in sheet.rows}, index["step"], sheet.path
-        )
+        labels = {given[axes["step"]] for given in sheet.rows}
+        index["step"] |= same_times(labels, index["step"], sheet.path)
+    stride = {"year": shape[1] * shape[2], "scenario": shape[2], "step": 1}
     rows_at: dict[int, int] = {}
     faults: list[str] = []
     for row, given in enumerate(sheet.rows):
-        keys = {axis: given[axes[axis]] if axis in axes else "" for axis in AXES}
-        if axis := next((a for a in AXES if keys[a] not in index[a]), None):
-            hint = suggestion(keys[axis], names[axis]) if len(faults) < 3 else ""
-            cause = f"'{keys[axis]}' is not among the {axis}s{hint}"
+        if axis := next((a for a, at in axes.items() if given[at] not in index[a]), None):
+            hint = suggestion(given[axes[axis]], names[axis]) if len(faults) < 3 else ""
+            cause = f"'{given[axes[axis]]}' is not among the {axis}s{hint}"
             faults.append(f"{sheet.origin(row)}, column {axis}: {cause}")
             continue
-        flat = index["scenario"][keys["scenario"]] * shape[1] + index["step"][keys["step"]]
+        flat = sum(index[axis][given[at]] * stride[axis] for axis, at in axes.items())
         if rows_at.setdefault(flat, row) != row:
             cause = f"it repeats row {sheet.lines[rows_at[flat]]}"
             faults.append(f"{sheet.origin(row)}, column {next(reversed(axes))}: {cause}")
     refuse(faults)
-    if missing := shape[0] * shape[1] - len(rows_at):
-        first = divmod(next(f for f in range(shape[0] * shape[1]) if f not in rows_at), shape[1])
+    if missing := shape[0] * shape[1] * shape[2] - len(rows_at):
+        first = np.unravel_index(
+            next(f for f in range(len(rows_at) + 1) if f not in rows_at), shape
+        )
         which = ", ".join(
             f"{axis} '{names[axis][at]}'"
-            for axis, at in zip(AXES, first, strict=True)
+            for axis, at in zip(ALL_AXES, first, strict=True)
             if axis in axes
         )
         raise InputError(f"{sheet.path}: {missing} of the rows are missing, the first for {which}")

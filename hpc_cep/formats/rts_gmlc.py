@@ -10,7 +10,7 @@ from hpc_cep.case.draft import Draft
 from hpc_cep.case.formula import Formula
 from hpc_cep.errors import InputError, refuse
 from hpc_cep.formats.profiles import read_numbers
-from hpc_cep.formats.text import Sheet, fold, read_sheet
+from hpc_cep.formats.sheet import Header, Sheet, fold, read_sheet
 
 _TONNES_PER_POUND = 0.45359237e-3
 _RENEWABLE_FUELS = ("Hydro", "Solar", "Wind")
@@ -91,9 +91,10 @@ def read(folder: Path, draft: Draft) -> None:
 
 
 def _rows(path: Path, key: str, draft: Draft) -> Iterator[_Row]:
-    sheet = read_sheet(path, [fold(key)], draft.notes)
+    sheet = read_sheet(path, Header([fold(key)]), draft.notes)
     header = [fold(name) for name in sheet.header]
-    sheet = sheet.with_decimal_points([at for at, name in enumerate(header) if name not in _TEXT])
+    numeric = [at for at, name in enumerate(header) if name not in _TEXT]
+    sheet = sheet.with_decimal_points(numeric, draft.notes)
     for row, given in enumerate(sheet.rows):
         yield _Row(sheet.origin(row), dict(zip(header, given, strict=True)))
 
@@ -128,7 +129,7 @@ def _series(folder: Path, draft: Draft) -> Pointers:
 
 
 def _series_sheet(path: Path, draft: Draft) -> Sheet:
-    sheet = read_sheet(path, _TIME, draft.notes)
+    sheet = read_sheet(path, Header(_TIME), draft.notes)
     if tuple(map(fold, sheet.header[: len(_TIME)])) != _TIME:
         raise InputError(f"{path}, header row: it must begin with Year, Month, Day, Period")
     times = [read_numbers(sheet, at, draft.faults).astype(int) for at in range(len(_TIME))]
@@ -138,7 +139,7 @@ def _series_sheet(path: Path, draft: Draft) -> Sheet:
             draft.add("steps", sheet.origin(row), name=name)
     elif names != [step["name"] for step in draft.rows["steps"]]:
         raise InputError(f"{path}: its hours differ from those of the other series")
-    return sheet.with_decimal_points(range(len(_TIME), len(sheet.header)))
+    return sheet.with_decimal_points(range(len(_TIME), len(sheet.header)), draft.notes)
 
 
 def _find(folder: Path, file: str, row: _Row) -> Path:

@@ -10,16 +10,20 @@ import pandas as pd
 
 from hpc_cep.case import checks
 from hpc_cep.case.case import Case, Study
+from hpc_cep.case.cautions import cautions
 from hpc_cep.case.draft import Draft
 from hpc_cep.case.schema import TABLES
 from hpc_cep.case.settings import RoutingSettings, SolveSettings
 from hpc_cep.case.years import is_dated
-from hpc_cep.errors import InputError, refuse, suggestion
+from hpc_cep.errors import InputError, gathering, refuse, suggestion
 from hpc_cep.formats import frames, profiles, rts_gmlc, study_file
-from hpc_cep.formats.changes import apply_change, cell_change
+from hpc_cep.formats.changes import apply_change, set_cell, split_override
 from hpc_cep.formats.matpower.read import read as read_matpower
+from hpc_cep.formats.pypsa.read import is_network
 from hpc_cep.formats.pypsa.read import read as read_pypsa
-from hpc_cep.formats.text import Sheet, fold, read_sheet, read_text
+from hpc_cep.formats.sheet import Header, Sheet, fold, read_sheet
+from hpc_cep.formats.text import read_text
+from hpc_cep.formats.times import timeline
 from hpc_cep.prepare.days import in_periods, select_days, stand_for
 from hpc_cep.prepare.periods import representative
 from hpc_cep.prepare.states import system_states
@@ -37,7 +41,7 @@ def read_study(path: Path, overrides: Sequence[str] = ()) -> Study:
         return build_study({"base": path.name or "."}, path, overrides)
     try:
         document = tomllib.loads(read_text(path, notes))
-    except tomllib.TOMLDecodeError as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: this is not valid TOML: {error}") from None
     return build_study(document, path, overrides, notes)
 
@@ -54,21 +58,27 @@ def build_study(
     draft.settings |= spec.model.model_dump(exclude_unset=True)
     for table, given in spec.tables.items():
         if table != "profiles":
-            _add_table(draft, table, given, path.parent)
+            with gathering(draft.faults):
+                _add_table(draft, table, given, path.parent)
     refuse(draft.faults)
+    if "steps" in spec.tables:
+        _note_default_hours(draft)
     for file in _files(draft, "profiles", spec.tables.get("profiles", [])):
-        if isinstance(file, pd.DataFrame):
-            sheet = frames.profile_sheet(file, [row["name"] for row in draft.rows["steps"]])
-        else:
-            sheet = read_sheet(path.parent / file, (*profiles.AXES, "year"), draft.notes)
-        profiles.add_profile_sheet(draft, sheet)
+        with gathering(draft.faults):
+            profiles.add_profile_sheet(draft, _profile_sheet(draft, file, path.parent))
+        if any("name" not in step or "year" not in step for step in draft.rows["steps"]):
+            refuse(draft.faults)  # other profiles cannot be placed on steps that are faulty
     for name, given in spec.profiles.items():
-        profiles.add_inline_profile(draft, name, given)
+        with gathering(draft.faults):
+            profiles.add_inline_profile(draft, name, given)
     refuse(draft.faults)
     for number, change in enumerate(spec.changes, start=1):
-        apply_change(draft, change, f"{path}, changes[{number}]")
+        with gathering(draft.faults):
+            apply_change(draft, change, f"{path}, changes[{number}]")
     for key, value in cell_edits:
-        apply_change(draft, cell_change(key, value), f"--set {key}")
+        with gathering(draft.faults):
+            set_cell(draft, key, value)
+    refuse(draft.faults)
     _check_profile_shapes(draft)
     if draft.rows["corridors"]:
         _route(draft, spec.routing, path.parent)
@@ -76,6 +86,7 @@ def build_study(
         draft.settings["scheduled_ties"] = True
     case, time = _reshaped(draft.finish(), spec.time, str(path)), spec.time
     case = over_years(case, draft.yearly, time.load_growth, str(path))
+    case = replace(case, notes=(*case.notes, *cautions(case)))
     return Study(case, spec.solve, str(path.absolute()), tuple(overrides), spec.description)
 
 
@@ -134,9 +145,7 @@ def _override(
     """The document with its keys overridden, and the overrides that are for cells."""
     document, cell_edits = dict(document), []
     for override in overrides:
-        key, equals, text = (part.strip() for part in override.partition("="))
-        if not equals or not key:
-            raise InputError(f"--set {override}: write KEY=VALUE")
+        key, text = split_override(override)
         *sections, last = key.split(".")
         if sections and sections[0] in TABLES:
             cell_edits.append((key, text))
@@ -171,14 +180,14 @@ def _read_base(draft: Draft, path: Path) -> None:
         raise InputError(f"{path}: there is no such file or folder{hint}")
     if path.is_dir() and (folder := rts_gmlc.source_folder(path)):
         rts_gmlc.read(folder, draft)
-    elif path.suffix.lower() == ".nc" or (path / "buses.csv").is_file():
+    elif is_network(path):
         read_pypsa(path, draft)
     elif path.suffix.lower() == ".m":
         read_matpower(path, draft)
     else:
         raise InputError(
-            f"{path}: this is not a study (.toml), a MATPOWER case (.m), a PyPSA network (.nc or "
-            "CSV folder) or an RTS-GMLC folder"
+            f"{path}: this is not a study (.toml), a MATPOWER case (.m), a PyPSA network (.nc, "
+            ".h5, .xlsx or a CSV folder) or an RTS-GMLC folder"
         )
     refuse(draft.faults)
 
@@ -189,7 +198,7 @@ def _files(draft: Draft, table: str, given: Any) -> list[Any]:
     if not isinstance(files, list) or not all(isinstance(f, str | pd.DataFrame) for f in files):
         rows = "" if table == "profiles" else ", or a list of rows"
         raise InputError(
-            f"{draft.source}, key tables.{table}: give a CSV file, a list of them{rows}"
+            f"{draft.source}, key tables.{table}: give a CSV file or a workbook, a list of them{rows}"
         )
     return files
 
@@ -207,14 +216,37 @@ def _add_table(draft: Draft, table: str, given: Any, folder: Path) -> None:
                 draft.add(table, f"{key}, row {number}", **row)
     else:
         for file in _files(draft, table, given):
-            try:
+            with gathering(draft.faults):
                 if isinstance(file, pd.DataFrame):
                     sheet = frames.table_sheet(file, TABLES[table])
                 else:
-                    sheet = read_sheet(folder / file, TABLES[table].by_name, draft.notes)
+                    header = Header(TABLES[table].by_name)
+                    sheet = read_sheet(folder / file, header, draft.notes, sheet_name=table)
                 _add_sheet(draft, table, sheet)
-            except InputError as error:
-                draft.faults.append(str(error))
+
+
+def _profile_sheet(draft: Draft, file: Any, folder: Path) -> Sheet:
+    if isinstance(file, pd.DataFrame):
+        return frames.profile_sheet(file, [row["name"] for row in draft.rows["steps"]])
+    return read_sheet(folder / file, Header(profiles.ALL_AXES), draft.notes, sheet_name="profiles")
+
+
+def _note_default_hours(draft: Draft) -> None:
+    """A table of steps is taken at its word, even where its names are times that say otherwise."""
+    steps = draft.rows["steps"]
+    if not steps or any(step["hours"] != 1 for step in steps):
+        return
+    own = timeline([step["name"] for step in steps])
+    if (own.hours != 1).any():
+        draft.notes.append(
+            f"{steps[0]['origin']}: the steps' names are {own.hours[0]:g} h apart, but each lasts "
+            "1 h. The column hours sets their length."
+        )
+    if (own.order != sorted(own.order)).any():
+        draft.notes.append(
+            f"{steps[0]['origin']}: the steps' names are not in order of time. The steps follow "
+            "one another as they are listed."
+        )
 
 
 def _add_sheet(draft: Draft, table: str, sheet: Sheet) -> None:
@@ -226,7 +258,7 @@ def _add_sheet(draft: Draft, table: str, sheet: Sheet) -> None:
             for at, name in enumerate(header)
             if name in known and known[name].kind not in ("text", "flag")
         ]
-        sheet = sheet.with_decimal_points(numeric)
+        sheet = sheet.with_decimal_points(numeric, draft.notes)
         for row, given in enumerate(sheet.rows):
             draft.add(table, sheet.origin(row), **dict(zip(header, given, strict=True)))
 

@@ -3,15 +3,17 @@
 import codecs
 import csv
 import io
+import logging
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from hpc_cep.case.schema import MOST_TEXT_BYTES
-from hpc_cep.errors import InputError, refuse
+from hpc_cep.case.sizes import MOST_TEXT_BYTES
+from hpc_cep.errors import InputError
 from hpc_cep.files import replacing
 
+log = logging.getLogger(__name__)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -19,20 +21,34 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_DELIMITERS = ",;\t|"
-_HEADER_WITHIN = 20
 _FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
-_DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d)")
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_NEEDS_QUOTES = re.compile(r'[",\r\n]')
+_TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "summe", "gesamt"}
+
+
+@dataclass(frozen=True)
+class Record:
+    """A row's cells as trimmed text. If it is `quoted`, its first cell stood in double quotes."""
+
+    line: int
+    cells: list[str]
+    quoted: bool = False
 
 
 def read_text(path: Path, notes: list[str], only_ascii_matters: bool = False) -> str:
+    """The file's text, with every kind of line end made a line feed."""
+    return re.sub(r"\r+\n?", "\n", decoded(path, notes, only_ascii_matters))
+
+
+def decoded(path: Path, notes: list[str], only_ascii_matters: bool = False) -> str:
+    """The file's text in whichever encoding it has, with its line ends as they are."""
+    log.debug("Reading %s.", path)
     try:
         if path.stat().st_size > MOST_TEXT_BYTES:
             raise InputError(f"{path}: it is larger than the limit of {MOST_TEXT_BYTES:,} bytes")
         data = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read: {getattr(error, 'strerror', error)}") from None
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:200]:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
@@ -47,119 +63,69 @@ def read_text(path: Path, notes: list[str], only_ascii_matters: bool = False) ->
             continue
         if attempt != encoding:
             notes.append(f"{path} is not UTF-8 and was read as Windows-1252; check its names.")
-        return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
+        return text.rstrip("\x1a")
     raise InputError(f"{path}: this is not text in a known encoding; save it as UTF-8")
 
 
-def fold(header: str) -> str:
-    """A column name without its case and spacing."""
-    return re.sub(r"[\s_-]+", "_", header.strip().casefold())
+def split_lines(text: str) -> list[str]:
+    """The lines with their ends, so that a line break within quotes is kept as it is."""
+    return io.StringIO(text.replace("\r\r\n", "\r\n"), newline="").readlines()
 
 
-@dataclass(frozen=True)
-class Sheet:
-    """A CSV file's cells as trimmed text. `lines` are the rows' line numbers."""
-
-    path: Path | str
-    header: list[str]
-    rows: list[list[str]]
-    lines: list[int]
-    delimiter: str
-
-    def origin(self, row: int) -> str:
-        return f"{self.path}, row {self.lines[row]}"
-
-    def with_decimal_points(self, columns: Collection[int]) -> "Sheet":
-        """Decimal commas in these numeric columns as points, where the file shows it has them."""
-        marked = [
-            (row, column)
-            for row, cells in enumerate(self.rows)
-            for column in columns
-            if "," in cells[column] and _DECIMAL_COMMA.search(cells[column])
-        ]
-        if not marked:
-            return self
-        # In a file with semicolons the comma is the decimal mark, unless points are too.
-        certain = self.delimiter == ";" or not all(
-            _GROUPED.fullmatch(self.rows[row][column]) for row, column in marked
-        )
-        if not certain or any("." in cells[c] for cells in self.rows for c in columns):
-            row, column = marked[0]
-            raise InputError(
-                f"{self.origin(row)}, column {self.header[column]}: in '{self.rows[row][column]}' "
-                "the comma may be a decimal mark or a thousands separator; write numbers with one "
-                "decimal mark and no separators"
-            )
-        rows = [list(cells) for cells in self.rows]
-        for row, column in marked:
-            rows[row][column] = _DECIMAL_COMMA.sub(".", rows[row][column])
-        return Sheet(self.path, self.header, rows, self.lines, self.delimiter)
-
-
-def read_sheet(
-    path: Path, expected: Collection[str], notes: list[str], index: str = "", numbered: bool = False
-) -> Sheet:
-    """Read a table whose header is the early line with the most `expected` (folded) names.
-
-    `index` names a first column that has no header, as pandas writes it. If the expected names may
-    be `numbered`, data could pass for them, so the first line with any is the header.
-    """
-    lines = read_text(path, notes).split("\n")
-    start, delimiter = _find_header(lines, expected, numbered)
-    reader = csv.reader(io.StringIO("\n".join(lines[start:])), delimiter=delimiter,
-                        skipinitialspace=True, strict=False)  # fmt: skip
-    records = []
+def csv_records(path: Path, lines: list[str], start: int, delimiter: str) -> Iterator[Record]:
+    """The rows that are not blank, from line `start` on. A quote that is left open is refused."""
+    # The reader takes the end of the file for the end of a quote, so a blank line is added.
+    reader = csv.reader([*lines[start:], "\n", "\n"], delimiter=delimiter, skipinitialspace=True)
+    first, delimiters = start, 0
     try:
         for cells in reader:
-            cells = [unguard(cell.strip()) for cell in cells]
-            if any(cells):
-                records.append((start + reader.line_num, cells))
+            last = start + reader.line_num
+            whole_rows = last - first > 1 and _are_rows(lines[first:last], delimiter, delimiters)
+            if whole_rows or (cells and last > len(lines)):
+                raise InputError(
+                    f"{path}, row {first + 1}: a double quote opens here, and swallows the rows "
+                    "below; close it on this row, or remove it"
+                )
+            if any(cells := [unguard(cell.strip()) for cell in cells]):
+                delimiters = delimiters or len(cells) - 1
+                yield Record(first + 1, cells, lines[first].lstrip(" ").startswith('"'))
+            first = last
     except csv.Error as error:
-        raise InputError(f"{path}, row {start + reader.line_num}: {error}") from None
-    if not records:
-        raise InputError(f"{path}: the file is empty")
-    (header_line, header), *body = records
-    header[0] = header[0] or index
-    named = [position for position, name in enumerate(header) if name]
-    unnamed = sorted(set(range(len(header))) - set(named))
-    faults, seen = [], set()
-    for name in (header[position] for position in named):
-        key = fold(name) if fold(name) in expected and not numbered else name
-        if key in seen:
-            faults.append(f"{path}, row {header_line}, column {name}: the column appears twice")
-        seen.add(key)
-    for line, cells in body:
-        cells += [""] * (len(header) - len(cells))
-        if stray := [c for c in (*(cells[p] for p in unnamed), *cells[len(header) :]) if c]:
-            faults.append(f"{path}, row {line}: '{stray[0]}' stands in a column with no header")
-    refuse(faults)
-    rows = [[cells[position] for position in named] for _, cells in body]
-    return Sheet(path, [header[p] for p in named], rows, [line for line, _ in body], delimiter)
+        raise InputError(f"{path}, row {first + 1}: {error}; is a double quote open?") from None
+
+
+def _are_rows(lines: list[str], delimiter: str, delimiters: int) -> bool:
+    """Whether the first of these lines and another each have a whole row's delimiters."""
+    full = [line.count(delimiter) >= delimiters > 0 for line in lines]
+    return full[0] and any(full[1:])
+
+
+def is_total(cell: str) -> bool:
+    """Whether a cell labels a row of sums."""
+    return len(cell) < 20 and cell.casefold().rstrip(":") in _TOTALS
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Write a table that reads back as it is, and that no spreadsheet runs as formulas."""
     with replacing(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
         for row in (header, *rows):
-            writer.writerow(["'" + c if _needs_guard(c) else c for c in row])  # type: ignore[operator]
+            file.write((",".join(map(_written, row)) or '""') + "\n")
 
 
-def _needs_guard(cell: object) -> bool:
-    return isinstance(cell, str) and cell.lstrip("'").startswith(_FORMULA_START)
+def _written(cell: object) -> str:
+    """Python's own writer would leave a carriage return, or a name such as `#old`, unquoted."""
+    if not isinstance(cell, str):
+        return "" if cell is None else str(cell)
+    text = "'" + cell if _needs_guard(cell) else cell
+    if _NEEDS_QUOTES.search(text) or text.startswith("#") or is_total(text):
+        return '"' + text.replace('"', '""') + '"'
+    return text
+
+
+def _needs_guard(cell: str) -> bool:
+    return cell.lstrip("'").startswith(_FORMULA_START)
 
 
 def unguard(cell: str) -> str:
+    """The text without the apostrophe that keeps a spreadsheet from running it."""
     return cell[1:] if cell.startswith("'") and _needs_guard(cell) else cell
-
-
-def _find_header(lines: list[str], expected: Collection[str], first: bool) -> tuple[int, str]:
-    best, most = (0, ","), 0
-    for number, line in enumerate(lines[:_HEADER_WITHIN]):
-        for delimiter in _DELIMITERS:
-            names = {fold(cell.strip().strip('"')) for cell in line.split(delimiter)}
-            if (found := sum(name in expected for name in names)) > most:
-                best, most = (number, delimiter), found
-        if most and first:
-            break
-    return best

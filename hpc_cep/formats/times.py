@@ -2,20 +2,64 @@
 
 import re
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
+from hpc_cep.arrays import Floats, Ints
 from hpc_cep.errors import InputError
 
 _DATED = re.compile(
-    r"\d[-/.]\d{1,2}[-/.]\d|\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*\d{4}",
+    r"\d[-/.]\d{1,2}[-/.]\d|\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*\d{4}"
+    r"|^\d{8}[T ]\d\d",
     re.IGNORECASE,
 )
 _SERIAL = re.compile(r"[2-7]\d{4}(\.\d+)?")  # a spreadsheet's count of days
-# Steps that are further apart are taken to be samples.
-_LONGEST_HOURS = 24
+_CLOCK = re.compile(r"(?<![\d:])(\d{1,2}):(\d\d)(?::\d\d)?\s*([ap]m)?", re.IGNORECASE)
+_ZONE = re.compile(r"\s*\([A-Z/+\d ]+\)|\s+(?!AM|PM|UTC|GMT)[A-Z]{2,3}T\b")
+_SPACED_RANGE = re.compile(r"(.*\d:\d\d.*?)\s+(?:-|–|to)\s+(.*\d:\d\d.*)")
+_CLOCK_RANGE = re.compile(r"(\d{1,2}:\d\d)[-–](\d{1,2}:\d\d)")
+_END_OF_DAY = re.compile(r"(?<=[ T])24:00")
+_DAY = 24 * 60
+"""In minutes. Steps that are further apart are taken to be samples."""
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The `order` in time of some labels, the `hours` of each, and what to tell the user of that."""
+
+    order: Ints
+    hours: Floats
+    remarks: list[str]
+
+
+def timeline(labels: Sequence[str]) -> Timeline:
+    """What steps with these names are. If the names are no times, each is an hour, in order."""
+    order, remarks = np.arange(len(labels)), list[str]()
+    starts, ends = zip(*map(_start_and_end, labels), strict=True)
+    minutes, usual = _minutes(list(starts)), 0.0
+    if minutes is not None and len(labels) > 1:
+        rises, in_order = np.diff(minutes), np.diff(np.sort(minutes))
+        backward = int((rises < 0).sum())
+        shuffled = backward == len(rises) or (backward > 1 and np.ptp(in_order) == 0)
+        if shuffled and _usual(in_order):
+            order, rises = np.argsort(minutes, kind="stable"), in_order
+            remarks.append("The steps are put in order of time, which is not that of the file.")
+        elif backward:
+            remarks.append("The times are not in order, and the steps follow the file's order.")
+        usual = _usual(rises)
+        if not usual:
+            remarks.append("The times are not evenly spaced within a day, so each step lasts 1 h.")
+        elif gaps := int((rises > usual).sum()):
+            remarks.append(f"The times skip ahead {gaps} time(s), and no step stands for that gap.")
+    lengths = _range_lengths(starts, ends) if all(ends) else np.full(len(labels), usual or 60.0)
+    if (lengths != 60).any():
+        hours = " or ".join(f"{own / 60:g}" for own in np.unique(lengths))
+        remarks.append(f"Each step lasts {hours} h, as the profiles' times are that far apart.")
+    return Timeline(order, lengths / 60, remarks)
 
 
 def same_times(
@@ -24,43 +68,94 @@ def same_times(
     """The known step for each label, if all are times and one reading makes them the same times."""
     if all(label in known for label in labels):
         return {}
-    labels, readings = list(labels), []
-    for ours in _readings(list(known)):
-        position = dict(zip(ours, known.values(), strict=True))
-        for theirs in _readings(labels):
+    labels, found = list(labels), []
+    for ours in readings(list(known)):
+        position = dict(zip(ours.tolist(), known.values(), strict=True))
+        for theirs in map(np.ndarray.tolist, readings(labels)):
             if all(time in position for time in theirs):
-                readings.append(dict(zip(labels, map(position.get, theirs), strict=True)))
-    if any(reading != readings[0] for reading in readings):
+                found.append({label: position[t] for label, t in zip(labels, theirs, strict=True)})
+    if any(reading != found[0] for reading in found):
         raise InputError(
             f"{path}, column step: its dates fit the steps with the day first and with the month "
             "first; write them as 2030-01-31"
         )
-    return readings[0] if readings else {}  # type: ignore[return-value]
+    return found[0] if found else {}
 
 
-def spacing_hours(labels: list[str]) -> float | None:
-    """The usual time from one to the next, if they have dates and over half follow at that."""
+def readings(labels: Sequence[str]) -> list[Floats]:
+    """The labels in minutes, with the month first and with the day first, if all are dates."""
+    labels = [_start_and_end(label)[0] for label in labels]
     if all(map(_SERIAL.fullmatch, labels)) and "." in "".join(labels):
-        days = pd.to_datetime([*map(float, labels)], unit="D", origin="1899-12-30")
-        labels = days.round("min").astype(str).tolist()
-    if len(labels) < 2 or not all(_DATED.search(label) for label in labels):
-        return None
-    found = []
-    for times in _readings(labels):
-        counts = pd.Series((times[1:] - times[:-1]) / pd.Timedelta(hours=1)).value_counts()
-        if 2 * counts.iloc[0] > len(labels) - 1 and 0 < counts.index[0] <= _LONGEST_HOURS:
-            found.append(float(counts.index[0]))
-    return min(found, default=None)
-
-
-def _readings(labels: list[str]) -> list[pd.DatetimeIndex]:
-    found = []
+        return [((np.array(labels, float) - 25569) * _DAY).round()]  # day 25569 began 1970
+    if not labels or not all(len(label) < 64 and _DATED.search(label) for label in labels):
+        return []
+    late = np.array([bool(_END_OF_DAY.search(label)) for label in labels])
+    labels, found = [_END_OF_DAY.sub("00:00", label) for label in labels], []
     year_first = all(label[:4].isdigit() for label in labels)
     for day_first in (False,) if year_first else (False, True):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            try:
-                found.append(pd.to_datetime(labels, dayfirst=day_first, format="mixed", utc=True))
-            except (ValueError, OverflowError):
-                continue
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                times = pd.to_datetime(labels, dayfirst=day_first, format="mixed", utc=True)
+            found.append(times.as_unit("s").asi8 / 60 + late * _DAY)
+        except (ValueError, OverflowError):
+            continue
     return found
+
+
+def _start_and_end(label: str) -> tuple[str, str]:
+    """The two ends of a range such as ENTSO-E's, or else the label and nothing."""
+    if len(label := _ZONE.sub("", label)) > 100:
+        return label, ""
+    both = _SPACED_RANGE.fullmatch(label) or _CLOCK_RANGE.fullmatch(label)
+    return (both[1], both[2]) if both else (label, "")
+
+
+def _minutes(labels: list[str]) -> Floats | None:
+    """The reading in which most labels are evenly spaced, and then the one with shorter steps."""
+
+    def evenness(minutes: Floats) -> tuple[int, float]:
+        spacings, counts = np.unique(np.r_[abs(np.diff(minutes)), np.inf], return_counts=True)
+        return int(counts.max()), -float(spacings[counts.argmax()])
+
+    return max(readings(labels), key=evenness, default=_by_the_clock(labels))
+
+
+def _by_the_clock(labels: list[str]) -> Floats | None:
+    """For times of day without dates, such as `00:15` or `winter 06:00`."""
+    clocks = [_CLOCK.search(label) for label in labels]
+    if not all(clocks) or any(_DATED.search(label) for label in labels):
+        return None
+    minutes = np.array([_time_of_day(label) for label in labels])
+    days = np.array([_CLOCK.sub("", label) for label in labels])
+    same_day, rises = days[1:] == days[:-1], np.diff(minutes)
+    if same_day.all() and (rises < 0).all() and len(rises) > 1:
+        return minutes
+    if not same_day.any() or _DAY % (_usual(rises[same_day] % _DAY) or _DAY + 1):
+        return None
+    return np.r_[0, np.cumsum(np.where(rises % _DAY, rises % _DAY, _DAY))]
+
+
+def _time_of_day(label: str) -> float:
+    clock = _CLOCK.search(label)
+    if clock is None:
+        return 0.0
+    hour = int(clock[1]) % 12 + 12 * (clock[3].lower() == "pm") if clock[3] else int(clock[1])
+    return 60.0 * hour + int(clock[2])
+
+
+def _usual(rises: Floats) -> float:
+    """The spacing of over half of the steps, or 0 if there is none of up to a day."""
+    spacings, counts = np.unique(rises, return_counts=True)
+    usual = float(spacings[counts.argmax()])
+    return usual if 2 * counts.max() > len(rises) and 0 < usual <= _DAY else 0.0
+
+
+def _range_lengths(starts: Sequence[str], ends: Sequence[str]) -> Floats:
+    """In minutes. A range across a change of the clocks seems an hour longer or shorter."""
+    lengths = np.array(
+        [_time_of_day(b) - _time_of_day(a) for a, b in zip(starts, ends, strict=True)]
+    )
+    lengths, usual = lengths % _DAY, _usual(lengths % _DAY)
+    changed = np.isin(lengths, [usual + 60, (usual - 60) % _DAY]) & (usual > 0)
+    lengths = np.where(changed, usual, lengths)
+    return np.where(lengths > 0, lengths, _DAY)

@@ -20,7 +20,7 @@ from hpc_cep.solve.problem import Problem
 from hpc_cep.solve.robust.elastic import OutOfTimeError
 from hpc_cep.solve.robust.parts import Part, parts
 from hpc_cep.solve.robust.recourse import Recourse
-from hpc_cep.solve.robust.simulation import MEASURES, Simulation
+from hpc_cep.solve.robust.simulation import Simulation, measure_count
 
 # A batch is solved in a row, each future from the one before. Its size depends on no rank count.
 _BATCHES, _SMALLEST, _LARGEST = 16, 4, 100
@@ -29,10 +29,14 @@ _ROUND_SECONDS = 5.0
 
 @dataclass(frozen=True)
 class Futures:
-    """Each is a scenario, as its `sampler` changes it. Without one, the scenarios as they are."""
+    """Each is a scenario, as its `sampler` changes it. Without one, the scenarios as they are.
+
+    With `load_first`, the operator misses a policy rather than shed load to keep it.
+    """
 
     scenario: Ints
     sampler: Sampler | None
+    load_first: bool = True
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,9 @@ class PricingService:
 
     def _measures(self, batch: Batch, effort: Effort) -> Iterator[Floats]:
         sampler, scenario = self._futures.sampler, self._futures.scenario
-        simulation = Simulation(self._recourse(batch.part), self._plan, effort)
+        simulation = Simulation(
+            self._recourse(batch.part), self._plan, effort, self._futures.load_first
+        )
         for sample, futures in groupby(batch.futures.tolist(), lambda k: k if sampler else 0):
             own = scenario[list(futures)]
             yield from simulation.measure(simulation.event(sampler, sample, int(own[0])))[own]
@@ -87,7 +93,7 @@ class Pricing:
         context = self._context
         self._batches = list(_batches(context.problem, futures))
         self._open = self._saved.get("open", np.ones(len(self._batches), bool)).astype(bool)
-        none = np.zeros((len(futures.scenario), len(MEASURES)))
+        none = np.zeros((len(futures.scenario), measure_count(context.problem.layout)))
         self.measures = self._saved.get("measures", none)
         context.team.broadcast("pricing", PricingService, plan, futures, context.settings)
 

@@ -107,8 +107,8 @@ def _longest_period(case: Case) -> int:
     longest = max(period.stop - period.start for period in case.periods())
     if case.derived(outages).total and case.settings.outage_steps < longest:
         raise InputError(
-            "model.outage_steps: commitment and max_mean_output link a whole period, so an outage "
-            f"lasts as long; set it to {longest}, or shorten the periods"
+            "model.outage_steps: commitment, delays and max_mean_output link a whole period, so an "
+            f"outage lasts as long; set it to {longest}, or shorten the periods"
         )
     return longest
 

@@ -15,6 +15,9 @@ from hpc_cep.model.feature import BlockData, Builder, Feature, Links, Role
 from hpc_cep.model.layout import Investment
 from hpc_cep.model.network import angle_drop
 
+# Rows on angles are scaled to MW, but no further than for a branch of this reactance.
+_SHORT_PU = 1e-3
+
 
 class Circuits(Feature):
     def investments(self, case: Case) -> Iterator[Investment]:
@@ -90,7 +93,7 @@ class CircuitPhysics(Feature):
         if not circuits or b.case.settings.flow != "dc":
             return
         x = topology.reactance(b.case, "circuits")
-        to_mw = (1 / np.where(x == 0, 1.0, abs(x))).tolist()
+        to_mw = (1 / np.where(x == 0, 1.0, abs(x).clip(min=_SHORT_PU))).tolist()
         big_m = b.case.derived(topology.circuit_bounds)[1].tolist()
         drop, x = angle_drop(b, "circuits"), x.tolist()
 

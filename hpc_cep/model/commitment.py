@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from hpc_cep.arrays import Floats
 from hpc_cep.case import commitment
 from hpc_cep.case.case import Case
 from hpc_cep.case.chains import follows_on
 from hpc_cep.case.commitment import RAMPS, committed, unit_size
-from hpc_cep.case.years import RETIREMENT, all_standing
+from hpc_cep.case.years import RETIREMENT, all_serving, all_standing
 from hpc_cep.model import switching
 from hpc_cep.model.affine import NO_COLUMN, Affine
 from hpc_cep.model.feature import BlockData, Builder, Feature, Links, Role, capacity
@@ -46,7 +45,9 @@ class Commitment(Feature):
         if not self.merges(case):
             return
         switched, every = case.column(TABLE, "committable"), np.ones((data.steps, 1))
-        data.input("units", data.capacity(TABLE) * (every * switched / unit_size(case)))
+        data.input("units", _units(data.layout, data.span.year) * (every * switched))
+        if commitment.is_sized_by_plan(case).any():
+            data.input("chosen_size", data.capacity(TABLE) * every[:1])
         data.coefficients["unit_least"] = data.series(TABLE, "min_output") * switched
         data.coefficients["unit_most"] = data.series(TABLE, "availability") * switched
         data.cost("commitment", "on", data.series(TABLE, "no_load_cost"))
@@ -89,8 +90,15 @@ def _memory(case: Case) -> dict[str, Any]:
     }
 
 
+def _units(layout: Layout, year: int) -> Affine:
+    """How many units each generator has. One whose size the plan chooses has one, of any size."""
+    case, sized = layout.case, commitment.is_sized_by_plan(layout.case)
+    counted = capacity(layout, TABLE, year) * (~sized / unit_size(case))
+    return counted + sized * case.derived(all_serving)[TABLE][year]
+
+
 def _unit_range(layout: Layout, kind: str, scenario: int, steps: slice) -> list[Affine]:
-    units = capacity(layout, TABLE, layout.year_of(steps)) * (1 / unit_size(layout.case))
+    units = _units(layout, layout.year_of(steps))
     units = units.take(np.arange(layout.state_after[kind].shape[1]) % layout.case.count(TABLE))
     return [units * 0.0, units]
 
@@ -129,8 +137,7 @@ def _fill_ramps(data: BlockData) -> None:
     case = data.case
     unknown = (case.column(TABLE, "initial_steps") > 0) & np.isnan(case.column(TABLE, "initial_mw"))
     unknown |= follows_on(case, TABLE)[data.span.period]
-    highest = case.extremes(TABLE, "availability")[1].clip(min=1)
-    widest: Floats = highest - case.extremes(TABLE, "min_output")[0].clip(max=0)
+    widest = switching.widest_change(case)
     for way, columns in RAMPS.items():
         shares = np.array([data.series(TABLE, column) for column in columns])
         limited = ~np.isnan(shares).all(axis=0) & case.column(TABLE, "committable")

@@ -21,6 +21,7 @@ from hpc_cep.case.years import RETIREMENT, TABLE_OF, all_standing, cost_hours
 from hpc_cep.errors import InfeasibleError
 from hpc_cep.model.affine import NO_COLUMN, Affine
 from hpc_cep.model.layout import Investment, Layout, Limit, State
+from hpc_cep.model.unit_sizes import most_per_unit
 
 EMISSIONS = "emissions"
 TYPICAL_HOURS = 4.0
@@ -99,6 +100,13 @@ class BlockData:
 
     def capacity(self, table: str) -> Affine:
         return capacity(self.layout, table, self.span.year)
+
+    def power_limit(self, table: str, shares: Floats) -> Affine:
+        """These shares of capacity, as a limit on power. See `most_per_unit`."""
+        limit = self.capacity(table) * shares
+        if (most := self.case.derived(most_per_unit).get(table)) is None:
+            return limit
+        return replace(limit, terms=tuple((at, mw.clip(-most, most)) for at, mw in limit.terms))
 
     def added(self, kind: str) -> Affine:
         return self.layout.added(kind, self.case.count(TABLE_OF[kind]), self.span.year)
@@ -339,11 +347,13 @@ def expansions(case: Case, table: str) -> Iterator[Investment]:
     own, unit = EXPANDABLE[table], expansion(case, table)[2]
     cost, names = case.column(table, "capital_cost"), case.column(table, "name")
     bus = case.column("buses", "name")[case.buses_of(table)]
+    usable = case.derived(most_per_unit).get(table, np.full(len(unit), np.inf))
     for row in np.flatnonzero((least != 0) | (most != 0)).tolist():
         size = float(unit[row]) or 1.0
+        size_mw = min(size, float(usable[row])) if own.unit == "MW" else size / TYPICAL_HOURS
         yield Investment(
             own.kind, row, names[row], bus[row], own.unit, size, least[row], most[row],
-            bool(unit[row]), cost[row] * size, size if own.unit == "MW" else size / TYPICAL_HOURS,
+            bool(unit[row]), cost[row] * size, size_mw,
         )  # fmt: skip
 
 

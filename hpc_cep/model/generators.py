@@ -23,12 +23,15 @@ class Generators(Feature):
         return expansions(case, "generators")
 
     def fill(self, data: BlockData) -> None:
-        size = data.capacity("generators")
-        data.input("available", size * data.series("generators", "availability"))
+        # A committable generator may be off, so these limits must leave it room for no output.
+        switched = data.case.column("generators", "committable")
+        most = data.series("generators", "availability")
+        most = np.where(switched, most.clip(min=0), most)
+        data.input("available", data.power_limit("generators", most))
         if ever_nonzero(data.case, "generators", "min_output").any():
             least = data.series("generators", "min_output")
-            switched = data.case.column("generators", "committable")
-            data.input("must_run", size * np.where(switched, least.clip(max=0), least))
+            least = np.where(switched, least.clip(max=0), least)
+            data.input("must_run", data.power_limit("generators", least))
         data.cost("generation", "output", data.series("generators", "marginal_cost"))
         data.cost("generation", "output", data.series("generators", "quadratic_cost"), squared=True)
         there = data.case.derived(all_serving)["generators"][data.span.year]

@@ -70,6 +70,8 @@ class Limit:
     per_mwh: float
     """Roughly what 1 MWh adds to the tally."""
     years: slice
+    policy: str = ""
+    """Its name if it is a policy, which an operator would rather miss than shed load."""
 
 
 @dataclass(frozen=True)

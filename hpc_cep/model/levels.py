@@ -78,8 +78,10 @@ class Levels(Feature):
         }
         data.cost("storage", f"{table}_level", data.series(table, "level_cost"))
 
-    def add_levels(self, b: Builder, filling: Callable[[int, int], Any], signed: bool) -> None:
-        """level = kept · previous + hours · filling"""
+    def add_levels(
+        self, b: Builder, filling: Callable[[int, int], Any], signed: bool, role: Role = Role.HARD
+    ) -> None:
+        """level = kept · previous + hours · filling, in rows that have this `role`"""
         table, rows = self.table, range(b.case.count(self.table))
         level = b.variable(f"{table}_level", len(rows), lower=None if signed else 0)
         carried_in, final = (b.m.component(f"{table}_{name}") for name in ("carried_in", "final"))
@@ -94,12 +96,12 @@ class Levels(Feature):
             return level[t, s] == carried + hours[t][s] * filling(t, s)
 
         # Headroom can push a ceiling below its floor, which as two bounds would go unnoticed.
-        role = Role.LAZY if b.case.count("calendar") else Role.HARD
+        capped = Role.LAZY if b.case.count("calendar") else Role.HARD
         name = f"{table}_level"
-        b.limit(f"{table}_most", table, rows, (name, "<=", f"{table}_ceiling"), role)
+        b.limit(f"{table}_most", table, rows, (name, "<=", f"{table}_ceiling"), capped)
         b.limit(f"{table}_least", table, rows if signed else (), (name, ">=", f"{table}_floor"))
         b.rows(f"{table}_opening", table, rows, balance, Role.ELASTIC, steps=[0])
-        b.rows(f"{table}_balance", table, rows, balance, steps=b.steps[1:])
+        b.rows(f"{table}_balance", table, rows, balance, role, steps=b.steps[1:])
         b.rows(
             f"{table}_closing",
             table,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpc_cep.case.case import Case
-from hpc_cep.case.sums import Side, counted_hours, sides
+from hpc_cep.case.sums import Side, counted_hours, counted_times, sides
 from hpc_cep.case.years import all_serving, years
 from hpc_cep.model.feature import Account, BlockData, Feature, Links, capacity
 from hpc_cep.model.layout import Limit
@@ -29,8 +29,9 @@ class Limits(Feature):
                 if term.quantity == "drawdown"
             )
             rate = float(np.median([abs(factor[term.number]) for term in side.terms])) or 1.0
-            bound = side.bound - side.sign * initial
-            yield Limit(side.name, _tally(side), bound, False, "", rate, side.years)
+            bound = side.bound - side.sign * initial * side.binds
+            policy = side.limit if side.is_policy else ""
+            yield Limit(side.name, _tally(side), bound, False, "", rate, side.years, policy)
 
     def link(self, links: Links) -> None:
         layout, case = links.layout, links.layout.case
@@ -46,7 +47,9 @@ class Limits(Feature):
                 * sizes(t.table, side.years.start if t.quantity == "capacity" else None)[t.row]
                 for t in side.terms
             )
-            links.require(side.sign * total, float(side.bound.min()), f"the {side.name}")
+            links.require(
+                side.sign * total, float(side.bound[side.binds].min()), f"the {side.name}"
+            )
 
     def fill(self, data: BlockData) -> None:
         factor = data.series("limit_terms", "factor")
@@ -54,15 +57,19 @@ class Limits(Feature):
             if side.of_capacity or data.span.year not in range(len(data.layout.years))[side.years]:
                 continue
             hours = counted_hours(data.case, side)[data.span.steps]
+            times = counted_times(data.case, side)[data.span.steps]
+            sign = side.sign * side.binds[data.span.scenario]
             for table in {term.table for term in side.terms}:
                 weights = np.zeros((data.steps, data.case.count(table)))
                 for term in (term for term in side.terms if term.table == table):
                     if term.quantity == "output":
                         weights[:, term.row] = factor[:, term.number] * hours
+                    elif term.quantity == "level":
+                        weights[:, term.row] += factor[:, term.number] * times
                     elif data.span.last:
-                        weights[-1, term.row] = -factor[-1, term.number]
+                        weights[-1, term.row] -= factor[-1, term.number]
                 variable = "output" if table == "generators" else f"{table}_level"
-                data.tallies.append(Account(_tally(side), variable, side.sign * weights))
+                data.tallies.append(Account(_tally(side), variable, sign * weights))
 
 
 def _tally(side: Side) -> str:

@@ -1,8 +1,12 @@
 """Controllable flows between two buses."""
 
 from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
 
 from hpc_cep.case.case import Case
+from hpc_cep.case.delays import DELAYED, NOTHING_SENT, is_delayed, sent_in
 from hpc_cep.model.feature import BlockData, Builder, Feature, expansions
 from hpc_cep.model.layout import Investment
 
@@ -11,27 +15,38 @@ class ControllableLinks(Feature):
     def investments(self, case: Case) -> Iterable[Investment]:
         return expansions(case, "links")
 
+    def merges(self, case: Case) -> bool:
+        return any(is_delayed(case, table).any() for table in DELAYED)
+
     def fill(self, data: BlockData) -> None:
-        size = data.capacity("links")
-        data.input("link_ceiling", size * data.series("links", "max_flow"))
-        data.input("link_floor", size * data.series("links", "min_flow"))
-        data.series_factor("link_efficiency", "links", "efficiency")
-        data.series_factor("further_efficiency", "link_outputs", "efficiency")
+        data.input("link_ceiling", data.power_limit("links", data.series("links", "max_flow")))
+        data.input("link_floor", data.power_limit("links", data.series("links", "min_flow")))
+        for table in DELAYED:
+            data.series_factor(f"{table}_efficiency", table, "efficiency")
+            if is_delayed(data.case, table).any():
+                steps = sent_in(data.case, table, data.span.scenario, data.span.steps)
+                data.coefficients[f"{table}_sent_in"] = steps
         data.cost("links", "link_flow", data.series("links", "marginal_cost"))
         data.cost("links", "link_flow", data.series("links", "quadratic_cost"), squared=True)
 
     def equations(self, b: Builder) -> None:
         links = range(b.case.count("links"))
-        efficiency = b.coefficients["link_efficiency"].tolist()
         flow = b.variable("link_flow", len(links))
         b.limit("most_link_flow", "links", links, ("link_flow", "<=", "link_ceiling"))
         b.limit("least_link_flow", "links", links, ("link_flow", ">=", "link_floor"))
         b.inject(b.case.positions("links", "from_bus"), lambda t, k: -flow[t, k])
-        b.inject(b.case.positions("links", "to_bus"), lambda t, k: efficiency[t][k] * flow[t, k])
-        further, link = (
-            b.coefficients["further_efficiency"].tolist(),
-            b.case.positions("link_outputs", "link").tolist(),
-        )
-        b.inject(
-            b.case.positions("link_outputs", "bus"), lambda t, k: further[t][k] * flow[t, link[k]]
-        )
+        _deliver(b, "links", "to_bus", list(links))
+        _deliver(b, "link_outputs", "bus", b.case.positions("link_outputs", "link").tolist())
+
+
+def _deliver(b: Builder, table: str, end: str, link: list[int]) -> None:
+    """At each row's bus, inject its efficiency times the flow of its `link` when that was sent."""
+    efficiency, flow = b.coefficients[f"{table}_efficiency"].tolist(), b.m.link_flow
+    at_once = np.tile(np.c_[b.steps], len(link))
+    sent = b.coefficients.get(f"{table}_sent_in", at_once).tolist()
+
+    def delivered(t: int, k: int) -> Any:
+        arrives = sent[t][k] != NOTHING_SENT
+        return (efficiency[t][k] if arrives else 0.0) * flow[sent[t][k] if arrives else t, link[k]]
+
+    b.inject(b.case.positions(table, end), delivered)

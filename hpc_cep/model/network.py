@@ -25,8 +25,7 @@ class LineFlows(Feature):
         return expansions(case, "lines")
 
     def fill(self, data: BlockData) -> None:
-        rating = data.capacity("lines")
-        data.input("line_ceiling", rating * data.series("lines", "max_loading"))
+        data.input("line_ceiling", data.power_limit("lines", data.series("lines", "max_loading")))
         gone = data.case.derived(all_standing)["lines"][data.span.year] == 0
         data.coefficients["absent"] = gone | data.case.derived(taken_out)[data.span.scenario]
 

@@ -2,19 +2,34 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
+from typing import Any
 
 import numpy as np
 
 from hpc_cep.arrays import Floats
 from hpc_cep.case.adequacy import peaks
 from hpc_cep.case.case import Case
+from hpc_cep.case.delivery import LinearSum, deliveries
 from hpc_cep.case.market import PENALTY
 from hpc_cep.case.years import by_year, years
 from hpc_cep.model.feature import EMISSIONS, BlockData, Feature, Links, capacity
-from hpc_cep.model.layout import Limit
+from hpc_cep.model.layout import Investment, Limit
+from hpc_cep.model.storage import energy_mwh
+
+DELIVERY = "delivery"
+"""The kind of the plan's columns that build nothing, and carry credited capacity to demand."""
 
 
 class Policies(Feature):
+    def investments(self, case: Case) -> Iterator[Investment]:
+        for year, own in enumerate(case.derived(deliveries)):
+            for row, most in enumerate(own.most_mw):
+                yield Investment(
+                    DELIVERY, row, "", "", "MW", size=1.0, lower=0.0, upper=most, whole=False,
+                    cost=0.0, size_mw=1.0, in_service=range(year, year + 1),
+                )  # fmt: skip
+
     def limits(self, case: Case) -> Iterator[Limit]:
         rates, own = case.extremes("generators", "co2_t_per_mwh")[1], case.derived(years)
         rate = float(np.median(rates[rates > 0])) if (rates > 0).any() else 1.0
@@ -26,23 +41,21 @@ class Policies(Feature):
                     policy.scope == "expectation",
                 )
                 if policy.kind == "co2_cap":
-                    yield Limit(name, EMISSIONS, value, mean, "t", rate, span)
+                    yield Limit(name, EMISSIONS, value, mean, "t", rate, span, policy.name)
                 elif policy.kind == "renewable_share":
-                    yield Limit(name, _shortfall(policy.name), 0 * value, mean, "MWh", 1.0, span)
+                    tally = _shortfall(policy.name)
+                    yield Limit(name, tally, 0 * value, mean, "MWh", 1.0, span, policy.name)
 
     def link(self, links: Links) -> None:
         """One plan serves all scenarios, so it meets the strictest margin and budget."""
         layout, case = links.layout, links.layout.case
+        credited = [_deliver(links, year) for year in range(len(case.derived(deliveries)))]
         for year, values in enumerate(by_year(case, "policies", "value")):
             for policy, value in zip(case.tables["policies"].itertuples(), values.T, strict=True):
                 name = f"policy '{policy.name}'{layout.years.within(year)}"
                 if policy.kind == "reserve_margin":
                     peak = case.derived(peaks)[year]
-                    credited = sum(
-                        sum(links.values(capacity(layout, table, year) * credit))
-                        for table, credit in peak.credits.items()
-                    )
-                    links.require(-credited, float(-(1 + value.max()) * peak.mw), name)
+                    links.require(-credited[year], float(-(1 + value.max()) * peak.mw), name)
                 elif policy.kind == "budget":
                     spent = sum(
                         i.yearly_cost * links.point[column]
@@ -66,6 +79,31 @@ class Policies(Feature):
             _renewable_share(data, data.case.column("policies", "name")[row], values[:, [row]])
 
 
+def _deliver(links: Links, year: int) -> Any:
+    """Add the rows of a year's deliveries, and return the credit that they give."""
+    layout, own = links.layout, links.layout.case.derived(deliveries)[year]
+
+    @cache
+    def sizes(table: str) -> list[Any]:
+        if table == "circuits":
+            return links.values(layout.added("circuit", layout.case.count(table), year))
+        is_energy = table == "storage_energy"
+        return links.values(
+            energy_mwh(layout, year) if is_energy else capacity(layout, table, year)
+        )
+
+    def total(row: LinearSum) -> Any:
+        given = sum(float(f) * sizes(table)[at] for (table, at), f in row.sizes.items() if f)
+        return (
+            float(row.constant) + given + sum(float(f) * sent[k] for k, f in row.deliveries.items())
+        )
+
+    sent = links.values(layout.added(DELIVERY, len(own.most_mw), year))
+    for row in own.rows:
+        links.require(-total(row), 0.0, "a reserve margin")
+    return total(own.credit)
+
+
 def _shortfall(policy: str) -> str:
     return f"shortfall {policy}"
 
@@ -73,7 +111,8 @@ def _shortfall(policy: str) -> str:
 def _renewable_share(data: BlockData, policy: str, share: Floats) -> None:
     """Σ (share − renewable) · generation ≤ 0, where inflow that is not spilled is generation."""
     case, name = data.case, _shortfall(policy)
-    data.tally(name, "output", share - case.column("generators", "renewable"))
+    injected = case.column("generators", "injection").clip(min=0)  # a consumer generates nothing
+    data.tally(name, "output", (share - case.column("generators", "renewable")) * injected)
     per_mwh = share - case.column("storage", "renewable")
     per_mwh = per_mwh * data.series("storage", "discharge_efficiency")
     per_mwh = per_mwh * (case.extremes("storage", "inflow_mw")[1] > 0)

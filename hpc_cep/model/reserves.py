@@ -7,9 +7,10 @@ import pyomo.environ as pyo
 
 from hpc_cep.arrays import Ints
 from hpc_cep.case.case import Case
-from hpc_cep.case.commitment import unit_size
+from hpc_cep.case.commitment import is_sized_by_plan
 from hpc_cep.case.patterns import matching
 from hpc_cep.model.feature import BlockData, Builder, Feature, Role
+from hpc_cep.model.switching import least_output, unit_mw
 
 _HOLDERS = "generators", "storage"
 
@@ -62,20 +63,22 @@ def _within_share(b: Builder, table: str, way: str, held: Any) -> None:
 
 def _generators(b: Builder, way: str, held: Any) -> None:
     m, case, rows = b.m, b.case, _holders(b.case, "generators")
-    switched, size = case.column("generators", "committable"), unit_size(case).tolist()
-    share, floor = case.column("generators", "reserve_share").tolist(), m.component("must_run")
+    switched, sized = case.column("generators", "committable"), is_sized_by_plan(case)
+    spinning = unit_mw(case, case.column("generators", "reserve_share")).tolist()
+    floor = m.component("must_run")
+    if switched.any():
+        least, most = least_output(b), unit_mw(case, b.coefficients["unit_most"]).tolist()
 
     def limit(t: int, g: int) -> Any:
-        if switched[g]:
-            own = b.coefficients["unit_most" if way == "up" else "unit_least"][t, g]
-            return float(own) * size[g] * m.on[t, g]
-        return m.available[t, g] if way == "up" else 0 if floor is None else floor[t, g]
+        if way == "up":
+            return most[t][g] * m.on[t, g] if switched[g] and not sized[g] else m.available[t, g]
+        return least(t, g, m.on[t, g]) if switched[g] else 0 if floor is None else floor[t, g]
 
     sign = 1 if way == "up" else -1
     b.rows(f"room_{way}", "generators", rows,
            lambda t, g: held[t, g] <= sign * (limit(t, g) - m.output[t, g]))  # fmt: skip
     b.rows(f"spinning_{way}", "generators", rows[switched[rows]],
-           lambda t, g: held[t, g] <= share[g] * size[g] * m.on[t, g])  # fmt: skip
+           lambda t, g: held[t, g] <= spinning[g] * m.on[t, g])  # fmt: skip
 
 
 def _storage(b: Builder, way: str, held: Any) -> None:

@@ -12,8 +12,10 @@ from hpc_cep.model.feature import (
     TYPICAL_HOURS,
     BlockData,
     Builder,
+    Role,
     capacity,
     ever_nonzero,
+    ever_varies,
     expansions,
 )
 from hpc_cep.model.layout import Investment, Layout
@@ -33,21 +35,18 @@ class Storage(Levels):
                 )  # fmt: skip
 
     def limits_mwh(self, layout: Layout, scenario: int, steps: slice) -> tuple[Affine, Affine]:
-        case, year = layout.case, layout.year_of(steps)
-        energy = (
-            capacity(layout, "storage", year) * case.column("storage", "duration_hours")
-            + layout.added("storage_energy", case.count("storage"), year)
-            + case.column("storage", "energy_mwh") * case.derived(all_standing)["storage"][year]
-        )
-        every = np.ones((steps.stop - steps.start, case.count("storage")))
-        return Affine(0 * every), energy * every
+        share = layout.case.series("storage", "max_level", scenario, steps)
+        return Affine(0 * share), energy_mwh(layout, layout.year_of(steps)) * share
 
     def fill(self, data: BlockData) -> None:
         super().fill(data)
         power = data.capacity("storage")
         data.input("charge_ceiling", power * data.series("storage", "max_charge"))
         data.input("discharge_ceiling", power * data.series("storage", "max_discharge"))
-        data.input("inflow", data.series("storage", "inflow_mw"))
+        inflow = data.series("storage", "inflow_mw")
+        data.input("inflow", inflow.clip(min=0))
+        if _has_outflow(data.case):
+            data.input("outflow", -inflow.clip(max=0))
         for column in ("charge_efficiency", "discharge_efficiency"):
             data.series_factor(column, "storage", column)
         data.cost("storage", "discharge", data.series("storage", "marginal_cost"))
@@ -70,6 +69,25 @@ class Storage(Levels):
 
         def filling(t: int, s: int) -> Any:
             power = into[t][s] * charge[t, s] - discharge[t, s] / out[t][s]
-            return power + m.inflow[t, s] - spill[t, s] if fed[s] else power
+            if not fed[s]:
+                return power
+            return power + m.inflow[t, s] - spill[t, s] - (m.outflow[t, s] if drained else 0)
 
-        self.add_levels(b, filling, signed=False)
+        # Too little capacity can neither meet an outflow nor follow a ceiling that moves.
+        drained = _has_outflow(b.case)
+        elastic = drained or ever_varies(b.case, "storage", "max_level").any()
+        self.add_levels(b, filling, signed=False, role=Role.ELASTIC if elastic else Role.HARD)
+
+
+def energy_mwh(layout: Layout, year: int) -> Affine:
+    """Each row's energy capacity in this year."""
+    case = layout.case
+    return (
+        capacity(layout, "storage", year) * case.column("storage", "duration_hours")
+        + layout.added("storage_energy", case.count("storage"), year)
+        + case.column("storage", "energy_mwh") * case.derived(all_standing)["storage"][year]
+    )
+
+
+def _has_outflow(case: Case) -> bool:
+    return bool((case.extremes("storage", "inflow_mw")[0] < 0).any())

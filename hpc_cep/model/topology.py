@@ -10,8 +10,8 @@ from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case.case import Case
 from hpc_cep.case.contingencies import contingencies
 from hpc_cep.case.openings import most_open, switchable
-from hpc_cep.case.schema import EXPANDABLE
 from hpc_cep.case.uncertainty import outages
+from hpc_cep.case.usable import HEADROOM, usable
 from hpc_cep.case.years import ever_absent
 from hpc_cep.errors import InputError
 
@@ -251,62 +251,39 @@ def _graph(case: Case, spans: Floats) -> csr_array:
 def flow_limits(case: Case, overload: float = 0.0) -> dict[str, Floats]:
     """Each branch's rating, or for an unrated one all the power that could reach it.
 
-    Unrated branches of positive reactance carry no loop flow of their own. So none carries more
-    than all injections together, with each shifter and each other branch counted as one. With an
-    `overload`, it is the flow after a contingency.
+    A rating that is far above that power is cut down. With an `overload`, it is the flow after a
+    contingency.
     """
+    rated = _rated(case, overload)
+    total, ample = _most_flow(case, rated), ample_flow(case, overload)
+    return {t: np.where(np.isfinite(mw), mw.clip(max=ample), total) for t, mw in rated.items()}
+
+
+def ample_flow(case: Case, overload: float = 0.0) -> float:
+    """A flow that no branch comes near. Infinite where the balance of power proves no bound."""
+    if case.settings.flow == "ac" or case.settings.scheduled_ties:
+        return np.inf
+    return HEADROOM * max(_most_flow(case, _rated(case, overload)), 1.0)
+
+
+def _rated(case: Case, overload: float) -> dict[str, Floats]:
     rated = {}
     for table in ("lines", "circuits"):
         within_angles = np.abs(flows_within_angles(case, table)).max(axis=0)
         rating = highest_rating(case, table)
         rated[table] = overload * rating if overload else np.minimum(rating, within_angles)
-    total = _most_injection(case)
-    if case.settings.flow == "dc":
-        for table, limit in rated.items():
-            x, angle = reactance(case, table), abs(shift(case, table))
-            plain = (x > 0) | ((x == 0) & (angle == 0))
-            total += limit[~plain].sum() + 2 * (angle[x > 0] / x[x > 0]).sum()
-    return {table: np.where(np.isfinite(limit), limit, total) for table, limit in rated.items()}
+    return rated
 
 
-def _most_injection(case: Case) -> float:
-    if case.count("stores"):
-        return np.inf
+def _most_flow(case: Case, rated: dict[str, Floats]) -> float:
+    """Branches of positive reactance carry no loop flow of their own.
 
-    def size(table: str, share: Floats) -> float:
-        most = case.column(table, EXPANDABLE[table].existing) + case.column(table, "max_new_mw")
-        return float(most[share > 0] @ share[share > 0])
-
-    rise = 1 + case.extremes("deviations", "up")[1].max(initial=0)
-    least_demand, most_demand = rise * np.array(case.extremes("loads", "demand_mw"))
-    hours, deferring = case.column("steps", "hours"), case.positions("deferrable_loads", "load")
-    delays = case.column("deferrable_loads", "max_delay_hours")
-    placed = case.column("large_loads", "unit_mw") * case.column("large_loads", "units")
-    through = np.maximum(
-        case.extremes("links", "max_flow")[1], -case.extremes("links", "min_flow")[0]
-    )
-    gain = np.abs(case.extremes("links", "efficiency")).max(axis=0)
-    np.add.at(
-        gain,
-        case.positions("link_outputs", "link"),
-        np.abs(case.extremes("link_outputs", "efficiency")).max(axis=0),
-    )
-    ends_of_range = (
-        case.extremes("generators", "min_output")[0],
-        case.extremes("generators", "availability")[1],
-    )
-    injected = np.array(ends_of_range) * case.column("generators", "injection")
-    supply = (
-        size("generators", injected.max(axis=0))
-        + size("storage", case.extremes("storage", "max_discharge")[1])
-        - least_demand.clip(max=0).sum()
-    )
-    withdrawal = (
-        most_demand.clip(min=0).sum()
-        + most_demand.clip(min=0)[deferring] @ (delays / hours.min())
-        + placed @ case.extremes("large_loads", "utilisation")[1]
-        + case.extremes("shift_sites", "demand_mw")[1].sum()
-        + size("storage", case.extremes("storage", "max_charge")[1])
-        + size("generators", -injected.min(axis=0))
-    )
-    return float(min(supply, withdrawal)) + size("links", through * (1 + gain))
+    So none carries more than all injections together, with each shifter and each other branch
+    counted as one.
+    """
+    total = case.derived(usable).injected_mw
+    for table, limit in rated.items() if case.settings.flow == "dc" else ():
+        x, angle = reactance(case, table), abs(shift(case, table))
+        plain = (x > 0) | ((x == 0) & (angle == 0))
+        total += limit[~plain].sum() + 2 * (angle[x > 0] / x[x > 0]).sum()
+    return total

@@ -9,7 +9,7 @@ from math import floor
 import numpy as np
 
 from hpc_cep.case.case import Case
-from hpc_cep.case.years import RETIREMENT, TABLE_OF, paid_for, service
+from hpc_cep.case.years import RETIREMENT, TABLE_OF, must_close_mw, paid_for, service
 from hpc_cep.model.feature import Feature, Links
 from hpc_cep.model.layout import Investment
 
@@ -36,6 +36,7 @@ class Vintages(Feature):
                 )  # fmt: skip
 
     def link(self, links: Links) -> None:
+        _keep_to_phase_outs(links)
         layout, columns = links.layout, defaultdict[tuple[str, int], list[int]](list)
         for column, investment in enumerate(layout.investments):
             columns[investment.kind, investment.row].append(column)
@@ -57,6 +58,15 @@ class Vintages(Feature):
         yield from _retirements(case)
         for feature in self._features:
             yield from feature.investments(case)
+
+
+def _keep_to_phase_outs(links: Links) -> None:
+    """What the plan has closed by each year is at least what the phase-out takes by then."""
+    layout = links.layout
+    for year, least in enumerate(must_close_mw(layout.case)):
+        closed = links.values(layout.added(RETIREMENT, len(least), year)) if least.any() else []
+        for row in np.flatnonzero(least).tolist():
+            links.rows.add(closed[row] >= float(least[row]))
 
 
 def _retirements(case: Case) -> Iterator[Investment]:

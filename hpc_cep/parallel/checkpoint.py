@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 from scipy import sparse
 
+from hpc_cep.case.corrections import corrected_since_format_1
 from hpc_cep.errors import InputError, RunError
 from hpc_cep.formats import hdf5
 from hpc_cep.parallel.board import Board, State
@@ -20,7 +21,7 @@ from hpc_cep.solve.problem import Problem
 log = logging.getLogger(__name__)
 FORMAT = 2
 CURRENT, PREVIOUS = "checkpoint.h5", "checkpoint.previous.h5"
-DAMAGED = "checkpoint.damaged.h5"
+DAMAGED, SUPERSEDED = "checkpoint.damaged.h5", "checkpoint.superseded.h5"
 _NUMBERS = ("target", "lower", "upper", "iteration", "seconds")
 _OF_THE_BEST = ("best", "commitment")
 
@@ -54,6 +55,14 @@ def load(folder: Path, problem: Problem, identity: int) -> Board | None:
                 raise RunError(f"{path}: it cannot be read: {os.strerror(code)}") from None
             log.warning("%s is damaged (%s).", path, error)
             continue
+        if content.pop("format") == 1 and (what := corrected_since_format_1(problem.case)):
+            log.warning(
+                "%s was written before %s was corrected, so its plan and bounds do not hold. It "
+                "is kept as %s, and the run starts again.", path, what, SUPERSEDED,
+            )  # fmt: skip
+            for old in sorted(found, key=path.__eq__):
+                old.replace(folder / SUPERSEDED)
+            return None
         if content["identity"] != identity:
             raise InputError(f"{path}: it belongs to another case than the one beside it")
         if path.name == PREVIOUS:
@@ -86,7 +95,7 @@ def _read_file(path: Path) -> State:
         content = _read(file)
         if _checksum(content) != file.attrs["checksum"]:
             raise ValueError("its checksum does not match")
-    return content
+        return content | {"format": int(file.attrs["format"])}
 
 
 def _board(content: State, problem: Problem) -> Board:

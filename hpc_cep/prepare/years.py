@@ -9,7 +9,8 @@ import pandas as pd
 from hpc_cep.arrays import Floats
 from hpc_cep.case import checks, formula
 from hpc_cep.case.case import Case
-from hpc_cep.case.schema import MOST_SCENARIO_STEPS
+from hpc_cep.case.schema import EXPANDABLE
+from hpc_cep.case.sizes import require_size
 from hpc_cep.case.years import is_dated, years
 from hpc_cep.errors import InputError
 
@@ -20,37 +21,49 @@ _NAMED = {
 }
 
 
-def over_years(case: Case, yearly: Mapping[str, Floats], growth: float, source: str) -> Case:
-    """The case with a year for every step, its `yearly` profiles by step, and its loads grown."""
+def over_years(case: Case, yearly: Mapping[str, list[str]], growth: float, source: str) -> Case:
+    """The case with a year for every step, its `yearly` profiles by step, and its loads grown.
+
+    `yearly` names, for each such profile, the profiles that hold its years.
+    """
+    if any(len(parts) != case.count("years") for parts in yearly.values()):
+        raise InputError(f"{source}: years that profiles use cannot be removed")
     if not case.count("years"):
         if growth:
             raise InputError(f"{source}, key time.load_growth: it needs the table years")
         return case
-    if any(len(values) != case.count("years") for values in yearly.values()):
-        raise InputError(f"{source}: years that profiles use cannot be removed")
+    profiles = dict(case.profiles)
+    by_year = {name: [profiles.pop(part) for part in parts] for name, parts in yearly.items()}
+    case = replace(case, profiles=profiles)
     case = case if is_dated(case) else _repeated(case, source)
-    own, tables, yearly = years(case), dict(case.tables), dict(yearly)
+    own, tables = years(case), dict(case.tables)
     if growth:
         name = "growth"
-        while name in case.profiles:
+        while name in case.profiles or name in by_year:
             name += "_"
-        yearly[name] = (1 + growth) ** (own.number - own.number[0])
+        by_year[name] = list((1 + growth) ** (own.number - own.number[0])[:, None, None])
         grown = [
             formula.multiply(c, formula.parse(name)) for c in case.column("loads", "demand_mw")
         ]
         tables["loads"] = tables["loads"].assign(demand_mw=pd.Series(grown, dtype=object))
-    by_step = {name: values[None, own.of_step] for name, values in yearly.items()}
+    by_step = {name: _end_to_end(parts, own.steps) for name, parts in by_year.items()}
     case = replace(case, tables=tables, profiles={**case.profiles, **by_step})
     checks.check(case, source)
     return case
 
 
+def _end_to_end(by_year: list[Floats], steps: list[slice]) -> Floats:
+    """Each year's values, which are for one step, for a year's steps or for all, in its steps."""
+    values = np.empty((max(map(len, by_year)), steps[-1].stop))
+    for own, at in zip(by_year, steps, strict=True):
+        values[:, at] = own[:, at] if own.shape[1] == values.shape[1] else own
+    return values
+
+
 def _repeated(case: Case, source: str) -> Case:
     labels, tables = case.names("years"), dict(case.tables)
-    if len(labels) * case.count("steps") * case.count("scenarios") > MOST_SCENARIO_STEPS:
-        raise InputError(
-            f"{source}: all years and scenarios have over {MOST_SCENARIO_STEPS:,} steps"
-        )
+    assets = sum(map(case.count, (*EXPANDABLE, "loads")))
+    require_size(source, case.count("scenarios"), len(labels) * case.count("steps"), assets)
     for table, columns in _NAMED.items():
         rows, year = pd.concat([tables[table]] * len(labels)), np.repeat(labels, case.count(table))
         tables[table] = rows = rows.reset_index(drop=True)

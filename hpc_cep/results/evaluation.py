@@ -14,10 +14,12 @@ from hpc_cep.case.years import constant_costs, real_hours
 from hpc_cep.files import replacing_together
 from hpc_cep.formats.text import write_csv
 from hpc_cep.methods.pricing import Futures
+from hpc_cep.model.layout import Layout
 from hpc_cep.results import names
 from hpc_cep.results.wording import money
 from hpc_cep.results.write import write_json
-from hpc_cep.solve.robust.simulation import MEASURES
+from hpc_cep.solve.robust.load_first import policies
+from hpc_cep.solve.robust.simulation import MEASURES, YEARLY, split_measures
 
 Figures = dict[str, Any]
 _CONFIDENCE = 0.95
@@ -29,6 +31,7 @@ class Priced:
     """A plan with this `investment`, and the `measures` of its operation by future."""
 
     case: Case
+    layout: Layout
     investment: float
     futures: Futures
     measures: Floats
@@ -59,7 +62,8 @@ class Priced:
             "missed": self.missed,
         }  # fmt: skip
         if not kept.any():
-            return figures | dict.fromkeys((*_AVERAGED, "tail", "commitment_gap"))
+            none = dict.fromkeys((*_AVERAGED, "tail", "commitment_gap"))
+            return figures | none | {"years": [], "missed_policies": []}
         weight, cost = self.probability[kept] / self.probability[kept].sum(), self.of("cost")[kept]
         figures |= {name: _mean(self.of(name)[kept], weight, sampled) for name in _AVERAGED}
         figures["tail"] = {
@@ -67,8 +71,29 @@ class Priced:
             "value_at_risk": value_at_risk(self.case, cost, weight),
             "cvar": cvar(self.case, cost, weight),
         }  # fmt: skip
+        figures |= self._by_year(weight, sampled)
         excess = float(weight @ self.of("excess")[kept])
         return figures | {"commitment_gap": excess / (abs(figures["cost"]["mean"]) or 1.0)}
+
+    def _by_year(self, weight: Floats, sampled: bool) -> Figures:
+        """Each year's shortage, and apart from that, each policy that some future misses."""
+        _, shortage, missed = split_measures(self.measures[self.operable], self.layout)
+        labels = [int(label) if label else None for label in self.layout.years.labels]
+        years = [
+            {"year": label}
+            | {name: _mean(shortage[:, year, k], weight, sampled) for k, name in enumerate(YEARLY)}
+            for year, label in enumerate(labels)
+        ]
+        misses = [
+            {
+                "name": own.policy, "unit": own.unit,
+                "year": None if own.years.start is None else labels[own.years.start],
+                "probability": float(weight @ (amounts > 0)), **_mean(amounts, weight, sampled),
+            }
+            for own, amounts in zip(policies(self.layout), missed.T, strict=True)
+            if amounts.any()
+        ]  # fmt: skip
+        return {"years": years, "missed_policies": misses}
 
 
 def write_evaluation(folder: Path, priced: Priced, figures: Figures) -> None:
@@ -105,6 +130,17 @@ def evaluation_lines(figures: Figures) -> Iterator[str]:
     tail = figures["tail"]
     label = f"cost in the worst {100 * (1 - tail['level']):.3g}%"
     yield f"  {label:24}{money(tail['cvar']):>18}"
+    for own in figures["years"] if len(figures["years"]) > 1 else ():
+        if (unserved := own["unserved_mwh"]["mean"]) > 0:
+            hours = own["loss_of_load_hours"]["mean"]
+            yield f"Shortage in {own['year']}: {unserved:,.6g} MWh in {hours:,.3g} hours of the year."
+    for own in figures["missed_policies"]:
+        when = "" if own["year"] is None else f" in {own['year']}"
+        amount = f"{own['mean']:,.6g} {own['unit']}".strip()
+        yield (
+            f"Policy '{own['name']}' is missed{when} with a probability of "
+            f"{own['probability']:.0%}, by {amount} on average. No load is shed to meet it."
+        )
     if figures["commitment_gap"]:
         yield f"The best commitments could cost up to {figures['commitment_gap']:.2%} less."
 

@@ -11,13 +11,16 @@ from pathlib import Path
 import numpy as np
 
 from hpc_cep.arrays import Floats
+from hpc_cep.case.delivery import deliveries
 from hpc_cep.case.uncertainty import Course, deviates, outages
 from hpc_cep.case.years import constant_costs
+from hpc_cep.model.layout import Investment
+from hpc_cep.model.policies import DELIVERY
 from hpc_cep.results import names
 from hpc_cep.results.audit import operated, read_result, scenario_faults
 from hpc_cep.results.audit.course import correction_faults, every_outage, read_course
 from hpc_cep.results.audit.operation import Operated
-from hpc_cep.results.audit.plan import Plan, read_plan
+from hpc_cep.results.audit.plan import Plan, credited_mw, read_plan
 from hpc_cep.results.audit.totals import limit_faults, scenario_totals
 from hpc_cep.results.wording import money
 from hpc_cep.solve.commitment import EXACTLY
@@ -89,8 +92,19 @@ class _Dispatch:
 
 
 def plan_columns(problem: Problem, plan: Plan) -> Floats:
-    investments = problem.layout.investments
-    return np.array([plan.enters[i.kind][i.row, i.in_service.start] / i.size for i in investments])
+    """The plan's columns of a point. The deliveries for a reserve margin are worked out again."""
+    case, years = problem.case, range(len(problem.case.derived(deliveries)))
+    delivered = [credited_mw(case, plan, year)[1] for year in years]
+
+    def amount(own: Investment) -> float:
+        year = own.in_service.start
+        return (
+            delivered[year][own.row]
+            if own.kind == DELIVERY
+            else plan.enters[own.kind][own.row, year]
+        )
+
+    return np.array([amount(own) / own.size for own in problem.layout.investments])
 
 
 def read_columns(problem: Problem, path: Path) -> Floats:

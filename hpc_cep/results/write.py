@@ -17,13 +17,11 @@ from hpc_cep.case.market import PENALTY
 from hpc_cep.case.risk import premium
 from hpc_cep.case.tranches import flexible_slices, wanted_mwh
 from hpc_cep.case.uncertainty import Course
-from hpc_cep.case.years import RETIREMENT, constant_costs, cost_hours, is_dated, years
+from hpc_cep.case.years import RETIREMENT, TABLE_OF, constant_costs, cost_hours, is_dated, years
 from hpc_cep.files import replacing
 from hpc_cep.formats import hdf5
 from hpc_cep.formats.text import write_csv
 from hpc_cep.model.layout import Span
-from hpc_cep.model.risk import THRESHOLD
-from hpc_cep.model.ties import SCHEDULE
 from hpc_cep.results import names
 from hpc_cep.results.routes import route_features
 from hpc_cep.solve.block import Operation
@@ -97,7 +95,7 @@ def write_plan(
         (i.kind, i.name, i.bus, layout.entry(i), value * i.size, i.unit, value * i.cost + 0.0,
          int(value) if i.whole else "")
         for i, value in zip(layout.investments, point.tolist(), strict=False)
-        if i.kind not in (THRESHOLD, SCHEDULE)
+        if i.kind in TABLE_OF
     ]  # fmt: skip
     header = "kind", "name", "bus", "year", "built", "unit", "cost", "units"
     write_csv(folder / names.PLAN, header, rows)

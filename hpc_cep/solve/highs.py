@@ -31,6 +31,7 @@ _LEAN = {"mip_allow_restart": False, "mip_pscost_minreliable": 0} | {
     for name in ("rins", "rens", "root_reduced_cost", "feasibility_jump")
 }
 _LEAN_NODES = 3000
+_HUGE, _LEAK, _STRICTEST = 1e6, 1e-2, 1e-10
 
 
 class _Quiet(highspy.Highs):
@@ -119,6 +120,24 @@ def run(highs: Any, program: Program, deadline: Deadline) -> Solution:
 
 def try_once(
     program: Program, deadline: Deadline, start: Floats | None = None, **options: Any
+) -> Solution:
+    """Solve with these options. Integrality is judged by what rounding would do to the rows."""
+    found = _attempt(program, deadline, start, options)
+    if found.x is None or not program.is_integer or not _leaks(program, found.x):
+        return found
+    strict = _attempt(program, deadline, None, options | {"mip_feasibility_tolerance": _STRICTEST})
+    return found if strict.x is None else strict
+
+
+def _leaks(program: Program, x: Floats) -> bool:
+    """Whether a huge coefficient makes much of a fraction that HiGHS has taken for whole."""
+    fraction, matrix = abs(x - x.round()) * program.whole, program.matrix
+    sizes = np.where(abs(matrix.data) >= _HUGE, abs(matrix.data), 0.0)
+    return bool((sizes * fraction[matrix.indices]).max(initial=0) > _LEAK)
+
+
+def _attempt(
+    program: Program, deadline: Deadline, start: Floats | None, options: dict[str, Any]
 ) -> Solution:
     highs = load(program)
     if not program.is_integer:

@@ -18,6 +18,7 @@ _STATUSES = np.array([_Status.kLower, _Status.kBasic, _Status.kUpper], dtype=obj
 # Costs are expected in units of the middle one. Lost load is what this usually leaves out.
 _DEAR_FROM = 10.0
 _DUAL_TOLERANCE = 1e-7
+_LEAK = 1e-5
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,8 @@ def solve(
             break
         found = solver.getSolution()
         x[columns] = found.col_value
+        if _has_leaked(program, x, free):
+            break
         solution = certify(program, x, np.array(found.row_dual))
         reduced = solution.column_dual
         if reduced is None:
@@ -74,6 +77,17 @@ def solve(
             return solution, basis
     # A warm solve now and then ends without an answer, so only a cold one is believed.
     return _from_scratch(program, free, deadline), None
+
+
+def _has_leaked(program: Program, x: Floats, free: Flags) -> bool:
+    """Whether a fixed column that is basic has moved within the tolerance, and that matters.
+
+    A commitment of 2·10⁻⁷ in place of 0 is worth 200 MW of a unit of 10⁹ MW.
+    """
+    moved = np.where(free, 0.0, x - program.lower)
+    if abs(moved).max() < 1e-13:
+        return False
+    return bool(abs(program.matrix @ moved).max(initial=0) > _LEAK)
 
 
 def _restricted(program: Program, columns: Ints) -> tuple[Program, Floats]:

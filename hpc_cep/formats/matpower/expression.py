@@ -16,7 +16,7 @@ _FUNCTIONS: dict[str, Callable[[Any], Any]] = {
     "sqrt": np.sqrt, "abs": np.abs, "exp": np.exp, "log": np.log, "sin": np.sin, "cos": np.cos,
     "tan": np.tan, "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan,
 }  # fmt: skip
-_LONGEST_RANGE = 10**7
+MOST_ENTRIES = 2 * 10**7
 
 
 class Expression:
@@ -47,7 +47,7 @@ class Expression:
         if not self._take(":"):
             return first
         start, stop = first.item(), self._sum().item()
-        if not stop - start < _LONGEST_RANGE:
+        if not stop - start < MOST_ENTRIES / 10:
             raise ValueError("the range is too long")
         return np.arange(start, stop + 0.5)[None, :]
 

@@ -1,8 +1,7 @@
 """A MATPOWER case as one hour of its DC optimal power flow, with PowerModels' `ne_branch`."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from math import inf, isfinite, isnan, nan
+from math import copysign, inf, isfinite, isnan, nan
 from pathlib import Path
 from typing import Any
 
@@ -10,23 +9,58 @@ import numpy as np
 from scipy.sparse import csgraph, csr_array
 
 from hpc_cep.case.draft import Draft
+from hpc_cep.case.origin import Origin
 from hpc_cep.case.reactive import UNLIMITED_MVAR
-from hpc_cep.errors import InputError, refuse
+from hpc_cep.errors import InputError, gathering, refuse, suggestion
+from hpc_cep.formats.link_generator import add_link_generator
 from hpc_cep.formats.matpower import columns
 from hpc_cep.formats.matpower.script import Script, parse_script
 from hpc_cep.formats.text import read_text
 
-# Fields that add to the optimisation, in MATPOWER or in PowerModels.
+# Fields that add to the optimisation, in MATPOWER or in PowerModels and its extensions.
 _UNSUPPORTED = {
     "A", "l", "u", "N", "fparm", "H", "Cw", "z0", "zl", "zu", "userfcn", "user_constraints",
-    "reserves", "if", "softlims", "storage", "switch", "busdc", "convdc", "branchdc",
+    "reserves", "if", "softlims", "storage", "ne_storage", "switch", "load", "shunt",
+    "time_series", "busdc", "convdc", "branchdc", "busdc_ne", "convdc_ne", "branchdc_ne", "dcbus",
+    "dcconv", "dcbranch", "bus3p", "gen3p", "load3p", "shunt3p", "line3p", "xfmr3p", "lc",
+    "buslink",
 }  # fmt: skip
+_READ = "baseMVA", "bus", "gen", "branch", "gencost", "dcline", "dclinecost", "ne_branch", "version"
+_LABELS = "areas", "bus_name", "gen_name", "gentype", "genfuel", "name", "source_type"
+# By MATPOWER's table, its names for our columns.
+_BRANCH_COLUMNS = {
+    "from_bus": "F_BUS", "to_bus": "T_BUS", "reactance_pu": "BR_X", "resistance_pu": "BR_R",
+    "charging_pu": "BR_B", "tap": "TAP", "shift_deg": "SHIFT", "rating_mw": "RATE_A",
+    "min_angle_deg": "ANGMIN", "max_angle_deg": "ANGMAX", "cost": "CONSTRUCTION_COST",
+}  # fmt: skip
+_COST_COLUMNS = dict.fromkeys(
+    ("constant_cost", "marginal_cost", "quadratic_cost", "output_mw", "cost"), "COST"
+)
+_THEIR_COLUMNS = {
+    "bus": {
+        "name": "BUS_I", "voltage_kv": "BASE_KV", "demand_mw": "PD", "demand_mvar": "QD",
+        "mvar_per_mw": "QD", "shunt_mw": "GS", "shunt_mvar": "BS", "min_voltage_pu": "VMIN",
+        "max_voltage_pu": "VMAX",
+    },
+    "gen": _COST_COLUMNS | {
+        "bus": "GEN_BUS", "capacity_mw": "PMAX", "availability": "PMAX", "min_output": "PMIN",
+        "min_mvar": "QMIN", "max_mvar": "QMAX",
+    },
+    "dcline": _COST_COLUMNS | {
+        "from_bus": "F_BUS", "to_bus": "T_BUS", "capacity_mw": "PMAX", "max_flow": "PMAX",
+        "min_flow": "PMIN", "efficiency": "LOSS1", "demand_mw": "LOSS0",
+    },
+    "branch": _BRANCH_COLUMNS, "ne_branch": _BRANCH_COLUMNS,
+    "gencost": _COST_COLUMNS, "dclinecost": _COST_COLUMNS,
+}  # fmt: skip
+_CAPABILITY_CURVE = slice(10, 16)
 _REFERENCE, _ISOLATED = 3, 4
 _PIECEWISE, _POLYNOMIAL = 1, 2
 
 
 @dataclass(frozen=True)
 class _Row:
+    table: str
     number: int
     origin: str
     values: list[float]
@@ -56,26 +90,25 @@ class _Row:
 
 def read(path: Path, draft: Draft) -> None:
     script = parse_script(read_text(path, draft.notes, only_ascii_matters=True), path)
-    faults = [
-        f"{path}: mpc.{n} is missing"
-        for n in ("baseMVA", "bus", "gen", "branch")
-        if n not in script.fields
-    ]
-    faults += [
-        f"{path}, line {script.lines[name][0]}: mpc.{name} is not supported"
-        for name, value in script.fields.items()
-        if name.split(".")[0] in _UNSUPPORTED and value.size
-    ]
+    faults = [f"{path}: mpc.{name} is missing" for name in _READ[:4] if name not in script.fields]
+    for name, value in script.fields.items():
+        here = f"{path}, line {script.lines[name][0]}: mpc.{name}"
+        if value.size == 0 and name not in script.texts:
+            continue
+        if name.split(".")[0] in _UNSUPPORTED:
+            faults.append(f"{here} is not supported")
+        elif name in script.texts and name in _READ[:-1]:
+            faults.append(f"{here} must be a matrix of numbers")
+        elif name not in (*_READ, *_LABELS):
+            hint = suggestion(name, _READ) or "."
+            draft.notes.append(f"{here} is no part of an optimal power flow, and is ignored{hint}")
     refuse(faults)
     base = script.fields["baseMVA"]
     if base.size != 1 or not 0 < base.item() < inf:
         raise InputError(f"{path}: mpc.baseMVA must be one number above 0")
     draft.settings["base_mva"] = base.item()
     reader = _Reader(script, path, draft)
-    reader.buses()
-    reader.branches()
-    reader.dc_lines()
-    reader.generators()
+    reader.read_tables()
     reader.refuse_second_references()
 
 
@@ -84,103 +117,193 @@ class _Reader:
         self.script, self.path, self.draft = script, path, draft
         self.isolated: set[str] = set()
         self.references: list[_Row] = []
+        self.held_voltage: dict[str, float | None] = {}
+        self.units = self.rows("gen", columns.GEN)
+        self.costs = self.rows("gencost", columns.COST)
+        self.dc_costs = self.rows("dclinecost", columns.COST)
 
     def rows(self, table: str, names: list[str]) -> list[_Row]:
         if table not in self.script.fields:
             return []
         position = {name: at for at, name in enumerate(self.script.column_names.get(table, names))}
         values, lines = self.script.fields[table].tolist(), self.script.lines[table]
+        places = (f"{self.path}, line {at} (mpc.{table} row {k + 1})" for k, at in enumerate(lines))
         return [
-            _Row(k + 1, f"{self.path}, line {lines[k]} (mpc.{table} row {k + 1})", row, position)
-            for k, row in enumerate(values)
+            _Row(table, k + 1, Origin.of(place, _THEIR_COLUMNS[table]), row, position)
+            for k, (row, place) in enumerate(zip(values, places, strict=False))
         ]
 
-    def in_service(self, table: str, names: list[str]) -> Iterator[tuple[_Row, dict[str, Any]]]:
-        for row in self.rows(table, names):
-            ends = {"from_bus": row.bus("F_BUS"), "to_bus": row.bus("T_BUS")}
-            if row["BR_STATUS"] > 0 and not self.isolated & set(ends.values()):
-                yield row, {"name": f"{table} {row.number}", **ends}
+    def read_tables(self) -> None:
+        """Read every row, so that all faults are reported together."""
+        self._check_costs()
+        for rows, read_row in (
+            (self.units, self._note_voltage),
+            (self.rows("bus", columns.BUS), self._bus),
+            (self.rows("branch", self._branch_columns()), self._branch),
+            (self.rows("ne_branch", columns.NE_BRANCH), self._branch),
+            (self.rows("dcline", columns.DCLINE), self._dc_line),
+            (self.units, self._generator),
+        ):
+            for row in rows:
+                with gathering(self.draft.faults):
+                    read_row(row)
 
-    def buses(self) -> None:
-        units = (row for row in self.rows("gen", columns.GEN) if row["GEN_STATUS"] > 0)
-        held = {row.bus("GEN_BUS"): row.ac("VG", positive=True) for row in units}
-        for row in self.rows("bus", columns.BUS):
-            name = row.bus("BUS_I")
-            if row["BUS_TYPE"] == _ISOLATED:
-                self.isolated.add(name)
-                continue
-            if row["BUS_TYPE"] == _REFERENCE:
-                self.references.append(row)
-            mvar = row.ac("QD") or 0.0
-            self.draft.add(
-                "buses", row.origin, name=name, area=row.bus("BUS_AREA"),
-                voltage_kv=row["BASE_KV"] or None, demand_mvar=0.0 if row["PD"] else mvar,
-                shunt_mw=row["GS"], shunt_mvar=row.ac("BS"), set_voltage_pu=held.get(name),
-                min_voltage_pu=row.ac("VMIN", positive=True),
-                max_voltage_pu=row.ac("VMAX", positive=True),
-            )  # fmt: skip
-            for label, column, drawn in (("load", "PD", mvar), ("shunt", "GS", 0.0)):
-                if row[column]:
-                    own = {"demand_mw": row[column], "mvar_per_mw": drawn / row[column]}
-                    self.draft.add("loads", row.origin, name=f"{label} {name}", bus=name, **own)
+    def _branch_columns(self) -> list[str]:
+        """Format 1 has solved flows where format 2 has angle limits.
 
-    def branches(self) -> None:
-        for row, ends in self.in_service("branch", columns.BRANCH):
-            self.draft.add(
-                "lines", row.origin, **ends, **_physics(row), transformer=row["TAP"] != 0
-            )
-        for row, ends in self.in_service("ne_branch", columns.NE_BRANCH):
-            self.draft.add(
-                "circuits", row.origin, **ends, **_physics(row), cost=row["CONSTRUCTION_COST"]
-            )
-
-    def dc_lines(self) -> None:
-        costs = self.rows("dclinecost", columns.COST)
-        for row, ends in self.in_service("dcline", columns.DCLINE):
+        Without a version, MATPOWER goes by the width of mpc.gen. Format 1 never has 13 columns.
+        """
+        widths = {table: self.script.fields[table].shape[1] for table in ("gen", "branch")}
+        guess = "1" if widths["gen"] < 21 and widths["branch"] != len(columns.BRANCH) else "2"
+        version = self.script.version or guess
+        if version not in ("1", "2"):
+            raise InputError(f"{self.path}: mpc.version is '{version}', and not '1' or '2'")
+        if version == "1" and widths["branch"] > 11:
             self.draft.notes.append(
-                "mpc.dcline is modelled, as it is after MATPOWER's toggle_dcline."
+                f"{self.path} is read in MATPOWER's format 1, in which the columns of branch from "
+                "the 12th on are results, and not angle limits."
             )
-            size, least, most = _as_shares(row["PMIN"], row["PMAX"])
-            cost = _polynomial(costs[row.number - 1]) if row.number <= len(costs) else {}
-            constant = self.draft.settings.get("constant_cost", 0.0) + cost.pop(
-                "constant_cost", 0.0
-            )
-            self.draft.settings["constant_cost"] = constant
-            self.draft.add("links", row.origin, **ends, **cost, capacity_mw=size, min_flow=least,
-                           max_flow=most, efficiency=1 - row["LOSS1"])  # fmt: skip
-            if row["LOSS0"]:
-                self.draft.add("loads", row.origin, name=f"{ends['name']} losses",
-                               bus=ends["to_bus"], demand_mw=row["LOSS0"])  # fmt: skip
+        return columns.BRANCH[:11] if version == "1" else columns.BRANCH
 
-    def generators(self) -> None:
-        units, costs = self.rows("gen", columns.GEN), self.rows("gencost", columns.COST)
+    def _check_costs(self) -> None:
+        units, costs, notes = self.units, self.costs, self.draft.notes
         if costs and len(costs) not in (len(units), 2 * len(units)):
             raise InputError(
                 f"{costs[-1].origin}: there are {len(costs)} cost rows for {len(units)} generators"
             )
+        if self.dc_costs and len(self.dc_costs) != len(self.script.fields.get("dcline", ())):
+            raise InputError(f"{self.dc_costs[-1].origin}: give one cost row for each dcline")
         if not costs:
-            self.draft.notes.append("The case has no mpc.gencost, so generation costs nothing.")
-        # No unit can give or take more than all else together, so that stands in for Inf.
-        reach = sum(
-            abs(load["demand_mw"]) for load in self.draft.rows["loads"] if "demand_mw" in load
+            notes.append("The case has no mpc.gencost, so generation costs nothing.")
+        if reactive := [row for row in costs[len(units) :] if any(row.values[4:])]:
+            notes.append(
+                f"{reactive[0].origin}: the costs of reactive power are left out, in AC flow too."
+            )
+        if curved := [row for row in units if any(row.values[_CAPABILITY_CURVE][2:])]:
+            notes.append(
+                f"{curved[0].origin}: the capability curves of active and reactive power are left "
+                "out, in AC flow too."
+            )
+
+    def _ends(self, row: _Row) -> dict[str, Any] | None:
+        """The name and buses of a branch or DC line, if it is in service."""
+        ends = {"from_bus": row.bus("F_BUS"), "to_bus": row.bus("T_BUS")}
+        if row["BR_STATUS"] <= 0 or self.isolated & set(ends.values()):
+            return None
+        return {"name": f"{row.table} {row.number}", **ends}
+
+    def _note_voltage(self, row: _Row) -> None:
+        if row["GEN_STATUS"] > 0:
+            self.held_voltage[row.bus("GEN_BUS")] = row.ac("VG", positive=True)
+
+    def _bus(self, row: _Row) -> None:
+        name, mvar = row.bus("BUS_I"), row.ac("QD") or 0.0
+        if row["BUS_TYPE"] == _ISOLATED:
+            self.isolated.add(name)
+            if row["PD"]:
+                self.draft.notes.append(
+                    f"{row.origin}: the bus is isolated, and its PD is left out."
+                )
+            return
+        self.draft.add(
+            "buses", row.origin, name=name, area=row.bus("BUS_AREA"),
+            voltage_kv=row["BASE_KV"] or None, demand_mvar=0.0 if row["PD"] else mvar,
+            shunt_mw=row["GS"], shunt_mvar=row.ac("BS"), set_voltage_pu=self.held_voltage.get(name),
+            min_voltage_pu=row.ac("VMIN", positive=True),
+            max_voltage_pu=row.ac("VMAX", positive=True),
+        )  # fmt: skip
+        if row["BUS_TYPE"] == _REFERENCE:
+            self.references.append(row)
+        for label, column, drawn in (("load", "PD", mvar), ("shunt", "GS", 0.0)):
+            if row[column]:
+                own = {"demand_mw": row[column], "mvar_per_mw": drawn / row[column]}
+                self.draft.add("loads", row.origin, name=f"{label} {name}", bus=name, **own)
+
+    def _branch(self, row: _Row) -> None:
+        if (ends := self._ends(row)) is None:
+            return
+        own = ends | _physics(row)
+        if row.table == "branch":
+            self.draft.add("lines", row.origin, **own, transformer=row["TAP"] != 0)
+        else:
+            self.draft.add("circuits", row.origin, **own, cost=row["CONSTRUCTION_COST"])
+
+    def _dc_line(self, row: _Row) -> None:
+        """The flow is that at the from end. MATPOWER applies a limit below zero at the to end."""
+        if (ends := self._ends(row)) is None:
+            return
+        draft, name, kept = self.draft, ends["name"], 1 - row["LOSS1"]
+        draft.notes.append(
+            "mpc.dcline is modelled, as it is after MATPOWER's toggle_dcline. Its reactive power "
+            "is left out, in AC flow too."
         )
-        reach += sum(abs(v) for row in units for v in (row["PMIN"], row["PMAX"]) if isfinite(v))
-        reach += sum(link.get("capacity_mw", 0.0) for link in self.draft.rows["links"])
-        open_below = any(row["PMIN"] == -inf for row in units)
-        for row in units:
-            if row["GEN_STATUS"] <= 0 or row.bus("GEN_BUS") in self.isolated:
-                continue
-            most = row["PMAX"] if open_below else min(row["PMAX"], reach)
-            size, least, most = _as_shares(row["PMIN"], most)
-            name, cost = f"gen {row.number}", {}
-            if costs and costs[row.number - 1]["MODEL"] == _PIECEWISE:
-                self._curve(name, costs[row.number - 1])
-            elif costs:
-                cost = _polynomial(costs[row.number - 1])
-            absorbs = -UNLIMITED_MVAR if row.ac("QMIN") == -inf else row.ac("QMIN")
-            self.draft.add("generators", row.origin, name=name, bus=row.bus("GEN_BUS"), **cost,
-                           capacity_mw=size, min_output=least, availability=most,
-                           min_mvar=absorbs, max_mvar=row.ac("QMAX"))  # fmt: skip
+        if kept <= 0:
+            raise InputError(f"{row.origin}, column LOSS1: it must be below 1")
+        limits = (self._finite(row, column) for column in ("PMIN", "PMAX"))
+        size, least, most = _as_shares(
+            *(p if p >= 0 else (p + row["LOSS0"]) / kept for p in limits)
+        )
+        cost = self._cost(f"{name} cost", self.dc_costs[row.number - 1]) if self.dc_costs else {}
+        if cost is None:
+            own = {"capacity_mw": size, "min_output": least, "availability": most}
+            add_link_generator(draft, row.origin, name, f"{name} cost", **own)
+            draft.notes.append(
+                f"{row.origin}: its piecewise cost is that of the generator '{name} cost', which "
+                "stands on a bus of its own and follows the flow."
+            )
+        cost = cost or {}
+        constant = cost.pop("constant_cost", 0.0)
+        draft.settings["constant_cost"] = draft.settings.get("constant_cost", 0.0) + constant
+        draft.add("links", row.origin, **ends, **cost, capacity_mw=size, min_flow=least,
+                  max_flow=most, efficiency=kept)  # fmt: skip
+        if row["LOSS0"]:
+            losses = {"bus": ends["to_bus"], "demand_mw": row["LOSS0"]}
+            draft.add("loads", row.origin, name=f"{name} losses", **losses)
+
+    def _generator(self, row: _Row) -> None:
+        if row["GEN_STATUS"] <= 0 or row.bus("GEN_BUS") in self.isolated:
+            return
+        name = f"gen {row.number}"
+        size, least, most = _as_shares(self._finite(row, "PMIN"), self._finite(row, "PMAX"))
+        cost = self._cost(name, self.costs[row.number - 1]) if self.costs else {}
+        absorbs = -UNLIMITED_MVAR if row.ac("QMIN") == -inf else row.ac("QMIN")
+        self.draft.add("generators", row.origin, name=name, bus=row.bus("GEN_BUS"), **cost or {},
+                       capacity_mw=size, min_output=least, availability=most,
+                       min_mvar=absorbs, max_mvar=row.ac("QMAX"))  # fmt: skip
+
+    def _finite(self, row: _Row, column: str) -> float:
+        """A limit on power. No unit can give or take more than all else, which stands in for Inf."""
+        if isfinite(value := row[column]):
+            return value
+        open_ends = {row.ac(side) for row in self.units for side in ("PMIN", "PMAX")}
+        if {inf, -inf} <= open_ends or (value > 0) != (column == "PMAX"):
+            raise InputError(
+                f"{row.origin}, column {column}: nothing else in the case limits this power, so "
+                "give a finite value"
+            )
+        lines = self.rows("dcline", columns.DCLINE)
+        limits = (each.ac(side) for each in (*self.units, *lines) for side in ("PMIN", "PMAX"))
+        demands = (load.get("demand_mw") for load in self.draft.rows["loads"])
+        reach = sum(abs(mw) for mw in (*limits, *demands) if mw and isfinite(mw))
+        reach *= 2 if lines else 1  # for their losses
+        self.draft.notes.append(
+            f"{row.origin}, column {column}: Inf is read as {reach:g} MW, which is more than the "
+            "rest of the case can use."
+        )
+        return copysign(reach, value)
+
+    def _cost(self, generator: str, row: _Row) -> dict[str, float] | None:
+        """The columns of a polynomial cost. A piecewise one is added as the generator's curve."""
+        if row["MODEL"] != _PIECEWISE:
+            return _polynomial(row)
+        numbers = _coefficients(row, 2)
+        points = list(zip(numbers[::2], numbers[1::2], strict=True))
+        if len(set(points)) < 2:
+            self.draft.notes.append(f"{row.origin}: a curve of one point is read as a fixed cost.")
+            return {"constant_cost": points[0][1] if points else 0.0}
+        for mw, cost in points:
+            self.draft.add("cost_curves", row.origin, generator=generator, output_mw=mw, cost=cost)
+        return None
 
     def refuse_second_references(self) -> None:
         """MATPOWER holds each reference bus at its angle, which ties two of one island."""
@@ -199,11 +322,6 @@ class _Reader:
                     f"{row.origin}, column BUS_TYPE: a second reference bus in one island "
                     "is not supported"
                 )
-
-    def _curve(self, name: str, row: _Row) -> None:
-        points = _coefficients(row, 2)
-        for mw, cost in zip(points[::2], points[1::2], strict=True):
-            self.draft.add("cost_curves", row.origin, generator=name, output_mw=mw, cost=cost)
 
 
 def _physics(row: _Row) -> dict[str, float | None]:
@@ -228,7 +346,8 @@ def _as_shares(least: float, most: float) -> tuple[float, float, float]:
 
 
 def _coefficients(row: _Row, per_count: int) -> list[float]:
-    start, count = row.position["COST"], row["NCOST"] * per_count
+    count = row["NCOST"] * per_count
+    start = row.position.get("COST", row.position["NCOST"] + 1)
     if not 0 <= count <= len(row.values) - start or count != int(count):
         raise InputError(f"{row.origin}, column NCOST: the row does not hold that many numbers")
     return row.values[start : start + int(count)]
@@ -240,6 +359,8 @@ def _polynomial(row: _Row) -> dict[str, float]:
             f"{row.origin}, column MODEL: model {row['MODEL']:g} is not supported here"
         )
     rising = _coefficients(row, 1)[::-1]
+    if not all(map(isfinite, rising)):
+        raise InputError(f"{row.origin}, column COST: the costs must be finite")
     if any(rising[3:]):
         raise InputError(f"{row.origin}, column COST: costs beyond quadratic are not supported")
     return dict(zip(("constant_cost", "marginal_cost", "quadratic_cost"), rising, strict=False))

@@ -10,7 +10,7 @@ import numpy as np
 from hpc_cep.arrays import Floats
 from hpc_cep.errors import InputError, refuse
 from hpc_cep.formats.matpower.columns import CONSTANTS
-from hpc_cep.formats.matpower.expression import Expression
+from hpc_cep.formats.matpower.expression import MOST_ENTRIES, Expression
 
 _STRING = r"""(?<![\w)\]}.'])'(?:[^'\n]|'')*'|"(?:[^"\n]|"")*\""""
 _NOISE = re.compile(rf"{_STRING}|[%#].*|\.\.\..*")
@@ -29,11 +29,16 @@ TEXT: Floats = np.empty((0, 0))
 
 @dataclass
 class Script:
-    """The struct's fields, the line of each of their rows, and any declared column names."""
+    """The struct's fields, the line of each of their rows, and any declared column names.
+
+    `texts` are the fields that hold strings or cell arrays. `version` is blank if none is stated.
+    """
 
     fields: dict[str, Floats] = field(default_factory=dict)
     lines: dict[str, list[int]] = field(default_factory=dict)
     column_names: dict[str, list[str]] = field(default_factory=dict)
+    texts: set[str] = field(default_factory=set)
+    version: str = ""
 
 
 def parse_script(text: str, path: Path) -> Script:
@@ -51,17 +56,24 @@ def parse_script(text: str, path: Path) -> Script:
                 lines |= _assign(statement, line, variables)
             except _RowError as error:
                 faults.append(f"{path}, line {error.line}: {error}")
-            except (ValueError, RecursionError) as error:
+            except (ValueError, RecursionError, MemoryError) as error:
                 shown = " ".join(statement.split())[:60]
                 faults.append(f"{path}, line {line}: '{shown}' cannot be applied: {error}")
     refuse(faults)
     prefix = f"{struct}." if struct else ""
     own = {name.removeprefix(prefix): name for name in lines if name.startswith(prefix)}
     declared = re.findall(r"%column_names%(.*)\s+\w+\.(\w+)\s*=", text)
+    fields = {short: variables[name] for short, name in own.items()}
+    version = "" if struct else "1"
+    if struct and "version" in fields:
+        stated = re.findall(rf"(?m)^[^%#\n]*\b{struct}\.version\s*=\s*['\"]?([\w.]*)", text)
+        version = stated[-1].removesuffix(".0") if stated else ""
     return Script(
-        {short: variables[name] for short, name in own.items()},
+        fields,
         {short: lines[name] for short, name in own.items()},
         {table: names.upper().split() for names, table in declared},
+        {short for short, value in fields.items() if value is TEXT},
+        version,
     )
 
 
@@ -114,9 +126,11 @@ def _assign(statement: str, line: int, variables: dict[str, Floats]) -> dict[str
         )
     else:
         value = Expression(right, variables).value()
+    if value.size > MOST_ENTRIES:
+        raise ValueError(f"it has more than the limit of {MOST_ENTRIES:,} entries")
     if cells is None:
         variables[name] = value
-        return {name: lines or [line] * len(value)}
+        return {name: lines or [line] * max(len(value), 1)}
     if not value.size:
         raise ValueError("deleting rows is not supported")
     variables[name] = variables[name].copy()
@@ -139,7 +153,7 @@ def _matrix(body: str, line: int, variables: dict[str, Floats]) -> tuple[Floats,
                 )
             lines.append(line)
         line += 1 + text.count(_CONTINUED)
-    return (np.array(rows) if rows else TEXT), lines
+    return (np.array(rows) if rows else np.empty((0, 0))), lines
 
 
 def _row(text: str, variables: dict[str, Floats]) -> list[float]:

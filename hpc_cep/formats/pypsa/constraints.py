@@ -1,153 +1,250 @@
-"""PyPSA's global constraints and energy bounds, as policies and limits."""
+"""PyPSA's global constraints and its bounds on sums, as policies and limits."""
 
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from math import inf, isnan, nan
 from typing import Any
 
 import numpy as np
 
-from hpc_cep.formats.pypsa.network import Row
+from hpc_cep.case.cautions import WARNING
+from hpc_cep.errors import gathering, suggestion
+from hpc_cep.formats.pypsa.network import Periods, Row
 from hpc_cep.formats.pypsa.target import Target
 
-Terms = Iterator[tuple[str, str, str, Any]]
-"""Quantity, table, name and factor."""
-
+# By component, our table and PyPSA's name for its capacity.
 _ASSETS = {
     "generators": ("generators", "p_nom"), "storage_units": ("storage", "p_nom"),
     "stores": ("stores", "e_nom"), "lines": ("lines", "s_nom"), "links": ("links", "p_nom"),
+    "processes": ("links", "p_nom"), "transformers": ("lines", "s_nom"),
 }  # fmt: skip
-_CYCLIC = {"storage_units": "cyclic_state_of_charge", "stores": "e_cyclic"}
+_AT_A_BUS = "generators", "storage_units", "stores"
+_LEVELS = {
+    "storage_units": ("cyclic_state_of_charge", "state_of_charge_initial"),
+    "stores": ("e_cyclic", "e_initial"),
+}
 _SIDES = {"<=": ["at_most"], ">=": ["at_least"], "==": ["at_least", "at_most"]}
+_SIDES["="] = _SIDES["=="]
+_ON_CAPACITY = (
+    "tech_capacity_expansion_limit", "transmission_volume_expansion_limit",
+    "transmission_expansion_cost_limit",
+)  # fmt: skip
+_NO_TERMS = f"{WARNING}it applies to no asset, so as in PyPSA it is left out"
+
+
+@dataclass(frozen=True)
+class _Term:
+    """`factor` times a `quantity` of an `asset`. The factor is by scenario and step."""
+
+    quantity: str
+    asset: Row
+    factor: Any
 
 
 def add_constraints(target: Target) -> None:
-    periods = target.network.periods
-    for row in target.network.rows("global_constraints"):
-        _global_constraint(target, row)
-    for row in target.network.rows("generators"):
-        bounds = {
-            "at_least": row.values("e_sum_min", -inf),
-            "at_most": row.values("e_sum_max", inf),
-        }
-        if bounds := {side: values for side, values in bounds.items() if np.isfinite(values).any()}:
-            once = np.ones((1, 1)) / (1 if periods is None else periods.length[periods.of_step])
-            terms = [("output", "generators", row.name, once)]
-            _add_limit(target, row, f"{row.name} energy", bounds, terms, periods is not None)
-    for row in target.network.rows("carriers") if periods is not None else ():
-        _growth(target, row)
+    network = target.network
+    for kind, add in (
+        ("global_constraints", _global_constraint),
+        ("generators", _energy_bounds),
+        ("carriers", _growth),
+        ("buses", _capacity_at_bus),
+    ):
+        for row in network.rows(kind):
+            with gathering(network.faults), np.errstate(all="ignore"):
+                add(target, row)
 
 
 def _global_constraint(target: Target, row: Row) -> None:
     kind, sense = row.fixed("type", "primary_energy"), row.fixed("sense", "==")
-    attribute, constant = (
-        row.fixed("carrier_attribute", "co2_emissions"),
-        row.values("constant", 0.0),
-    )
+    attribute = row.fixed("carrier_attribute", "co2_emissions")
+    constant, periods = row.values("constant", 0.0), target.network.periods
     if sense not in _SIDES:
         raise row.fault("sense", f"'{sense}' is not one of <=, >=, ==")
-    periods, period = target.network.periods, _period(target, row)
-    if kind == "primary_energy":
-        rates = {c.name: c.values(attribute, 0.0) for c in target.network.rows("carriers")}
-        terms = list(_energy(target, rates, period, per_fuel=True))
-    elif kind == "operational_limit":
-        terms = list(_energy(target, {attribute: np.ones((1, 1))}, period, per_fuel=False))
-    elif kind in ("tech_capacity_expansion_limit", "transmission_volume_expansion_limit",
-                  "transmission_expansion_cost_limit"):  # fmt: skip
+    if kind not in ("primary_energy", "operational_limit", *_ON_CAPACITY):
+        raise row.fault("type", f"'{kind}' is not supported")
+    if (np.isinf(constant) & (constant != {"<=": inf, ">=": -inf}.get(sense))).any():
+        raise row.fault("constant", "no plan can meet an infinite constant")
+    year = row.fixed("investment_period", nan)
+    if not isnan(year) and (periods is None or year not in periods.number):
+        if periods is None or kind in _ON_CAPACITY:
+            raise row.fault("investment_period", f"{year:g} is not among the investment periods")
+        target.remark(
+            row,
+            "investment_period",
+            f"{WARNING}no such period is modelled, so as in PyPSA it is left out",
+        )
+        return
+    period = None if periods is None or isnan(year) else int(np.searchsorted(periods.number, year))
+    if kind in _ON_CAPACITY:
         terms = list(_capacity(target, row, kind, attribute, period))
     else:
-        raise row.fault("type", f"'{kind}' is not supported")
-    # PyPSA leaves out a constraint with no terms, whatever its constant.
+        terms = list(_energy(target, _rates(target, row, kind, attribute), period, kind))
     if not terms:
+        target.remark(row, "carrier_attribute", _NO_TERMS)
         return
     is_cap = (kind, attribute, sense, periods) == ("primary_energy", "co2_emissions", "<=", None)
-    if is_cap and all(quantity == "output" for quantity, *_ in terms):
-        target.draft.add("policies", row.origin, name=row.name, kind="co2_cap",
-                         value=target.cell(constant, row.name))  # fmt: skip
+    if is_cap and np.isfinite(constant).all() and all(t.quantity == "output" for t in terms):
+        value = target.cell(constant, row.name)
+        target.draft.add("policies", row.origin, name=row.name, kind="co2_cap", value=value)
         return
     horizon = periods is not None
-    if periods is not None and terms[0][0] != "installed":  # energy counts by the periods' years
-        if period is None and len(periods.number) > 1:
-            times = (periods.years / periods.length)[periods.of_step]
-            terms = [(q, t, n, f * times if q == "output" else f) for q, t, n, f in terms]
-        else:
-            own, horizon = periods.of_step == (period or 0), False
-            constant = np.where(own, constant / periods.years[period or 0], nan)
-    _add_limit(target, row, row.name, dict.fromkeys(_SIDES[sense], constant), terms, horizon)
+    if periods is not None and kind not in _ON_CAPACITY:
+        terms, constant, horizon = _over_periods(periods, terms, constant, period)
+    bounds = dict.fromkeys(_SIDES[sense], constant)
+    _add_limit(target, row, row.name, bounds, terms, horizon, is_policy=kind == "primary_energy")
 
 
-def _period(target: Target, row: Row) -> int | None:
-    """The place of the one investment period that a constraint is for."""
-    periods, year = target.network.periods, row.fixed("investment_period", nan)
-    if isnan(year):
-        return None
-    if periods is None or year not in periods.number:
-        raise row.fault("investment_period", f"{year:g} is not among the investment periods")
-    return int(np.searchsorted(periods.number, year))
+def _rates(target: Target, row: Row, kind: str, attribute: str) -> dict[str, Any]:
+    """By carrier, what a unit of its energy counts."""
+    if kind == "operational_limit":
+        return {attribute: np.ones((1, 1))}
+    carriers = target.network.components.get("carriers")
+    known = carriers.static if carriers else {}
+    if attribute != "co2_emissions" and attribute not in known:
+        hint = suggestion(attribute, [*known, "co2_emissions"])
+        raise row.fault("carrier_attribute", f"the carriers have no column '{attribute}'{hint}")
+    return {own.name: own.values(attribute, 0.0) for own in target.network.rows("carriers")}
 
 
-def _serving(target: Target, kind: str, period: int | None) -> Iterator[Row]:
-    network = target.network
-    return (row for row in network.rows(kind) if period is None or network.serves(row)[period])
-
-
-def _energy(target: Target, rates: dict[str, Any], period: int | None, per_fuel: bool) -> Terms:
-    for kind in ("generators", *_CYCLIC):
+def _energy(
+    target: Target, rates: dict[str, Any], period: int | None, limit: str
+) -> Iterator[_Term]:
+    for kind in _AT_A_BUS:
         for row in _serving(target, kind, period):
-            rate = rates.get(row.fixed("carrier", ""), 0.0)
-            if not np.any(rate):
+            if not np.any(rate := rates.get(target.carrier(row), 0.0)):
                 continue
             if kind == "generators":
-                yield (
-                    "output",
-                    kind,
-                    row.name,
-                    rate / (row.values("efficiency", 1.0) if per_fuel else 1),
+                per_fuel = limit == "primary_energy"
+                yield _Term(
+                    "output", row, rate / (row.values("efficiency", 1.0, inf) if per_fuel else 1)
                 )
-            elif not row.fixed(_CYCLIC[kind], False):
-                yield "drawdown", _ASSETS[kind][0], row.name, rate
+            elif not row.fixed(_LEVELS[kind][0], False):
+                if np.ptp(rate) and target.network.periods is None:
+                    raise row.fault(
+                        "carrier", "for storage, its emissions cannot differ by scenario"
+                    )
+                yield _Term("drawdown", row, rate)
 
 
-def _capacity(target: Target, own: Row, limit: str, attribute: str, period: int | None) -> Terms:
+def _over_periods(
+    periods: Periods, terms: list[_Term], constant: Any, period: int | None
+) -> tuple[list[_Term], Any, bool]:
+    """The terms and the constant of a limit on energy, and whether it is for the horizon.
+
+    PyPSA counts each period by its years. So it does what storage gives up, if that begins each
+    period afresh. Otherwise that counts once, from the initial level to the last.
+    """
+    counted = (
+        np.ones(len(periods.number), bool)
+        if period is None
+        else periods.number == periods.number[period]
+    )
+    if counted.sum() == 1 and all(term.quantity == "output" for term in terms):
+        return (
+            terms,
+            np.where(counted[periods.of_step], constant / periods.years[counted], nan),
+            False,
+        )
+    last, found = np.diff(periods.of_step, append=len(counted)) > 0, []
+    for term in terms:
+        times = counted * periods.years
+        if term.quantity == "output":
+            found.append(
+                replace(term, factor=term.factor * (times / periods.length)[periods.of_step])
+            )
+            continue
+        row, initial = term.asset, _LEVELS[term.asset.kind][1]
+        serves = row.network.serves(row)
+        if not row.fixed(f"{initial}_per_period", False):
+            times = 1.0 * (np.arange(len(counted)) == np.flatnonzero(counted & serves)[-1])
+        constant = constant - term.factor * row.fixed(initial, 0.0) * times.sum()
+        factor = -term.factor * last * (times / periods.length)[periods.of_step]
+        found.append(_Term("level", row, factor))
+    return found, constant, True
+
+
+def _energy_bounds(target: Target, row: Row) -> None:
+    periods = target.network.periods
+    bounds = {"at_least": row.values("e_sum_min", -inf), "at_most": row.values("e_sum_max", inf)}
+    if (bounds["at_least"] == inf).any() or (bounds["at_most"] == -inf).any():
+        raise row.fault("e_sum_min", "no plan can meet it together with e_sum_max")
+    if bounds := {side: values for side, values in bounds.items() if np.isfinite(values).any()}:
+        once = np.ones((1, 1)) / (1 if periods is None else periods.length[periods.of_step])
+        terms = [_Term("output", row, once)]
+        _add_limit(target, row, f"{row.name} energy", bounds, terms, periods is not None)
+
+
+def _capacity(
+    target: Target, own: Row, limit: str, attribute: str, period: int | None
+) -> Iterator[_Term]:
     network, by_technology, bus = target.network, limit.startswith("tech"), own.fixed("bus", "")
-    quantity = "capacity" if network.periods is None else "installed"
     carriers = (
         [attribute]
         if by_technology
         else [c.strip() for c in re.sub(r"[][()]", "", attribute).split(",")]
     )
     for kind in _ASSETS if by_technology else ("lines", "links"):
-        idle = _extendable(target, kind, network.rows(kind, ever=False), carriers)
-        if by_technology and period is None and (row := next(idle, None)):
-            raise row.fault("build_year", f"it serves in no period, yet '{own.name}' counts it")
-        for row in _extendable(target, kind, _serving(target, kind, period), carriers):
+        for row in _counted(target, kind, carriers, period, own.name if by_technology else ""):
             if by_technology:
-                factor = 1.0 if bus in ("", _bus(kind, row)) else None
+                factor = np.ones((1, 1)) if bus in ("", target.bus(row)) else None
             elif "volume" in limit:
-                factor = row.fixed("length", 0.0)
+                factor = row.values("length", 0.0)
             else:
                 times = network.paid(row) if period is None else 1.0
-                factor = times * target.capital_cost(row, upkeep=False)
+                factor = times * target.capital_costs(row, upkeep=False)
+            if factor is not None and np.ptp(factor):
+                column = "length" if "volume" in limit else "capital_cost"
+                raise row.fault(column, f"it cannot differ by scenario, as '{own.name}' counts it")
             if factor is not None:
-                yield quantity, _ASSETS[kind][0], row.name, np.array([[factor]])
+                yield _Term("capacity" if network.periods is None else "installed", row, factor)
+
+
+def _capacity_at_bus(target: Target, bus: Row) -> None:
+    """The columns `nom_min_<carrier>` and `nom_max_<carrier>`, which may end in `_<period>`."""
+    network, periods = target.network, target.network.periods
+    for column in (name for name in bus.component.static if re.match("nom_(min|max)_", name)):
+        if not np.isfinite(bound := bus.fixed(column, nan)):
+            continue
+        carriers = {row.name for row in network.rows("carriers")}
+        carrier, period = column[len("nom_max_") :], None
+        stem, _, year = carrier.rpartition("_")
+        if carrier not in carriers and periods is not None and year in map(str, periods.number):
+            carrier, period = stem, int(np.searchsorted(periods.number, int(year)))
+        terms = [
+            _Term("capacity" if periods is None else "installed", row, np.ones((1, 1)))
+            for kind in (_AT_A_BUS if carrier in carriers else ())
+            for row in _counted(target, kind, [carrier], period, column)
+            if target.bus(row) == bus.name
+        ]
+        if terms:
+            side = {"at_least" if column.startswith("nom_min") else "at_most": np.array([[bound]])}
+            _add_limit(target, bus, f"{bus.name} {column}", side, terms, periods is not None)
+        else:
+            target.remark(bus, column, _NO_TERMS)
 
 
 def _growth(target: Target, carrier: Row) -> None:
     """What enters in a period ≤ max_growth + max_relative_growth · what entered the one before."""
     network, most = target.network, carrier.values("max_growth", inf).min(keepdims=True)
-    if network.periods is None or np.isinf(most).all():
+    if np.isinf(most).all():
+        return
+    if network.periods is None:
+        target.remark(
+            carrier, "max_growth", "without investment periods it is ignored, as in PyPSA"
+        )
         return
     relative = carrier.values("max_relative_growth", 0.0).min().clip(min=0)
     entering = [
-        (table, row.name, int(network.serves(row).argmax()))
-        for kind, (table, _) in _ASSETS.items()
-        for row in _extendable(target, kind, network.rows(kind), [carrier.name])
+        (row, int(network.serves(row).argmax()))
+        for kind in _ASSETS
+        for row in _extendable(target, network.rows(kind), [carrier.name])
     ]
     for period, year in enumerate(network.periods.number):
         factor = {period: 1.0, period - 1: -relative}
         terms = [
-            ("installed", table, name, np.array([[factor[entry]]]))
-            for table, name, entry in entering
+            _Term("installed", row, np.array([[factor[entry]]]))
+            for row, entry in entering
             if factor.get(entry)
         ]
         if terms:
@@ -155,20 +252,27 @@ def _growth(target: Target, carrier: Row) -> None:
             _add_limit(target, carrier, name, {"at_most": most}, terms, horizon=True)
 
 
-def _extendable(
-    target: Target, kind: str, rows: Iterable[Row], carriers: list[str]
+def _counted(
+    target: Target, kind: str, carriers: list[str], period: int | None, limit: str
 ) -> Iterator[Row]:
-    bus_carrier = {row.name: row.fixed("carrier", "AC") for row in target.network.rows("buses")}
+    """The extendable assets of these carriers. A named `limit` counts even those that never serve."""
+    idle = _extendable(target, target.network.rows(kind, ever=False), carriers)
+    if limit and period is None and (row := next(idle, None)):
+        raise row.fault("build_year", f"it serves in no period, yet '{limit}' counts it")
+    return _extendable(target, _serving(target, kind, period), carriers)
+
+
+def _serving(target: Target, kind: str, period: int | None) -> Iterator[Row]:
+    network = target.network
+    return (row for row in network.rows(kind) if period is None or network.serves(row)[period])
+
+
+def _extendable(target: Target, rows: Iterable[Row], carriers: list[str]) -> Iterator[Row]:
     for row in rows:
-        # PyPSA gives these their bus's carrier if they have none.
-        inherits = kind in ("lines", "links", "stores")
-        carrier = row.fixed("carrier", "") or bus_carrier.get(_bus(kind, row), "") * inherits
-        if carrier in carriers and row.fixed(f"{_ASSETS[kind][1]}_extendable", False):
+        if target.carrier(row) in carriers and row.fixed(
+            f"{_ASSETS[row.kind][1]}_extendable", False
+        ):
             yield row
-
-
-def _bus(kind: str, row: Row) -> str:
-    return str(row.fixed("bus0" if kind in ("lines", "links") else "bus", ""))
 
 
 def _add_limit(
@@ -176,16 +280,18 @@ def _add_limit(
     row: Row,
     name: str,
     bounds: dict[str, Any],
-    terms: list[tuple[str, str, str, Any]],
+    terms: list[_Term],
     horizon: bool,
+    is_policy: bool = False,
 ) -> None:
     sides = {
         side: target.cell(np.where(np.isinf(v), nan, v), f"{name}_{side}")
         for side, v in bounds.items()
     }
-    target.draft.add("limits", row.origin, name=name, per="horizon" if horizon else "year", **sides)
-    for quantity, table, asset, factor in terms:
-        if table == "lines" and asset in target.lines_as_links:
-            table, asset = "links", target.lines_as_links[asset]
-        target.draft.add("limit_terms", row.origin, limit=name, quantity=quantity, table=table,
-                         name=asset, factor=target.cell(factor, f"{name}_{asset}"))  # fmt: skip
+    per = "horizon" if horizon else "year"
+    target.draft.add("limits", row.origin, name=name, per=per, is_policy=is_policy, **sides)
+    for term in terms:
+        own = term.asset
+        table, asset = target.renamed.get((own.kind, own.name), (_ASSETS[own.kind][0], own.name))
+        target.draft.add("limit_terms", row.origin, limit=name, quantity=term.quantity, table=table,
+                         name=asset, factor=target.cell(term.factor, f"{name}_{asset}"))  # fmt: skip

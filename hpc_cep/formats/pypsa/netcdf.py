@@ -8,67 +8,111 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from hpc_cep.case.schema import MOST_VALUES
+from hpc_cep.case.sizes import require_size
 from hpc_cep.errors import InputError
 from hpc_cep.formats import hdf5
-from hpc_cep.formats.pypsa.network import COMPONENTS, Component, Network, Periods
+from hpc_cep.formats.pypsa.arrays import Arrays
+from hpc_cep.formats.pypsa.attributes import INPUTS, is_input
+from hpc_cep.formats.pypsa.network import Component, Network, Periods
 
 _TIME_UNITS = {"days": "D", "hours": "h", "minutes": "min", "seconds": "s"}
 
 
-def read_netcdf(path: Path) -> Network:
+def read_netcdf(path: Path, notes: list[str]) -> Network:
     try:
         with hdf5.reading(path) as file:
-            return _network(file, path)
-    except (OSError, KeyError, ValueError) as error:
+            return _Variables(file, path).network(notes)
+    except (*hdf5.DAMAGE, AttributeError, OverflowError) as error:
         raise InputError(f"{path}: this cannot be read as a PyPSA netCDF-4 file: {error}") from None
 
 
-def _network(file: Any, path: Path) -> Network:
-    unread = set(file)
+class _Variables:
+    """The file's variables. Only inputs are read, and each only once its shape is known to fit."""
 
-    def take(name: str) -> NDArray[Any]:
-        unread.discard(name)
-        data = file[name]
-        if data.size > MOST_VALUES:
-            raise InputError(f"{path}: {name} holds more than the limit of {MOST_VALUES:,} values")
-        return data.asstr()[()] if h5py.check_string_dtype(data.dtype) else data[()]
+    def __init__(self, file: Any, path: Path) -> None:
+        self._file, self._path, self._arrays = file, path, Arrays(path)
+        self._unread = set(file)
+        labels = (name for name in ("snapshots_timestep", "snapshots_snapshot") if name in file)
+        self._label = next(labels, "snapshots")
+        self._steps = file[self._label].size
+        self._scenarios = file["scenario"].size if "scenario" in file else 1
+        require_size(path, self._scenarios, self._steps, 1)
 
-    components = {}
-    for kind in (kind for kind in COMPONENTS if f"{kind}_i" in file):
-        component = components[kind] = Component([str(name) for name in take(f"{kind}_i")])
-        for name in sorted(n for n in unread if n.startswith(f"{kind}_t_") and f"{n}_i" in file):
-            rows, values = take(f"{name}_i"), take(name)
-            values = values.reshape(len(values), -1, len(rows)).transpose(2, 1, 0)
-            component.series[name[len(kind) + 3 :]] = dict(zip(map(str, rows), values, strict=True))
-        for name in sorted(n for n in unread if n.startswith(f"{kind}_") and "_pw" not in n):
-            component.static[name[len(kind) + 1 :]] = np.atleast_2d(take(name))
-    scenarios = {}
-    if "scenario" in file:
-        scenarios = dict(zip(map(str, take("scenario")), take("scenario_weight"), strict=True))
-    periods = None
-    if "snapshots_period" in file:
-        listed = take("investment_periods").tolist() if "investment_periods" in file else []
+    def network(self, notes: list[str]) -> Network:
+        file, path = self._file, self._path
+        components = {kind: self._component(kind) for kind in INPUTS if f"{kind}_i" in file}
+        scenarios = {}
+        if "scenario" in file:
+            names, weights = self._take("scenario"), self._take("scenario_weight")
+            scenarios = dict(zip(map(str, names), weights, strict=True))
+        periods = self._periods() if "snapshots_period" in file else None
+        steps = _step_names(self._take(self._label), file[self._label].attrs.get("units"))
+        weightings = {
+            name: self._take(f"snapshots_{name}", (self._steps,))
+            for name in ("objective", "stores", "generators", "weightings")
+            if f"snapshots_{name}" in file
+        }
+        left = {name for name in self._unread - {"snapshots"} if getattr(file[name], "size", 1)}
+        if strange := sorted(name for name in left if not name.startswith("investment_periods")):
+            notes.append(f"{path}: PyPSA does not know {', '.join(strange)}, so that is ignored.")
+        meta = hdf5.as_text(file.attrs.get("meta", "{}"))
+        other = left | set(file.attrs)
+        return Network(path, steps, weightings, scenarios, components, other, meta, periods)
+
+    def _component(self, kind: str) -> Component:
+        component = Component([str(name) for name in self._take(f"{kind}_i")])
+        count, scenarios = len(component.names), self._scenarios
+        for name in sorted(n for n in self._unread if n.startswith(f"{kind}_t_")):
+            if f"{name}_i" not in self._file:
+                continue
+            if not is_input(kind, attribute := name[len(kind) + 3 :]):
+                component.unread_series.add(attribute)
+                self._unread -= {name, f"{name}_i"}
+                continue
+            rows, steps = self._take(f"{name}_i"), self._steps
+            values = self._take(name, (steps, len(rows)), (steps, scenarios, len(rows)))
+            values = values.astype(float).reshape(steps, -1, len(rows) or 1).transpose(2, 1, 0)
+            component.series[attribute] = dict(zip(map(str, rows), values, strict=False))
+        for name in sorted(n for n in self._unread if n.startswith(f"{kind}_") and "_pw" not in n):
+            if kind == "shapes":
+                self._unread.discard(name)
+                continue
+            values = self._take(name, (count,), (scenarios, count))
+            component.static[name[len(kind) + 1 :]] = np.atleast_2d(values)
+        return component
+
+    def _periods(self) -> Periods:
+        file = self._file
+        listed = self._take("investment_periods").tolist() if "investment_periods" in file else []
         given = {
-            name: dict(zip(listed, take(f"investment_periods_{name}"), strict=True))
+            name: dict(zip(listed, self._take(f"investment_periods_{name}"), strict=True))
             for name in ("objective", "years")
             if f"investment_periods_{name}" in file
         }
-        periods = Periods.of(path, take("snapshots_period"), given)
-    labels = (name for name in ("snapshots_timestep", "snapshots_snapshot") if name in file)
-    label = next(labels, "snapshots")
-    steps = _step_names(take(label), file[label].attrs.get("units"))
-    weightings = {n[10:]: take(n) for n in sorted(unread) if n.startswith("snapshots_")}
-    other = {name for name in unread - {"snapshots"} if file[name].size} | set(file.attrs)
-    meta = file.attrs.get("meta", "{}")
-    meta = meta.decode() if isinstance(meta, bytes) else str(meta)
-    return Network(path, steps, weightings, scenarios, components, other, meta, periods)
+        return Periods.of(self._path, self._take("snapshots_period", (self._steps,)), given)
+
+    def _take(self, name: str, *shapes: tuple[int, ...]) -> NDArray[Any]:
+        """A variable of one of these shapes, or else of one dimension, with its packing undone."""
+        self._unread.discard(name)
+        data = self._file[name]
+        if data.shape not in shapes if shapes else data.ndim != 1:
+            raise ValueError(f"{name} has the shape {data.shape}, which does not fit the network")
+        values = self._arrays.read(data)
+        if h5py.check_string_dtype(data.dtype):
+            return np.array([hdf5.as_text(text) for text in values.ravel()], object).reshape(
+                data.shape
+            )
+        for fill in np.ravel(data.attrs.get("_FillValue", [])):
+            values = np.where(values == fill, np.nan, values) if (values == fill).any() else values
+        if "scale_factor" in data.attrs or "add_offset" in data.attrs:
+            values = values * data.attrs.get("scale_factor", 1.0) + data.attrs.get(
+                "add_offset", 0.0
+            )
+        return values
 
 
 def _step_names(values: NDArray[Any], units: Any) -> list[str]:
-    unit, _, start = (units.decode() if isinstance(units, bytes) else units or "").partition(
-        " since "
-    )
+    unit, _, start = hdf5.as_text(units or "").partition(" since ")
     if unit in _TIME_UNITS:
         times = pd.Timestamp(start) + pd.to_timedelta(values, unit=_TIME_UNITS[unit])
         return [str(time) for time in times]

@@ -1,57 +1,84 @@
 """A PyPSA network as a case with the same optimum."""
 
 import json
-import re
+import logging
 from collections import defaultdict
-from math import inf, isinf, isnan, nan, sqrt
+from functools import partial
+from math import inf, nan
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from hpc_cep.case.cautions import WARNING
 from hpc_cep.case.draft import Draft
-from hpc_cep.case.formula import Cell, add, multiply
+from hpc_cep.case.formula import multiply
 from hpc_cep.case.settings import ModelSettings
-from hpc_cep.errors import InputError, refuse
-from hpc_cep.formats.pypsa import standard_types
-from hpc_cep.formats.pypsa.commitment import committed
+from hpc_cep.case.sizes import MOST_YEARS, require_size, require_within
+from hpc_cep.errors import InputError, gathering, refuse
+from hpc_cep.formats import workbook
+from hpc_cep.formats.pypsa.branches import Branches
+from hpc_cep.formats.pypsa.commitment import committed, plain_ramps
 from hpc_cep.formats.pypsa.constraints import add_constraints
-from hpc_cep.formats.pypsa.folder import read_folder
+from hpc_cep.formats.pypsa.links import add_link
 from hpc_cep.formats.pypsa.netcdf import read_netcdf
-from hpc_cep.formats.pypsa.network import Network, Row
-from hpc_cep.formats.pypsa.refusals import refusals
-from hpc_cep.formats.pypsa.target import BASE_MVA, Target
+from hpc_cep.formats.pypsa.network import NO_LIMIT, Network, Row
+from hpc_cep.formats.pypsa.omissions import omissions
+from hpc_cep.formats.pypsa.refusals import refuse_unmodelled
+from hpc_cep.formats.pypsa.store import read_store
+from hpc_cep.formats.pypsa.tables import read_folder, read_workbook
+from hpc_cep.formats.pypsa.target import Size, Target
 
+log = logging.getLogger(__name__)
+_READERS = {".nc": read_netcdf, ".h5": read_store, ".hdf5": read_store}
+_READERS |= dict.fromkeys(workbook.SUFFIXES, read_workbook)
 _WEIGHTINGS = {"hours": "stores", "weight_hours": "objective", "policy_hours": "generators"}
 _COSTS = {
     "marginal_cost": ("marginal_cost", 0.0),
     "quadratic_cost": ("marginal_cost_quadratic", 0.0),
 }
-_LEVELS = {"standing_loss": ("standing_loss", 0.0), "level_cost": ("marginal_cost_storage", 0.0)}
 _SET = {"set_mw": ("p_set", nan)}
 
 
+def is_network(path: Path) -> bool:
+    """Whether this file or folder has the name of a PyPSA network."""
+    if path.is_dir():
+        return any(file.name.lower() == "buses.csv" for file in path.iterdir())
+    return path.suffix.lower() in _READERS
+
+
 def read(path: Path, draft: Draft) -> None:
-    network = read_folder(path, draft.notes) if path.is_dir() else read_netcdf(path)
-    refuse(list(refusals(network)))
+    """Add the network to the draft. Every row is read, so that all faults are reported together."""
+    network = (read_folder if path.is_dir() else _READERS[path.suffix.lower()])(path, draft.notes)
+    if not network.steps:
+        raise InputError(f"{path}: it has no snapshots")
+    assets = sum(len(component.names) for component in network.components.values())
+    require_size(path, len(network.scenarios) or 1, len(network.steps), assets)
+    require_within(path, "years", len(network.periods.number) if network.periods else 1, MOST_YEARS)
+    refuse_unmodelled(network)
     reader = _Reader(network, draft)
     reader.time()
-    reader.risk()
+    refuse(draft.faults)  # weightings that are faulty would make much else seem so
+    with gathering(network.faults):
+        reader.risk()
+    branches, link = Branches(reader), partial(add_link, reader)
     for kind, add_row in (
-        ("buses", reader.bus), ("loads", reader.load), ("generators", reader.generator),
-        ("storage_units", reader.storage), ("stores", reader.store), ("lines", reader.line),
-        ("transformers", reader.transformer), ("links", reader.link),
+        ("buses", reader.add_bus), ("loads", reader.load), ("generators", reader.generator),
+        ("storage_units", reader.storage), ("stores", reader.store), ("lines", branches.add_line),
+        ("transformers", branches.add_transformer), ("links", link), ("processes", link),
     ):  # fmt: skip
+        log.debug("Reading %s, %s.", path, kind)
         for row in network.rows(kind):
-            add_row(row)
-    reader.note_negative_minima()
+            with gathering(network.faults), np.errstate(all="ignore"):
+                add_row(row)
     add_constraints(reader)
+    draft.notes += [*reader.remarks(), *omissions(network, reader.no_limit_mw)]
+    draft.faults += network.faults
 
 
 class _Reader(Target):
     def __init__(self, network: Network, draft: Draft) -> None:
         super().__init__(network, draft)
-        self.buses = {row.name: row for row in network.rows("buses")}
         self.at_bus = {
             kind: defaultdict[str, list[Row]](list) for kind in ("loads", "shunt_impedances")
         }
@@ -59,14 +86,6 @@ class _Reader(Target):
             for row in network.rows(kind):
                 by_bus[row.fixed("bus", "")].append(row)
         self.co2 = {row.name: row.values("co2_emissions", 0.0) for row in network.rows("carriers")}
-        self.line_names = {row.name for row in network.rows("lines")}
-        self.link_names = {row.name for row in network.rows("links")}
-        self.line_types = self._types(
-            "line_types", standard_types.LINES, standard_types.LINE_COLUMNS
-        )
-        self.transformer_types = self._types(
-            "transformer_types", standard_types.TRANSFORMERS, standard_types.TRANSFORMER_COLUMNS
-        )
 
     def time(self) -> None:
         network = self.network
@@ -76,14 +95,14 @@ class _Reader(Target):
             for year, length, weight in zip(
                 periods.number, periods.length, periods.objective, strict=True
             ):
-                origin = f"{network.path}, investment period {year}"
+                origin = network.origin("investment_periods", year)
                 self.draft.add("years", origin, year=year, length=length, weight=weight)
         for step, name in enumerate(network.steps):
             given = {column: values[step] for column, values in weights.items()}
             name = f"{given['year']} {name}" if "year" in given else name
-            self.draft.add("steps", f"{network.path}, snapshot '{name}'", name=name, **given)
+            self.draft.add("steps", network.origin("snapshots", name), name=name, **given)
         for name, weight in network.scenarios.items():
-            origin = f"{network.path}, scenario '{name}'"
+            origin = network.origin("scenarios", name)
             self.draft.add("scenarios", origin, name=name, probability=weight)
 
     def risk(self) -> None:
@@ -98,7 +117,7 @@ class _Reader(Target):
                 "alpha from 0.001 to below 1"
             ) from None
 
-    def bus(self, row: Row) -> None:
+    def add_bus(self, row: Row) -> None:
         kv, shunts = row.fixed("v_nom", 1.0), self.at_bus["shunt_impedances"][row.name]
         drawn = (
             -i.fixed("sign", -1.0) * i.values("q_set", 0.0) for i in self.at_bus["loads"][row.name]
@@ -110,7 +129,7 @@ class _Reader(Target):
             max_voltage_pu=most if most < inf else None,
             set_voltage_pu=row.values("v_mag_pu_set", 1.0).mean() or None,
             demand_mvar=self.cell(np.nan_to_num(sum(drawn, np.zeros((1, 1)))), f"{row.name}_mvar"),
-            shunt_mvar=kv**2 * sum(shunt.values("b", 0.0).mean() for shunt in shunts),
+            shunt_mvar=kv * kv * sum(shunt.values("b", 0.0).mean() for shunt in shunts),
         )  # fmt: skip
 
     def load(self, row: Row) -> None:
@@ -122,102 +141,94 @@ class _Reader(Target):
     def generator(self, row: Row) -> None:
         co2 = self.co2.get(row.fixed("carrier", ""), np.zeros((1, 1)))
         if co2.any():
-            co2 = co2 / row.values("efficiency", 1.0)
-        columns = self.capacity(row, "p_nom") | self.while_serving(row, **_SET)
-        columns |= self.series(
-            row, availability=("p_max_pu", 1.0), min_output=("p_min_pu", 0.0), **_COSTS
+            co2 = co2 / row.values("efficiency", 1.0, gap=inf)
+        size = self.size(row, "p_nom")
+        columns = size.columns | self.while_serving(row, **_SET)
+        columns |= self.shares(
+            row, size, availability=("p_max_pu", 1.0), min_output=("p_min_pu", 0.0)
         )
-        columns |= committed(self, row) if row.fixed("committable", False) else self._ramps(row)
+        columns |= self.series(row, **_COSTS)
+        columns |= (committed if row.fixed("committable", False) else plain_ramps)(self, row, size)
         self.draft.add(
             "generators", row.origin, **_at_bus(row), **columns, injection=row.fixed("sign", 1.0),
             co2_t_per_mwh=self.cell(co2, f"{row.name}_co2"),
         )  # fmt: skip
 
     def storage(self, row: Row) -> None:
-        series = self.series(
-            row, **_COSTS, **_LEVELS, max_charge=("p_min_pu", -1.0),
-            max_discharge=("p_max_pu", 1.0), charge_efficiency=("efficiency_store", 1.0),
-            discharge_efficiency=("efficiency_dispatch", 1.0), spill_cost=("spill_cost", 0.0),
+        size = self.size(row, "p_nom")
+        columns = self.series(
+            row, **_COSTS, level_cost=("marginal_cost_storage", 0.0),
+            charge_efficiency=("efficiency_store", 1.0), spill_cost=("spill_cost", 0.0),
+            discharge_efficiency=("efficiency_dispatch", 1.0),
         ) | self.while_serving(
-            row, **_SET, inflow_mw=("inflow", 0.0), set_level_mwh=("state_of_charge_set", nan),
+            row, **_SET, set_level_mwh=("state_of_charge_set", nan),
             set_charge_mw=("p_store_set", nan), set_discharge_mw=("p_dispatch_set", nan),
         )  # fmt: skip
-        series["max_charge"] = multiply(series["max_charge"], -1.0)
+        columns |= self.series(row, 1.0, standing_loss=("standing_loss", 0.0))
+        columns |= self.shares(
+            row, size, max_charge=("p_min_pu", -1.0), max_discharge=("p_max_pu", 1.0)
+        )
+        columns["max_charge"] = multiply(columns["max_charge"], -1.0)
+        if np.isnan(row.component.series.get("efficiency_dispatch", {}).get(row.name, 0.0)).any():
+            raise row.fault("efficiency_dispatch", "at a gap (NaN), PyPSA would discharge for free")
         self.draft.add(
-            "storage", row.origin, **_at_bus(row), **self.capacity(row, "p_nom"), **series,
-            duration_hours=row.fixed("max_hours", 1.0),
+            "storage", row.origin, **_at_bus(row),
+            **size.columns | columns | self._energy(row, size) | self._inflow(row),
             **self._ends_of_level(row, "cyclic_state_of_charge", "state_of_charge_initial"),
         )  # fmt: skip
 
     def store(self, row: Row) -> None:
-        series = self.series(
-            row, **_LEVELS, marginal_cost=("marginal_cost", 0.0), max_level=("e_max_pu", 1.0),
-            min_level=("e_min_pu", 0.0),
-        ) | self.while_serving(row, **_SET, set_level_mwh=("e_set", nan))  # fmt: skip
+        size = self.size(row, "e_nom", "capacity_mwh")
+        columns = self.series(
+            row, marginal_cost=("marginal_cost", 0.0), level_cost=("marginal_cost_storage", 0.0)
+        ) | self.series(row, 1.0, standing_loss=("standing_loss", 0.0))
+        columns |= self.shares(row, size, max_level=("e_max_pu", 1.0), min_level=("e_min_pu", 0.0))
+        columns |= self.while_serving(row, **_SET, set_level_mwh=("e_set", nan))
         self.draft.add(
-            "stores", row.origin, **_at_bus(row), **self.capacity(row, "e_nom", "capacity_mwh"),
-            **series, **self._ends_of_level(row, "e_cyclic", "e_initial"),
+            "stores", row.origin, **_at_bus(row), **size.columns, **columns,
+            **self._ends_of_level(row, "e_cyclic", "e_initial"),
         )  # fmt: skip
 
-    def line(self, row: Row) -> None:
-        start = self._start(row)
-        r, x, b = row.fixed("r", 0.0), row.fixed("x", 0.0), row.values("b", 0.0).mean()
-        if own := _type_of(row, self.line_types):
-            km, parallel = row.fixed("length", 0.0), row.fixed("num_parallel", 1.0)
-            r, x = (_in_parallel(ohms * km, parallel) for ohms in own[:2])
-            b = 2e-9 * np.pi * own[2] * (own[3] or 50.0) * km * parallel
-        is_ac, ohms = (
-            start.fixed("carrier", "AC") == "AC",
-            start.fixed("v_nom", 1.0) ** 2 / BASE_MVA,
+    def _energy(self, row: Row, size: Size) -> dict[str, Any]:
+        """The columns for `max_hours`, which with the capacity may differ by scenario."""
+        hours, extendable = row.values("max_hours", 1.0), row.fixed("p_nom_extendable", False)
+        if hours.min() < 0 or (extendable and np.isinf(hours).any()):
+            raise row.fault("max_hours", "it must be at least 0, and finite if p_nom is extendable")
+        if np.isinf(hours).all() and size.existing and size.ratio.all():
+            self.remark(
+                row, "max_hours", "infinite energy is read as a candidate with no cost or limit"
+            )
+            energy = {"energy_mwh": self.no_limit_mw / 100, "max_new_mwh": inf}
+            return energy | self.dates(row, extendable=True)
+        if np.isinf(hours).any() and not (size.existing and size.ratio.all()):
+            raise row.fault("max_hours", "it must be finite where p_nom is 0")
+        hours = np.where(hours == 0, 0.0, hours * size.ratio)
+        if np.isinf(hours).any():
+            self.remark(
+                row, "max_hours", f"{WARNING}an infinite limit is read as {self.no_limit_mw:g}"
+            )
+            hours = np.where(np.isinf(hours), self.no_limit_mw / size.existing, hours)
+        longest = hours.max() or 1.0
+        return {
+            "duration_hours": longest,
+            "max_level": self.cell(hours / longest, f"{row.name}_max_hours"),
+        }
+
+    def _inflow(self, row: Row) -> dict[str, Any]:
+        """PyPSA drops the balance where the inflow has a gap, so the level may then be anything."""
+        inflow = np.where(
+            self.network.serves_in_steps(row), row.values("inflow", 0.0, NO_LIMIT), 0.0
         )
-        # Between DC buses, PyPSA shares the flow out by resistance.
-        reactance = (x if is_ac else r) * BASE_MVA / start.fixed("v_nom", 1.0) ** 2
-        angles = _angles(row) if is_ac and row.fixed("carrier", "AC") == "AC" else {}
-        self._branch(
-            row, row.name, row.fixed("s_nom", 0.0), reactance_pu=reactance, resistance_pu=r / ohms,
-            charging_pu=np.nan_to_num(b) * ohms, **angles,
-        )  # fmt: skip
-
-    def transformer(self, row: Row) -> None:
-        size, r, x = row.fixed("s_nom", 0.0), row.fixed("r", 0.0), row.fixed("x", 0.0)
-        tap, shift = row.fixed("tap_ratio", 1.0), row.fixed("phase_shift", 0.0)
-        if own := _type_of(row, self.transformer_types):
-            size, short_circuit, real_part, shift, neutral, step = own
-            r, x = (
-                _in_parallel(v / 100, row.fixed("num_parallel", 1.0))
-                for v in (real_part, sqrt(short_circuit**2 - real_part**2))
+        gap = np.isnan(inflow)
+        return {
+            column: self.cell(np.where(gap, at_gap, otherwise), f"{row.name}_{column}")
+            for column, at_gap, otherwise in (
+                ("inflow_mw", self.no_limit_mw, inflow),
+                ("standing_loss", 1.0, row.values("standing_loss", 0.0, 1.0)),
+                ("charge_efficiency", 0.0, row.values("efficiency_store", 1.0)),
+                ("spill_cost", 0.0, row.values("spill_cost", 0.0)),
             )
-            tap = 1 + (row.fixed("tap_position", 0.0) - neutral) * step / 100
-        if size <= 0:
-            raise row.fault(
-                "s_nom", "a transformer's reactance is relative to it, so it must be above 0"
-            )
-        is_ac = self._start(row).fixed("carrier", "AC") == "AC"
-        self._branch(
-            row, f"{row.name} (transformer)" if row.name in self.line_names else row.name, size,
-            reactance_pu=(x if is_ac else r) * BASE_MVA / size, tap=tap, shift_deg=shift,
-            resistance_pu=r * BASE_MVA / size, transformer=True, **_angles(row),
-        )  # fmt: skip
-
-    def link(self, row: Row) -> None:
-        series = self.series(row, max_flow=("p_max_pu", 1.0), min_flow=("p_min_pu", 0.0),
-                             efficiency=("efficiency", 1.0), **_COSTS)  # fmt: skip
-        series |= self.while_serving(row, **_SET)
-        self.draft.add(
-            "links", row.origin, name=row.name, carrier=row.fixed("carrier", ""), **_ends(row),
-            **self.capacity(row, "p_nom"), **series, **self._ramps(row),
-        )  # fmt: skip
-        outputs: dict[str, Cell] = {}
-        for port in (
-            m[1] for a in row.component.static if (m := re.fullmatch(r"bus([2-9]|\d\d+)", a))
-        ):
-            if bus := row.fixed(f"bus{port}", ""):
-                efficiency = self.series(row, own=(f"efficiency{port}", 1.0))["own"]
-                outputs[bus] = add(outputs[bus], efficiency) if bus in outputs else efficiency
-        for bus, efficiency in outputs.items():
-            self.draft.add(
-                "link_outputs", row.origin, link=row.name, bus=bus, efficiency=efficiency
-            )
+        }
 
     def _ends_of_level(self, row: Row, cycles: str, initial: str) -> dict[str, Any]:
         """A level passes from period to period, unless either attribute is set for each."""
@@ -229,75 +240,6 @@ class _Reader(Target):
         level = 0.0 if cyclic else row.fixed(initial, 0.0)
         return {"cyclic": cyclic, "across_periods": across, "initial_mwh": level}
 
-    def _branch(self, row: Row, name: str, rating_mw: float, **physics: Any) -> None:
-        """PyPSA leaves a branch of infinite impedance out of the voltage law, as a link is."""
-        loading = self.series(row, own=("s_max_pu", 1.0))["own"]
-        if not isinf(physics["reactance_pu"]):
-            size = self.capacity(row, "s_nom", "rating_mw", rating_mw)
-            self.draft.add(
-                "lines", row.origin, name=name, max_loading=loading, **_ends(row), **physics, **size
-            )
-            return
-        link = f"{name} (line)" if name in self.link_names else name
-        self.lines_as_links[name] = link
-        self.draft.add(
-            "links", row.origin, name=link, carrier=row.fixed("carrier", ""), max_flow=loading,
-            min_flow=multiply(loading, -1.0), **_ends(row),
-            **self.capacity(row, "s_nom", existing=rating_mw),
-        )  # fmt: skip
-        self.draft.notes.append(
-            f"{row.origin}: its impedance is infinite, as with num_parallel = 0. As in PyPSA, the "
-            f"voltage law does not bind it, so it is read as the two-way link '{link}'."
-        )
-
-    def _start(self, row: Row) -> Row:
-        if (start := self.buses.get(row.fixed("bus0", ""))) is None:
-            raise row.fault("bus0", f"'{row.fixed('bus0', '')}' is not among the buses")
-        return start
-
-    def _ramps(self, row: Row) -> dict[str, Cell]:
-        ramps = {}
-        for way, event in (("up", "start_up"), ("down", "shut_down")):
-            share = row.values(f"ramp_limit_{way}", nan)
-            # A limit on starts or stops alone makes PyPSA limit other changes to the capacity.
-            if not isnan(row.fixed(f"ramp_limit_{event}", nan)):
-                share = np.nan_to_num(share, nan=1.0)
-            if not np.isnan(share[:, 0]).all() and not isnan(row.fixed("p_init", nan)):
-                raise row.fault("p_init", "a ramp from before the first snapshot is not supported")
-            ramps[f"ramp_{way}"] = self.cell(
-                np.where(np.isinf(share), nan, share), f"{row.name}_ramp_{way}"
-            )
-        return ramps
-
-    def _types(
-        self, kind: str, standard: dict[str, Any], columns: tuple[str, ...]
-    ) -> dict[str, Any]:
-        own = {
-            row.name: tuple(row.fixed(c, 0.0) for c in columns) for row in self.network.rows(kind)
-        }
-        return standard | own
-
-
-def _in_parallel(impedance: float, count: float) -> float:
-    return impedance / count if count else inf
-
 
 def _at_bus(row: Row) -> dict[str, str]:
     return {"name": row.name, "bus": row.fixed("bus", ""), "carrier": row.fixed("carrier", "")}
-
-
-def _ends(row: Row) -> dict[str, str]:
-    return {"from_bus": row.fixed("bus0", ""), "to_bus": row.fixed("bus1", "")}
-
-
-def _angles(row: Row) -> dict[str, float]:
-    """PyPSA applies v_ang_max both ways, and ignores v_ang_min."""
-    most = row.fixed("v_ang_max", inf)
-    return {"min_angle_deg": -most, "max_angle_deg": most} if most < inf else {}
-
-
-def _type_of(row: Row, types: dict[str, Any]) -> Any:
-    name = row.fixed("type", "")
-    if name and name not in types:
-        raise row.fault("type", f"there is no type '{name}'")
-    return types.get(name)

@@ -1,36 +1,127 @@
 """The draft that a PyPSA network is read into, and what its components have in common."""
 
 import re
+from dataclasses import dataclass, field
+from functools import cached_property
 from math import floor, inf, isnan, nan
 from typing import Any
 
 import numpy as np
 
+from hpc_cep.arrays import Floats
+from hpc_cep.case.cautions import WARNING
 from hpc_cep.case.draft import Draft
 from hpc_cep.case.formula import Cell, Formula
-from hpc_cep.formats.pypsa.network import Network, Row
+from hpc_cep.formats.pypsa.network import NO_LIMIT, Network, Row
 
 BASE_MVA = 100.0
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class Size:
+    """An asset's capacity and expansion `columns`, in which it has an `existing` capacity.
+
+    By scenario, `ratio` is PyPSA's capacity over that, and so scales all shares of it. An
+    `unlimited` asset is a candidate that costs nothing.
+    """
+
+    columns: dict[str, float]
+    existing: float
+    ratio: Floats = field(default_factory=lambda: np.ones((1, 1)))
+    unlimited: bool = False
 
 
 class Target:
     def __init__(self, network: Network, draft: Draft) -> None:
         self.network, self.draft = network, draft
         self._profiles: dict[tuple[tuple[int, ...], bytes], str] = {}
-        self.lines_as_links: dict[str, str] = {}
-        """For each branch that is read as a link, the link's name."""
-        self._below_zero: list[str] = []
+        self.renamed: dict[tuple[str, str], tuple[str, str]] = {}
+        """By component and name, the table and name of what is not read as its own kind."""
+        self._remarks: dict[str, dict[str, None]] = {}
+        self._bus_carrier = {row.name: row.fixed("carrier", "AC") for row in network.rows("buses")}
         draft.settings |= {"base_mva": BASE_MVA, "constant_cost": 0.0}
 
-    def series(self, row: Row, **attributes: tuple[str, float]) -> dict[str, Cell]:
-        """Our columns, each from an attribute with PyPSA's default."""
+    @cached_property
+    def peak_mw(self) -> float:
+        """The highest sum of all loads."""
+        loads = (row.values("p_set", 0.0) for row in self.network.all_rows("loads"))
+        return float(abs(np.nan_to_num(sum(loads, np.zeros((1, 1))), posinf=0, neginf=0)).max())
+
+    @cached_property
+    def no_limit_mw(self) -> float:
+        """A power of ten far above the demand. It stands for no limit in some steps only."""
+        loads = (abs(row.values("p_set", 0.0)).max() for row in self.network.rows("loads"))
+        return float(10 ** np.ceil(np.log10(np.clip(sum(loads), 10.0, 1e9)) + 3))
+
+    def remark(self, row: Row, attribute: str, text: str) -> None:
+        """Note how a cell is read. All cells with the same `text` share one note."""
+        self._remarks.setdefault(text, {})[f"{row.origin}, column {attribute}"] = None
+
+    def remarks(self) -> list[str]:
+        notes = []
+        for text, (first, *others) in self._remarks.items():
+            more = f" So it is for {len(others)} more." * bool(others)
+            notes.append(
+                f"{WARNING * text.startswith(WARNING)}{first}: {text.removeprefix(WARNING)}.{more}"
+            )
+        return notes
+
+    def carrier(self, row: Row) -> str:
+        """PyPSA gives a line, link or store that has no carrier that of its bus."""
+        inherited = self._bus_carrier.get(self.bus(row), "")
+        return str(
+            row.fixed("carrier", "") or inherited * (row.kind in ("lines", "links", "stores"))
+        )
+
+    @staticmethod
+    def bus(row: Row) -> str:
+        """Where a component stands, or where a branch begins."""
+        return str(row.fixed("bus" if "bus0" not in row.component.static else "bus0", ""))
+
+    def series(
+        self, row: Row, gap: float = 0.0, /, **attributes: tuple[str, float]
+    ) -> dict[str, Cell]:
+        """Our columns, each from an attribute with PyPSA's default. A NaN counts as `gap`."""
         return {
-            column: self.cell(row.values(attribute, default), f"{row.name}_{attribute}")
+            column: self.cell(row.values(attribute, default, gap), f"{row.name}_{attribute}")
             for column, (attribute, default) in attributes.items()
         }
 
+    def share(self, row: Row, size: Size, attribute: str, default: float) -> Floats:
+        """A limit such as `p_max_pu`, as a share of the `size`.
+
+        At a gap, PyPSA drops a limit on a fixed capacity, and else the capacity's term in it.
+        """
+        way = -1.0 if "_min_" in attribute else 1.0
+        is_variable = "capital_cost" in size.columns and not size.unlimited
+        switched = row.kind in ("generators", "links", "processes") and row.fixed(
+            "committable", False
+        )
+        shares = row.values(attribute, default, 0.0 if is_variable or switched else NO_LIMIT)
+        if size.unlimited:
+            if (way * shares < 0).any():
+                raise row.fault(
+                    attribute, "with an infinite capacity, this would force infinite power"
+                )
+            return np.asarray(np.nan_to_num(shares, nan=way))
+        shares = shares * np.where(shares == 0, 1.0, size.ratio)
+        endless = np.isnan(shares) | (np.isinf(shares) & (way * shares > 0) & (not is_variable))
+        if np.isinf(shares[endless]).any():
+            self.remark(
+                row, attribute, f"{WARNING}an infinite limit is read as {self.no_limit_mw:g}"
+            )
+        return np.where(endless, way * self.no_limit_mw / (size.existing or 1.0), shares)
+
+    def shares(self, row: Row, size: Size, **attributes: tuple[str, float]) -> dict[str, Cell]:
+        """Our columns, each from the `share` of an attribute with PyPSA's default."""
+        return {
+            column: self.cell(self.share(row, size, *own), f"{row.name}_{own[0]}")
+            for column, own in attributes.items()
+        }
+
     def while_serving(self, row: Row, **attributes: tuple[str, float]) -> dict[str, Cell]:
-        """As `series`, for what would otherwise bind an asset that is not there."""
+        """Our columns as in `series`, for what would otherwise bind an asset that is not there."""
         there = self.network.serves_in_steps(row)
         return {
             column: self.cell(np.where(there, row.values(name, none), none), f"{row.name}_{name}")
@@ -53,66 +144,109 @@ class Target:
             self.draft.profiles[name], self._profiles[key] = values.copy(), name
         return Formula.of(self._profiles[key])
 
-    def capacity(
-        self, row: Row, nominal: str, column: str = "capacity_mw", existing: float | None = None
-    ) -> dict[str, float]:
-        """Existing capacity and the expansion columns.
+    def size(
+        self, row: Row, nominal: str, column: str = "capacity_mw", given: float | None = None
+    ) -> Size:
+        """The existing capacity and the expansion columns. A type may have `given` the capacity."""
+        nominals = row.values(nominal, 0.0) if given is None else np.array([[given]])
+        if nominals.shape[1] > 1:
+            nominals = np.array([[row.fixed(nominal, 0.0)]])
+        if row.fixed(f"{nominal}_extendable", False):
+            return self._extendable(row, nominal, column, nominals)
+        if (nominals < -_ROUNDING).any():
+            raise row.fault(nominal, f"{nominals.min():g} must be at least 0")
+        if np.isinf(nominals).all():
+            self.remark(
+                row, nominal, "an infinite capacity is read as a candidate with no cost or limit"
+            )
+            ample, more = self.no_limit_mw / 100, f"max_new_{column.rpartition('_')[2]}"
+            columns = {column: ample, more: inf, "capital_cost": 0.0}
+            return Size(columns | self.dates(row, extendable=True), ample, unlimited=True)
+        size = max(float(nominals[np.isfinite(nominals)].max()), 0.0)
+        if not size and (np.isinf(nominals).any() or self._matters_without_capacity(row)):
+            size = 1.0
+        ratio = nominals.clip(min=0) / size if size else np.ones((1, 1))
+        return Size({column: size} | self.dates(row, extendable=False), size, ratio)
 
-        PyPSA chooses total capacity, and its objective counts the change from `nominal`. Its
-        whole units count from zero, so an odd remainder of `nominal` becomes a constant.
-        """
-        existing = row.fixed(nominal, 0.0) if existing is None else existing
-        if not row.fixed(f"{nominal}_extendable", False):
-            return {column: existing} | self._dates(row, extendable=False)
-        unit, cost = row.fixed(f"{nominal}_mod", 0.0), self.capital_cost(row)
-        least, most = (
-            row.values(f"{nominal}_min", 0.0).max(),
-            row.values(f"{nominal}_max", inf).min(),
+    def _matters_without_capacity(self, row: Row) -> bool:
+        """Whether it has a gap in a limit, or a commitment that may cost something."""
+        limits = (
+            own.get(row.name) for name, own in row.component.series.items() if name.endswith("_pu")
         )
+        gapped = any(own is not None and np.isnan(own).any() for own in limits)
+        return gapped or (
+            row.kind in ("generators", "links", "processes") and row.fixed("committable", False)
+        )
+
+    def _extendable(self, row: Row, nominal: str, column: str, nominals: Floats) -> Size:
+        """PyPSA chooses total capacity, and its objective counts the change from `nominal`.
+
+        Its whole units count from zero, so an odd remainder of `nominal` becomes a constant. So
+        does whatever a scenario has beyond the least of them.
+        """
+        if not np.isfinite(nominals).all():
+            raise row.fault(nominal, "it must be finite where the capacity is extendable")
+        unit, costs = row.fixed(f"{nominal}_mod", 0.0), self.capital_costs(row)
+        least = row.values(f"{nominal}_min", 0.0).max()
+        most = row.values(f"{nominal}_max", inf).min()
+        if least > most + _ROUNDING:
+            raise row.fault(f"{nominal}_min", f"{least:g} exceeds {nominal}_max, which is {most:g}")
         if not isnan(chosen := row.fixed(f"{nominal}_set", nan)):
-            least, most = max(least, chosen), min(most, chosen)
-        if least < 0 <= most:  # PyPSA's limits on dispatch keep the capacity from going below zero
-            self._below_zero.append(f"{row.origin}, column {nominal}_min")
-            least = 0.0
-        kept = floor(existing / unit + 1e-9) * unit if unit > 0 else existing
-        self.draft.settings["constant_cost"] -= cost * (existing - kept) * self.network.paid(row)
+            if not least - _ROUNDING <= chosen <= most + _ROUNDING:
+                raise row.fault(f"{nominal}_set", f"it lies outside {nominal}_min to {nominal}_max")
+            least = most = chosen
+        if most < -_ROUNDING:
+            raise row.fault(f"{nominal}_max", "it is below 0; write inf for no limit")
+        if least < 0:  # PyPSA's limits on dispatch keep the capacity from going below zero
+            self.remark(row, f"{nominal}_min", "a least capacity below 0 is read as 0")
+        least, kept = max(least, 0.0), max(float(nominals.min()), 0.0)
+        most = max(most, least)
+        if 0 < unit < inf:
+            kept = floor(kept / unit + 1e-9) * unit
+        elif least == most == kept and row.fixed("committable", False):
+            kept = 0.0  # it still has the ramp rows of an extendable unit
+        constant = self.expected(costs * (nominals - kept)) * self.network.paid(row)
+        self.draft.settings["constant_cost"] -= constant if np.isfinite(constant) else 0.0
         suffix = column.rpartition("_")[2]
-        return {
+        columns = {
             column: kept,
             f"min_new_{suffix}": least - kept,
             f"max_new_{suffix}": most - kept,
             f"unit_{suffix}": unit,
-            "capital_cost": cost,
-        } | self._dates(row, extendable=True)
+            "capital_cost": self.expected(costs),
+        }
+        return Size(columns | self.dates(row, extendable=True), kept)
 
-    def note_negative_minima(self) -> None:
-        if places := self._below_zero:
-            others = f" So are {len(places) - 1} more." * (len(places) > 1)
-            self.draft.notes.append(f"{places[0]}: a least capacity below 0 is read as 0.{others}")
-
-    def capital_cost(self, row: Row, upkeep: bool = True) -> float:
-        """Its expectation, with an overnight cost as an annuity over the time that is modelled."""
-        cost = row.values("capital_cost", 0.0)
-        if not isnan(overnight := row.fixed("overnight_cost", nan)):
-            rate, years = row.fixed("discount_rate", nan), row.fixed("lifetime", inf)
-            if isnan(rate) or years <= 0:
+    def capital_costs(self, row: Row, upkeep: bool = True) -> Floats:
+        """By scenario, with an overnight cost as an annuity over the time that is modelled."""
+        cost, overnight = row.values("capital_cost", 0.0), row.values("overnight_cost", nan)
+        if not np.isnan(overnight).all():
+            rate, years = row.values("discount_rate", nan), row.values("lifetime", inf)
+            if np.isnan(rate).any() or (years <= 0).any() or (rate <= -1).any():
                 raise row.fault("overnight_cost", "it needs a discount_rate and a lifetime")
-            annuity = rate / (1 - (1 + rate) ** -years) if rate else 1 / years
-            cost = 0 * cost + overnight * annuity * self._hours(row) / 8760
-        cost = (cost + upkeep * row.values("fom_cost", 0.0)).ravel()
-        return float(
-            cost[0] if (cost == cost[0]).all() else cost @ list(self.network.scenarios.values())
-        )
+            with np.errstate(all="ignore"):
+                annuity = np.where(rate == 0, 1 / years, rate / (1 - (1 + rate) ** -years))
+            cost = np.where(
+                np.isnan(overnight), cost, overnight * annuity * self._hours(row) / 8760
+            )
+        if cost.shape[1] > 1:
+            raise row.fault("capital_cost", "it cannot differ by step")
+        return np.asarray(cost + upkeep * row.values("fom_cost", 0.0))
+
+    def expected(self, by_scenario: Floats) -> float:
+        values = by_scenario.ravel()
+        same = (values == values[0]).all()
+        return float(values[0] if same else values @ list(self.network.scenarios.values()))
 
     def _hours(self, row: Row) -> float:
-        """That the snapshots of one investment period stand for."""
+        """The hours that the snapshots of one investment period stand for."""
         hours, periods = self.network.weighting("objective"), self.network.periods
         each = hours.sum(keepdims=True) if periods is None else np.bincount(periods.of_step, hours)
         if not np.allclose(each, each[0]):
             raise row.fault("overnight_cost", "it needs investment periods of equal duration")
         return float(each[0])
 
-    def _dates(self, row: Row, extendable: bool) -> dict[str, float]:
+    def dates(self, row: Row, extendable: bool) -> dict[str, float]:
         """What is there and what is added serve together, in the periods in which it is active."""
         if self.network.periods is None:
             return {}

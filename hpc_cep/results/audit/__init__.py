@@ -16,12 +16,13 @@ from hpc_cep.errors import RunError
 from hpc_cep.results import names
 from hpc_cep.results.audit.ac import ac_faults
 from hpc_cep.results.audit.angles import angle_faults
+from hpc_cep.results.audit.artefacts import ARTEFACTS
 from hpc_cep.results.audit.commitment import commitment_faults
 from hpc_cep.results.audit.course import course_faults, read_course
 from hpc_cep.results.audit.deferral import deferral_faults
 from hpc_cep.results.audit.demand_side import demand_side_faults
 from hpc_cep.results.audit.levels import level_faults
-from hpc_cep.results.audit.operation import Operated, operation_faults, storage_warnings
+from hpc_cep.results.audit.operation import Operated, fraction_faults, operation_faults
 from hpc_cep.results.audit.plan import Plan, read_plan
 from hpc_cep.results.audit.reserves import reserve_faults
 from hpc_cep.results.audit.security import security_faults
@@ -57,17 +58,17 @@ def with_cost_cap(case: Case, folder: Path) -> Case:
 def audit(folder: Path) -> Audit:
     case, summary = read_result(folder)
     plan, violations = read_plan(case, folder / names.PLAN)
-    warnings: list[str] = []
+    warnings = [""] * len(ARTEFACTS)
     totals, first = [], None
     for o in operated(case, plan, folder):
         violations += schedule_faults(o, first := first or o)
         violations += course_faults(o) if o.scenario == 0 else ()
         violations += scenario_faults(o)
-        warnings += storage_warnings(o)
-        totals.append(scenario_totals(o))
+        warnings = [found or rule(o) for found, rule in zip(warnings, ARTEFACTS, strict=True)]
+        totals.append(scenario_totals(o.rounded()))
     violations += limit_faults(case, totals)
     violations += _summary_faults(case, summary, plan.cost, totals)
-    return Audit(violations, warnings[:1])
+    return Audit(violations, list(filter(None, warnings)))
 
 
 def operated(case: Case, plan: Plan, folder: Path) -> Iterator[Operated]:
@@ -78,6 +79,8 @@ def operated(case: Case, plan: Plan, folder: Path) -> Iterator[Operated]:
 
 
 def scenario_faults(o: Operated) -> Iterator[str]:
+    yield from fraction_faults(o)
+    o = o.rounded()
     for rule in (
         operation_faults, angle_faults, level_faults, deferral_faults, commitment_faults,
         reserve_faults, demand_side_faults, security_faults, ac_faults, sum_faults,

@@ -1,5 +1,7 @@
 """Voltages and reactive power, checked against the cone relaxation of AC flow."""
 
+from typing import Any
+
 import numpy as np
 
 from hpc_cep.arrays import Floats
@@ -50,6 +52,24 @@ def demand_mvar(o: Operated) -> Floats:
     return drawn
 
 
+def excess_current(o: Operated, table: str) -> Floats:
+    """By step and branch, how far its squared current exceeds what its flow needs.
+
+    Times an impedance in p.u., that is a power in MW. A true power flow has no excess.
+    """
+    near, series, current = _sending_end(o, table)
+    return o.in_service(table) * (current - abs(series) ** 2 / near)
+
+
+def _sending_end(o: Operated, table: str) -> tuple[Floats, Any, Floats]:
+    """The squared voltage, the complex power and the squared current of the series impedance."""
+    case, base, tap = o.case, o.case.settings.base_mva, o.case.column(table, "tap")
+    near = base * (o.voltage_pu()[:, case.positions(table, "from_bus")] / tap) ** 2
+    mvar = o.datasets[f"{table}/flow_mvar"] + 0.5 * case.column(table, "charging_pu") * near
+    current = base * (tap * o.datasets[f"{table}/current_pu"]) ** 2
+    return near, o.datasets[f"{table}/flow_mw"] + 1j * mvar, current
+
+
 def _branch_faults(o: Operated, table: str) -> Faults:
     case, base, live = o.case, o.case.settings.base_mva, o.in_service(table)
     d = {name.split("/")[1]: v for name, v in o.datasets.items() if name.startswith(f"{table}/")}
@@ -58,10 +78,9 @@ def _branch_faults(o: Operated, table: str) -> Faults:
         d["delivered_mw"] + 1j * d["delivered_mvar"],
     )
     z = case.column(table, "resistance_pu") + 1j * case.column(table, "reactance_pu")
-    tap, charging = case.column(table, "tap"), 0.5j * case.column(table, "charging_pu")
-    near = base * (o.voltage_pu()[:, case.positions(table, "from_bus")] / tap) ** 2
+    charging = 0.5j * case.column(table, "charging_pu")
     far = base * o.voltage_pu()[:, case.positions(table, "to_bus")] ** 2
-    series, current = sent + charging * near, base * (tap * d["current_pu"]) ** 2
+    near, series, current = _sending_end(o, table)
     product = near - z.conj() * series
     angle = np.angle(product) + np.radians(case.column(table, "shift_deg"))
     least, most = (np.radians(case.column(table, f"{side}_angle_deg")) for side in ("min", "max"))
@@ -70,7 +89,7 @@ def _branch_faults(o: Operated, table: str) -> Faults:
         "the losses are out": live * abs(series - z * current + charging * far - delivered),
         "the voltage drop is out": live
         * abs(2 * product.real - near + abs(z) ** 2 * current - far),
-        "the losses are too low": live * abs(z) * (abs(series) ** 2 / near - current),
+        "the losses are too low": -abs(z) * excess_current(o, table),
         "an angle limit is exceeded": np.where(
             live & (most - least < np.pi), base * np.maximum(least - angle, angle - most), 0.0
         ),

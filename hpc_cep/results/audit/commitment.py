@@ -8,7 +8,7 @@ from hpc_cep.arrays import Floats
 from hpc_cep.case import commitment
 from hpc_cep.case.chains import chains
 from hpc_cep.case.commitment import RAMPS, committed, unit_size
-from hpc_cep.case.years import RETIREMENT, cost_hours, years
+from hpc_cep.case.years import RETIREMENT, all_serving, cost_hours, years
 from hpc_cep.results.audit.operation import Faults, Operated
 
 TABLE = "generators"
@@ -37,17 +37,16 @@ def commitment_faults(o: Operated) -> Faults:
     if not len(committed(case)):
         return
     every, names = np.ones(d["generators/units_on"].shape), case.names(TABLE)
-    units = o.plan.capacity(case, TABLE) / unit_size(case) * o.in_service(TABLE)
+    sized, there = commitment.is_sized_by_plan(case), case.derived(all_serving)[TABLE][o.plan.year]
+    units = np.where(sized, there, o.plan.capacity(case, TABLE) / unit_size(case))
+    units = units * o.in_service(TABLE)
     yield from o.outside("generators/units_on", 0, units * case.column(TABLE, "committable"))
-    if case.settings.commitment != "relaxed":
-        on = d["generators/units_on"]
-        yield from o.beyond("units_on is no whole number", names, abs(on - on.round()))
     yield from _plant_faults(o, units)
     if case.count("transitions"):
         return
     for dataset in ("generators/starts", "generators/stops", "mode_changes/count"):
         yield from o.outside(dataset, 0, np.inf)
-    existing = (case.column(TABLE, "capacity_mw") - o.plan.built[RETIREMENT]) / unit_size(case)
+    existing = commitment.existing_units(case) - o.plan.built[RETIREMENT] / unit_size(case)
     stands, given = o.plan.standing(case, TABLE), case.column(TABLE, "initial_units")
     known = np.where(np.isnan(given), existing * stands, given * (stands > 0)) * o.in_service(TABLE)
     columns = (units, known, every * (known > 0), *(d[f"{TABLE}/{n}"] for n in _OWN))
@@ -124,11 +123,13 @@ def _run_faults(o: Operated, run: _Run, linked: list[slice], series: dict[str, F
     }
     widest = max(case.extremes(TABLE, "availability")[1][g], 1)
     widest -= min(case.extremes(TABLE, "min_output")[0][g], 0)
+    size = o.unit_mw()[..., g]
+    as_in_pypsa = case.settings.pypsa_ramps and not case.derived(commitment.is_sized_by_plan)[g]
     for way, sign, own, other in (("up", 1, starts, stops), ("down", -1, stops, starts)):
         shares = np.array([series[column][:, g] for column in RAMPS[way]])
-        running, switching = np.nan_to_num(shares, nan=widest) * unit_size(case)[g]
+        running, switching = np.nan_to_num(shares, nan=widest) * size
         most = running * (run.on - starts) + switching * own
-        most -= case.settings.pypsa_ramps * (switching - running) * other
+        most -= as_in_pypsa * (switching - running) * other
         over = np.nan_to_num(sign * (run.output - output_before) - most)
         excess[f"a unit's ramp {way} is exceeded"] = over * ~np.isnan(shares).all(axis=0)
     for what, amounts in excess.items():
@@ -138,9 +139,7 @@ def _run_faults(o: Operated, run: _Run, linked: list[slice], series: dict[str, F
 def _single_faults(o: Operated) -> Faults:
     case, d, rows = o.case, o.datasets, o.case.derived(commitment.singles).generator
     names, on = np.array(case.names(TABLE), object), d["units/on"]
-    yield from o.beyond(
-        "a unit is neither on nor off", names[rows], np.minimum(abs(on), abs(on - 1))
-    )
+    yield from o.outside("units/on", 0, 1, names[rows])
     least, most = (
         (o.series(TABLE, column) * unit_size(case))[:, rows] * on
         for column in ("min_output", "availability")

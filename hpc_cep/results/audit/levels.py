@@ -9,9 +9,8 @@ from hpc_cep.results.audit.operation import TOLERANCE_MW, Faults, Operated
 
 
 def storage_mwh(o: Operated) -> Floats:
-    energy = o.plan.capacity(o.case, "storage") * o.case.column("storage", "duration_hours")
-    energy += o.case.column("storage", "energy_mwh") * o.plan.standing(o.case, "storage")
-    return energy + o.plan.built["storage_energy"]
+    """The highest level, by step and row."""
+    return o.plan.storage_mwh(o.case) * o.series("storage", "max_level")
 
 
 def level_faults(o: Operated) -> Faults:
@@ -19,7 +18,7 @@ def level_faults(o: Operated) -> Faults:
     filling = d["storage/charge_mw"] * o.series("storage", "charge_efficiency")
     filling -= d["storage/discharge_mw"] / o.series("storage", "discharge_efficiency")
     filling += o.series("storage", "inflow_mw") - d["storage/spill_mw"]
-    yield from _levels(o, "storage", filling, 0 * filling, storage_mwh(o) + 0 * filling)
+    yield from _levels(o, "storage", filling, 0 * filling, storage_mwh(o))
     size = o.plan.capacity(case, "stores")
     least, most = (size * o.series("stores", column) for column in ("min_level", "max_level"))
     yield from _levels(o, "stores", -d["stores/output_mw"], least, most)

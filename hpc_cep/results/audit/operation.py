@@ -1,7 +1,7 @@
 """One scenario's operation, checked against the physics and the plan."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,9 @@ import numpy as np
 from hpc_cep.arrays import Flags, Floats
 from hpc_cep.case import cost_cap
 from hpc_cep.case.case import Case
-from hpc_cep.case.commitment import unit_size
+from hpc_cep.case.commitment import is_sized_by_plan, singles, unit_size
 from hpc_cep.case.contingencies import BRANCHES
+from hpc_cep.case.delays import NOTHING_SENT, is_delayed, sent_in
 from hpc_cep.case.openings import taken_out
 from hpc_cep.case.reactive import is_ac
 from hpc_cep.case.tranches import flexible_slices
@@ -30,6 +31,13 @@ class Operated:
     datasets: dict[str, Floats]
     course: Course | None = None
     """The deviations and outages under which it runs."""
+
+    def rounded(self) -> "Operated":
+        """The operation with its whole numbers exact, so that no large size hides in a fraction."""
+        whole = [f"{table}/open" for table in BRANCHES]
+        if self.case.settings.commitment != "relaxed":
+            whole += ["generators/units_on", "units/on"]
+        return replace(self, datasets=self.datasets | {d: self.datasets[d].round() for d in whole})
 
     def series(self, table: str, column: str) -> Floats:
         values = self.case.series(table, column, self.scenario)
@@ -79,10 +87,16 @@ class Operated:
         return served
 
     def delivered_mw(self, table: str) -> Floats:
-        """What each branch or link gives at its `to_bus`."""
-        if table == "links":
-            return self.datasets["links/flow_mw"] * self.series("links", "efficiency")
-        return self.datasets[f"{table}/{'delivered' if is_ac(self.case) else 'flow'}_mw"]
+        """What each branch or link gives at its `to_bus`, or each further output at its bus."""
+        case = self.case
+        if table in BRANCHES:
+            return self.datasets[f"{table}/{'delivered' if is_ac(case) else 'flow'}_mw"]
+        rows = np.arange(case.count(table)) if table == "links" else case.positions(table, "link")
+        flow = self.datasets["links/flow_mw"][:, rows]
+        for period in case.periods() if is_delayed(case, table).any() else ():
+            sent = sent_in(case, table, self.scenario, period)
+            flow[period] = np.take_along_axis(flow[period], sent, axis=0) * (sent != NOTHING_SENT)
+        return flow * self.series(table, "efficiency")
 
     def voltage_pu(self) -> Floats:
         own = self.datasets["buses/voltage_pu"]
@@ -93,7 +107,12 @@ class Operated:
         size = self.plan.capacity(self.case, table)
         if table != "generators" or not (switched := self.case.column(table, "committable")).any():
             return size
-        return np.where(switched, self.datasets["generators/units_on"] * unit_size(self.case), size)
+        return np.where(switched, self.datasets["generators/units_on"] * self.unit_mw(), size)
+
+    def unit_mw(self) -> Floats:
+        """The size of each generator's unit under this plan."""
+        chosen = self.plan.capacity(self.case, "generators")
+        return np.where(is_sized_by_plan(self.case), chosen, unit_size(self.case))
 
     def unused_mw(self) -> Floats:
         available = self.plan.capacity(self.case, "generators") * self.series(
@@ -137,19 +156,16 @@ def operation_faults(o: Operated) -> Faults:
         yield from rule(o)
 
 
-def storage_warnings(o: Operated) -> Faults:
-    """A linear model may burn energy in a store's losses, which few real stores can do."""
-    lossy = (
-        o.series("storage", "charge_efficiency") * o.series("storage", "discharge_efficiency") < 1
-    )
-    both = np.minimum(o.datasets["storage/charge_mw"], o.datasets["storage/discharge_mw"]) * lossy
-    if both.max(initial=0) > 100 * TOLERANCE_MW:
-        step, row = np.unravel_index(both.argmax(), both.shape)
-        yield (
-            f"Storage '{o.case.names('storage')[row]}' charges and discharges at once, by "
-            f"{both[step, row]:.4g} MW {o.when(int(step))}, which burns energy in its "
-            "losses. A small marginal_cost stops this, unless prices are negative."
-        )
+def fraction_faults(o: Operated) -> Faults:
+    """What should be whole and is not. All other checks are of the operation once it is rounded."""
+    case, exact = o.case, o.rounded().datasets
+    generators = np.array(case.names("generators"), object)
+    for dataset, what, names in (
+        *((f"{table}/open", "a branch is partly open", case.names(table)) for table in BRANCHES),
+        ("generators/units_on", "units_on is no whole number", generators),
+        ("units/on", "a unit is neither on nor off", generators[case.derived(singles).generator]),
+    ):
+        yield from o.beyond(what, names, abs(o.datasets[dataset] - exact[dataset]))
 
 
 def _limits(o: Operated) -> Faults:
@@ -175,9 +191,7 @@ def _branch_limits(o: Operated) -> Faults:
 
 def _openings(o: Operated) -> Faults:
     for table in BRANCHES:
-        own, names = o.datasets[f"{table}/open"], o.case.names(table)
         yield from o.outside(f"{table}/open", 0, 1 * o.case.column(table, "switchable"))
-        yield from o.beyond("a branch is partly open", names, abs(own - own.round()))
     if (most := o.case.settings.max_open) is not None:
         count = sum(o.datasets[f"{table}/open"].sum(axis=1, keepdims=True) for table in BRANCHES)
         yield from o.beyond("model.max_open is exceeded", ["the grid"], np.asarray(count) - most)
@@ -187,7 +201,7 @@ def _storage(o: Operated) -> Faults:
     power = o.plan.capacity(o.case, "storage")
     yield from o.outside("storage/charge_mw", 0, power * o.series("storage", "max_charge"))
     yield from o.outside("storage/discharge_mw", 0, power * o.series("storage", "max_discharge"))
-    yield from o.outside("storage/spill_mw", 0, o.series("storage", "inflow_mw"))
+    yield from o.outside("storage/spill_mw", 0, o.series("storage", "inflow_mw").clip(min=0))
 
 
 def _period_energy(o: Operated) -> Faults:
@@ -257,11 +271,7 @@ def _balance(o: Operated) -> Faults:
             d["generators/output_mw"] * case.column("generators", "injection"),
         ),
         (case.positions("stores", "bus"), d["stores/output_mw"]),
-        (
-            case.positions("link_outputs", "bus"),
-            d["links/flow_mw"][:, case.positions("link_outputs", "link")]
-            * o.series("link_outputs", "efficiency"),
-        ),
+        (case.positions("link_outputs", "bus"), o.delivered_mw("link_outputs")),
         (case.positions("loads", "bus"), -o.served_mw()),
         (case.positions("storage", "bus"), d["storage/discharge_mw"] - d["storage/charge_mw"]),
         (site_buses, -o.site_demand()),

@@ -15,12 +15,23 @@ from hpc_cep.case.adequacy import peaks
 from hpc_cep.case.case import Case
 from hpc_cep.case.checks import expansion
 from hpc_cep.case.choices import choices
+from hpc_cep.case.delivery import deliveries
 from hpc_cep.case.schema import EXPANDABLE
-from hpc_cep.case.years import RETIREMENT, all_standing, by_year, paid_for, service, years
+from hpc_cep.case.years import (
+    RETIREMENT,
+    all_standing,
+    by_year,
+    must_close_mw,
+    paid_for,
+    service,
+    years,
+)
 from hpc_cep.errors import InputError, RunError
-from hpc_cep.formats.text import fold, read_sheet
+from hpc_cep.formats.sheet import Header, fold, read_sheet
+from hpc_cep.results.audit.delivery import most_delivered
 
 _TOLERANCE = 1e-6
+_TOLERANCE_MW = 1e-3
 AT_BUSES = "large_load", "shift_site"
 """The kinds whose rows need their bus to tell them apart."""
 _COLUMNS = ("kind", "name", "bus", "year", "built", "cost")
@@ -57,6 +68,11 @@ class Plan:
             existing = existing - self.built[RETIREMENT]
         standing = self.standing(case, table)
         return np.where(standing > 0, existing, 0) * standing + self.built[EXPANDABLE[table].kind]
+
+    def storage_mwh(self, case: Case) -> Floats:
+        energy = self.capacity(case, "storage") * case.column("storage", "duration_hours")
+        energy += case.column("storage", "energy_mwh") * self.standing(case, "storage")
+        return energy + self.built["storage_energy"]
 
     def installed(self, case: Case, table: str) -> Floats:
         own = EXPANDABLE[table]
@@ -112,6 +128,9 @@ def read_plan(case: Case, path: Path, edited: bool = False) -> tuple[Plan, list[
             faults.append(
                 f"{mw / load.unit_mw:g} units of '{load.name}' are placed, not {load.units:g}"
             )
+    for year, row in np.argwhere(must_close_mw(case) - in_service[RETIREMENT] > _TOLERANCE_MW):
+        name = case.names("generators")[row]
+        faults.append(f"less of '{name}' is closed{own.within(year)} than its phase_out takes")
     faults += _site_faults(case, in_service["shift_site"][0])
     for label, rows in choices(case).items():
         if (count := in_service["circuit"][:, rows].sum(axis=1).max()) > 1 + _TOLERANCE:
@@ -129,12 +148,12 @@ def plan_rows(
     """If it is `edited`, only kind, name and built are needed, and faults are the user's."""
     needed = ("kind", "name", "built") if edited else _COLUMNS
     try:
-        sheet = read_sheet(path, _COLUMNS, [])
+        sheet = read_sheet(path, Header(_COLUMNS), [], sheet_name="plan")
         at = {fold(name): position for position, name in enumerate(sheet.header)}
         if missing := [column for column in needed if column not in at]:
             raise ValueError(f"the column {missing[0]} is missing")
         numbers = [column for column in ("built", "cost") if column in needed]
-        sheet = sheet.with_decimal_points([at[column] for column in numbers])
+        sheet = sheet.with_decimal_points([at[column] for column in numbers], [])
         for row, given in enumerate(sheet.rows):
             kind, name, bus, year = (given[at[c]] if c in at else "" for c in _COLUMNS[:4])
             amount, *cost = (_number(given[at[c]], sheet.lines[row], c) for c in numbers)
@@ -169,8 +188,7 @@ def policy_faults(case: Case, plan: Plan) -> Iterator[str]:
         for policy, value in zip(case.tables["policies"].itertuples(), values.T, strict=True):
             miss, size, unit = 0.0, 0.0, ""
             if policy.kind == "reserve_margin":
-                peak, then = case.derived(peaks)[year], plan.in_year(year)
-                credited = sum(then.capacity(case, t) @ own for t, own in peak.credits.items())
+                peak, credited = case.derived(peaks)[year], credited_mw(case, plan, year)[0]
                 miss, size, unit = (1 + value.max()) * peak.mw - credited, peak.mw, "MW"
             elif policy.kind == "budget":
                 spent = sum(
@@ -182,12 +200,21 @@ def policy_faults(case: Case, plan: Plan) -> Iterator[str]:
                 yield f"policy '{policy.name}' is missed by {miss:.6g} {unit}{when}"
 
 
+def credited_mw(case: Case, plan: Plan, year: int) -> tuple[float, Floats]:
+    """What counts towards a reserve margin in this year, and the deliveries that make it up."""
+    then = plan.in_year(year)
+    sizes = {table: then.capacity(case, table) for table in EXPANDABLE}
+    sizes |= {"circuits": 1.0 * then.has_circuit, "storage_energy": then.storage_mwh(case)}
+    return most_delivered(case.derived(deliveries)[year], sizes)
+
+
 def _amount_faults(kind: str, rules: _Allowed, enters: Floats, in_service: Floats) -> Iterator[str]:
     total, slack = enters.sum(axis=1), _TOLERANCE * (1 + abs(enters).sum(axis=1))
     units = enters / np.where(rules.unit > 0, rules.unit, 1.0)[:, None]
     low = (total < rules.least - slack) | (enters.min(axis=1) < rules.least.clip(max=0) - slack)
     high = in_service.max(axis=0) > rules.most + slack
-    broken = (rules.unit > 0) & (abs(units - units.round()) > _TOLERANCE).any(axis=1)
+    fraction = abs(units - units.round()).max(axis=1) * (rules.unit > 0)
+    broken = (fraction > _TOLERANCE) | (fraction * rules.unit > _TOLERANCE_MW + 1e-12 * abs(total))
     for cause, wrong in (
         ("is outside its range", low | high),
         ("is no whole number of units", broken),

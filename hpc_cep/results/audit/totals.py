@@ -9,7 +9,7 @@ from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
 from hpc_cep.case.curves import curves
 from hpc_cep.case.market import PENALTY
-from hpc_cep.case.sums import counted_hours, sides
+from hpc_cep.case.sums import counted_hours, counted_times, sides
 from hpc_cep.case.tranches import flexible_slices, wanted_mwh
 from hpc_cep.case.years import all_serving, by_year, cost_hours, years
 from hpc_cep.results.audit.commitment import commitment_costs
@@ -93,9 +93,10 @@ def scenario_totals(o: Operated) -> Totals:
     by_step = {part: weight * cost for part, cost in hourly.items()}
     by_step["commitment"] = commitment_costs(o)
     by_step[PENALTY] = case.settings.emissions_penalty * own.weight[own.of_step] * hours * emitted
-    kept = o.series("storage", "inflow_mw") - d["storage/spill_mw"]
+    kept = o.series("storage", "inflow_mw").clip(min=0) - d["storage/spill_mw"]
     yearly = hours * (own.of_step == np.arange(len(own))[:, None])
-    generated = yearly @ np.c_[output, kept * o.series("storage", "discharge_efficiency")]
+    injected = output * case.column("generators", "injection").clip(min=0)
+    generated = yearly @ np.c_[injected, kept * o.series("storage", "discharge_efficiency")]
     renewable = np.r_[case.column("generators", "renewable"), case.column("storage", "renewable")]
     return Totals(
         {part: float(cost.sum()) for part, cost in by_step.items()},
@@ -109,13 +110,16 @@ def scenario_totals(o: Operated) -> Totals:
 
 def sum_faults(o: Operated) -> Iterator[str]:
     case, factor = o.case, o.series("limit_terms", "factor")
-    for side in case.derived(sides):
+    for side in (side for side in case.derived(sides) if side.binds[o.scenario]):
         total, size, hours = 0.0, abs(side.bound[o.scenario]), counted_hours(case, side)
         year = side.years.start or 0
         for term in side.terms:
             own = factor[:, term.number]
             if term.quantity == "output":
                 total += float((hours * own) @ o.datasets["generators/output_mw"][:, term.row])
+            elif term.quantity == "level":
+                levels = o.datasets[f"{term.table}/level_mwh"][:, term.row]
+                total += float((counted_times(case, side) * own) @ levels)
             elif term.quantity == "drawdown":
                 total += own[0] * _drawdown(o, term.table, year)[term.row]
             elif term.quantity == "installed":

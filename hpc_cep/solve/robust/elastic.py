@@ -121,7 +121,8 @@ class Elastic:
 
 def _has_drifted(program: Program, x: Floats) -> bool:
     """Over hundreds of warm solves, HiGHS's updated values can come to miss the rows."""
-    return program.row_violation(x) > _DRIFT and not program.is_conic
+    within = x.clip(program.lower, program.upper)
+    return program.row_violation(within) > _DRIFT and not program.is_conic
 
 
 def _within(resident: Resident, lower: Floats, upper: Floats) -> Resident:

@@ -217,6 +217,14 @@ class Recourse:
             constant += on_inputs @ instance.constant
         return rates, float(constant)
 
+    def columns_of(self, variable: str) -> Ints:
+        """The columns of one operating variable, in all the blocks."""
+        found = []
+        for instance, start in zip(self.instances, self._starts, strict=False):
+            own = instance.shape.columns[variable][0]
+            found.append((start + np.cumsum(instance.live) - 1)[own][instance.live[own]])
+        return np.concatenate(found)
+
     def allowances(self, x: Floats) -> Floats:
         return x[len(self.given) : len(self._point)]
 

@@ -6,17 +6,20 @@ import numpy as np
 
 from hpc_cep.arrays import Floats
 from hpc_cep.case.uncertainty import members
-from hpc_cep.case.years import real_hours, years
+from hpc_cep.case.years import years
+from hpc_cep.model.layout import Layout
 from hpc_cep.prepare.sampling import Sampler
 from hpc_cep.solve.commitment import Effort, promote
 from hpc_cep.solve.robust.elastic import in_time
+from hpc_cep.solve.robust.load_first import LoadFirst, load_first, policies
 from hpc_cep.solve.robust.recourse import Priced, Recourse
 from hpc_cep.solvers.barrier import single
 from hpc_cep.solvers.barrier.cholesky import Orderings
-from hpc_cep.solvers.program import Status
+from hpc_cep.solvers.program import Program, Solution, Status
 
 MEASURES = "cost", "excess", "unserved_mwh", "loss_of_load_hours", "emissions_t", "failures"
 """`excess` is the most by which a better commitment could lower the cost."""
+YEARLY = "unserved_mwh", "loss_of_load_hours"
 _SHED_MW = 1e-4
 _KEPT = 4
 # From this many columns on, the barrier method is quicker than the simplex method, even warm.
@@ -24,12 +27,26 @@ _BARRIER_COLUMNS = 30_000
 _BARRIER_GAP = 1e-7
 
 
+def measure_count(layout: Layout) -> int:
+    """A future has the MEASURES, then the YEARLY ones for each year, then each policy's miss."""
+    return len(MEASURES) + len(YEARLY) * len(layout.years) + len(policies(layout))
+
+
+def split_measures(measures: Floats, layout: Layout) -> tuple[Floats, Floats, Floats]:
+    """Views of those three parts, by future. The second has an axis for the years."""
+    ends = np.cumsum([len(MEASURES), len(YEARLY) * len(layout.years)])
+    totals, by_year, missed = np.split(measures, ends, axis=1)
+    return totals, by_year.reshape(len(measures), -1, len(YEARLY)), missed
+
+
 class Simulation:
     """It remembers a basis and a few commitments, so its results depend on what it was given
     before. With the same futures in the same order, they are the same on any rank.
     """
 
-    def __init__(self, recourse: Recourse, plan: Floats, effort: Effort) -> None:
+    def __init__(self, recourse: Recourse, plan: Floats, effort: Effort, load_first: bool) -> None:
+        """With `load_first`, a policy is missed where it could only be kept by shedding load."""
+        self._may_miss = load_first and bool(policies(recourse.problem.layout))
         self._recourse, self._plan, self._effort = recourse.afresh(), plan, effort
         self._held = recourse.afresh()
         self._known: list[Floats] = []
@@ -38,24 +55,49 @@ class Simulation:
         self._is_long = convex and recourse.chosen.stop - recourse.chosen.start > _BARRIER_COLUMNS
 
     def measure(self, event: Floats) -> Floats:
-        """By scenario and measure."""
+        """By scenario, the measures that `measure_count` describes."""
         recourse, problem = self._recourse, self._recourse.problem
-        case, found = problem.case, np.zeros((len(problem.probability), len(MEASURES)))
-        priced, own = self._operate(event), np.asarray(recourse.part.scenarios)
-        if priced.x is None:
-            found[own, MEASURES.index("failures")] = 1
+        case, own = problem.case, np.asarray(recourse.part.scenarios)
+        found = np.zeros((len(problem.probability), measure_count(problem.layout)))
+        totals, by_year, missed = split_measures(found, problem.layout)
+        priced = self._operate(event)
+        x, excess = priced.x, 0.0 if priced.x is None else max(priced.cost - priced.floor, 0.0)
+        if (instead := self._missing_policies(event, x)) is not None:
+            x, missed[:], excess = instead.x, instead.missed.T, instead.excess * recourse.money
+        if x is None:
+            totals[own, MEASURES.index("failures")] = 1
             return found
-        excess = max(priced.cost - priced.floor, 0.0) * bool(len(recourse.whole))
-        found[own, MEASURES.index("excess")] = excess / problem.probability[own].sum()
-        for operation in recourse.operations(priced.x):
+        excess = excess if len(recourse.whole) else 0.0
+        totals[own, MEASURES.index("excess")] = excess / problem.probability[own].sum()
+        for operation in recourse.operations(x):
             span = problem.layout.spans[operation.block]
-            hours, lost = case.derived(real_hours)[span.steps], operation.variables["lost_load"]
-            found[span.scenario] += (
-                sum(operation.cost_parts.values()), 0, hours @ lost.sum(axis=1),
-                hours @ (lost.sum(axis=1) > _SHED_MW),
-                operation.emissions_t * case.derived(years).length[span.year], 0,
-            )  # fmt: skip
+            hours = case.column("steps", "policy_hours")[span.steps]
+            lost = operation.variables["lost_load"].sum(axis=1)
+            shortage = np.array([hours @ lost, hours @ (lost > _SHED_MW)])
+            by_year[span.scenario, span.year] += shortage
+            yearly = np.r_[shortage, operation.emissions_t] * case.derived(years).length[span.year]
+            totals[span.scenario] += sum(operation.cost_parts.values()), 0, *yearly, 0
         return found
+
+    def _missing_policies(self, event: Floats, x: Floats | None) -> LoadFirst | None:
+        """An operation that misses policies, if keeping them has shed load or has failed."""
+        if not self._may_miss:
+            return None
+        recourse, lost = self._recourse, self._recourse.columns_of("lost_load")
+        if x is not None and x[lost].max(initial=0) <= _SHED_MW:
+            return None
+        shed = np.inf if x is None else float(recourse.program.cost[lost] @ x[lost])
+        return load_first(recourse, recourse.fixed_at(self._plan, event), shed, self._solve)
+
+    def _solve(self, program: Program) -> Solution:
+        if self._is_long and (found := self._barrier(program)).status is not Status.FAILED:
+            return found
+        return in_time(self._effort.solve(program))
+
+    def _barrier(self, program: Program) -> Solution:
+        units, deadline = self._recourse.problem.barrier_units, self._effort.deadline
+        units = replace(units, cost=units.cost / self._recourse.money)
+        return in_time(single.solve(program, units, _BARRIER_GAP, deadline, self._orderings))
 
     def event(self, sampler: Sampler | None, sample: int, scenario: int) -> Floats:
         events, own = self._recourse.events, self._recourse.problem.case.derived(members)
@@ -73,12 +115,9 @@ class Simulation:
 
     def _by_barrier(self, event: Floats) -> Priced | None:
         """None if the barrier method fails, which leaves the future to the simplex method."""
-        recourse, plan, units = self._recourse, self._plan, self._recourse.problem.barrier_units
+        recourse, plan = self._recourse, self._plan
         program = recourse.fixed_at(plan, event)
-        units = replace(units, cost=units.cost / recourse.money)
-        deadline = self._effort.deadline
-        found = in_time(single.solve(program, units, _BARRIER_GAP, deadline, self._orderings))
-        if found.status is Status.FAILED:
+        if (found := self._barrier(program)).status is Status.FAILED:
             return None
         cost = np.inf if found.x is None else program.objective(found.x) * recourse.money
         harm = np.zeros(recourse.events.moves)

@@ -1,0 +1,33 @@
+"""Errors in the words of the Python interface, where the command line would name its flags."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from hpc_cep.errors import RunError
+
+_IN_PYTHON = (
+    (r"--set base=PATH", "overrides={'base': PATH}"),
+    (r"--set, key", "overrides, key"),
+    (r"--set ", "overrides, key "),
+    (r"--method (\w+(?:, \w+)*) or (\w+)", r"method='\1' or '\2'"),
+    (r"--method ([^\s:;,]+)", r"method='\1'"),
+    (r"--gap ", "gap="),
+    (r"--time-limit ", "time_limit="),
+    (r"--out\b", "folder as out"),
+    (r"`hpc-cep resume ([^`]+)`", r"hpc_cep.resume('\1')"),
+    (r"`hpc-cep resume`", "hpc_cep.resume"),
+)
+
+
+@contextmanager
+def naming_arguments() -> Iterator[None]:
+    """Reword an error that passes through, so that it names arguments and not flags."""
+    try:
+        yield
+    except RunError as error:
+        message = str(error)
+        for flag, argument in _IN_PYTHON:
+            message = re.sub(flag, argument, message)
+        error.args = (message,)
+        raise

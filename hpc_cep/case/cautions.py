@@ -1,0 +1,83 @@
+"""Warnings about input that is valid, but that seldom means what its author wanted."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpc_cep.arrays import Flags
+from hpc_cep.case.case import Case
+from hpc_cep.case.commitment import is_sized_by_plan, unit_size, usable_unit_size
+from hpc_cep.case.delays import is_delayed
+from hpc_cep.case.faults import where
+from hpc_cep.case.schema import EXPANDABLE
+from hpc_cep.case.usable import usable
+from hpc_cep.case.years import is_dated, service
+
+WARNING = "Warning: "
+# From this many times the demand on, a solver's tolerance on a whole number is worth real power.
+_HUGE = 1e4
+
+
+def cautions(case: Case) -> Iterator[str]:
+    """One warning for each kind of doubt, which names the first row and counts the others."""
+    for rule in (_links, _windows, _huge_units):
+        for table, column, doubtful, cause in rule(case):
+            if count := int(doubtful.sum()):
+                others = f" So it is for {count - 1} more." * (count > 1)
+                yield f"{WARNING}{next(where(case, table, column, doubtful, cause))}.{others}"
+
+
+def said(note: str) -> str:
+    """One of a case's notes, as it is shown."""
+    return note if note.startswith(WARNING) else f"Note: {note}"
+
+
+Doubts = Iterator[tuple[str, str, Flags, str]]
+"""A table, a column, the doubtful rows, and the cause."""
+
+
+def _links(case: Case) -> Doubts:
+    least, most = case.extremes("links", "efficiency")
+    lossy = (least < 1) & (most > 0) & (case.extremes("links", "min_flow")[0] < 0)
+    yield "links", "min_flow", lossy, (
+        "run backwards, this lossy link makes energy in place of losing it; give a lossy two-way "
+        "link as two one-way links"
+    )  # fmt: skip
+    loops = case.column("links", "from_bus") == case.column("links", "to_bus")
+    yield "links", "to_bus", loops & ~is_delayed(case, "links"), "both ends are the same bus"
+
+
+def _windows(case: Case) -> Doubts:
+    if not is_dated(case):
+        return
+    cause = "no modelled year lies within the dates of this candidate, so it can never be built"
+    for table, own in EXPANDABLE.items():
+        candidate = case.column(table, own.column("max_new")) > 0
+        if table == "storage":
+            candidate |= case.column(table, "max_new_mwh") > 0
+        yield table, "earliest_year", candidate & ~service(case, own.kind).any(axis=(1, 2)), cause
+    yield "circuits", "earliest_year", ~service(case, "circuit").any(axis=(1, 2)), cause
+
+
+def _huge_units(case: Case) -> Doubts:
+    """The sizes that multiply a whole number, and that the balance of power does not cut down."""
+    demand = abs(np.array(case.extremes("loads", "demand_mw"))).max(axis=0).sum()
+    huge = _HUGE * max(demand, 10.0)
+    cause = (
+        "this size multiplies a whole number, and nothing in the case bounds what could be used of "
+        "it. The gap may stay open; give a size nearer to what is needed"
+    )
+    if case.settings.commitment != "relaxed":
+        size = np.where(is_sized_by_plan(case), np.inf, usable_unit_size(case))
+        switched = case.column("generators", "committable")
+        yield (
+            "generators",
+            "committable",
+            switched & (np.minimum(size, unit_size(case)) > huge),
+            cause,
+        )
+    for table, own in EXPANDABLE.items():
+        if own.unit == "MW" and (large := case.column(table, "unit_mw") > huge).any():
+            known = case.derived(usable)
+            most = known.injected_mw if table == "lines" else known.mw.get(table, np.inf)
+            yield table, "unit_mw", large & (most > huge), cause

@@ -1,0 +1,31 @@
+"""The studies whose problem was stated wrongly when checkpoints had format 1.
+
+The plan and the bounds in such a checkpoint are those of another problem, and must not be used.
+"""
+
+import numpy as np
+
+from hpc_cep.case.adequacy import peaks
+from hpc_cep.case.case import Case
+from hpc_cep.case.commitment import committed, unit_size, usable_unit_size
+from hpc_cep.case.delivery import deliveries
+from hpc_cep.case.sums import sides
+from hpc_cep.case.years import must_close_mw
+
+
+def corrected_since_format_1(case: Case) -> str:
+    """What in this case has been corrected, or nothing."""
+    if must_close_mw(case).any():
+        return "a phase_out with can_retire"
+    for year, own in enumerate(case.derived(deliveries)):
+        credits = case.derived(peaks)[year].credits
+        if own.most_mw or any(f != credits[t][row] for (t, row), f in own.credit.sizes.items()):
+            return "what counts towards a reserve margin"
+    shares = "renewable_share" in case.column("policies", "kind")
+    if shares and (case.column("generators", "injection") != 1).any():
+        return "what counts towards a renewable share"
+    if not all(side.binds.all() for side in case.derived(sides)):
+        return "a limit that holds in some scenarios only"
+    if np.any((unit_size(case) > 100 * usable_unit_size(case))[committed(case)]):
+        return "the commitment of a very large unit"
+    return ""

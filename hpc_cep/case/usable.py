@@ -1,0 +1,198 @@
+"""The most power that each asset can ever use, by bound propagation on the balance of power.
+
+People write 10⁹ for "unlimited". Times a whole number that a solver takes for zero at 2·10⁻⁷, that
+is 200 MW. So wherever a size multiplies a whole number, the model uses these bounds instead. They
+hold in every feasible operation, and so never change the optimum.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csgraph, csr_array
+
+from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.case.case import Case
+from hpc_cep.case.contingencies import branch_ends
+from hpc_cep.case.delays import is_delayed
+from hpc_cep.case.reactive import is_ac
+from hpc_cep.case.schema import EXPANDABLE
+
+HEADROOM = 10.0
+"""A size is cut only to this many times what can be used, which leaves ordinary cases alone."""
+_ROUNDS = 30
+_AS_GOOD_AS_INFINITE = 1e12
+
+
+@dataclass(frozen=True)
+class Usable:
+    """`mw` is the most that a generator or link can use, by table and row, with headroom.
+
+    `injected_mw` is the most that all assets can put into the lines at once, without headroom.
+    """
+
+    mw: dict[str, Floats]
+    injected_mw: float
+
+
+@dataclass(frozen=True)
+class _Ports:
+    """Each injects at a `bus` its `asset`'s power, times a factor from `least` to `most`.
+
+    One that is `late` injects the power of another step.
+    """
+
+    asset: Ints
+    bus: Ints
+    least: Floats
+    most: Floats
+    late: Flags
+
+    def injections(self, ranges: Floats) -> Floats:
+        """The least and the most that each port injects, given each asset's range."""
+        products = [_times(f, own[self.asset]) for f in (self.least, self.most) for own in ranges]
+        ends = np.array([np.min(products, axis=0), np.max(products, axis=0)])
+        return np.where(abs(ends) < _AS_GOOD_AS_INFINITE, ends, np.copysign(np.inf, ends))
+
+    def netted(self, group: Ints) -> "_Ports":
+        """With each group of buses as one bus, at which an asset's ports are added up."""
+        apart = np.where(self.late, 1 + np.arange(len(self.bus)), 0)
+        keys, at = np.unique(np.c_[self.asset, group[self.bus], apart], axis=0, return_inverse=True)
+        least, most = (np.bincount(at, own, len(keys)) for own in (self.least, self.most))
+        return _Ports(keys[:, 0], keys[:, 1], least, most, keys[:, 2] > 0)
+
+
+def usable(case: Case) -> Usable:
+    """The bounds for a case. Ask for them through `case.derived`."""
+    ranges, ports = _assets(case)
+    starts, stops = branch_ends(case)
+    island, lossless = _groups(case, starts, stops), _is_lossless(case)
+    joined = _groups(
+        case,
+        np.r_[starts, case.positions("links", "from_bus")[lossless]],
+        np.r_[stops, case.positions("links", "to_bus")[lossless]],
+    )
+    # The losses of AC flow have no bound, and an area that plans alone sees only its own demand.
+    balanced = not (is_ac(case) or case.settings.scheduled_ties)
+    groupings = [ports.netted(island), ports.netted(joined)] if balanced else []
+    for _ in range(_ROUNDS):
+        before = ranges.copy()
+        for netted in groupings:
+            _narrow(ranges, netted)
+        if np.allclose(before, ranges, rtol=0.01):
+            break
+    least, most = ports.injections(ranges)
+    each_way = [np.bincount(island[ports.bus], own, len(island)) for own in (-least, most)]
+    reserves = case.extremes("reserves", "requirement_mw")[1].sum()
+    largest = abs(ranges).max(axis=0) if balanced else np.full(ranges.shape[1], np.inf)
+    generators, links, _ = np.split(largest, np.cumsum([*map(case.count, ("generators", "links"))]))
+    generators = np.fmax(generators + reserves, abs(case.column("generators", "initial_mw")))
+    mw = {"generators": generators, "links": links}
+    return Usable(
+        {table: HEADROOM * own.clip(min=1.0) for table, own in mw.items()},
+        float(np.min(each_way, axis=0).sum()),
+    )
+
+
+def _narrow(ranges: Floats, ports: _Ports) -> None:
+    """A port gives no more than the others at its bus can take, and the other way round."""
+    least, most = ports.injections(ranges)
+    taken, given = _others(ports.bus, -least), _others(ports.bus, most)
+    for bounding, factor, limits in (
+        (ports.least > 0, ports.least, (given, taken)),
+        (ports.most < 0, -ports.most, (taken, given)),
+    ):
+        at = np.flatnonzero(bounding & ~ports.late)
+        np.maximum.at(ranges[0], ports.asset[at], -limits[0][at] / factor[at])
+        np.minimum.at(ranges[1], ports.asset[at], limits[1][at] / factor[at])
+
+
+def _others(bus: Ints, values: Floats) -> Floats:
+    """For each value from 0 to infinity, the sum of the other values at its bus."""
+    endless, finite = np.isinf(values), np.where(np.isinf(values), 0.0, values)
+    total = (np.bincount(bus, finite)[bus] - finite).clip(min=0) + 1e-3  # for rounding error
+    return np.where(np.bincount(bus, endless)[bus] > endless, np.inf, total)
+
+
+def _assets(case: Case) -> tuple[Floats, _Ports]:
+    """Each asset's least and most power, as two rows with 0 between them, and all the ports.
+
+    The generators come first, and then the links.
+    """
+    rise = 1 + case.extremes("deviations", "up")[1].max(initial=0)
+
+    def size(table: str) -> Floats:
+        own = EXPANDABLE[table]
+        return case.column(table, own.existing) + case.column(table, own.column("max_new")).clip(0)
+
+    def between(table: str, least: str, most: str) -> Floats:
+        shares = np.array([case.extremes(table, least)[0], case.extremes(table, most)[1]])
+        return _times(shares, size(table))
+
+    def both_ways(down: Floats, up: Floats) -> Floats:
+        return np.array([-down, up])
+
+    levels = np.r_[
+        between("stores", "min_level", "max_level"), [case.column("stores", "initial_mwh")]
+    ]
+    swing = _per_shortest_step(case, 2 * abs(levels).max(axis=0))
+    rates = (case.extremes("storage", f"max_{way}")[1] for way in ("charge", "discharge"))
+    by_table = {
+        "generators": rise * between("generators", "min_output", "availability"),
+        "links": between("links", "min_flow", "max_flow"),
+        "storage": both_ways(*(_times(rate, size("storage")) for rate in rates)),
+        "stores": both_ways(swing, swing),
+        **{table: -rise * mw[::-1] for table, mw in _demands(case).items()},
+    }
+    ranges = np.hstack(list(by_table.values()))
+    ranges = np.array([ranges[0].clip(max=0), ranges[1].clip(min=0)])
+    factor = np.ones(ranges.shape[1])
+    count, links = case.count("generators"), np.arange(case.count("links"))
+    factor[:count], factor[count + links] = case.column("generators", "injection"), -1.0
+    buses = np.concatenate([case.buses_of(table) for table in by_table])
+    parts = [(np.arange(len(factor)), buses, factor, factor, np.zeros(len(factor), bool))]
+    for table, link, end in (
+        ("links", links, "to_bus"),
+        ("link_outputs", case.positions("link_outputs", "link"), "bus"),
+    ):
+        own = (*case.extremes(table, "efficiency"), is_delayed(case, table))
+        parts.append((count + link, case.positions(table, end), *own))
+    return ranges, _Ports(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _demands(case: Case) -> dict[str, Floats]:
+    """By table, the least and the most power that each row draws."""
+    loads = np.array(case.extremes("loads", "demand_mw"))
+    deferring = case.positions("deferrable_loads", "load")
+    owed = loads[1].clip(min=0)[deferring] * case.column("deferrable_loads", "max_delay_hours")
+    placed = case.column("large_loads", "unit_mw") * case.column("large_loads", "units")
+    placed = placed * case.extremes("large_loads", "utilisation")[1]
+    own, room = (case.extremes("shift_sites", c)[1] for c in ("demand_mw", "headroom_mw"))
+    most = {
+        "deferrable_loads": _per_shortest_step(case, owed),
+        "sites": placed[case.positions("sites", "load")],
+        "shift_sites": np.minimum(own + room, own.sum()),
+    }
+    return {"loads": loads} | {
+        table: np.array([np.zeros(len(mw)), mw]) for table, mw in most.items()
+    }
+
+
+def _per_shortest_step(case: Case, mwh: Floats) -> Floats:
+    hours = case.column("steps", "hours").min()
+    return mwh / hours if hours else np.full(len(mwh), np.inf)
+
+
+def _is_lossless(case: Case) -> Flags:
+    least, most = case.extremes("links", "efficiency")
+    return (least == 1) & (most == 1) & ~is_delayed(case, "links")
+
+
+def _groups(case: Case, starts: Ints, stops: Ints) -> Ints:
+    count = case.count("buses")
+    graph = csr_array((np.ones(len(starts)), (starts, stops)), shape=(count, count))
+    return np.asarray(csgraph.connected_components(graph, directed=False)[1])
+
+
+def _times(factor: Floats, size: Floats) -> Floats:
+    """The product, in which nothing times infinity is nothing."""
+    return factor * np.where(factor == 0, 0.0, size)

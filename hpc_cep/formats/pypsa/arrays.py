@@ -1,0 +1,34 @@
+"""The arrays of a binary file, whose sizes are checked before any of them is read."""
+
+import logging
+import os
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+
+from hpc_cep.case.sizes import MOST_ROWS, MOST_VALUES, require_within
+from hpc_cep.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+class Arrays:
+    """HDF5 does not store what was never written, so a small file may declare huge arrays."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._values = path, 0
+
+    def read(self, dataset: Any) -> NDArray[Any]:
+        """The values of an h5py dataset."""
+        name, width = dataset.name.lstrip("/"), max(dataset.dtype.itemsize // 8, 1)
+        require_within(self._path, f"rows in {name}", max(dataset.shape, default=0), MOST_ROWS)
+        self._values += dataset.size * width
+        require_within(self._path, f"values up to {name}", self._values, MOST_VALUES)
+        if 8 * self._values > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2:
+            raise InputError(
+                f"{self._path}: its {self._values:,} values up to {name} need more memory than "
+                "this machine can spare"
+            )
+        log.debug("Reading %s, %s.", self._path, name)
+        return dataset[()]

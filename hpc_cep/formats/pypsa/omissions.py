@@ -1,0 +1,49 @@
+"""What a PyPSA network holds that the case does not, and what stands in for what it lacks."""
+
+from collections.abc import Collection, Iterator
+
+from hpc_cep.case.cautions import WARNING
+from hpc_cep.errors import suggestion
+from hpc_cep.formats.pypsa.attributes import INPUTS, is_input, is_result
+from hpc_cep.formats.pypsa.network import Network
+
+_MOST_NAMED = 12
+
+
+def omissions(network: Network, no_limit_mw: float) -> Iterator[str]:
+    """The notes on a network that has been read."""
+    for kind, component in network.components.items():
+        here, names = f"{network.path}, {kind}", set(component.names)
+        given = {*component.static, *component.unread_series} - component.used
+        if custom := sorted(n for n in given if not is_input(kind, n) and not is_result(kind, n)):
+            yield f"{here}: these are no attributes of PyPSA, and are ignored: {_listed(custom, INPUTS[kind])}."
+        for attribute, series in component.series.items():
+            if strangers := [name for name in series if name not in names]:
+                yield (
+                    f"{WARNING}{here}: the series {attribute} has columns that name no component, "
+                    f"and that are ignored, as in PyPSA: {_listed(strangers, names)}."
+                )
+        if idle := [row.name for row in network.rows(kind, ever=False)]:
+            yield (
+                f"{WARNING}{here}: by build_year and lifetime, these serve in no investment "
+                f"period, and are left out: {_listed(idle)}."
+            )
+    for (kind, attribute, gap), rows in network.gaps.items():
+        meaning = (
+            f"no limit, for which {no_limit_mw:g} stands" if gap == "nan" else f"{float(gap):g}"
+        )
+        scenarios = (
+            " PyPSA saves a series with such gaps if it is at its default in some scenarios only."
+        )
+        yield (
+            f"{WARNING}{network.path}, {kind}: the series {attribute} has gaps (NaN) for "
+            f"{_listed(rows)}. As in PyPSA, a gap counts as {meaning}, which may not be what was "
+            f"meant.{scenarios * (len(network.scenarios) > 1)}"
+        )
+
+
+def _listed(names: Collection[str], known: Collection[str] = ()) -> str:
+    """The first few names, each with the known one that may have been meant."""
+    hints = ((name, suggestion(name, known)) for name in list(names)[:_MOST_NAMED])
+    shown = ", ".join(f"'{name}'" + (f" ({hint[2:]})" if hint else "") for name, hint in hints)
+    return shown + f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)

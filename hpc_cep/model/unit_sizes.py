@@ -1,0 +1,26 @@
+"""What one whole unit that is built adds to a limit on power: no more than could be used."""
+
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.case.case import Case
+from hpc_cep.case.usable import usable
+from hpc_cep.model import topology
+
+
+def most_per_unit(case: Case) -> dict[str, Floats]:
+    """In MW, by table and row. It is infinite where a unit's true size matters.
+
+    That is so where units can also be taken away, where events scale the limit, and where
+    unused output is charged for.
+    """
+    most = {}
+    for table in ("generators", "links", "lines"):
+        whole = (case.column(table, "unit_mw") > 0) & (case.column(table, "min_new_mw") >= 0)
+        if table == "generators":
+            whole &= ~case.column(table, "can_retire") & (not case.count("deviations"))
+            whole &= ~np.any(case.extremes(table, "curtailment_co2"), axis=0)
+        if whole.any():
+            mw = topology.ample_flow(case) if table == "lines" else case.derived(usable).mw[table]
+            most[table] = np.where(whole, mw, np.inf)
+    return most

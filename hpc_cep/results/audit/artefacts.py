@@ -1,0 +1,62 @@
+"""What a convex model allows and real equipment does not. These are warnings, and no faults."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.case.contingencies import BRANCHES
+from hpc_cep.case.reactive import is_ac
+from hpc_cep.results.audit.ac import excess_current
+from hpc_cep.results.audit.operation import TOLERANCE_MW, Operated
+
+_NOTICEABLE_MW = 100 * TOLERANCE_MW
+# Invented losses count from this share of the branch's flow on.
+_NOTICEABLE_LOSS = 1e-3
+
+
+def _burning(o: Operated) -> str:
+    """A linear model may burn energy in a store's losses, which few real stores can do."""
+    kept = o.series("storage", "charge_efficiency") * o.series("storage", "discharge_efficiency")
+    both = np.minimum(o.datasets["storage/charge_mw"], o.datasets["storage/discharge_mw"])
+    if (worst := _worst(o, o.case.names("storage"), both * (kept < 1))) is None:
+        return ""
+    return (
+        f"Storage '{worst[0]}' charges and discharges at once, by {worst[1]}, which burns energy "
+        "in its losses. A small marginal_cost stops this, unless prices are negative."
+    )
+
+
+def _backward_link(o: Operated) -> str:
+    efficiency, flow = o.series("links", "efficiency"), o.datasets["links/flow_mw"]
+    made = -flow.clip(max=0) * np.where(efficiency > 0, 1 - efficiency, 0.0)
+    if (worst := _worst(o, o.case.names("links"), made)) is None:
+        return ""
+    return (
+        f"Link '{worst[0]}' runs backwards, where its losses become a gain: it makes {worst[1]}. "
+        "Give a lossy two-way link as two one-way links."
+    )
+
+
+def _invented_losses(o: Operated) -> str:
+    for table in BRANCHES if is_ac(o.case) else ():
+        invented = o.case.column(table, "resistance_pu") * excess_current(o, table)
+        invented *= invented > _NOTICEABLE_LOSS * abs(o.datasets[f"{table}/flow_mw"])
+        if (worst := _worst(o, o.case.names(table), invented)) is not None:
+            return (
+                f"The cone of branch '{worst[0]}' is slack, so it invents losses of {worst[1]}. No "
+                "true AC power flow has them, and the cost may be too low; try `verify --ac`."
+            )
+    return ""
+
+
+def _worst(o: Operated, names: list[str], mw: Floats) -> tuple[str, str] | None:
+    """The asset with the largest noticeable value, and that value with its step."""
+    if mw.max(initial=0) <= _NOTICEABLE_MW:
+        return None
+    step, row = np.unravel_index(mw.argmax(), mw.shape)
+    return names[row], f"{mw[step, row]:.4g} MW {o.when(int(step))}"
+
+
+ARTEFACTS: tuple[Callable[[Operated], str], ...] = _burning, _backward_link, _invented_losses
+"""Each gives a warning about one scenario's operation, or else nothing."""
