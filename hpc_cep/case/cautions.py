@@ -56,7 +56,7 @@ def _windows(case: Case) -> Doubts:
         if table == "storage":
             candidate |= case.column(table, "max_new_mwh") > 0
         yield table, "earliest_year", candidate & ~service(case, own.kind).any(axis=(1, 2)), cause
-    yield "circuits", "earliest_year", ~service(case, "circuit").any(axis=(1, 2)), cause
+    yield "circuits", "earliest_year", np.asarray(~service(case, "circuit").any(axis=(1, 2))), cause
 
 
 def _huge_units(case: Case) -> Doubts:

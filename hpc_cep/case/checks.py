@@ -143,6 +143,8 @@ def _ordered_limits(case: Case) -> Faults:
             steps = slice(start, start + _STEPS_AT_ONCE)
             least, most = (case.series(table, column, scenario, steps) for column in (low, high))
             wrong |= (least - most > 1e-9).any(axis=0)
+        if table == "generators":  # a committable one is then off
+            wrong &= ~case.column(table, "committable") | ~given
         yield from where(case, table, low, wrong & given, f"it exceeds {high} in some step")
         yield from where(case, table, high, wrong & ~given, "it is below 0 in some step")
 

@@ -1,5 +1,6 @@
 """A study's settings: those that define the problem, and those that steer its solution."""
 
+from dataclasses import dataclass
 from typing import Annotated, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -11,6 +12,18 @@ METHODS: tuple[str, ...] = get_args(MethodName)
 ROBUST = "ccg", "surrogate"
 """The methods that search for a worst case."""
 SpokeName = Literal["cut", "lagrangian", "incumbent"]
+
+
+@dataclass(frozen=True)
+class Solver:
+    """A solver by its name, and how many threads each of its calls may use."""
+
+    name: str
+    threads: int = 1
+
+
+HIGHS = Solver("highs")
+"""The default, which stands for all the open solvers, each on the programs that suit it."""
 
 
 class Section(BaseModel):
@@ -156,7 +169,12 @@ class SolveSettings(Section):
         description="Memory for each rank. Blocks that do not fit are built again when needed.",
     )
     solver: Literal["highs", "scip", "gurobi", "cplex", "xpress"] = Field(
-        "highs", description="Solver of the extensive form and of masters with whole units."
+        "highs",
+        description="Solver of the extensive form, and of every program with whole numbers: in "
+        "masters, in blocks and in `evaluate`.",
+    )
+    threads: int = Field(
+        1, ge=1, le=1024, description="Threads of each call to a `solver` other than `highs`."
     )
     seed: int = Field(
         0, ge=0, le=2_000_000_000, description="Seed of that solver, and of every random search."
@@ -200,3 +218,7 @@ class SolveSettings(Section):
         False,
         description="Also solve with every tranche firm, and report what flexibility saves.",
     )
+
+    @property
+    def chosen_solver(self) -> Solver:
+        return Solver(self.solver, self.threads)

@@ -6,6 +6,7 @@ hold in every feasible operation, and so never change the optimum.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csgraph, csr_array
@@ -57,7 +58,7 @@ class _Ports:
         """With each group of buses as one bus, at which an asset's ports are added up."""
         apart = np.where(self.late, 1 + np.arange(len(self.bus)), 0)
         keys, at = np.unique(np.c_[self.asset, group[self.bus], apart], axis=0, return_inverse=True)
-        least, most = (np.bincount(at, own, len(keys)) for own in (self.least, self.most))
+        least, most = (np.bincount(at, own, len(keys)) * 1.0 for own in (self.least, self.most))
         return _Ports(keys[:, 0], keys[:, 1], least, most, keys[:, 2] > 0)
 
 
@@ -149,7 +150,9 @@ def _assets(case: Case) -> tuple[Floats, _Ports]:
     count, links = case.count("generators"), np.arange(case.count("links"))
     factor[:count], factor[count + links] = case.column("generators", "injection"), -1.0
     buses = np.concatenate([case.buses_of(table) for table in by_table])
-    parts = [(np.arange(len(factor)), buses, factor, factor, np.zeros(len(factor), bool))]
+    parts: list[tuple[Any, ...]] = [
+        (np.arange(len(factor)), buses, factor, factor, np.zeros(len(factor), bool))
+    ]
     for table, link, end in (
         ("links", links, "to_bus"),
         ("link_outputs", case.positions("link_outputs", "link"), "bus"),

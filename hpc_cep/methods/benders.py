@@ -20,7 +20,9 @@ class Benders:
         self._context, self._mark = context, 0
         crew = RankCrew(context.team, "master", context.pool.ranks, context.problem.blocks)
         settings = context.settings
-        self._master = Master(context.problem, settings.solver, crew=crew, seed=settings.seed)
+        self._master = Master(
+            context.problem, settings.chosen_solver, crew=crew, seed=settings.seed
+        )
         self._search = PlanSearch(context.problem, self._master, state)
         self._started, self._committer = bool(state), Committer(context)
         if not state and START in context.board.posts:

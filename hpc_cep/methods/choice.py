@@ -226,6 +226,10 @@ def _beyond_tree_search(problem: Problem) -> str:
 def require_solver(settings: SolveSettings) -> None:
     if settings.solver != "highs":
         named.require(settings.solver)
+    elif settings.threads > 1:
+        raise InputError(
+            "solve.threads: highs uses one thread on each rank; use more ranks instead"
+        )
 
 
 def best(problem: Problem, settings: SolveSettings) -> tuple[str, str]:

@@ -67,7 +67,7 @@ class Committer:
         if problem.whole.all() or not promising or commitment.tobytes() in self._adjusted:
             return
         self._adjusted.add(commitment.tobytes())
-        master = Master(problem, context.settings.solver, seed=context.settings.seed)
+        master = Master(problem, context.settings.chosen_solver, seed=context.settings.seed)
         master.add(board.cuts.since(0))
         search = Polish(problem, master, point)
         query: Query | None = Query(point, search.descent.band.ends)
@@ -98,7 +98,7 @@ class WholeLagrangianSpoke:
     def __init__(
         self, problem: Problem, settings: SolveSettings, state: State, crew: Crew | None = None
     ) -> None:
-        self._master = Master(problem, settings.solver, seed=settings.seed)
+        self._master = Master(problem, settings.chosen_solver, seed=settings.seed)
         self._progress = _Progress(rounds=state.get("rounds", 0))
 
     def state(self) -> State:

@@ -53,7 +53,7 @@ class Extensive:
             deadline = deadline.within(_SEARCH_SHARE * deadline.seconds)
         settings, start = context.settings, self._found if program.is_integer else None
         gap = 0.9 * context.board.target
-        solution = solve(program, settings.solver, deadline, gap, start, settings.seed)
+        solution = solve(program, settings.chosen_solver, deadline, gap, start, settings.seed)
         if solution.status is Status.UNBOUNDED:
             raise InputError(UNBOUNDED)
         if solution.status is Status.FAILED:

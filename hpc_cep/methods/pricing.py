@@ -52,7 +52,9 @@ class PricingService:
 
     def price(self, batches: list[Batch], seconds: float) -> list[Floats]:
         """For as many batches as there is time for, the measures by future."""
-        effort = Effort(self._settings.gap, self._settings.solver, self._host.deadline(seconds))
+        effort = Effort(
+            self._settings.gap, self._settings.chosen_solver, self._host.deadline(seconds)
+        )
         found = []
         with suppress(OutOfTimeError):
             for batch in batches:

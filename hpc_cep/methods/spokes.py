@@ -49,7 +49,7 @@ class CutSpoke:
     def __init__(
         self, problem: Problem, settings: SolveSettings, state: State, crew: Crew | None = None
     ) -> None:
-        self._master = Master(problem, settings.solver, crew=crew, seed=settings.seed)
+        self._master = Master(problem, settings.chosen_solver, crew=crew, seed=settings.seed)
         self._pace = _Pace(**state)
         self._only = IncumbentSpoke.name not in settings.spokes
 
@@ -87,7 +87,7 @@ class LagrangianSpoke:
         self._problem = problem
         self._pace = _Pace(**state)
         self._masters = [
-            Master(problem, settings.solver, s) for s in range(len(problem.probability))
+            Master(problem, settings.chosen_solver, s) for s in range(len(problem.probability))
         ]
 
     def state(self) -> State:
@@ -132,7 +132,7 @@ class IncumbentSpoke:
     def __init__(
         self, problem: Problem, settings: SolveSettings, state: State, crew: Crew | None = None
     ) -> None:
-        self._master = Master(problem, settings.solver, crew=crew, seed=settings.seed)
+        self._master = Master(problem, settings.chosen_solver, crew=crew, seed=settings.seed)
         self._search = PlanSearch(problem, self._master, state.get("search", {}))
         self._pace, self._fresh = _Pace(**state.get("pace", {})), not state
 

@@ -144,7 +144,7 @@ def ramps(u: Switched) -> None:
 
     for way, (running, switching) in RAMPS.items():
         limited = u.b.coefficients[f"limited_{way}"]
-        u.rows(f"ramp_{way}", within(way), Role.ELASTIC, limited & ~sized)
+        u.rows(f"unit_ramp_{way}", within(way), Role.ELASTIC, limited & ~sized)
         for column, switches in ((running, False), (switching, True)):
             rule = _ramp_of_chosen_size(u, way, column, switches)
             u.rows(f"{column}_of_chosen_size", rule, Role.ELASTIC, limited & sized)

@@ -8,6 +8,7 @@ import numpy as np
 from hpc_cep.arrays import Floats
 from hpc_cep.case.areas import areas
 from hpc_cep.case.case import Case
+from hpc_cep.case.settings import Solver
 from hpc_cep.model.ties import SCHEDULE
 from hpc_cep.parallel.team import Call, Host, Team
 from hpc_cep.prepare.areas import own_case
@@ -19,7 +20,7 @@ from hpc_cep.solvers.clock import Deadline
 
 
 class AreaService:
-    def __init__(self, host: Host, tied: Case, alone: Case, solver: str) -> None:
+    def __init__(self, host: Host, tied: Case, alone: Case, solver: Solver) -> None:
         self._host, self._area, self._alone, self._solver = host, Area(tied, solver), alone, solver
 
     def keys(self) -> list[Key]:
@@ -41,7 +42,7 @@ class Areas:
     The leader has read the whole study, so it takes an area only if ranks are few.
     """
 
-    def __init__(self, team: Team, problem: Problem, solver: str) -> None:
+    def __init__(self, team: Team, problem: Problem, solver: Solver) -> None:
         self._team, self._problem, self.names = team, problem, areas(problem.case)
         self._seats = [((k + 1) % team.size, f"area {k}") for k in range(len(self.names))]
         team.call([

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.case.settings import Solver
 from hpc_cep.errors import InfeasibleError, RunError
 from hpc_cep.parallel.team import Host
 from hpc_cep.solve.block import Block, Operation, Outcome, WarmStart
@@ -46,7 +47,7 @@ class Order:
     """How closely blocks search over whole numbers, and for how long. Or a `commitment` to keep."""
 
     gap: float
-    solver: str
+    solver: Solver
     seconds: float
     commitment: Floats | None = None
 

@@ -146,7 +146,9 @@ class Context:
         seconds = _WHOLE_TIME_SHARE * self.deadline.seconds
         if self.board.best is not None:
             seconds = min(seconds, max(self.board.seconds, _LEAST_SECONDS))
-        return Order(_WHOLE_SHARE * self.board.target, self.settings.solver, seconds, commitment)
+        return Order(
+            _WHOLE_SHARE * self.board.target, self.settings.chosen_solver, seconds, commitment
+        )
 
 
 @dataclass(frozen=True)

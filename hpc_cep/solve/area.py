@@ -8,6 +8,7 @@ import numpy as np
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.case.areas import TIES, border, ties
 from hpc_cep.case.case import Case
+from hpc_cep.case.settings import Solver
 from hpc_cep.case.years import TABLE_OF
 from hpc_cep.model import topology
 from hpc_cep.model.layout import Investment
@@ -71,7 +72,7 @@ class Offer:
 class Area:
     """Prices and boxes are over its shared columns, and costs are in the study's own money."""
 
-    def __init__(self, case: Case, solver: str) -> None:
+    def __init__(self, case: Case, solver: Solver) -> None:
         self._problem = Problem(case, case.count("steps"))
         form, self._solver = extensive_form(self._problem), solver
         self._program, self._money, self._shared = (

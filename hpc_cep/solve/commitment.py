@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_cep.arrays import Floats, Ints
+from hpc_cep.case.settings import HIGHS, Solver
 from hpc_cep.solve import highs
 from hpc_cep.solve.solvers import checked_infeasible, solve
 from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
@@ -18,11 +19,11 @@ class Effort:
     """How closely to search over whole numbers, with which solver, and until when."""
 
     gap: float
-    solver: str = "highs"
+    solver: Solver = HIGHS
     deadline: Deadline = NO_DEADLINE
 
     def solve(self, program: Program, start: Floats | None = None) -> Solution:
-        if self.solver == "highs" and program.is_integer and not program.is_quadratic:
+        if self.solver == HIGHS and program.is_integer and not program.is_quadratic:
             found = highs.solve_lean(program, self.deadline, self.gap, start)
             if found.status is Status.INFEASIBLE:
                 return checked_infeasible(program, self.solver, self.deadline, self.gap)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.case.settings import Solver
 from hpc_cep.solve import interior
 from hpc_cep.solve.bundle import IDLE_SOLVES, NewCuts
 from hpc_cep.solve.solvers import Resident
@@ -21,7 +22,7 @@ class CutModel:
     A solve sees only the cuts that mattered lately, and takes in others when it violates them.
     """
 
-    def __init__(self, bare: Program, solver: str) -> None:
+    def __init__(self, bare: Program, solver: Solver) -> None:
         self._width, self._solver = len(bare.cost), solver
         self._cuts, self._age = NewCuts.joined([], self._width), np.empty(0, int)
         self._waiting: list[NewCuts] = []

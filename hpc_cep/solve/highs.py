@@ -131,7 +131,7 @@ def try_once(
 
 def _leaks(program: Program, x: Floats) -> bool:
     """Whether a huge coefficient makes much of a fraction that HiGHS has taken for whole."""
-    fraction, matrix = abs(x - x.round()) * program.whole, program.matrix
+    fraction, matrix = abs(x - x.round()) * np.asarray(program.whole), program.matrix
     sizes = np.where(abs(matrix.data) >= _HUGE, abs(matrix.data), 0.0)
     return bool((sizes * fraction[matrix.indices]).max(initial=0) > _LEAK)
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Floats
+from hpc_cep.case.settings import HIGHS, Solver
 from hpc_cep.model.layout import PLAN
 from hpc_cep.solve.bundle import NewCuts
 from hpc_cep.solve.cumulative import Cumulative
@@ -63,7 +64,7 @@ class Master:
     def __init__(
         self,
         problem: Problem,
-        solver: str = "highs",
+        solver: Solver = HIGHS,
         scenario: int | None = None,
         crew: Crew | None = None,
         seed: int = 0,

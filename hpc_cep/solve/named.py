@@ -1,6 +1,7 @@
 """SCIP, Gurobi, CPLEX and Xpress, through Pyomo."""
 
 import logging
+from contextlib import suppress
 from functools import cache
 from math import isfinite
 from typing import Any
@@ -12,6 +13,8 @@ from pyomo.core.expr import LinearExpression
 from pyomo.opt import SolverStatus
 from pyomo.opt import TerminationCondition as Ended
 
+from hpc_cep.arrays import Floats
+from hpc_cep.case.settings import Solver
 from hpc_cep.errors import InputError, RunError
 from hpc_cep.solve import apart
 from hpc_cep.solvers.clock import Deadline
@@ -25,6 +28,8 @@ _SOLVERS = {
     "xpress": ("xpress_direct", "xpress", "miprelstop", "timelimit", "threads"),
 }
 _LATE_SECONDS, _PATIENCE_SECONDS = 2.0, 15.0
+_NO_VALUE = 1e19
+"""From this size on, a cost or a bound is a vendor's way to say that there is none."""
 _SEED_OPTIONS = {
     "scip": "randomization/randomseedshift",
     "gurobi": "Seed",
@@ -52,46 +57,112 @@ def require(solver: str) -> None:
         )
 
 
-def solve(program: Program, solver: str, deadline: Deadline, gap: float, seed: int) -> Solution:
+def solve(
+    program: Program,
+    solver: Solver,
+    deadline: Deadline,
+    gap: float,
+    seed: int,
+    start: Floats | None = None,
+) -> Solution:
+    """`start` has values for the first columns of a program with whole numbers, or NaN for none."""
+    start = start if program.is_integer else None
     if program.is_integer or apart.is_large(program):
         # The solver has the time limit too, but SCIP can run minutes past it.
         until = Deadline(deadline.at + _LATE_SECONDS, deadline.cancelled)
-        arguments = program, solver, Deadline(deadline.at), gap, seed
+        arguments = program, solver, Deadline(deadline.at), gap, seed, start
         return apart.call(until, _solve, *arguments, patience=_PATIENCE_SECONDS)
-    return _solve(program, solver, deadline, gap, seed)
+    return _solve(program, solver, deadline, gap, seed, start)
 
 
-def _solve(program: Program, solver: str, deadline: Deadline, gap: float, seed: int) -> Solution:
-    interface, _, gap_option, time_option, threads_option = _SOLVERS[solver]
-    options: dict[str, float] = {gap_option: gap, threads_option: 1}
+def _solve(
+    program: Program,
+    solver: Solver,
+    deadline: Deadline,
+    gap: float,
+    seed: int,
+    start: Floats | None,
+) -> Solution:
+    name, model = solver.name, _model(program)
+    interface, _, gap_option, time_option, threads_option = _SOLVERS[name]
+    options: dict[str, float] = {gap_option: gap, threads_option: solver.threads}
     if seed:
-        options[_SEED_OPTIONS[solver]] = seed
-    if isfinite(deadline.seconds):
-        options[time_option] = max(deadline.seconds, 1e-3)
-    model = _model(program)
-    if not program.is_integer and solver != "scip":  # SCIP gives a dual bound and no duals
+        options[_SEED_OPTIONS[name]] = seed
+    if not program.is_integer and name != "scip":  # SCIP gives a dual bound and no duals
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     with LoggingIntercept(module="pyomo", level=logging.CRITICAL):
+        engine = pyo.SolverFactory(interface)
+        warm = {} if start is None else _set_start(model, program, start, name, engine)
+        if isfinite(deadline.seconds):
+            options[time_option] = max(deadline.seconds, 1e-3)
         try:
-            results = pyo.SolverFactory(interface).solve(
-                model, options=options, load_solutions=False
-            )
+            results = engine.solve(model, options=options, load_solutions=False, **warm)
         except Exception as error:  # each vendor raises its own, most often about the licence
-            raise RunError(f"{solver} could not solve the model: {error}") from error
-        # Each interface has its own name for the end of a solve that had a Ctrl-C.
-        other = Status.STOPPED if results.solver.status == SolverStatus.aborted else Status.FAILED
-        status = _STATUS.get(results.solver.termination_condition, other)
+            raise RunError(f"{name} could not solve the model: {error}") from error
+        status = _status(results, deadline)
         if status is not Status.OPTIMAL and not (status is Status.STOPPED and program.is_integer):
             return Solution(status)
-        x = None
-        if len(results.solution):
-            model.solutions.load_from(results)
-            x = np.array([v.value or 0.0 for v in model.x.values()])
-            x = x.clip(program.lower, program.upper)
+        x = _point(model, program, results)
+    if x is None and status is Status.OPTIMAL:
+        return Solution(Status.FAILED)
     if x is not None and hasattr(model, "dual"):
         return certify(program, x, _row_duals(model, len(program.row_lower)))
+    return Solution(status, x, _bound(results, name, engine))
+
+
+def _set_start(
+    model: Any, program: Program, start: Floats, name: str, engine: Any
+) -> dict[str, bool]:
+    """Give the whole variables their start, and return the arguments that make Pyomo pass it on."""
+    start = np.r_[start, np.full(len(program.cost) - len(start), np.nan)]
+    whole = np.flatnonzero(np.asarray(program.whole))
+    for column in whole[~np.isnan(start[whole])].tolist():
+        model.x[column].set_value(round(start[column]), skip_validation=True)
+    if name != "scip":
+        return {"warmstart": True}
+    # Pyomo can give SCIP a start only for all the whole variables.
+    engine.config.warmstart_discrete_vars = not np.isnan(start[whole]).any()
+    return {}
+
+
+def _status(results: Any, deadline: Deadline) -> Status:
+    """Each interface has its own name for the end of a solve that had a time limit or a Ctrl-C.
+
+    Xpress's is `other` if it has an incumbent, and CPLEX's is `error` if it has none.
+    """
+    ended = results.solver.termination_condition
+    stopped = results.solver.status == SolverStatus.aborted or ended == Ended.other
+    stopped = stopped or deadline.seconds < _LATE_SECONDS
+    return _STATUS.get(ended, Status.STOPPED if stopped else Status.FAILED)
+
+
+def _point(model: Any, program: Program, results: Any) -> Floats | None:
+    """The solver's point, if it has one. Pyomo lists a solution even where that holds no values."""
+    if not len(results.solution) or not (results.solution(0).variable or _has_incumbent(results)):
+        return None
+    for variable in model.x.values():
+        variable.set_value(None)
+    results.solver.status = SolverStatus.ok  # or Pyomo would refuse to load it
+    model.solutions.load_from(results)
+    x = np.array([variable.value for variable in model.x.values()], float)
+    # Pyomo leaves out a variable that has neither a cost nor an entry in any row.
+    idle = (program.cost == 0) & (abs(program.matrix).sum(axis=0) == 0)
+    x = np.where(np.isnan(x) & idle, 0.0, x)
+    return None if np.isnan(x).any() else x.clip(program.lower, program.upper)
+
+
+def _has_incumbent(results: Any) -> bool:
+    cost = results.problem.upper_bound
+    return cost is not None and abs(cost) < _NO_VALUE
+
+
+def _bound(results: Any, name: str, engine: Any) -> float:
+    """The solver's proven bound. Without an incumbent, Pyomo does not ask CPLEX for it."""
     bound = results.problem.lower_bound
-    return Solution(status, x, -np.inf if bound is None else float(bound))
+    if bound is None and name == "cplex":
+        with suppress(Exception):  # CPLEX raises its own if it has not begun the search
+            bound = engine._solver_model.solution.MIP.get_best_objective()
+    return float(bound) if bound is not None and abs(bound) < _NO_VALUE else -np.inf
 
 
 def _model(program: Program) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats
+from hpc_cep.case.settings import HIGHS, Solver
 from hpc_cep.solve import highs, interior, named
 from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
 from hpc_cep.solvers.infeasibility import NOTICEABLE, every_slack, is_farkas_ray, least_violation
@@ -18,7 +19,7 @@ _VIOLATION_GAP = 0.9
 
 def solve(
     program: Program,
-    solver: str = "highs",
+    solver: Solver = HIGHS,
     deadline: Deadline = NO_DEADLINE,
     gap: float = 0.0,
     start: Floats | None = None,
@@ -37,7 +38,9 @@ def solve(
     return solution
 
 
-def checked_infeasible(program: Program, solver: str, deadline: Deadline, gap: float) -> Solution:
+def checked_infeasible(
+    program: Program, solver: Solver, deadline: Deadline, gap: float
+) -> Solution:
     """What to make of a solver's claim that a program is infeasible, which by itself is no proof.
 
     HiGHS makes that claim of some masters that are in fact unbounded.
@@ -51,7 +54,7 @@ def checked_infeasible(program: Program, solver: str, deadline: Deadline, gap: f
         return Solution(Status.INFEASIBLE)
     program = replace(program, upper=np.maximum(program.lower, program.upper))
     elastic, width = least_violation(program), len(program.cost)
-    least = _dispatch(elastic, "highs", deadline, 0.0, None, 0)
+    least = _dispatch(elastic, HIGHS, deadline, 0.0, None, 0)
     if least.x is not None and least.row_dual is not None:
         ray = is_farkas_ray(program, least.row_dual, least.x[:width])
         if ray or (program.is_conic and least.bound > NOTICEABLE):
@@ -73,23 +76,28 @@ def checked_infeasible(program: Program, solver: str, deadline: Deadline, gap: f
 
 
 def _dispatch(
-    program: Program, solver: str, deadline: Deadline, gap: float, start: Floats | None, seed: int
+    program: Program,
+    solver: Solver,
+    deadline: Deadline,
+    gap: float,
+    start: Floats | None,
+    seed: int,
 ) -> Solution:
     if program.is_conic and not program.is_integer:  # no other solver gives a cone's duals
         return interior.solve(program, deadline)
-    if solver != "highs" and len(program.cost):
-        return named.solve(program, solver, deadline, gap, seed)
+    if solver != HIGHS and len(program.cost):
+        return named.solve(program, solver, deadline, gap, seed, start)
     if not (program.is_quadratic or program.is_conic):
         return highs.solve(program, deadline, gap, start, seed)
     if program.is_integer:
-        return named.solve(program, "scip", deadline, gap, seed)
+        return named.solve(program, Solver("scip"), deadline, gap, seed)
     return interior.solve(program, deadline)
 
 
 class Resident:
     """A linear program that is edited and solved again, from its last basis."""
 
-    def __init__(self, program: Program, solver: str = "highs", presolve: str = "off") -> None:
+    def __init__(self, program: Program, solver: Solver = HIGHS, presolve: str = "off") -> None:
         """HiGHS would `presolve` only where it has no basis."""
         self.program, self._solver, self._presolve = replace(program), solver, presolve
         self._highs: Any = None
@@ -125,7 +133,7 @@ class Resident:
 
     def solve(self, deadline: Deadline = NO_DEADLINE, sure: bool = True) -> Solution:
         """Unless `sure`, a claim that it is infeasible is passed on unchecked."""
-        if self._solver != "highs" or self.program.is_conic:
+        if self._solver != HIGHS or self.program.is_conic:
             return solve(self.program, self._solver, deadline)
         if self._highs is None:
             self._highs = highs.load(self.program, presolve=self._presolve)

@@ -64,7 +64,10 @@ def plain_ramps(target: Target, row: Row, size: Size) -> dict[str, Cell]:
 
 
 def _any_size(target: Target, row: Row, size: Size) -> dict[str, float]:
-    """An extendable unit without modules needs a largest size, which PyPSA guesses if it must."""
+    """An extendable unit without modules needs a largest size, which PyPSA guesses if it must.
+
+    That guess is taken, unless a generator of 10⁹ MW for lost load has made it absurd.
+    """
     if (row.values("p_min_pu", 0.0) < 0).any():
         raise row.fault(
             "p_min_pu", "below 0, PyPSA would let an extendable unit consume while it is off"
@@ -75,13 +78,9 @@ def _any_size(target: Target, row: Row, size: Size) -> dict[str, float]:
     sizes = np.concatenate(
         [own.values(n, 0.0).ravel() for own in others for n in ("p_nom", "p_nom_max")]
     )
-    most = 10 * max(target.peak_mw, sizes[np.isfinite(sizes)].max()) or 1e6
-    most = max(most, size.existing + size.columns["min_new_mw"])
-    target.remark(
-        row,
-        "p_nom_max",
-        f"a committable unit needs a finite one, and gets PyPSA's own guess of {most:g}",
-    )
+    guess = 10 * max(target.peak_mw, sizes[np.isfinite(sizes)].max()) or 1e6
+    most = max(min(guess, target.no_limit_mw / 10), size.existing + size.columns["min_new_mw"])
+    target.remark(row, "p_nom_max", f"a committable unit needs a finite one, and is given {most:g}")
     return {"max_new_mw": most - size.existing}
 
 

@@ -117,7 +117,9 @@ def _energy(
             if kind == "generators":
                 per_fuel = limit == "primary_energy"
                 yield _Term(
-                    "output", row, rate / (row.values("efficiency", 1.0, inf) if per_fuel else 1)
+                    "output",
+                    row,
+                    rate / (row.values("efficiency", 1.0, gap=1.0) if per_fuel else 1),
                 )
             elif not row.fixed(_LEVELS[kind][0], False):
                 if np.ptp(rate) and target.network.periods is None:
@@ -187,7 +189,7 @@ def _capacity(
     for kind in _ASSETS if by_technology else ("lines", "links"):
         for row in _counted(target, kind, carriers, period, own.name if by_technology else ""):
             if by_technology:
-                factor = np.ones((1, 1)) if bus in ("", target.bus(row)) else None
+                factor: Any = np.ones((1, 1)) if bus in ("", target.bus(row)) else None
             elif "volume" in limit:
                 factor = row.values("length", 0.0)
             else:

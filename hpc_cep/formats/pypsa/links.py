@@ -96,7 +96,7 @@ def _delay_steps(network: Network, delay: float, cyclic: bool) -> tuple[Floats, 
     What arrives as a snapshot begins was sent in the snapshot that was under way so long before.
     """
     periods, found, exact = network.periods, [], True
-    changes = [] if periods is None else np.flatnonzero(np.diff(periods.of_step)) + 1
+    changes: Any = [] if periods is None else np.flatnonzero(np.diff(periods.of_step)) + 1
     for hours in np.split(np.asarray(network.weighting("generators"), float), changes):
         begins, steps = np.r_[0.0, np.cumsum(hours[:-1])], np.arange(len(hours))
         sent = (begins - delay) % (hours.sum() or 1.0) if cyclic else begins - delay

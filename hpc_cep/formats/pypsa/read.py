@@ -141,7 +141,7 @@ class _Reader(Target):
     def generator(self, row: Row) -> None:
         co2 = self.co2.get(row.fixed("carrier", ""), np.zeros((1, 1)))
         if co2.any():
-            co2 = co2 / row.values("efficiency", 1.0, gap=inf)
+            co2 = co2 / row.values("efficiency", 1.0, gap=1.0)
         size = self.size(row, "p_nom")
         columns = size.columns | self.while_serving(row, **_SET)
         columns |= self.shares(

@@ -41,7 +41,7 @@ class Coordinator:
 
     def __init__(self, context: Context, state: State) -> None:
         self._context, problem = context, context.problem
-        self.areas = areas = Areas(context.team, problem, context.settings.solver)
+        self.areas = areas = Areas(context.team, problem, context.settings.chosen_solver)
         self._penalty, self._whole = (
             a[areas.columns] for a in (_first_penalty(problem), problem.whole)
         )

@@ -101,5 +101,7 @@ class SiteCutSpoke:
             whole=np.r_[self._problem.whole, False], offset=offset,
         )  # fmt: skip
         settings = self._settings
-        solution = solve(program, settings.solver, deadline, news.aim.gap / 10, seed=settings.seed)
+        solution = solve(
+            program, settings.chosen_solver, deadline, news.aim.gap / 10, seed=settings.seed
+        )
         return solution if cuts.any() else replace(solution, bound=-inf)

@@ -97,7 +97,7 @@ class Extended(Generation):
     def _tighten(self, entry: Entry) -> None:
         context, events = self._context, self._ledger.by_part(entry.worst)
         gap, seconds = _COMMITMENT_SHARE * context.board.target, context.board.seconds / 10
-        order = Order(gap, context.settings.solver, max(seconds / len(events), _CUT_SECONDS))
+        order = Order(gap, context.settings.chosen_solver, max(seconds / len(events), _CUT_SECONDS))
         found = self._adversary.tighten(entry.plan, events, order, context.deadline)
         self._take(entry, {part: own for part, own in enumerate(found) if own})
         entry.tight = not context.deadline.passed()
@@ -166,7 +166,9 @@ class Extended(Generation):
 
         def footing(part: int) -> Footing:
             commitment = entry.commitments.get(str(part))
-            return Footing(entry.floors[part], commitment, gap, settings.solver, self._extended)
+            return Footing(
+                entry.floors[part], commitment, gap, settings.chosen_solver, self._extended
+            )
 
         return [replace(claim, footing=footing(claim.part)) for claim in super()._claims(proving)]
 

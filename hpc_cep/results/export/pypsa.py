@@ -9,19 +9,28 @@ import h5py
 import numpy as np
 import pandas as pd
 
+from hpc_cep.arrays import Flags, Floats
+from hpc_cep.case.case import Case
 from hpc_cep.case.checks import expansion
+from hpc_cep.case.delays import DELAYED
 from hpc_cep.case.schema import EXPANDABLE
 from hpc_cep.case.tranches import flexible_slices
 from hpc_cep.results.audit.operation import Operated
+from hpc_cep.results.export.constraints import GlobalConstraints, co2_price
 
 # A component's rows: static attributes by row, and series by step and row.
 Rows = dict[str, Any]
-_NOT_CARRIED = ("policies", "limits", "cost_curves", "calendar", "reserves", "demand_side")
+_NOT_CARRIED = ("cost_curves", "calendar", "reserves", "demand_side")
 
 
 def write_pypsa(scenarios: list[Operated], path: Path, name: str) -> list[str]:
-    case = scenarios[0].case
-    with h5netcdf.File(path, "w") as file:
+    case, constraints = scenarios[0].case, GlobalConstraints(scenarios)
+    components = _COMPONENTS | {
+        "carriers": constraints.carrier_rows,
+        "global_constraints": constraints.constraint_rows,
+    }
+    # Given a path, HDF5 would lock the file, which some file systems do not support.
+    with path.open("w+b") as raw, h5netcdf.File(raw, "w") as file:
         file.attrs.update(network_name=name, network_pypsa_version="1.0.0", network__multi_invest=0)
         _put(file, "snapshots", ("snapshots",), np.arange(case.count("steps")))
         _snapshot_names(file, case.names("steps"))
@@ -34,13 +43,53 @@ def write_pypsa(scenarios: list[Operated], path: Path, name: str) -> list[str]:
         if len(scenarios) > 1:
             _put(file, "scenario", ("scenario",), case.column("scenarios", "name"))
             _put(file, "scenario_weight", ("scenario",), case.column("scenarios", "probability"))
-        for kind, rows in _COMPONENTS.items():
-            _component(file, kind, [rows(o) for o in scenarios])
+        for kind, rows in components.items():
+            _component(file, kind, [rows(o) | _counted(constraints, kind, o) for o in scenarios])
     left = [table for table in _NOT_CARRIED if case.count(table)]
     notes = ["Loads are as they were served, and built circuits and large loads are fixed assets."]
     if case.column("generators", "committable").any():
         notes.append("Committable generators are written as plain ones that may run from zero.")
-    return notes + [f"The network does not carry the {table.replace('_', ' ')}." for table in left]
+    if any(_has_odd_units(case, table).any() for table in EXPANDABLE):
+        notes.append(
+            "PyPSA counts whole units from zero. Where existing capacity is no whole number of them, "
+            "the capacity is fixed at the plan's."
+        )
+    missing = [f"the {table.replace('_', ' ')}" for table in left] + constraints.left_out
+    missing += ["the highest levels of storage"] * bool(
+        np.ptp(case.extremes("storage", "max_level"), axis=0).any()
+    )
+    missing += ["the delays of links"] * any(np.isnan(_delay_hours(case, t)).any() for t in DELAYED)
+    return notes + [f"The network does not carry {what}." for what in dict.fromkeys(missing)]
+
+
+def _counted(constraints: GlobalConstraints, kind: str, o: Operated) -> Rows:
+    """The attributes by which the global constraints count a component."""
+    table = kind.removesuffix("_units")
+    rows = {"carrier": constraints.carriers[table]} if table in constraints.carriers else {}
+    return rows | (
+        {"efficiency": constraints.efficiency[o.scenario]} if kind == "generators" else {}
+    )
+
+
+def _delay_hours(case: Case, table: str) -> Floats:
+    """By row, its delay as PyPSA states it, or NaN if that is not one whole number of hours."""
+    (least, most), hours = case.extremes(table, "delay_steps"), case.column("steps", "policy_hours")
+    delay, even = most * hours[0], not np.ptp(hours) and len(list(case.periods())) == 1
+    return np.where(
+        (most == 0) | (even & (least == most) & (delay % 1 == 0) & (delay > 0)), delay, np.nan
+    )
+
+
+def _has_odd_units(case: Case, table: str) -> Flags:
+    """The candidates whose existing capacity is no whole number of their units."""
+    (least, most, unit), existing = (
+        expansion(case, table),
+        case.column(table, EXPANDABLE[table].existing),
+    )
+    units = np.where((unit > 0) & ((least != 0) | (most != 0)), existing, 0.0) / np.where(
+        unit > 0, unit, 1.0
+    )
+    return abs(units - units.round()) > 1e-9
 
 
 def _buses(o: Operated) -> Rows:
@@ -69,13 +118,16 @@ def _loads(o: Operated) -> Rows:
 
 def _generators(o: Operated) -> Rows:
     plain = ~o.case.column("generators", "committable")
+    least, most = (o.series("generators", column) for column in ("min_output", "availability"))
     ramps = _series(o, "generators", ramp_limit_up="ramp_up", ramp_limit_down="ramp_down")
     return {
         **_columns(o, "generators", name="name", bus="bus", carrier="carrier", sign="injection"),
         **_capacity(o, "generators", "p_nom"),
-        **_series(o, "generators", p_max_pu="availability", **_DISPATCHED),
+        **_series(o, "generators", **_DISPATCHED),
+        "marginal_cost": o.series("generators", "marginal_cost") + co2_price(o),
         **{name: np.where(plain, share, np.nan) for name, share in ramps.items()},
-        "p_min_pu": o.series("generators", "min_output") * plain,
+        "p_max_pu": np.where(plain, most, most.clip(min=0)),
+        "p_min_pu": np.where(plain, least, least.clip(max=0)),
         "p": o.datasets["generators/output_mw"],
     }
 
@@ -83,6 +135,7 @@ def _generators(o: Operated) -> Rows:
 def _storage(o: Operated) -> Rows:
     case, d, rows = o.case, o.datasets, _capacity(o, "storage", "p_nom")
     apart = case.column("storage", "energy_mwh") + o.plan.built["storage_energy"]
+    hours = case.column("storage", "duration_hours") + apart / rows["p_nom_opt"].clip(1e-9)
     return {
         **_columns(
             o,
@@ -108,8 +161,7 @@ def _storage(o: Operated) -> Rows:
             p_dispatch_set="set_discharge_mw",
             **_HELD,
         ),
-        "max_hours": case.column("storage", "duration_hours")
-        + apart / rows["p_nom_opt"].clip(1e-9),
+        "max_hours": hours * o.series("storage", "max_level").max(axis=0),
         "p_min_pu": -o.series("storage", "max_charge"),
         "p": d["storage/discharge_mw"] - d["storage/charge_mw"],
         "p_dispatch": d["storage/discharge_mw"],
@@ -153,9 +205,15 @@ def _links(o: Operated) -> Rows:
             **_DISPATCHED,
         ),
         "p0": flow,
-        "p1": -flow * o.series("links", "efficiency"),
+        "p1": -o.delivered_mw("links"),
+        "delay": np.nan_to_num(_delay_hours(case, "links")).astype(int),
+        "cyclic_delay": case.column("links", "cyclic_delay"),
     }
     ports, efficiency = np.ones(flow.shape[1], int), o.series("link_outputs", "efficiency")
+    delivered, delay = (
+        o.delivered_mw("link_outputs"),
+        np.nan_to_num(_delay_hours(case, "link_outputs")),
+    )
     for k, link in enumerate(case.positions("link_outputs", "link")):
         ports[link] += 1
         port = ports[link]
@@ -163,7 +221,10 @@ def _links(o: Operated) -> Rows:
             "link_outputs", "bus"
         )[k]
         rows.setdefault(f"efficiency{port}", np.ones(flow.shape))[:, link] = efficiency[:, k]
-        rows.setdefault(f"p{port}", 0 * flow)[:, link] = -flow[:, link] * efficiency[:, k]
+        rows.setdefault(f"p{port}", 0 * flow)[:, link] = -delivered[:, k]
+        rows.setdefault(f"delay{port}", np.zeros(len(ports), int))[link] = delay[k]
+        cyclic = rows.setdefault(f"cyclic_delay{port}", np.ones(len(ports), bool))
+        cyclic[link] = case.column("link_outputs", "cyclic_delay")[k]
     return rows
 
 
@@ -261,14 +322,16 @@ def _capacity(o: Operated, table: str, nominal: str) -> Rows:
         o.case.column(table, EXPANDABLE[table].existing),
         expansion(o.case, table),
     )
-    extendable = (least != 0) | (most != 0)
+    extendable, odd = (least != 0) | (most != 0), _has_odd_units(o.case, table)
+    built = o.plan.built[EXPANDABLE[table].kind]
+    least, most = np.where(odd, built, least), np.where(odd, built, most)
     return {
         nominal: existing,
         f"{nominal}_opt": o.plan.capacity(o.case, table),
         f"{nominal}_extendable": extendable,
         f"{nominal}_min": np.where(extendable, existing + least, 0.0),
         f"{nominal}_max": np.where(extendable, existing + most, np.inf),
-        f"{nominal}_mod": unit,
+        f"{nominal}_mod": np.where(odd, 0.0, unit),
         "capital_cost": o.case.column(table, "capital_cost"),
     }
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats
-from hpc_cep.case.settings import SolveSettings
+from hpc_cep.case.settings import HIGHS, SolveSettings
 from hpc_cep.solve import highs
 from hpc_cep.solve.commitment import Effort
 from hpc_cep.solve.cumulative import Cumulative
@@ -121,8 +121,8 @@ class RobustMaster:
 
         def minimise(own: Program, at: Floats | None) -> Solution:
             if len(own.cost) == self._rows.shape[1]:
-                return Effort(gap or 0.0, settings.solver, deadline).solve(own, at)
-            return solve(own, settings.solver, deadline, gap or 0.0, at, settings.seed)
+                return Effort(gap or 0.0, settings.chosen_solver, deadline).solve(own, at)
+            return solve(own, settings.chosen_solver, deadline, gap or 0.0, at, settings.seed)
 
         if gap is None or not whole.any():
             found = self._relaxed(program, deadline)
@@ -141,10 +141,10 @@ class RobustMaster:
 
     def _relaxed(self, program: Program, deadline: Deadline) -> Solution:
         """On several large copies, HiPO is many times quicker than HiGHS's other algorithms."""
-        solver = self._settings.solver
+        solver = self._settings.chosen_solver
 
         def minimise(own: Program, _: Floats | None) -> Solution:
-            if solver == "highs" and len(own.row_lower) > _SIMPLEX_ROWS:
+            if solver == HIGHS and len(own.row_lower) > _SIMPLEX_ROWS:
                 found = highs.try_once(own, deadline, solver="hipo")
                 if found.status is Status.STOPPED or found.row_dual is not None:
                     return found

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Floats, Ints
+from hpc_cep.case.settings import Solver
 from hpc_cep.solve.commitment import Effort, choose, promote
 from hpc_cep.solve.robust.climb import climb
 from hpc_cep.solve.robust.joined import joined, linear
@@ -39,7 +40,7 @@ class Footing:
     floor: float
     commitment: Floats | None
     gap: float
-    solver: str
+    solver: Solver
     extended: bool
 
 

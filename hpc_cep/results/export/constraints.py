@@ -1,0 +1,164 @@
+"""Policies and limits on energy as PyPSA's global constraints.
+
+Such a constraint sums an attribute of each asset's carrier, over a generator's efficiency. So a
+generator's efficiency is written to give its CO2 rate, and assets that still count differently get
+carriers of their own, such as `gas 2`.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpc_cep.arrays import Floats
+from hpc_cep.case.sums import Side, sides
+from hpc_cep.case.years import years
+from hpc_cep.results.audit.operation import Operated
+from hpc_cep.results.audit.totals import emission_rates
+
+_COUNTED = "generators", "storage", "stores"
+_CO2 = "co2_emissions"
+
+
+@dataclass(frozen=True)
+class _Constraint:
+    """`Σ attribute · energy ≤ constant`. The `constant` is by scenario."""
+
+    name: str
+    attribute: str
+    constant: Floats
+
+
+class GlobalConstraints:
+    """`carriers` are by table and row. `left_out` names what no global constraint can state."""
+
+    def __init__(self, scenarios: list[Operated]) -> None:
+        self._scenarios, self._case = scenarios, scenarios[0].case
+        self.left_out: list[str] = []
+        rates = np.array([o.series("generators", "co2_t_per_mwh") for o in scenarios])
+        own, carrier = (
+            np.where(rates != 0, abs(rates), np.inf).min(axis=(0, 1)),
+            self._carrier("generators"),
+        )
+        fuel = np.array([own[carrier == name].min() for name in carrier]) if len(own) else own
+        fuel = np.where(np.isinf(own), 0.0, fuel)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            self.efficiency = np.where(fuel > 0, fuel / rates, 1.0)
+        self._attributes = {_CO2: self._on_generators(fuel)}
+        self._constraints = [*self._policies(), *self._limits()]
+        self.carriers, self._values = self._split_carriers()
+
+    def carrier_rows(self, _: Operated) -> dict[str, Any]:
+        values = np.reshape(list(self._values.values()), (-1, len(self._attributes))).T
+        names = np.array(list(self._values), object)
+        return {"name": names, **dict(zip(self._attributes, values, strict=True))}
+
+    def constraint_rows(self, o: Operated) -> dict[str, Any]:
+        own = self._constraints
+        return {
+            "name": np.array([each.name for each in own], object),
+            "carrier_attribute": np.array([each.attribute for each in own], object),
+            "sense": np.full(len(own), "<=", object),
+            "constant": np.array([each.constant[o.scenario] for each in own]),
+        }
+
+    def _policies(self) -> Iterator[_Constraint]:
+        case, hours = self._case, self._case.column("steps", "policy_hours")
+        curved = case.extremes("generators", "quadratic_co2")[1].any()
+        flowing = case.extremes("storage", "inflow_mw")[1].max(initial=0) > 0
+        for row, policy in enumerate(case.tables["policies"].itertuples()):
+            value = np.array([o.series("policies", "value")[0, row] for o in self._scenarios])
+            in_each = policy.scope == "scenario" or len(self._scenarios) == 1
+            if policy.kind == "co2_price" and not curved:
+                continue  # it is part of the marginal costs
+            if policy.kind == "co2_cap" and in_each:
+                others = [hours @ _emitted_elsewhere(o) for o in self._scenarios]
+                yield _Constraint(policy.name, _CO2, value - others)
+                continue
+            if policy.kind == "renewable_share" and in_each and not flowing:
+                short = value[:, None, None] - case.column("generators", "renewable")
+                factors = short * case.column("generators", "injection").clip(min=0)
+                if attribute := self._attribute(factors, {}):
+                    yield _Constraint(policy.name, attribute, 0 * value)
+                    continue
+            self.left_out.append(f"policy '{policy.name}'")
+
+    def _limits(self) -> Iterator[_Constraint]:
+        taken = set(self._case.names("policies"))
+        for side in self._case.derived(sides):
+            if attribute := self._attribute_of(side):
+                name = side.limit + (" (at least)" if side.sign < 0 else "")
+                name += " (limit)" * (name in taken)
+                yield _Constraint(name, attribute, side.bound)
+            else:
+                self.left_out.append(side.name)
+
+    def _attribute_of(self, side: Side) -> str:
+        case, quantities = self._case, {term.quantity for term in side.terms}
+        one_period = len(list(case.periods())) == 1
+        if not (side.binds.all() and quantities <= {"output", "drawdown" if one_period else ""}):
+            return ""
+        given = side.sign * np.array([o.series("limit_terms", "factor") for o in self._scenarios])
+        given *= case.derived(years).length[0] if side.years == slice(None) else 1.0
+        factors = np.zeros(self.efficiency.shape)
+        held: dict[str, Floats] = {table: np.zeros(case.count(table)) for table in _COUNTED[1:]}
+        for term in side.terms:
+            if term.quantity == "output":
+                factors[..., term.row] = given[..., term.number]
+            else:
+                held[term.table][term.row] = given[0, 0, term.number]
+        return self._attribute(factors, held)
+
+    def _attribute(self, factors: Floats, held: dict[str, Floats]) -> str:
+        """Add an attribute that gives these factors, and name it. None can vary by step or scenario."""
+        with np.errstate(invalid="ignore"):
+            values = np.where(factors == 0, 0.0, factors * self.efficiency)
+        if not (
+            np.isfinite(values).all() and np.allclose(values, values[:1, :1], rtol=1e-12, atol=0)
+        ):
+            return ""
+        name = f"constraint_{len(self._attributes)}"
+        self._attributes[name] = self._on_generators(values[0, 0]) | held
+        return name
+
+    def _on_generators(self, values: Floats) -> dict[str, Floats]:
+        return {table: np.zeros(self._case.count(table)) for table in _COUNTED} | {
+            "generators": values
+        }
+
+    def _carrier(self, table: str) -> Any:
+        return self._case.column(table, "carrier")
+
+    def _split_carriers(self) -> tuple[dict[str, Any], dict[str, tuple[float, ...]]]:
+        """Each asset's carrier, and each carrier's attributes."""
+        taken = {name for table in _COUNTED for name in self._carrier(table)}
+        named: dict[tuple[str, tuple[float, ...]], str] = {}
+        values: dict[str, tuple[float, ...]] = {}
+        carriers = {table: self._carrier(table).copy() for table in _COUNTED}
+        for table, own in carriers.items():
+            for row, given in enumerate(own):
+                counts = tuple(float(each[table][row]) for each in self._attributes.values())
+                uncounted = table != "generators" and self._case.column(table, "cyclic")[row]
+                if uncounted or not (given or any(counts)):
+                    continue
+                if (given, counts) not in named:
+                    name, number = given, 1
+                    while not name or name in values or (name != given and name in taken):
+                        number += 1
+                        name = f"{given or table} {number}"
+                    named[given, counts], values[name] = name, counts
+                own[row] = named[given, counts]
+        return carriers, values
+
+
+def co2_price(o: Operated) -> Floats:
+    """By step and generator, what CO2 prices add to the marginal cost."""
+    price = o.series("policies", "value") @ (o.case.column("policies", "kind") == "co2_price")
+    return price[:, None] * o.series("generators", "co2_t_per_mwh")
+
+
+def _emitted_elsewhere(o: Operated) -> Floats:
+    """By step, the emissions that the network does not count, which stay as they were."""
+    parts = emission_rates(o)
+    return np.sum([own.sum(axis=1) for part, own in parts.items() if part != "generation"], axis=0)
