@@ -85,8 +85,12 @@ class Draw:
         own |= self.each(0.1, maintenance_duration=1.0, maintenance_pu=0.5, maintenance_events=1)
         own |= self.sometimes(RARELY * self.whole, maintainable=True, maintenance_duration=1.0)
         committable = self.whole and self.chance(0.35)
-        own |= self.each(0.4 if committable else 0.02, start_up_cost=self.series(0, 600),
-                         shut_down_cost=self.series(0, 200), stand_by_cost=self.series(0, 150))  # fmt: skip
+        own |= self.each(
+            0.4 if committable else 0.02,
+            start_up_cost=self.series(0, 600),
+            shut_down_cost=self.series(0, 200),
+            stand_by_cost=self.series(0, 150),
+        )
         times = ("min_up_time", "min_down_time", "up_time_before", "down_time_before")
         own |= self.each(0.35 if committable else 0.02, **{t: self.pick(0, 1, 2, 3) for t in times})
         own |= self.each(0.3 if committable else 0.02, p_init=size / 2)
@@ -149,8 +153,17 @@ def _buses(draw):
     draw.add("Carrier", "gas", co2_emissions=0.2, SO2=0.5)
     draw.add("Carrier", "heat", co2_emissions=draw.pick(0, 0.1), SO2=0.0)
     for bus, kv in zip("abcd", (220, 380, 220, 110), strict=True):
-        own = draw.each(0.2, type="a label", x=8.5, y=50.1, unit="MW", location="a", v_mag_pu_min=0.9,
-                        v_mag_pu_max=1.1, v_mag_pu_set=draw.series(0.98, 1.02))  # fmt: skip
+        own = draw.each(
+            0.2,
+            type="a label",
+            x=8.5,
+            y=50.1,
+            unit="MW",
+            location="a",
+            v_mag_pu_min=0.9,
+            v_mag_pu_max=1.1,
+            v_mag_pu_set=draw.series(0.98, 1.02),
+        )
         if not draw.stochastic:
             limits = {"nom_max_gas": 70.0, "nom_min_gas": 45.0, "nom_max_wind": 35.0}
             own |= draw.each(0.06, **limits, **({"nom_max_gas_2035": 60.0} if draw.dated else {}))
@@ -168,25 +181,73 @@ def _buses(draw):
 
 
 def _branches(draw):
-    draw.add("LineType", "rope", f_nom=60.0, r_per_length=0.05, x_per_length=0.3, c_per_length=9.0,
-             i_nom=1.0, mounting="ol", cross_section=240.0, references="none")  # fmt: skip
-    draw.add("TransformerType", "box", f_nom=50.0, s_nom=45.0, v_nom_0=220.0, v_nom_1=110.0, vsc=11.0,
-             vscr=0.3, pfe=20.0, i0=0.05, phase_shift=0.1, tap_side=0, tap_neutral=1, tap_min=-3,
-             tap_max=3, tap_step=1.5, references="none")  # fmt: skip
+    draw.add(
+        "LineType",
+        "rope",
+        f_nom=60.0,
+        r_per_length=0.05,
+        x_per_length=0.3,
+        c_per_length=9.0,
+        i_nom=1.0,
+        mounting="ol",
+        cross_section=240.0,
+        references="none",
+    )
+    draw.add(
+        "TransformerType",
+        "box",
+        f_nom=50.0,
+        s_nom=45.0,
+        v_nom_0=220.0,
+        v_nom_1=110.0,
+        vsc=11.0,
+        vscr=0.3,
+        pfe=20.0,
+        i0=0.05,
+        phase_shift=0.1,
+        tap_side=0,
+        tap_neutral=1,
+        tap_min=-3,
+        tap_max=3,
+        tap_step=1.5,
+        references="none",
+    )
     passive = partial(draw.each, 0.12, g=1e-6, b=1e-5, v_ang_min=-9.0)
     for name in ("ab", "bc", "ca", *["cc"] * draw.chance(0.04)):
         kind = draw.sometimes(0.3, type=draw.pick("rope", "Al/St 240/40 2-bundle 220.0"))
         own = draw.sized("s_nom", draw.between(15, 50)) | kind | passive()
-        own |= draw.each(0.2, s_max_pu=draw.series(0.6, 1), carrier=draw.pick("AC", "DC"), terrain_factor=1.2,
-                         num_parallel=draw.pick(2, 2, 0.5, 0), v_ang_max=draw.between(0.3, 1))  # fmt: skip
-        draw.add("Line", name, bus0=name[0], bus1=name[1], x=draw.between(10, 50),
-                 r=draw.between(1, 9), length=draw.between(20, 200), **own)  # fmt: skip
+        own |= draw.each(
+            0.2,
+            s_max_pu=draw.series(0.6, 1),
+            carrier=draw.pick("AC", "DC"),
+            terrain_factor=1.2,
+            num_parallel=draw.pick(2, 2, 0.5, 0),
+            v_ang_max=draw.between(0.3, 1),
+        )
+        draw.add(
+            "Line",
+            name,
+            bus0=name[0],
+            bus1=name[1],
+            x=draw.between(10, 50),
+            r=draw.between(1, 9),
+            length=draw.between(20, 200),
+            **own,
+        )
     for name, start in (("ab", "a"), ("cd", "c")):
         own = draw.sized("s_nom", 40, endless=False) | passive()
         own |= draw.sometimes(0.3, type=draw.pick("box", "160 MVA 380/110 kV"), s_nom_max=np.inf)
-        own |= draw.each(0.2, model="pi", tap_ratio=draw.between(0.9, 1.1), tap_side=1, tap_position=2,
-                         phase_shift=draw.between(-0.3, 0.3), num_parallel=2, v_ang_max=3.0,
-                         s_max_pu=draw.series(0.6, 1))  # fmt: skip
+        own |= draw.each(
+            0.2,
+            model="pi",
+            tap_ratio=draw.between(0.9, 1.1),
+            tap_side=1,
+            tap_position=2,
+            phase_shift=draw.between(-0.3, 0.3),
+            num_parallel=2,
+            v_ang_max=3.0,
+            s_max_pu=draw.series(0.6, 1),
+        )
         own |= draw.sometimes(RARELY, phase_shift_min=-1.0, phase_shift_max=1.0)
         draw.add(
             "Transformer", name, bus0=start, bus1="d", x=draw.between(0.02, 0.1), r=0.01, **own
@@ -252,24 +313,45 @@ def _generators(draw):
         own = draw.each(
             0.4, start_up_cost=90.0, min_up_time=2, ramp_limit_up=0.6, ramp_limit_down=0.7
         )
-        draw.add("Generator", "smelter", bus="b", committable=True, p_nom=20, p_min_pu=-1.0,
-                 p_max_pu=draw.pick(-0.4, 0.0), marginal_cost=draw.series(20, 90), **own)  # fmt: skip
+        draw.add(
+            "Generator",
+            "smelter",
+            bus="b",
+            committable=True,
+            p_nom=20,
+            p_min_pu=-1.0,
+            p_max_pu=draw.pick(-0.4, 0.0),
+            marginal_cost=draw.series(20, 90),
+            **own,
+        )
 
 
 def _storage(draw):
     fixed = draw.pick("p_set", "p_store_set", "p_dispatch_set", "state_of_charge_set")
     own = draw.sized("p_nom", 10) | draw.held() | draw.dispatched(0, 2)
     own |= draw.ends("cyclic_state_of_charge", "state_of_charge_initial")
-    own |= draw.each(0.4, inflow=draw.series(-0.4, 6), spill_cost=draw.series(0, 3), control="PQ",
-                     efficiency_store=draw.series(0.8, 1), carrier=draw.pick("gas", "water"),
-                     efficiency_dispatch=draw.series(0.8, 1, gaps=draw.chance(0.1)),
-                     p_min_pu=draw.series(-1, -0.5), p_max_pu=draw.series(0.5, 1))  # fmt: skip
+    own |= draw.each(
+        0.4,
+        inflow=draw.series(-0.4, 6),
+        spill_cost=draw.series(0, 3),
+        control="PQ",
+        efficiency_store=draw.series(0.8, 1),
+        carrier=draw.pick("gas", "water"),
+        efficiency_dispatch=draw.series(0.8, 1, gaps=draw.chance(0.1)),
+        p_min_pu=draw.series(-1, -0.5),
+        p_max_pu=draw.series(0.5, 1),
+    )
     own |= draw.each(0.2, **{fixed: draw.once(1.0)})
     hours = draw.pick(*[draw.between(1, 4)] * 10, 0.0, 2.0 if "p_nom_extendable" in own else np.inf)
     draw.add("StorageUnit", "dam", bus="b", max_hours=hours, **own)
     own = draw.sized("e_nom", 25) | draw.held() | draw.ends("e_cyclic", "e_initial")
-    own |= draw.each(0.3, e_min_pu=draw.series(-0.2, 0), e_max_pu=draw.series(0.7, 1), carrier="gas",
-                     marginal_cost=draw.series(0, 2))  # fmt: skip
+    own |= draw.each(
+        0.3,
+        e_min_pu=draw.series(-0.2, 0),
+        e_max_pu=draw.series(0.7, 1),
+        carrier="gas",
+        marginal_cost=draw.series(0, 2),
+    )
     own |= draw.each(0.1, e_set=draw.once(3.0), p_set=draw.once(-1.0))
     own |= draw.each(0.05 * draw.quadratic, marginal_cost_quadratic=0.1)
     draw.add("Store", "tank", bus="h", **own)
@@ -277,21 +359,30 @@ def _storage(draw):
 
 def _constraints(draw):
     scale = draw.n.investment_period_weightings.years.sum() if draw.dated else 1
-    for number, (kind, carrier, constant) in enumerate((
-        ("primary_energy", "co2_emissions", 130 * scale),
-        ("primary_energy", "SO2", 300 * scale),
-        ("operational_limit", "gas", 250 * scale),
-        ("tech_capacity_expansion_limit", draw.pick("gas", "wind", "heat"), 70),
-        ("transmission_volume_expansion_limit", "AC, DC", 9000),
-        ("transmission_expansion_cost_limit", "AC", 7000),
-    )):  # fmt: skip
+    for number, (kind, carrier, constant) in enumerate(
+        (
+            ("primary_energy", "co2_emissions", 130 * scale),
+            ("primary_energy", "SO2", 300 * scale),
+            ("operational_limit", "gas", 250 * scale),
+            ("tech_capacity_expansion_limit", draw.pick("gas", "wind", "heat"), 70),
+            ("transmission_volume_expansion_limit", "AC, DC", 9000),
+            ("transmission_expansion_cost_limit", "AC", 7000),
+        )
+    ):
         by_technology = kind.startswith("tech")
         if draw.chance(0.25) and not (by_technology and draw.stochastic):
             own = draw.each(0.3 * draw.dated, investment_period=2035) | draw.each(
                 0.2 * by_technology, bus="a"
             )
-            draw.add("GlobalConstraint", f"limit {number}", type=kind, carrier_attribute=carrier,
-                     sense=draw.pick(*["<="] * 8, ">=", "=="), constant=constant, **own)  # fmt: skip
+            draw.add(
+                "GlobalConstraint",
+                f"limit {number}",
+                type=kind,
+                carrier_attribute=carrier,
+                sense=draw.pick(*["<="] * 8, ">=", "=="),
+                constant=constant,
+                **own,
+            )
 
 
 def _scenarios(draw):
@@ -302,10 +393,16 @@ def _scenarios(draw):
     for component, attribute in (
         *((kind, "capital_cost") for kind in ("Generator", "Store")),
         *((kind, "p_nom") for kind in ("Generator", "Generator", "Link", "StorageUnit")),
-        ("Store", "e_nom"), ("Line", "s_nom"), ("Generator", "marginal_cost"), ("Load", "p_set"),
-        ("StorageUnit", "max_hours"), ("Generator", "overnight_cost"), ("Link", "p_nom_max"),
-        ("GlobalConstraint", "constant"), ("Generator", "ramp_limit_up"),
-    ):  # fmt: skip
+        ("Store", "e_nom"),
+        ("Line", "s_nom"),
+        ("Generator", "marginal_cost"),
+        ("Load", "p_set"),
+        ("StorageUnit", "max_hours"),
+        ("Generator", "overnight_cost"),
+        ("Link", "p_nom_max"),
+        ("GlobalConstraint", "constant"),
+        ("Generator", "ramp_limit_up"),
+    ):
         static = n.c[component].static
         if len(static) and draw.chance(0.25):
             static.loc[("dear", draw.pick(*n.c[component].names)), attribute] *= draw.pick(0.5, 2)

@@ -245,3 +245,17 @@ def test_in_the_example_only_the_cone_plan_holds(run_example):
     assert pd.read_csv(cone.folder / "evaluation" / "samples.csv").cost[0] == approx(
         cone.objective, rel=1e-5
     )
+
+
+def test_a_slack_cone_is_warned_of(solve):
+    """A generator that is paid to run burns what it can in losses that no power flow has."""
+    document = study(
+        "ab",
+        model={"flow": "ac"},
+        loads=[load("b", 10)],
+        generators=[unit("a", 20, -5, min_mvar=-99, max_mvar=99)],
+        lines=[branch("a", "b", 0.1, resistance_pu=0.05, rating_mw=99)],
+    )
+    result = solve(document, gap=1e-4)
+    assert result.objective == approx(-100, rel=1e-4)
+    assert "The cone of branch 'lines0' is slack" in result.log

@@ -7,12 +7,13 @@ import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
 from random_cases import mixed_optimum, mixed_study, random_study
-from support import QUICKSTART, cli, write_study
+from support import QUICKSTART, cli, load, study, unit, write_study
 
 import hpc_cep
 from hpc_cep.formats.stored import case_digest
@@ -255,3 +256,10 @@ def test_importing_does_nothing(tmp_path, code, absent):
     done = cli(program=("-c", code), cwd=tmp_path, env={"HOME": str(tmp_path)})
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
     assert not list(tmp_path.iterdir())
+
+
+def test_an_operation_is_read_while_h5py_has_its_file_open(solve):
+    folder = solve(study(loads=[load("a", 3)], generators=[unit("a", 5)])).folder
+    with h5py.File(folder / "operation.h5") as file:
+        own = hpc_cep.Result(folder).operation("generators/output_mw")
+        assert own.to_numpy().tolist() == file["generators/output_mw"][0].tolist() == [[3]]

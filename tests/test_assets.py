@@ -172,3 +172,59 @@ def test_air_capture_counts_against_the_cap(solve, method):
         policies=[{"kind": "co2_cap", "value": 10}],
     )
     assert solve(case, method).objective == approx(300 + 80 * 30)
+
+
+@pytest.mark.parametrize(("cyclic", "cost"), [(True, 20 * 1 + 10 * 50), (False, 30 * 50)])
+def test_a_link_delivers_later(solve, method, cyclic, cost):
+    """Power is cheap only in the last step, and wanted only in the second."""
+    document = study(
+        "ab",
+        profiles={"need": [0, 30, 0], "cheap": [0, 0, 1]},
+        loads=[load("b", "need")],
+        generators=[unit("a", 20, 1, availability="cheap"), unit("b", 99, 50)],
+        links=[
+            {
+                "from_bus": "a",
+                "to_bus": "b",
+                "capacity_mw": 99,
+                "delay_steps": 2,
+                "cyclic_delay": cyclic,
+            }
+        ],
+    )
+    assert solve(document, method, block_steps=1).objective == approx(cost, rel=1e-6)
+
+
+def test_an_outflow_must_be_met_within_a_moving_ceiling(solve, method):
+    pond = {"bus": "a", "max_new_mw": 99, "capital_cost": 1, "duration_hours": 2, "cyclic": False}
+    document = study(
+        profiles={"sun": [1, 0, 0], "drain": [0, -3, -3], "room": [0.5, 1, 1]},
+        generators=[unit("a", 99, 10, availability="sun")],
+        storage=[pond | {"inflow_mw": "drain", "max_level": "room", "max_charge": 5}],
+    )
+    solve(document, method, block_steps=2, gap=1e-6).assert_brackets(6 * 10 + 6, 1e-6)
+
+
+def test_a_lossy_link_that_runs_backwards_is_warned_of(solve):
+    link = {"from_bus": "a", "to_bus": "b", "capacity_mw": 99, "min_flow": -1, "efficiency": 0.8}
+    result = solve(study("ab", loads=[load("a", 50)], generators=[unit("b", 99, 10)], links=[link]))
+    assert result.objective == approx(400)
+    assert "its losses become a gain: it makes 10 MW" in result.log
+
+
+def test_ramps_of_committable_and_of_other_generators_go_together(solve):
+    generators = [unit("a", 50, 1, ramp_up=0.2), unit("a", 50, 5, ramp_up=0.4, committable=True)]
+    document = study(profiles={"need": [10, 30]}, loads=[load("a", "need")], generators=generators)
+    assert solve(document).objective == approx(30 * 1 + 10 * 5)
+
+
+@pytest.mark.parametrize("method", ["extensive", "benders"])
+def test_a_committable_generator_of_any_size(solve, method):
+    """At 40 MW it can run in both steps. At 90 MW it is off in the first, which is dearer."""
+    own = unit("a", 0, 10, max_new_mw=90, capital_cost=25, min_output=0.5, committable=True)
+    document = study(
+        profiles={"need": [20, 45]}, loads=[load("a", "need")], generators=[own, unit("a", 99, 50)]
+    )
+    result, optimum = solve(document, method), 40 * 25 + 60 * 10 + 5 * 50
+    assert result.summary["lower_bound"] - 1e-6 <= optimum <= result.objective + 1e-6
+    assert result.objective == approx(optimum) or method == "benders"

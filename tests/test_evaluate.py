@@ -200,3 +200,29 @@ def test_a_long_linked_part_is_operated_alike_by_the_barrier_method(
     assert by_simplex["unserved_mwh"].max() > 1
     for column in ("cost", "unserved_mwh", "emissions_t"):
         assert samples(folder)[column].to_numpy() == approx(by_simplex[column], rel=1e-5, abs=0.01)
+
+
+@pytest.mark.parametrize("whole", [False, True])
+def test_a_missed_policy_is_reported_apart_from_a_shortage(solve, tmp_path, whole):
+    """The plan needs nothing new. With more demand, 2030 only misses its cap, and 2035 is short."""
+
+    def document(need):
+        gas = unit("a", 40, 30, co2_t_per_mwh=0.5, committable=whole)
+        own = study(
+            profiles={"need": need},
+            loads=[load("a", "need")],
+            generators=[unit("a", 60, 10, co2_t_per_mwh=1), gas],
+            policies=[{"name": "cap", "kind": "co2_cap", "value": 50}],
+        )
+        own["tables"]["years"] = [{"year": 2030}, {"year": 2035}]
+        return own
+
+    folder = solve(document(50)).folder
+    harder = write_study(document({"2030": 80, "2035": 110}), tmp_path / "harder")
+    figures = priced(folder, scenarios=harder)
+    assert [year["unserved_mwh"]["mean"] for year in figures["years"]] == approx([0, 10], abs=1e-4)
+    missed = {(own["name"], own["year"]): own["mean"] for own in figures["missed_policies"]}
+    assert missed == approx({("cap", 2030): 40 + 20 - 50, ("cap", 2035): 60 + 20 - 50}, abs=1e-4)
+    cost = 5 * (40 * 10 + 40 * 30) + 5 * (60 * 10 + 40 * 30 + 10 * 10_000)
+    assert figures["cost"]["mean"] == approx(cost, rel=1e-5)
+    assert "Policy 'cap' is missed in 2030" in (folder / "evaluation" / "run.log").read_text()

@@ -12,9 +12,10 @@ from support import QUICKSTART, load, study, unit, write_study
 from hpc_cep.case.formula import Formula, parse
 from hpc_cep.case.schema import TABLES
 from hpc_cep.errors import InputError
+from hpc_cep.formats.sheet import Header, read_sheet
 from hpc_cep.formats.stored import read_stored, write_stored
 from hpc_cep.formats.study import read_study
-from hpc_cep.formats.text import read_sheet, write_csv
+from hpc_cep.formats.text import write_csv
 
 
 @pytest.fixture
@@ -49,7 +50,7 @@ FAULTS = [
     ("generators.csv", "works coal", "port gas", "row 3, column name: 'port gas' is already used"),
     ("generators.csv", "7 * gas", "7 * gaz", "column marginal_cost: 'gaz' is not among the prof"),
     ("generators.csv", "7 * gas", "7 / gas", "row 2, column marginal_cost: .* is not a number, a"),
-    ("generators.csv", "0.85 * wind", "-1 * wind", "column min_output: it exceeds availability"),
+    ("generators.csv", "0.85 * wind", "-1 * wind", "column availability: it is below 0 in some"),
     ("generators.csv", ",,,true", ",,,perhaps", "column renewable: 'perhaps' is neither true nor"),
     ("generators.csv", "0.37,", "0.37,,7", "row 2: '7' stands in a column with no header"),
     ("storage.csv", ",4,0.94", ",4,94", "row 2, column charge_efficiency: 94 must be at most 1"),
@@ -203,7 +204,7 @@ def test_names_stay_text_in_a_spreadsheet(tmp_path):
     write_csv(tmp_path / "t.csv", ["name", "value"], [(name, -1.5) for name in names])
     lines = (tmp_path / "t.csv").read_text().splitlines()
     assert lines[1:3] == ["'=1+1,-1.5", "'+a,-1.5"]
-    assert [row[0] for row in read_sheet(tmp_path / "t.csv", ["name"], []).rows] == names
+    assert [row[0] for row in read_sheet(tmp_path / "t.csv", Header(["name"]), []).rows] == names
 
 
 def test_a_script_that_is_not_western_is_not_guessed(folder):

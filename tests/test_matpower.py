@@ -201,3 +201,60 @@ def test_unlimited_reactive_power_is_read(solve, tmp_path):
     for flow in ("dc", "ac"):
         document = {"base": str(tmp_path / "open.m"), "model": {"flow": flow}}
         assert solve(document, gap=1e-5).objective == approx(50 * 10, rel=1e-5)
+
+
+SMALL = """function mpc = small
+mpc.baseMVA = 100;
+mpc.bus = [1 3 90 0 0 0 1 1 0 138 1 1.1 0.9; 2 3 0 0 0 0 1 1 0 138 1 1.1 0.9];
+mpc.gen = [1 0 0 0 0 1 100 1 200 0; 2 0 0 0 0 1 100 1 200 0];
+mpc.gencost = [2 0 0 2 50 0 0 0; 2 0 0 2 20 0 0 0];
+mpc.branch = [];
+"""
+JOINED = "mpc.bus(2, 2) = 2; mpc.branch = [2 1 0 0.2 0 0 0 0 0 0 1 "
+
+
+@pytest.mark.parametrize(
+    ("then", "expected"),
+    [
+        (JOINED + "-1 1 1 -1];", 90 * 20),
+        (JOINED + "-1 1]; mpc.version = '1';", 90 * 20),
+        (JOINED + "-1 1];", 90 * 50 - 30 * 500 * np.pi / 180),
+        # 40 MW enter at bus 2, and PT = PF - (4 + 0.1 PF) = -40 gives PF = -40.
+        ("mpc.dcline = [1 2 1 0 0 0 0 1 1 -40 40 0 0 0 0 4 0.1];", 40 * 20 + 50 * 50),
+        ("mpc.dcline = [1 2 1 0 0 0 0 1 1 -40 -9 0 0 0 0 4 0];", 40 * 20 + 54 * 50),
+        (
+            "mpc.dcline = [2 1 1 0 0 0 0 1 1 0 80 0 0 0 0 0 0];"
+            "mpc.dclinecost = [1 0 0 4 0 0 30 300 30 300 80 2300];",
+            30 * 30 + 60 * 50,
+        ),
+        ("mpc.gencost(1, :) = [1 0 0 2 90 700 90 700];", 700),
+    ],
+)
+def test_formats_and_dc_lines_mean_what_they_do_in_matpower(cost, then, expected):
+    assert cost(SMALL, then=then) == approx(expected)
+
+
+@pytest.mark.parametrize("field", ["dcbus", "dcconv", "dcbranch", "bus3p", "line3p", "buslink"])
+def test_an_extension_is_not_dropped(cost, field):
+    with pytest.raises(InputError, match=f"line 7: mpc.{field} is not supported"):
+        cost(SMALL, then=f"mpc.{field} = [1 2];")
+
+
+@pytest.mark.parametrize(
+    ("then", "note"),
+    [
+        ("mpc.dclines = [1 2];", "is ignored; did you mean 'dcline'?"),
+        ("mpc.gencost = [2 0 0 1 0; 2 0 0 1 0; 2 0 0 1 5; 2 0 0 1 5];", "reactive power are left"),
+        ("mpc.gen(1, 9) = Inf;", "column PMAX: Inf is read as 290 MW"),
+    ],
+)
+def test_what_is_left_out_is_noted(tmp_path, then, note):
+    (tmp_path / "case.m").write_text(SMALL + then)
+    assert note in " ".join(read_study(tmp_path / "case.m").case.notes)
+
+
+def test_all_faults_are_reported_in_matpowers_words(cost):
+    with pytest.raises(InputError, match=r"(?s)2 faults.*column PD: NaN.*row 2\), column MODEL"):
+        cost(SMALL, then="mpc.bus(1, 3) = NaN; mpc.gencost(2, 1) = 3;")
+    with pytest.raises(InputError, match="column PMIN: it exceeds PMAX"):
+        cost(SMALL, then="mpc.gen(1, 10) = 300;")

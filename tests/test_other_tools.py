@@ -1,16 +1,23 @@
 """RTS-GMLC, stock mpi-sppy and solvers named through Pyomo."""
 
 import re
+import time
 from importlib.util import find_spec
 
+import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
 from random_cases import optimum_by_scip, random_study
+from scipy import sparse
 from support import ROOT, cli, write_study
 
+from hpc_cep.case.settings import Solver
 from hpc_cep.errors import InfeasibleError, InputError
 from hpc_cep.formats.study import read_study
+from hpc_cep.solve import named
+from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.program import Program, Status
 
 
 def test_rts_gmlc_as_published(data):
@@ -87,3 +94,30 @@ def test_a_named_solver(solve, method, solver, package, seed):
             solve(case, method, solver=solver)
     else:
         solve(case, method, solver=solver, gap=0.001).assert_brackets(optimum, 0.001)
+
+
+def market_split(slack):
+    """Equations on 60 binaries, which take hours to solve. The planted point meets them all."""
+    rng = np.random.default_rng(1)
+    weights, planted = 1.0 * rng.integers(100, size=(7, 60)), 1.0 * rng.integers(2, size=60)
+    matrix = sparse.csr_array(np.c_[weights, np.eye(7), -np.eye(7)])
+    program = Program(
+        np.r_[np.zeros(60), np.ones(14)], matrix, weights @ planted, weights @ planted,
+        np.zeros(74), np.r_[np.ones(60), np.full(14, slack)], whole=np.arange(74) < 60, offset=5.0,
+    )  # fmt: skip
+    return program, planted
+
+
+@pytest.mark.parametrize(
+    ("solver", "package"),
+    [("scip", "pyscipopt"), ("gurobi", "gurobipy"), ("cplex", "cplex"), ("xpress", "xpress")],
+)
+@pytest.mark.parametrize("has", ["an incumbent", "only a bound", "a start"])
+def test_a_named_solver_at_its_time_limit(solver, package, has):
+    pytest.importorskip(package)
+    program, planted = market_split(slack=1e4 * (has == "an incumbent"))
+    deadline, start = Deadline(time.monotonic() + 2), planted if has == "a start" else None
+    found = named._solve(program, Solver(solver, threads=2), deadline, 0.0, 0, start)
+    assert found.status is (Status.OPTIMAL if has == "a start" else Status.STOPPED)
+    assert found.bound == approx(5)
+    assert found.x is None if has == "only a bound" else program.row_violation(found.x) < 1e-3

@@ -2,14 +2,16 @@
 
 import tomllib
 from functools import cache
+from pathlib import Path
 
+import h5py
 import numpy as np
 import pandas as pd
 import pypsa
 import pytest
 from pytest import approx
 from random_cases import random_study
-from support import cases
+from support import cases, load, study, unit
 
 from hpc_cep.errors import InfeasibleError, InputError
 from hpc_cep.formats.pypsa import standard_types
@@ -280,11 +282,9 @@ def test_the_standard_types_are_pypsas():
 @pytest.mark.parametrize(
     ("component", "attributes", "message"),
     [
-        ("Link", {"bus0": "a", "bus1": "b", "committable": True}, "'odd', column committable"),
-        ("Generator", {"bus": "a", "committable": True, "p_nom_extendable": True}, "p_nom_mod"),
+        ("Link", {"bus0": "a", "bus1": "b", "maintainable": True}, "'odd', column maintainable"),
         ("GlobalConstraint", {"investment_period": 2030}, "not among the investment periods"),
         ("Generator", {"bus": "a", "ramp_limit_up": 0.1, "p_init": 1}, "column p_init"),
-        ("Link", {"bus0": "a", "bus1": "b", "delay": 1}, "links 'odd', column delay"),
         ("Line", {"bus0": "a", "bus1": "b", "type": "rope"}, "there is no type 'rope'"),
         ("GlobalConstraint", {"type": "mine"}, "'mine' is not supported"),
     ],
@@ -334,8 +334,8 @@ def test_a_folder_from_an_old_release(solve, tmp_path):
 @pytest.mark.parametrize("seed", cases([0, 1, 3], thorough=[1, 3]))
 def test_an_exported_network_is_the_same_problem(solve, tmp_path, seed):
     n = random_network(seed)
-    n.remove("GlobalConstraint", n.global_constraints.index.unique("name"))
-    n.generators[["e_sum_min", "e_sum_max"]] = -np.inf, np.inf
+    on_capacity = n.global_constraints.query("type.str.contains('expansion')")
+    n.remove("GlobalConstraint", on_capacity.index.unique("name"))
     for branches in (n.lines, n.transformers):
         branches["v_ang_max"] = np.inf
     for component, nominal in pypsa.descriptors.nominal_attrs.items():
@@ -365,3 +365,43 @@ def test_pypsas_power_flow_repeats_an_exported_dispatch(solve, tmp_path):
     n.links_t["p_set"] = n.links_t.p0
     n.lpf()
     assert n.lines_t.p0[flows.columns].to_numpy() == approx(flows.to_numpy(), abs=1e-4)
+
+
+def test_an_export_keeps_policies_and_whole_units_that_do_not_count_from_zero(solve, tmp_path):
+    document = study(
+        profiles={"need": [100, 60]},
+        loads=[load("a", "need")],
+        generators=[
+            unit("a", 100, 10, carrier="fossil", co2_t_per_mwh=1.0),
+            unit("a", 100, 30, carrier="fossil", co2_t_per_mwh=0.4),
+            unit("a", 7, renewable=True, unit_mw=10, max_new_mw=10, min_new_mw=10, capital_cost=3),
+            unit("a", 100, 50, renewable=True),
+        ],
+        policies=[
+            {"kind": "co2_cap", "value": 66},
+            {"kind": "renewable_share", "value": 0.25},
+            {"kind": "co2_price", "value": 5},
+            {"kind": "budget", "value": 1000},
+        ],
+    )
+    result = solve(document)
+    notes = export(result.folder, tmp_path / "out.nc")
+    # 40 MWh are renewable, and the cap leaves 30 MWh to the dirtier plant.
+    expected = 30 + 6 * 50 + 30 * 10 + 90 * 30 + 66 * 5
+    assert optimum(pypsa.Network(tmp_path / "out.nc")) == approx(expected) == result.objective
+    assert [note for note in notes if "not carry" in note] == [
+        "The network does not carry policy 'policies3'."
+    ]
+
+
+def test_an_export_takes_no_lock(solve, tmp_path, monkeypatch):
+    """HDF5 locks a file that it opens by its path, which fails where flock is not supported."""
+    folder, opened = solve(study(generators=[unit("a", 1)])).folder, h5py.File.__init__
+
+    def without_locks(self, name, *arguments, **options):
+        assert not isinstance(name, str | Path) or options.get("locking") is False
+        opened(self, name, *arguments, **options)
+
+    monkeypatch.setattr(h5py.File, "__init__", without_locks)
+    export(folder, tmp_path / "out.nc")
+    assert read_study(tmp_path / "out.nc").case.names("generators") == ["generators0"]

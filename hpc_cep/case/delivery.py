@@ -1,8 +1,8 @@
 """How much credited capacity can be delivered to demand at the peak, for a reserve margin.
 
-Storage counts only as far as its energy lasts through the peak step. Capacity behind links or radial
-lines counts only as far as they can carry it. That is a maximum flow problem, which is stated here as
-a linear program in the *deliveries* x ≥ 0, whose right-hand sides are linear in the plan's sizes.
+Storage counts only as far as its energy lasts through the peak step. Capacity behind links or
+radial lines counts only as far as they can carry it. That is a maximum flow problem. It is stated
+here as a linear program in the *deliveries* x ≥ 0, whose right-hand sides are linear in the plan.
 Where nothing of the kind can bind, there are no deliveries, and the credit is a plain sum.
 """
 
@@ -111,7 +111,7 @@ def _limit_storage(
 
 
 def _carried(case: Case, peak: Peak, table: str) -> tuple[Floats, Floats]:
-    """The MW that a unit of each row's size carries forward and back, and the share that arrives."""
+    """The MW that a unit of each row's size carries each way, and the share that arrives."""
     if table == "links":
         shares = np.array(
             [peak.value(case, table, "max_flow"), -peak.value(case, table, "min_flow")]
@@ -127,8 +127,8 @@ def _carried(case: Case, peak: Peak, table: str) -> tuple[Floats, Floats]:
 def _zones(case: Case, peak: Peak, absorbed: float) -> Ints:
     """Label the groups of buses within which no rating is counted.
 
-    Those are joined by unrated lines, by a mesh of existing lines, or by radial lines that can carry
-    all that lies behind them.
+    Those are joined by unrated lines, by a mesh of existing lines, or by radial lines that can
+    carry all that lies behind them.
     """
     ends = np.c_[case.positions("lines", "from_bus"), case.positions("lines", "to_bus")]
     rating = case.column("lines", "rating_mw")

@@ -183,7 +183,7 @@ def _sheet(
 def _without_comments(
     source: object, body: list[Record], width: int, doubts: list[str], notes: list[str]
 ) -> list[Record]:
-    """A line of `#` and text alone is a comment. A whole row after `#` may be a row or a comment."""
+    """A line of `#` and text alone is a comment. A whole row after `#` is in doubt."""
     marked = {r.line for r in body if not r.quoted and _COMMENTED.match(r.cells[0])}
     kept = []
     for record in body:

@@ -198,7 +198,8 @@ def _files(draft: Draft, table: str, given: Any) -> list[Any]:
     if not isinstance(files, list) or not all(isinstance(f, str | pd.DataFrame) for f in files):
         rows = "" if table == "profiles" else ", or a list of rows"
         raise InputError(
-            f"{draft.source}, key tables.{table}: give a CSV file or a workbook, a list of them{rows}"
+            f"{draft.source}, key tables.{table}: give a CSV file or a workbook, "
+            f"a list of them{rows}"
         )
     return files
 

@@ -29,7 +29,7 @@ _DAY = 24 * 60
 
 @dataclass(frozen=True)
 class Timeline:
-    """The `order` in time of some labels, the `hours` of each, and what to tell the user of that."""
+    """The `order` in time of some labels, the `hours` of each, and what to tell the user."""
 
     order: Ints
     hours: Floats

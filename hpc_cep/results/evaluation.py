@@ -133,7 +133,7 @@ def evaluation_lines(figures: Figures) -> Iterator[str]:
     for own in figures["years"] if len(figures["years"]) > 1 else ():
         if (unserved := own["unserved_mwh"]["mean"]) > 0:
             hours = own["loss_of_load_hours"]["mean"]
-            yield f"Shortage in {own['year']}: {unserved:,.6g} MWh in {hours:,.3g} hours of the year."
+            yield f"Shortage in {own['year']}: {unserved:,.6g} MWh in {hours:,.3g} hours."
     for own in figures["missed_policies"]:
         when = "" if own["year"] is None else f" in {own['year']}"
         amount = f"{own['mean']:,.6g} {own['unit']}".strip()

@@ -272,7 +272,7 @@ class _Reader:
                        min_mvar=absorbs, max_mvar=row.ac("QMAX"))  # fmt: skip
 
     def _finite(self, row: _Row, column: str) -> float:
-        """A limit on power. No unit can give or take more than all else, which stands in for Inf."""
+        """A limit on power. No unit can give or take more than all else, which stands for Inf."""
         if isfinite(value := row[column]):
             return value
         open_ends = {row.ac(side) for row in self.units for side in ("PMIN", "PMAX")}

@@ -118,8 +118,8 @@ class Branches:
         loading = target.share(row, size, "s_max_pu", 1.0) * carries
         target.renamed[row.kind, row.name] = "links", link
         target.draft.add(
-            "links", row.origin, name=link, carrier=row.fixed("carrier", ""), **ends, **size.columns,
-            max_flow=target.cell(loading, f"{row.name}_s_max_pu"),
+            "links", row.origin, name=link, carrier=row.fixed("carrier", ""), **ends,
+            **size.columns, max_flow=target.cell(loading, f"{row.name}_s_max_pu"),
             min_flow=target.cell(-loading, f"{row.name}_s_min_pu"),
         )  # fmt: skip
         target.draft.notes.append(

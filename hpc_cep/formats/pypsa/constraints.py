@@ -257,7 +257,7 @@ def _growth(target: Target, carrier: Row) -> None:
 def _counted(
     target: Target, kind: str, carriers: list[str], period: int | None, limit: str
 ) -> Iterator[Row]:
-    """The extendable assets of these carriers. A named `limit` counts even those that never serve."""
+    """The extendable assets of these carriers. A named `limit` would count idle ones too."""
     idle = _extendable(target, target.network.rows(kind, ever=False), carriers)
     if limit and period is None and (row := next(idle, None)):
         raise row.fault("build_year", f"it serves in no period, yet '{limit}' counts it")
@@ -295,5 +295,12 @@ def _add_limit(
     for term in terms:
         own = term.asset
         table, asset = target.renamed.get((own.kind, own.name), (_ASSETS[own.kind][0], own.name))
-        target.draft.add("limit_terms", row.origin, limit=name, quantity=term.quantity, table=table,
-                         name=asset, factor=target.cell(term.factor, f"{name}_{asset}"))  # fmt: skip
+        target.draft.add(
+            "limit_terms",
+            row.origin,
+            limit=name,
+            quantity=term.quantity,
+            table=table,
+            name=asset,
+            factor=target.cell(term.factor, f"{name}_{asset}"),
+        )

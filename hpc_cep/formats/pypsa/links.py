@@ -25,15 +25,22 @@ def add_link(target: Target, row: Row) -> None:
     else:
         columns |= plain_ramps(target, row, size)
     target.draft.add(
-        "links", row.origin, name=name, carrier=row.fixed("carrier", ""), **columns,
-        from_bus=row.fixed("bus0", ""), to_bus=row.fixed("bus1", ""),
+        "links",
+        row.origin,
+        name=name,
+        carrier=row.fixed("carrier", ""),
+        **columns,
+        from_bus=row.fixed("bus0", ""),
+        to_bus=row.fixed("bus1", ""),
         max_flow=target.cell(most, f"{row.name}_p_max_pu"),
         min_flow=target.cell(least, f"{row.name}_p_min_pu"),
         **target.series(
-            row, marginal_cost=("marginal_cost", 0.0), quadratic_cost=("marginal_cost_quadratic", 0.0)
+            row,
+            marginal_cost=("marginal_cost", 0.0),
+            quadratic_cost=("marginal_cost_quadratic", 0.0),
         ),
         **target.while_serving(row, set_mw=("p_set", nan)),
-    )  # fmt: skip
+    )
     for bus, output in _further_outputs(target, row).items():
         target.draft.add("link_outputs", row.origin, link=name, bus=bus, **output)
 
@@ -109,7 +116,7 @@ def _delay_steps(network: Network, delay: float, cyclic: bool) -> tuple[Floats, 
 
 
 def _commit(target: Target, row: Row, link: str, size: Size, least: Floats, most: Floats) -> None:
-    """The link keeps its capacity and its costs. A generator of the same size has its commitment."""
+    """The link keeps its capacity and its costs. A generator of its size has its commitment."""
     name = f"{link} (commitment)"
     shares = {
         "min_output": target.cell(least, f"{row.name}_p_min_pu"),
@@ -118,8 +125,8 @@ def _commit(target: Target, row: Row, link: str, size: Size, least: Floats, most
     columns = size.columns | shares | committed(target, row, size) | {"capital_cost": 0.0}
     add_link_generator(target.draft, row.origin, link, name, **columns)
     target.remark(
-        row, "committable", "its commitment is that of a generator with ' (commitment)' added to its "
-        "name, which stands on a bus of its own and follows the flow",
+        row, "committable", "its commitment is that of a generator with ' (commitment)' added to "
+        "its name, which stands on a bus of its own and follows the flow",
     )  # fmt: skip
     if row.fixed("p_nom_extendable", False):
         target.draft.add("limits", row.origin, name=name, at_least=0.0, at_most=0.0, per="horizon")

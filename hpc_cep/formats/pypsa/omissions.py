@@ -16,7 +16,8 @@ def omissions(network: Network, no_limit_mw: float) -> Iterator[str]:
         here, names = f"{network.path}, {kind}", set(component.names)
         given = {*component.static, *component.unread_series} - component.used
         if custom := sorted(n for n in given if not is_input(kind, n) and not is_result(kind, n)):
-            yield f"{here}: these are no attributes of PyPSA, and are ignored: {_listed(custom, INPUTS[kind])}."
+            listed = _listed(custom, INPUTS[kind])
+            yield f"{here}: these are no attributes of PyPSA, and are ignored: {listed}."
         for attribute, series in component.series.items():
             if strangers := [name for name in series if name not in names]:
                 yield (

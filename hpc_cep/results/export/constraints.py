@@ -111,7 +111,7 @@ class GlobalConstraints:
         return self._attribute(factors, held)
 
     def _attribute(self, factors: Floats, held: dict[str, Floats]) -> str:
-        """Add an attribute that gives these factors, and name it. None can vary by step or scenario."""
+        """Add an attribute that gives these factors, and name it, unless it would have to vary."""
         with np.errstate(invalid="ignore"):
             values = np.where(factors == 0, 0.0, factors * self.efficiency)
         if not (

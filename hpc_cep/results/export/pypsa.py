@@ -51,8 +51,8 @@ def write_pypsa(scenarios: list[Operated], path: Path, name: str) -> list[str]:
         notes.append("Committable generators are written as plain ones that may run from zero.")
     if any(_has_odd_units(case, table).any() for table in EXPANDABLE):
         notes.append(
-            "PyPSA counts whole units from zero. Where existing capacity is no whole number of them, "
-            "the capacity is fixed at the plan's."
+            "PyPSA counts whole units from zero. Where existing capacity is no whole number of "
+            "them, the capacity is fixed at the plan's."
         )
     missing = [f"the {table.replace('_', ' ')}" for table in left] + constraints.left_out
     missing += ["the highest levels of storage"] * bool(

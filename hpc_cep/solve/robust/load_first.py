@@ -58,11 +58,14 @@ def load_first(
     )
     none = np.zeros(len(rows))
     free = replace(
-        program, cost=np.r_[program.cost, none], matrix=sparse.hstack([program.matrix, misses], "csr"),
-        lower=np.r_[program.lower, none], upper=np.r_[program.upper, none + np.inf],
+        program,
+        cost=np.r_[program.cost, none],
+        matrix=sparse.hstack([program.matrix, misses], "csr"),
+        lower=np.r_[program.lower, none],
+        upper=np.r_[program.upper, none + np.inf],
         quadratic=np.r_[np.asarray(program.quadratic), none],
         whole=np.isin(np.arange(width + len(rows)), recourse.whole),
-    )  # fmt: skip
+    )
     served = solve(free).x
     if served is None or program.cost[lost] @ served[lost] >= shed * (1 - _ROOM):
         return None
