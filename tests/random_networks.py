@@ -371,9 +371,10 @@ def _constraints(draw):
     ):
         by_technology = kind.startswith("tech")
         if draw.chance(0.25) and not (by_technology and draw.stochastic):
-            own = draw.each(0.3 * draw.dated, investment_period=2035) | draw.each(
-                0.2 * by_technology, bus="a"
-            )
+            # With several kinds of component, PyPSA may count those of other buses too.
+            at_a_bus = by_technology and carrier == "gas" and _only_generators(draw.n, carrier)
+            own = draw.each(0.3 * draw.dated, investment_period=2035)
+            own |= draw.each(0.5 * at_a_bus, bus="a")
             draw.add(
                 "GlobalConstraint",
                 f"limit {number}",
@@ -383,6 +384,11 @@ def _constraints(draw):
                 constant=constant,
                 **own,
             )
+
+
+def _only_generators(n, carrier):
+    others = n.stores, n.storage_units, n.links, n.processes
+    return not any((table.carrier == carrier).any() for table in others)
 
 
 def _scenarios(draw):

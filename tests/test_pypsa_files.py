@@ -86,7 +86,28 @@ READ = {
     "a constraint on nothing": (
         {"global_constraints": "name,sense,constant\ncap,<=,0"},
         PLAIN,
-        "it applies to no asset",
+        "it counts no asset",
+    ),
+    "a limit on links of no length": (
+        FUEL
+        | {
+            "links": "name,bus0,bus1,carrier,p_nom_extendable\nplant,fuel,main,DC,True",
+            "global_constraints": "name,type,carrier_attribute,sense,constant\n"
+            "km,transmission_volume_expansion_limit,DC,==,90",
+        },
+        0,
+        "it counts no asset",
+    ),
+    "a limit at one bus leaves a store at another alone": (
+        FUEL
+        | {
+            "generators": "name,bus,carrier,p_nom_extendable,capital_cost\nplant,main,gas,True,3",
+            "stores": "name,bus,e_nom_extendable,e_nom_min,capital_cost\nfield,fuel,True,40,1",
+            "global_constraints": "name,type,carrier_attribute,sense,constant,bus\n"
+            "room,tech_capacity_expansion_limit,gas,<=,60,main",
+        },
+        50 * 3 + 40,
+        "",
     ),
     "the first bus makes a sub-network AC": (
         TRIANGLE | {"buses": "name,carrier\nmain,AC\nmid,DC\nfar,DC"},
@@ -213,6 +234,16 @@ REFUSED = {
     "dates an hour late": (
         {"loads-p_set": ",city\n2030-05-01 01:00,20\n2030-05-01 02:00,50"},
         "reads a series by position",
+    ),
+    "a limit on a store that never serves": (
+        FUEL
+        | YEARS
+        | {
+            "stores": "name,bus,e_nom,e_initial,lifetime\nfield,fuel,500,500,30",
+            "carriers": "name,co2_emissions\ngas,0.5",
+            "global_constraints": "name,sense,constant\ncap,<=,15",
+        },
+        "'field', column build_year: it serves in no period",
     ),
     "no labels": ({"loads-p_set": "city\n20\n50"}, "the first column must label the snapshots"),
     "a minimum above a maximum": (

@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats, Ints
@@ -283,9 +284,10 @@ class Links:
 
     def require(self, total: Any, most: float, name: str) -> None:
         """A row on capacities, in which the plan may turn out to play no part."""
-        if not isinstance(total, float | int):
+        form = generate_standard_repn(total)  # which drops the terms whose factor is zero
+        if not form.is_constant():
             self.rows.add(total <= most)
-        elif total > most + 1e-6:
+        elif form.constant > most + 1e-6:
             raise InfeasibleError(
                 f"existing capacity alone breaks {name}, and no plan changes that"
             )

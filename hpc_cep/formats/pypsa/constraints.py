@@ -30,7 +30,7 @@ _ON_CAPACITY = (
     "tech_capacity_expansion_limit", "transmission_volume_expansion_limit",
     "transmission_expansion_cost_limit",
 )  # fmt: skip
-_NO_TERMS = f"{WARNING}it applies to no asset, so as in PyPSA it is left out"
+_NO_TERMS = f"{WARNING}it counts no asset, so as in PyPSA it is left out"
 
 
 @dataclass(frozen=True)
@@ -110,6 +110,13 @@ def _rates(target: Target, row: Row, kind: str, attribute: str) -> dict[str, Any
 def _energy(
     target: Target, rates: dict[str, Any], period: int | None, limit: str
 ) -> Iterator[_Term]:
+    for kind, (cyclic, initial) in _LEVELS.items() if period is None else ():
+        for row in target.network.rows(kind, ever=False):
+            counts = np.any(rates.get(target.carrier(row), 0.0)) and not row.fixed(cyclic, False)
+            if counts and row.fixed(initial, 0.0):
+                raise row.fault(
+                    "build_year", f"it serves in no period, yet a limit counts its {initial}"
+                )
     for kind in _AT_A_BUS:
         for row in _serving(target, kind, period):
             if not np.any(rate := rates.get(target.carrier(row), 0.0)):
@@ -198,7 +205,7 @@ def _capacity(
             if factor is not None and np.ptp(factor):
                 column = "length" if "volume" in limit else "capital_cost"
                 raise row.fault(column, f"it cannot differ by scenario, as '{own.name}' counts it")
-            if factor is not None:
+            if factor is not None and np.any(factor):
                 yield _Term("capacity" if network.periods is None else "installed", row, factor)
 
 

@@ -157,7 +157,10 @@ class Target:
             raise row.fault(nominal, f"{nominals.min():g} must be at least 0")
         if np.isinf(nominals).all():
             self.remark(
-                row, nominal, "an infinite capacity is read as a candidate with no cost or limit"
+                row,
+                nominal,
+                "an infinite capacity is read as a candidate with no cost or limit, so the amount "
+                "that a plan builds of it means nothing",
             )
             ample, more = self.no_limit_mw / 100, f"max_new_{column.rpartition('_')[2]}"
             columns = {column: ample, more: inf, "capital_cost": 0.0}
