@@ -115,7 +115,8 @@ def test_a_limit_in_expectation_joins_the_scenarios(solve, tmp_path):
         {"name": "cap", "kind": "co2_cap", "value": 70, "scope": "expectation"}
     ]
     figures = priced(solve(document).folder, scenarios=write_study(document, tmp_path / "same"))
-    assert figures["cost"]["mean"] == approx(700 + 50 * 10)
+    assert figures["cost"]["mean"] == approx(80 * 10)
+    assert [own["mean"] for own in figures["missed_policies"]] == approx([80 - 70])
     assert figures["evpi"]["at_most"] is None
 
 

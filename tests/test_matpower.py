@@ -97,7 +97,7 @@ def test_later_statements_are_applied(cost, statements, expected):
         ("mpc.areas = [1 2\n3];", "line 27: it has 1 entries"),
         ("mpc.areas = [1 2", "line 26: the brackets"),
         ("mpc.gencost(1, 5) = 1;", r"line 19 \(mpc.gencost row 1\), column COST: costs beyond"),
-        ("mpc.gen(2, 1) = 3;", r"line 13 \(mpc.gen row 2\), column bus: '3' is not among"),
+        ("mpc.gen(2, 1) = 3;", r"line 13 \(mpc.gen row 2\), column GEN_BUS: '3' is not among"),
         ("mpc.bus(2, 2) = 3;", r"line 9 \(mpc.bus row 2\), column BUS_TYPE: a second reference"),
         ("mpc.branch(1, 4) = NaN;", "line 15 .*column BR_X: NaN"),
     ],

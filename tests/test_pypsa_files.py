@@ -196,7 +196,7 @@ READ = {
                 committable=True, p_nom_extendable=True, p_min_pu=0.5, capital_cost=100
             )
         },
-        PLAIN,
+        -20 * 100 + 40 * 10 + 30 * 80,  # only the 20 MW that run in both hours pay
         "needs a finite one",
     ),
     "an outage of a committable unit": (
