@@ -25,11 +25,16 @@ MPIEXEC = os.environ.get("HPC_CEP_TEST_MPIEXEC", BIN / "mpiexec")
 QUICKSTART = ROOT / "configs" / "quickstart" / "study.toml"
 
 
+NAMELESS = (
+    "sites", "shift_sites", "cost_curves", "contingencies", "deviations", "years", "link_outputs",
+)  # fmt: skip
+
+
 def study(buses="a", profiles=None, model=None, **tables):
     """Rows that need a name and have none are named after their table."""
     tables["buses"] = [{"name": str(name)} for name in buses]
     for table, rows in tables.items():
-        if table not in ("sites", "shift_sites", "cost_curves", "contingencies", "deviations"):
+        if table not in NAMELESS:
             tables[table] = [{"name": f"{table}{k}", **row} for k, row in enumerate(rows)]
     return {"tables": tables, "profiles": profiles or {}, "model": model or {}}
 

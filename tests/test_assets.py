@@ -205,6 +205,15 @@ def test_an_outflow_must_be_met_within_a_moving_ceiling(solve, method):
     solve(document, method, block_steps=2, gap=1e-6).assert_brackets(6 * 10 + 6, 1e-6)
 
 
+def test_a_delay_as_long_as_a_period_is_warned_of(solve):
+    link = {"from_bus": "a", "to_bus": "b", "capacity_mw": 9, "delay_steps": 2}
+    document = study(
+        "ab", steps=[{"hours": 1}] * 2, loads=[load("b", 5)], generators=[unit("a", 9, 1)],
+        links=[link],
+    )  # fmt: skip
+    assert "the delay is as long as a period" in solve(document).log
+
+
 def test_a_lossy_link_that_runs_backwards_is_warned_of(solve):
     link = {"from_bus": "a", "to_bus": "b", "capacity_mw": 99, "min_flow": -1, "efficiency": 0.8}
     result = solve(study("ab", loads=[load("a", 50)], generators=[unit("b", 99, 10)], links=[link]))

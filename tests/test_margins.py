@@ -1,10 +1,14 @@
 """What counts towards a reserve margin, and what a phase-out leaves to retire."""
 
 import h5py
+import numpy as np
 import pytest
 from pytest import approx
+from scipy import sparse
 from support import branch, load, resume_here, study, unit
 
+from hpc_cep.case.delivery import _meshes
+from hpc_cep.errors import InfeasibleError
 from hpc_cep.formats.stored import read_stored
 from hpc_cep.results.audit.plan import read_plan
 
@@ -59,6 +63,71 @@ TIE = {"from_bus": "b", "to_bus": "a"}
 def test_capacity_counts_as_far_as_it_can_be_delivered(solve, method, tables, cost):
     document = short_of_20_mw("ab", [unit("b", 0, max_new_mw=99, capital_cost=10)], **tables)
     solve(document, method, gap=1e-5).assert_brackets(cost, 1e-5)
+
+
+TWO_MESHES = [branch(*ends, rating_mw=200) for ends in ("ab", "bc", "ca", "de", "ef", "fd")]
+
+
+@pytest.mark.parametrize(
+    ("buses", "far", "tables", "cost"),
+    [
+        ("abcdef", "d", {"lines": [*TWO_MESHES, branch("e", "b", rating_mw=3)]}, 17 * PEAKER),
+        (
+            "abcdef", "d",
+            {"lines": [*TWO_MESHES, *(branch(*ends, rating_mw=30) for ends in ("eb", "fc"))]}, 0,
+        ),
+        (
+            "ab", "b", {"lines": [branch("b", "a", retire_year=2031)],
+                        "years": [{"year": 2030}, {"year": 2031}]}, 20 * PEAKER,
+        ),
+        ("ab", "b", {"links": [TIE | {"capacity_mw": 5, "efficiency": 3}]}, 5 * PEAKER),
+        (
+            "abc", "b",
+            {"links": [{"name": "chp", "from_bus": "b", "to_bus": "c", "capacity_mw": 30,
+                        "efficiency": 0.4}],
+             "link_outputs": [{"link": "chp", "bus": "a", "efficiency": 0.5}]}, 5 * PEAKER,
+        ),
+    ],
+    ids=["a bridge", "one mesh", "a retired line", "a gain", "a further output"],
+)  # fmt: skip
+def test_the_ways_by_which_50_mw_can_reach_demand(solve, buses, far, tables, cost):
+    document = short_of_20_mw(buses, [unit(far, 50, 9)], **tables)
+    assert solve(document).objective == approx(cost, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_two_buses_share_a_mesh_if_no_one_corridor_parts_them(seed):
+    ends = np.random.default_rng(seed).integers(12, size=(14, 2))
+    corridors = np.sort(ends, axis=1)
+    together = np.ones((12, 12), bool)
+    for corridor in corridors:
+        left = ends[(corridors != corridor).any(axis=1)]
+        graph = sparse.coo_array((np.ones(len(left)), tuple(left.T)), shape=(12, 12))
+        island = sparse.csgraph.connected_components(graph, directed=False)[1]
+        together &= island[:, None] == island
+    mesh = _meshes(ends, 12)
+    assert np.array_equal(mesh[:, None] == mesh, together)
+
+
+@pytest.mark.parametrize("method", ["extensive", "benders"])
+@pytest.mark.parametrize("table", ["generators", "links"])
+def test_a_fraction_of_a_huge_unit_does_not_meet_the_margin(solve, method, table):
+    huge = {"unit_mw": 1e9, "max_new_mw": 1e9, "capital_cost": 5e-6}
+    if table == "links":
+        document = short_of_20_mw("ab", [unit("b", 50, 9)], links=[TIE | huge])
+    else:
+        document = short_of_20_mw(generators=[unit("a", 0, 9, **huge)])
+    solve(document, method, gap=1e-4).assert_brackets(20 * PEAKER, 1e-4)
+
+
+def test_a_margin_that_cannot_be_delivered_is_named(solve, method):
+    document = study(
+        "ab", loads=[load("b", 100)], generators=[unit("a", 200, 1, max_new_mw=50)],
+        lines=[branch("a", "b", rating_mw=110)],
+        policies=[{"name": "prm", "kind": "reserve_margin", "value": 0.2}],
+    )  # fmt: skip
+    with pytest.raises(InfeasibleError, match=r"policy 'prm' needs 120 MW .* 110 MW can reach"):
+        solve(document, method)
 
 
 def test_the_audit_does_not_credit_what_is_stranded(solve):

@@ -7,7 +7,7 @@ import numpy as np
 from hpc_cep.arrays import Flags
 from hpc_cep.case.case import Case
 from hpc_cep.case.commitment import is_sized_by_plan, unit_size, usable_unit_size
-from hpc_cep.case.delays import is_delayed
+from hpc_cep.case.delays import DELAYED, is_delayed
 from hpc_cep.case.faults import where
 from hpc_cep.case.schema import EXPANDABLE
 from hpc_cep.case.usable import usable
@@ -45,6 +45,12 @@ def _links(case: Case) -> Doubts:
     )  # fmt: skip
     loops = case.column("links", "from_bus") == case.column("links", "to_bus")
     yield "links", "to_bus", loops & ~is_delayed(case, "links"), "both ends are the same bus"
+    shortest = min(period.stop - period.start for period in case.periods())
+    for table in DELAYED:
+        yield table, "delay_steps", case.extremes(table, "delay_steps")[1] >= shortest, (
+            "the delay is as long as a period or longer, so it wraps around if it is cyclic, and "
+            "otherwise nothing arrives"
+        )  # fmt: skip
 
 
 def _windows(case: Case) -> Doubts:

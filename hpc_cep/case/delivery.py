@@ -1,21 +1,24 @@
 """How much credited capacity can be delivered to demand at the peak, for a reserve margin.
 
-Storage counts only as far as its energy lasts through the peak step. Capacity behind links or
-radial lines counts only as far as they can carry it. That is a maximum flow problem. It is stated
-here as a linear program in the *deliveries* x ≥ 0, whose right-hand sides are linear in the plan.
+Storage counts only as far as its energy lasts through the peak step. Capacity behind links, or
+behind lines that are in no mesh, counts only as far as they can carry it. That is a maximum flow
+problem, stated as a linear program in the *deliveries* x ≥ 0 with right-hand sides linear in the
+plan.
 Where nothing of the kind can bind, there are no deliveries, and the credit is a plain sum.
 """
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse import csgraph, csr_array
 
-from hpc_cep.arrays import Floats, Ints
+from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case.adequacy import Peak, peaks
 from hpc_cep.case.case import Case
-from hpc_cep.case.years import ever_absent
+from hpc_cep.case.years import all_standing
 
 
 @dataclass
@@ -33,8 +36,12 @@ class LinearSum:
 
 @dataclass
 class Delivery:
-    """One year's `credit` is maximised over deliveries from 0 to `most_mw`, with all `rows` ≥ 0."""
+    """One year's `credit` is maximised over deliveries from 0 to `most_mw`, with all `rows` ≥ 0.
 
+    No row has a use for more than `ample_mw`.
+    """
+
+    ample_mw: float
     credit: LinearSum = field(default_factory=LinearSum)
     rows: list[LinearSum] = field(default_factory=list)
     most_mw: list[float] = field(default_factory=list)
@@ -56,13 +63,16 @@ def deliveries(case: Case) -> list[Delivery]:
         return []
     # A margin is for the whole system, so a bus may take up much more of it than its own share.
     absorbed = 1 + case.extremes("policies", "value")[1][is_margin].max(initial=1.0)
-    return [_delivery(case, peak, absorbed) for peak in case.derived(peaks)]
+    stands = case.derived(all_standing)["lines"] > 0
+    by_year = zip(case.derived(peaks), stands, strict=True)
+    return [_delivery(case, peak, lines, absorbed) for peak, lines in by_year]
 
 
-def _delivery(case: Case, peak: Peak, absorbed: float) -> Delivery:
-    own, zone = Delivery(), _zones(case, peak, absorbed)
+def _delivery(case: Case, peak: Peak, stands: Flags, absorbed: float) -> Delivery:
+    """One year's problem, in which the existing lines are there as far as each `stands`."""
+    own = Delivery(ample := 10 * absorbed * max(peak.bus_mw.sum(), 1.0))
+    zone = _zones(case, peak, stands, absorbed)
     surplus = [LinearSum() for _ in range(zone.max() + 1)]
-    ample = 10 * absorbed * max(peak.bus_mw.sum(), 1.0)
     for table, credit in peak.credits.items():
         for row in np.flatnonzero(credit).tolist():
             surplus[zone[case.buses_of(table)[row]]].sizes[table, row] = credit[row]
@@ -70,13 +80,12 @@ def _delivery(case: Case, peak: Peak, absorbed: float) -> Delivery:
     if len(surplus) == 1:
         own.credit = surplus[0]
         return own
-    for table in ("lines", "circuits", "links"):
-        starts, stops = (zone[case.positions(table, end)] for end in ("from_bus", "to_bus"))
-        shares, kept = _carried(case, peak, table)
-        for way, row in np.argwhere((starts != stops) & (shares > 0)).tolist():
-            sent, (start, stop) = own.add(ample), (starts[row], stops[row])[:: -1 if way else 1]
-            surplus[start].deliveries[sent], surplus[stop].deliveries[sent] = -1.0, kept[row]
-            own.limit(sent, table, row, min(shares[way, row], ample))
+    for arc in (*_line_arcs(case, peak), *_link_arcs(case, peak)):
+        if arc.mw_per_size > 0 and any(zone[bus] != zone[arc.start] for bus, _ in arc.arrivals):
+            sent = own.add(ample)
+            for bus, share in ((arc.start, -1.0), *arc.arrivals):
+                surplus[zone[bus]].deliveries[sent] += share
+            own.limit(sent, arc.table, arc.row, min(arc.mw_per_size, ample))
     for at, demand in enumerate(np.bincount(zone, peak.bus_mw).tolist()):
         if demand > 0:
             taken = own.add(absorbed * demand)
@@ -110,49 +119,96 @@ def _limit_storage(
             own.limit(sustained, "storage_energy", row, per_mwh[row], inflow[row])
 
 
-def _carried(case: Case, peak: Peak, table: str) -> tuple[Floats, Floats]:
-    """The MW that a unit of each row's size carries each way, and the share that arrives."""
-    if table == "links":
-        shares = np.array(
-            [peak.value(case, table, "max_flow"), -peak.value(case, table, "min_flow")]
-        )
-        return shares, peak.value(case, table, "efficiency").clip(0, 1)
-    share = peak.value(case, table, "max_loading")
-    if table == "circuits":
-        rating = case.column(table, "rating_mw")
-        share = rating * np.where(np.isinf(rating), 1.0, share)
-    return np.array([share, share]), np.ones(len(share))
+@dataclass(frozen=True)
+class _Arc:
+    """One direction of a table's row, from the bus `start`. `arrivals` are buses with shares."""
+
+    table: str
+    row: int
+    mw_per_size: float
+    start: int
+    arrivals: list[tuple[int, float]]
 
 
-def _zones(case: Case, peak: Peak, absorbed: float) -> Ints:
+def _line_arcs(case: Case, peak: Peak) -> Iterator[_Arc]:
+    for table in ("lines", "circuits"):
+        share, rating = peak.value(case, table, "max_loading"), case.column(table, "rating_mw")
+        if table == "circuits":
+            share = rating * np.where(np.isinf(rating), 1.0, share)
+        else:  # an unrated line lies within a zone, or else it is not there
+            share = np.where(np.isinf(rating), 0.0, share)
+        for row, (start, stop) in enumerate(_ends(case, table).tolist()):
+            yield _Arc(table, row, share[row], start, [(stop, 1.0)])
+            yield _Arc(table, row, share[row], stop, [(start, 1.0)])
+
+
+def _link_arcs(case: Case, peak: Peak) -> Iterator[_Arc]:
+    """A link that gives more than it draws carries what it gives, and makes no credit itself."""
+    efficiency = peak.value(case, "links", "efficiency").clip(min=0)
+    forward, backward = (peak.value(case, "links", way) for way in ("max_flow", "min_flow"))
+    further: dict[int, list[tuple[int, float]]] = defaultdict(list)
+    links, buses = (case.positions("link_outputs", column) for column in ("link", "bus"))
+    for row, share in enumerate(peak.value(case, "link_outputs", "efficiency")):
+        further[links[row]].append((buses[row], share))
+    for row, (start, stop) in enumerate(_ends(case, "links").tolist()):
+        outputs = [own for own in ((stop, efficiency[row]), *further[row]) if own[1] > 0]
+        gain = max(sum(share for _, share in outputs), 1.0)
+        arrivals = [(bus, share / gain) for bus, share in outputs]
+        yield _Arc("links", row, forward[row] * gain, start, arrivals)
+        yield _Arc("links", row, -backward[row], stop, [(start, min(efficiency[row], 1.0))])
+
+
+def _zones(case: Case, peak: Peak, stands: Flags, absorbed: float) -> Ints:
     """Label the groups of buses within which no rating is counted.
 
-    Those are joined by unrated lines, by a mesh of existing lines, or by radial lines that can
-    carry all that lies behind them.
+    Those are joined by a mesh of existing lines, or by lines that can carry all that lies behind
+    them. The lines between the meshes form trees, which are worked through from their leaves.
     """
-    ends = np.c_[case.positions("lines", "from_bus"), case.positions("lines", "to_bus")]
-    rating = case.column("lines", "rating_mw")
+    ends, rating = _ends(case, "lines"), case.column("lines", "rating_mw")
     sure_mw = (rating + case.column("lines", "min_new_mw").clip(max=0)) * np.where(
         np.isinf(rating), 1.0, peak.value(case, "lines", "max_loading")
     )
-    sure = (sure_mw > 0) & ~case.derived(ever_absent)
-    neighbours: list[dict[int, float]] = [defaultdict(float) for _ in range(case.count("buses"))]
-    for (start, stop), mw in zip(ends[sure].tolist(), sure_mw[sure].tolist(), strict=True):
-        neighbours[start][stop] += mw
-        neighbours[stop][start] += mw
-    behind = _most_exchanged(case, peak, absorbed, ends[~sure])
-    joined = ends[np.isinf(rating)].tolist()
-    leaves = [bus for bus, own in enumerate(neighbours) if len(own) == 1]
+    sure = (sure_mw > 0) & stands
+    mesh = _meshes(ends[sure], case.count("buses"))
+    behind = np.bincount(mesh, _most_exchanged(case, peak, absorbed, ends[~sure]))
+    neighbours: list[dict[int, float]] = [defaultdict(float) for _ in behind]
+    for (start, stop), mw in zip(mesh[ends[sure]].tolist(), sure_mw[sure].tolist(), strict=True):
+        if start != stop:
+            neighbours[start][stop] += mw
+            neighbours[stop][start] += mw
+    joined: list[list[int]] = []
+    leaves = [at for at in np.argsort(behind, kind="stable").tolist() if len(neighbours[at]) == 1]
     for leaf in leaves:
         for other, mw in list(neighbours[leaf].items()):
             joined += [[leaf, other]] * bool(mw >= behind[leaf])
             behind[other] += behind[leaf] if mw >= behind[leaf] else np.inf
             del neighbours[leaf][other], neighbours[other][leaf]
             leaves += [other] * (len(neighbours[other]) == 1)
-    joined += [[bus, other] for bus, own in enumerate(neighbours) for other in own]
-    pairs, count = np.array(joined, int).reshape(-1, 2), len(neighbours)
-    graph = csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
-    return np.asarray(csgraph.connected_components(graph, directed=False)[1])
+    return np.asarray(csgraph.connected_components(_graph(joined, len(behind)), False)[1][mesh])
+
+
+def _meshes(ends: Ints, count: int) -> Ints:
+    """Label the 2-edge-connected components, with parallel lines taken as one.
+
+    They are the strong components once a depth-first search has directed each edge: away from the
+    root if it is in the tree, and otherwise towards it (Robbins, 1939).
+    """
+    firsts = np.unique(csgraph.connected_components(_graph(ends, count), False)[1], True)[1]
+    rooted = _graph(np.r_[ends, np.c_[np.full(len(firsts), count), firsts]], count + 1)
+    order, parent = csgraph.depth_first_order(rooted + rooted.T, count)
+    position = np.argsort(order)
+    early, late = np.where(position[ends[:, :1]] < position[ends[:, 1:]], ends, ends[:, ::-1]).T
+    arcs = np.where(parent[late] == early, [early, late], [late, early]).T
+    return np.asarray(csgraph.connected_components(_graph(arcs, count), connection="strong")[1])
+
+
+def _graph(pairs: ArrayLike, count: int) -> csr_array:
+    starts, stops = np.array(pairs, int).reshape(-1, 2).T
+    return csr_array((np.ones(len(starts)), (starts, stops)), shape=(count, count))
+
+
+def _ends(case: Case, table: str) -> Ints:
+    return np.asarray(np.c_[case.positions(table, "from_bus"), case.positions(table, "to_bus")])
 
 
 def _most_exchanged(case: Case, peak: Peak, absorbed: float, other_lines: Ints) -> Floats:
@@ -162,6 +218,6 @@ def _most_exchanged(case: Case, peak: Peak, absorbed: float, other_lines: Ints) 
         size = case.column(table, "capacity_mw") + case.column(table, "max_new_mw").clip(min=0)
         np.add.at(most, case.buses_of(table), credit * np.where(credit > 0, size, 0.0))
     most[other_lines] = np.inf
-    for table in ("circuits", "links"):
-        most[case.positions(table, "from_bus")] = most[case.positions(table, "to_bus")] = np.inf
+    most[_ends(case, "circuits")] = most[_ends(case, "links")] = np.inf
+    most[case.positions("link_outputs", "bus")] = np.inf
     return most

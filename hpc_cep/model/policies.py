@@ -10,11 +10,12 @@ import numpy as np
 from hpc_cep.arrays import Floats
 from hpc_cep.case.adequacy import peaks
 from hpc_cep.case.case import Case
-from hpc_cep.case.delivery import LinearSum, deliveries
+from hpc_cep.case.delivery import Delivery, LinearSum, deliveries
 from hpc_cep.case.market import PENALTY
 from hpc_cep.case.years import by_year, years
+from hpc_cep.model.affine import Affine
 from hpc_cep.model.feature import EMISSIONS, BlockData, Feature, Links, capacity
-from hpc_cep.model.layout import Investment, Limit
+from hpc_cep.model.layout import Investment, Layout, Limit
 from hpc_cep.model.storage import energy_mwh
 
 DELIVERY = "delivery"
@@ -79,18 +80,36 @@ class Policies(Feature):
             _renewable_share(data, data.case.column("policies", "name")[row], values[:, [row]])
 
 
+def sizes_in(layout: Layout, table: str, year: int) -> Affine:
+    """The sizes that a year's deliveries depend on, for a table that a `LinearSum` may name."""
+    if table == "circuits":
+        return layout.added("circuit", layout.case.count(table), year)
+    return energy_mwh(layout, year) if table == "storage_energy" else capacity(layout, table, year)
+
+
+def _without_huge_units(layout: Layout, own: Delivery, table: str, sizes: Affine) -> Affine:
+    """Cut a whole unit to what is ample, or a fraction within tolerance would meet the margin."""
+    least = np.full(sizes.constant.shape, np.inf)
+    for row in (own.credit, *own.rows):
+        for (kind, at), factor in row.sizes.items():
+            if kind == table and factor > 0:
+                least[at] = min(least[at], factor)
+    # The last entry is for NO_COLUMN.
+    whole = np.array([*(i.whole for i in layout.investments), False])
+    shrinks = np.array([*(i.lower < 0 for i in layout.investments), False])
+    exact = np.isinf(least) | np.any([shrinks[columns] for columns, _ in sizes.terms], axis=0)
+    most = np.where(exact, np.inf, own.ample_mw / least)
+    terms = ((at, np.where(whole[at], np.minimum(mw, most), mw)) for at, mw in sizes.terms)
+    return replace(sizes, terms=tuple(terms))
+
+
 def _deliver(links: Links, year: int) -> Any:
     """Add the rows of a year's deliveries, and return the credit that they give."""
     layout, own = links.layout, links.layout.case.derived(deliveries)[year]
 
     @cache
     def sizes(table: str) -> list[Any]:
-        if table == "circuits":
-            return links.values(layout.added("circuit", layout.case.count(table), year))
-        is_energy = table == "storage_energy"
-        return links.values(
-            energy_mwh(layout, year) if is_energy else capacity(layout, table, year)
-        )
+        return links.values(_without_huge_units(layout, own, table, sizes_in(layout, table, year)))
 
     def total(row: LinearSum) -> Any:
         given = sum(float(f) * sizes(table)[at] for (table, at), f in row.sizes.items() if f)

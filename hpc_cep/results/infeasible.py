@@ -1,14 +1,20 @@
 """Say what an infeasible case cannot meet, by finding the least that would have to give."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.case.adequacy import peaks
+from hpc_cep.case.delivery import deliveries
 from hpc_cep.case.uncertainty import Course
+from hpc_cep.case.years import RETIREMENT, by_year
 from hpc_cep.model.feature import Role
 from hpc_cep.model.network import BALANCES
+from hpc_cep.model.policies import sizes_in
+from hpc_cep.results.audit.delivery import most_delivered
 from hpc_cep.solve.cuts import Cuts
 from hpc_cep.solve.extensive import Extensive, extensive_form
 from hpc_cep.solve.problem import Problem
@@ -19,13 +25,15 @@ from hpc_cep.solvers.infeasibility import slack_columns
 _MOST_SHOWN = 10
 _SUSPECTS = 12
 _MOST_SECONDS = 120.0
-_NOTICEABLE = 1e-6
+_NOTICEABLE, _UNLIMITED = 1e-6, 1e9
 _BUS_BALANCES = *BALANCES, "reactive_balance"
 # A bus that is short says more than a line that is overloaded, so other slack costs more.
 _BUS_PRICE, _OTHER_PRICE = 1.0, 1e3
 
 
 def explain(problem: Problem, cuts: Cuts, deadline: Deadline) -> str:
+    if faults := list(_margin_faults(problem)):
+        return "\n  ".join(["the case is infeasible. With every candidate built:", *faults])
     walls = np.bincount(cuts.block[cuts.wall], minlength=problem.blocks)
     if faults := _faults(problem, walls, deadline):
         return "\n  ".join(["the case is infeasible. With the plan that comes closest:", *faults])
@@ -49,6 +57,23 @@ def explain_worst_case(problem: Problem, course: Course, deadline: Deadline) -> 
         f"{opening} The last one tried fails {course.described(case)}. A price on lost load would "
         "allow shedding"
     )
+
+
+def _margin_faults(problem: Problem) -> Iterator[str]:
+    """The reserve margins that even the largest plan misses."""
+    case, layout = problem.case, problem.layout
+    largest = np.array([0.0 if i.kind == RETIREMENT else i.upper for i in layout.investments])
+    is_margin = case.column("policies", "kind") == "reserve_margin"
+    for year, own in enumerate(case.derived(deliveries)):
+        tables = {table for row in (own.credit, *own.rows) for table, _ in row.sizes}
+        sizes = {t: sizes_in(layout, t, year).at(largest.clip(max=_UNLIMITED)) for t in tables}
+        most, peak = most_delivered(own, sizes)[0], case.derived(peaks)[year].mw
+        needed = (1 + by_year(case, "policies", "value")[year].max(axis=0)) * peak
+        for row in np.flatnonzero(is_margin & (needed > most + _NOTICEABLE)):
+            yield (
+                f"policy '{case.names('policies')[row]}'{layout.years.within(year)} needs "
+                f"{needed[row]:,.6g} MW of credited capacity, and {most:,.6g} MW can reach demand"
+            )
 
 
 def _faults(problem: Problem, walls: Ints, deadline: Deadline) -> list[str]:
