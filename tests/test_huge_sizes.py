@@ -5,11 +5,14 @@ import numpy as np
 import pytest
 from pytest import approx
 from random_cases import random_study
+from scipy import sparse
 from support import branch, cases, load, problem_of, study, unit
 
 from hpc_cep.case.usable import HEADROOM, usable
 from hpc_cep.errors import InfeasibleError
 from hpc_cep.results.audit import audit
+from hpc_cep.solve import interior
+from hpc_cep.solvers.program import Program
 
 HUGE = 1e9
 
@@ -90,3 +93,22 @@ def test_no_operation_uses_more_than_is_usable(solve, seed):
         assert np.all(
             abs(result.operation(f"{table}/{dataset}")) <= most.mw[table] / HEADROOM + 1e-6
         )
+
+
+def test_a_free_unlimited_candidate_beside_quadratic_costs_is_built_as_far_as_it_is_used(solve):
+    """The plant's marginal cost of 10 + 2 · 0.5 · MW reaches the 40 of the backstop at 30 MW."""
+    plant = unit("a", 99, 10, quadratic_cost=0.5)
+    backstop = unit("a", 0, 40, name="backstop", max_new_mw=float("inf"))
+    result = solve(study(loads=[load("a", 100)], generators=[plant, backstop]))
+    result.assert_brackets(30 * 10 + 0.5 * 30**2 + 70 * 40, 1e-6)
+    assert result.plan.built.tolist() == approx([70], abs=1e-3)
+
+
+def test_a_quadratic_program_with_a_column_in_kilowatts():
+    """At 0.01 for a kW, the first column sets a price of 10, at which the second gives 5 MW."""
+    need, matrix = np.array([10.0]), sparse.csr_array([[1e-3, 1.0]])
+    bounds = np.zeros(2), np.array([1e9, 20.0])
+    program = Program(np.array([0.01, 0]), matrix, need, need, *bounds, np.array([0, 1.0]))
+    found = interior._with_scaled_columns(program)
+    assert found.x == approx([5000, 5])
+    assert (found.bound, *found.row_dual) == approx((50 + 25, 10), rel=1e-4)

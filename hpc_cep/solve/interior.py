@@ -1,5 +1,7 @@
 """Convex quadratic and cone programs, by the interior-point solvers PIQP and Clarabel."""
 
+from dataclasses import replace
+
 import numpy as np
 import piqp
 from scipy import sparse
@@ -30,13 +32,39 @@ def by_piqp(program: Program, deadline: Deadline, **settings: float) -> Solution
 def _solve(program: Program, deadline: Deadline, proof: bool) -> Solution:
     if program.is_conic:
         return conic.solve(program, deadline)
-    first = _by_piqp(program, {})
-    if first.x is not None:
-        objective = program.objective(first.x)
-        if not proof or objective - first.bound <= PROVEN_GAP * (1 + abs(objective)):
-            return first
-    second = conic.solve(program, deadline)
-    return first if second.x is None and first.x is not None else second
+    best = Solution(Status.FAILED)
+    for attempt in (
+        lambda: _by_piqp(program, {}),
+        lambda: conic.solve(program, deadline),
+        lambda: _with_scaled_columns(program),
+    ):
+        found = attempt()
+        if found.x is not None:
+            objective = program.objective(found.x)
+            if not proof or objective - found.bound <= PROVEN_GAP * (1 + abs(objective)):
+                return found
+            best = found if found.bound >= best.bound else best
+        elif found.status is not Status.FAILED:
+            return found if best.x is None else best
+    return best
+
+
+def _with_scaled_columns(program: Program) -> Solution:
+    """Solve with each column's largest entry at 1, which helps where some power is in kW."""
+    largest = abs(program.matrix).max(axis=0).toarray() if len(program.row_lower) else 0.0
+    unit = 1 / np.where(largest > 0, largest, np.ones(len(program.cost)))
+    scaled = replace(
+        program,
+        cost=program.cost * unit,
+        matrix=sparse.csr_array(program.matrix * unit),
+        lower=program.lower / unit,
+        upper=program.upper / unit,
+        quadratic=None if program.quadratic is None else program.quadratic * unit**2,
+    )
+    found = _by_piqp(scaled, {})
+    if found.x is None or found.row_dual is None:
+        return Solution(Status.FAILED)
+    return _certified(program, found.x * unit, found.row_dual)
 
 
 def _by_piqp(program: Program, settings: dict[str, float]) -> Solution:

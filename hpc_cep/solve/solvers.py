@@ -1,6 +1,7 @@
 """Which solver gets which program, and a program that stays in its solver between solves."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from hpc_cep.arrays import Flags, Floats
 from hpc_cep.case.settings import HIGHS, Solver
 from hpc_cep.solve import highs, interior, named
 from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
+from hpc_cep.solvers.dominated import solve_without_dominated
 from hpc_cep.solvers.infeasibility import NOTICEABLE, every_slack, is_farkas_ray, least_violation
 from hpc_cep.solvers.program import Program, Solution, Status
 
@@ -83,15 +85,16 @@ def _dispatch(
     start: Floats | None,
     seed: int,
 ) -> Solution:
+    by_interior_point = partial(interior.solve, deadline=deadline)
     if program.is_conic and not program.is_integer:  # no other solver gives a cone's duals
-        return interior.solve(program, deadline)
+        return solve_without_dominated(program, by_interior_point)
     if solver != HIGHS and len(program.cost):
         return named.solve(program, solver, deadline, gap, seed, start)
     if not (program.is_quadratic or program.is_conic):
         return highs.solve(program, deadline, gap, start, seed)
     if program.is_integer:
         return named.solve(program, Solver("scip"), deadline, gap, seed)
-    return interior.solve(program, deadline)
+    return solve_without_dominated(program, by_interior_point)
 
 
 class Resident:
