@@ -300,7 +300,7 @@ def states(**coal):
     ("document", "message"),
     [
         (town([1], committable=False, start_cost=5), "start_cost: it needs committable"),
-        (town([1], max_new_mw=100), "unit_mw: a committable generator is built"),
+        (town([1], max_new_mw=np.inf), "max_new_mw: a committable generator of any size"),
         (town([1], unit_mw=30), "no whole number of unit_mw"),
         (town([1], unit_mw=50, max_new_mw=np.inf, ramp_up=0.5), "'clustered'"),
         (town([1], initial_mw=50), "it needs initial_steps above 0"),

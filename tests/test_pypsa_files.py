@@ -308,3 +308,13 @@ def test_a_store_runs_nothing_that_it_holds(tmp_path):
         file["snapshots/table"].attrs["values_block_0_kind"] = np.bytes_(pickle.dumps(print, 0))
     with pytest.raises(InputError, match=r"a list of column names holds a \w+\.print"):
         read_study(tmp_path / "n.h5")
+
+
+def test_an_equality_in_pypsas_own_workbook(solve, tmp_path):
+    files = {
+        "generators": base_with(carrier="coal"),
+        "carriers": "name,co2_emissions\ncoal,2",
+        "global_constraints": "name,sense,constant\ncap,==,50",
+    }
+    pypsa.Network(folder_with(tmp_path, files)).export_to_excel(tmp_path / "n.xlsx")
+    assert solve({"base": str(tmp_path / "n.xlsx")}).objective == approx(25 * 10 + 45 * 80)

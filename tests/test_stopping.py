@@ -23,6 +23,7 @@ from support import (
     write_study,
 )
 
+from hpc_cep.case.settings import Solver
 from hpc_cep.errors import NoPlanError, RunError, SignalledError
 from hpc_cep.formats.study import build_study
 from hpc_cep.methods import extensive
@@ -205,6 +206,7 @@ def market_split(rows=6, columns=50):
 
 @pytest.mark.parametrize("solver", ["highs", "scip"])
 def test_a_long_search_is_called_off_and_keeps_its_plan(solver):
+    solver = Solver(solver)
     assert solve(market_split(1, 4), solver).status is Status.OPTIMAL  # loads the solver
     program, at = market_split(), time.monotonic() + 1.5
     solution = solve(program, solver, Deadline(inf, lambda: time.monotonic() > at))

@@ -103,12 +103,18 @@ def test_a_unit_that_is_gone_pays_nothing(solve):
     assert solve(document).objective == approx(5000 + 7 + 1500 + 2 * 100_000)
 
 
+def test_a_phase_out_takes_a_remainder_after_the_whole_units(solve):
+    """The schedule leaves 100, 55 and 10 MW. In units of 40, that is 100, 20 and 10."""
+    result = solve(dated(town(upkeep_cost=3, can_retire=True, unit_mw=40, phase_out=0.45)))
+    assert result.objective == approx(130 * (50 + 3) + 170 * 1000)
+
+
 def test_a_unit_closes_once_it_no_longer_earns_its_upkeep(solve, method):
     old = {"upkeep_cost": 10, "can_retire": True, "unit_mw": 40, "phase_out": 0.1}
     document = dated(town(solar(earliest_year=2031), **old))
     result = solve(document, method, gap=1e-6)
-    # Two whole units close. Of the other 20 MW, nine and then eight tenths still stand.
-    assert result.objective == approx(5000 + 1000 + 2 * 2000 + 10 * (18 + 16), rel=2e-6)
+    # Two whole units close. That is more than the phase-out takes, so the other 20 MW stay.
+    assert result.objective == approx(5000 + 1000 + 2 * 2000 + 10 * (20 + 20), rel=2e-6)
     assert schedule(result) == {("solar", 2031): 100, ("old", 2031): 80}
 
 
@@ -280,7 +286,7 @@ def test_a_matpower_export_is_of_the_peak_year(solve, tmp_path):
         (dated(town(first_year=2032, retire_year=2031)), "not after first_year"),
         (dated(town(solar(min_new_mw=5, earliest_year=2040))), "no year in which it can enter"),
         (dated(town(solar(can_retire=True))), "no existing capacity"),
-        (dated(town()) | {"profiles": {"gas": {"2030": 1}}}, "one value for each year"),
+        (dated(town()) | {"profiles": {"gas": {"2030": 1}}}, "a value for each year"),
         (dated(study(steps=[{"year": 2030}, {}])), "a year for every step, or for none"),
         (dated(study(steps=[{"year": 2030}])), "no step belongs to it"),
     ],

@@ -36,12 +36,7 @@ def dating_faults(case: Case) -> Faults:
     closes, unit, size = (
         case.column("generators", c) for c in ("can_retire", "unit_mw", "capacity_mw")
     )
-    units = size / np.where(unit > 0, unit, np.inf)
     for wrong, cause in (
-        (
-            (abs(units - units.round()) > 1e-9) & (case.column("generators", "phase_out") > 0),
-            "with a phase_out, its capacity must be a whole number of unit_mw",
-        ),
         (case.column("generators", "min_new_mw") < 0, "it cannot be combined with min_new_mw < 0"),
         (
             size < np.maximum(unit - 1e-9, 1e-9),

@@ -12,6 +12,7 @@ from hpc_cep.case.openings import taken_out
 from hpc_cep.case.schema import EXPANDABLE
 
 RETIREMENT = "retirement"
+_ROUNDING = 1e-9
 """The kind of plan.csv's rows that close existing generators."""
 TABLE_OF = {own.kind: table for table, own in EXPANDABLE.items()} | {
     "storage_energy": "storage", "circuit": "circuits", "large_load": "sites",
@@ -93,6 +94,7 @@ def standing(case: Case, table: str) -> Floats:
     """By year and row, the share of the existing capacity that is there unless the plan closes it.
 
     Where the plan may close capacity, it also carries out the phase-out: see `must_close_mw`.
+    A remainder that is no whole unit cannot be closed by the plan, and is the last to go.
     """
     number, rows = case.derived(years).number[:, None], case.tables[table]
     share = np.ones((len(number), len(rows)))
@@ -100,14 +102,23 @@ def standing(case: Case, table: str) -> Floats:
         first, gone = (case.column(table, column) for column in ("first_year", "retire_year"))
         share *= ~(number < first) & ~(number >= gone)
     if "phase_out" in rows:
-        share *= np.where(case.column(table, "can_retire"), 1.0, _left_by_phase_out(case))
+        left, size = _left_by_phase_out(case), case.column(table, "capacity_mw")
+        odd = size - _closable_mw(case)
+        of_odd = np.divide(left * size, odd, out=np.ones(left.shape), where=odd > _ROUNDING)
+        share *= np.where(case.column(table, "can_retire"), of_odd.clip(max=1), left)
     return share
 
 
 def must_close_mw(case: Case) -> Floats:
     """By year and generator, the least that the plan must have closed to keep to a phase-out."""
-    closes = case.column("generators", "capacity_mw") * case.column("generators", "can_retire")
-    return closes * (1 - _left_by_phase_out(case)) * standing(case, "generators")
+    gone = case.column("generators", "capacity_mw") * (1 - _left_by_phase_out(case))
+    return np.asarray(np.minimum(gone, _closable_mw(case)) * (standing(case, "generators") > 0))
+
+
+def _closable_mw(case: Case) -> Floats:
+    size, unit = (case.column("generators", column) for column in ("capacity_mw", "unit_mw"))
+    whole = np.floor(size / np.where(unit > 0, unit, 1.0) + _ROUNDING) * unit
+    return np.where(case.column("generators", "can_retire"), np.where(unit > 0, whole, size), 0.0)
 
 
 def _left_by_phase_out(case: Case) -> Floats:

@@ -50,7 +50,7 @@ class Workbook:
         with self._reading():
             rows, formulas = [], []
             for line, row in enumerate(_rows(self._as_typed[name])):
-                formulas += [(line, at) for at, cell in enumerate(row) if cell.data_type == "f"]
+                formulas += [(line, at) for at, cell in enumerate(row) if _is_formula(cell)]
                 rows.append(_trimmed([cell.value for cell in row]))
             saved = list(_rows(self._load(values=True)[name])) if formulas else []
             for line, at in formulas:
@@ -84,6 +84,11 @@ class Workbook:
 def _rows(sheet: Any) -> Iterator[Any]:
     sheet.reset_dimensions()  # some programs save a wrong size, by which rows would be cut off
     return iter(sheet.iter_rows())
+
+
+def _is_formula(cell: Any) -> bool:
+    """PyPSA's export marks the sense `==` of a constraint as a formula too."""
+    return bool(cell.data_type == "f" and cell.value != "==")
 
 
 def _trimmed(values: list[Any]) -> list[Any]:

@@ -11,7 +11,7 @@ import shapes
 from matplotlib.figure import Figure
 from measure import Bench, Case, Run
 from replay import PARTS, Growth, Record, simulate
-from tables import PAST, Row, reached, require_bracket, table, took, verdict
+from speed_tables import PAST, Row, reached, require_bracket, table, took, verdict
 
 MONTH, QUARTER, YEAR = Case(28), Case(91), Case(364)
 FOUR, WHOLE, FORTY = Case(7, 4), Case(7, 4, modular=True), Case(7, 40)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from measure import Bench, Input, Run, Synthetic
-from tables import PAST, Row, require_bracket, table, took, verdict
+from speed_tables import PAST, Row, require_bracket, table, took, verdict
 
 GAP, FINE_GAP, SEEDS = 1e-3, 1e-6, range(3)
 ZONAL = Synthetic("zonal", size=8, days=364, hours=3)

@@ -45,9 +45,15 @@ class GlobalConstraints:
         fuel = np.where(np.isinf(own), 0.0, fuel)
         with np.errstate(divide="ignore", invalid="ignore"):
             self.efficiency = np.where(fuel > 0, fuel / rates, 1.0)
+        unbounded = np.full((len(scenarios), len(fuel)), np.inf)
+        self._energy = {"e_sum_min": -unbounded, "e_sum_max": unbounded}
         self._attributes = {_CO2: self._on_generators(fuel)}
         self._constraints = [*self._policies(), *self._limits()]
         self.carriers, self._values = self._split_carriers()
+
+    def generator_rows(self, o: Operated) -> dict[str, Any]:
+        own = {"efficiency": self.efficiency, **self._energy}
+        return {name: values[o.scenario] for name, values in own.items()}
 
     def carrier_rows(self, _: Operated) -> dict[str, Any]:
         values = np.reshape(list(self._values.values()), (-1, len(self._attributes))).T
@@ -87,6 +93,8 @@ class GlobalConstraints:
     def _limits(self) -> Iterator[_Constraint]:
         taken = set(self._case.names("policies"))
         for side in self._case.derived(sides):
+            if self._bound_one_generator(side):
+                continue
             if attribute := self._attribute_of(side):
                 name = side.limit + (" (at least)" if side.sign < 0 else "")
                 name += " (limit)" * (name in taken)
@@ -94,14 +102,28 @@ class GlobalConstraints:
             else:
                 self.left_out.append(side.name)
 
+    def _bound_one_generator(self, side: Side) -> bool:
+        """State a limit on one generator's energy as its `e_sum_min` or `e_sum_max`, if it is."""
+        term, *others = side.terms
+        factor = self._factors(side)[..., term.number]
+        if others or term.quantity != "output" or np.ptp(factor) or not factor.any():
+            return False
+        name, tighter = ("e_sum_max", np.fmin) if factor.max() > 0 else ("e_sum_min", np.fmax)
+        own = self._energy[name][:, term.row]
+        tighter(own, np.where(side.binds, side.bound / factor.max(), np.nan), out=own)
+        return True
+
+    def _factors(self, side: Side) -> Floats:
+        """By scenario, step and term of any limit, the factors as this side would count them."""
+        given = side.sign * np.array([o.series("limit_terms", "factor") for o in self._scenarios])
+        return given * (self._case.derived(years).length[0] if side.years == slice(None) else 1.0)
+
     def _attribute_of(self, side: Side) -> str:
         case, quantities = self._case, {term.quantity for term in side.terms}
         one_period = len(list(case.periods())) == 1
         if not (side.binds.all() and quantities <= {"output", "drawdown" if one_period else ""}):
             return ""
-        given = side.sign * np.array([o.series("limit_terms", "factor") for o in self._scenarios])
-        given *= case.derived(years).length[0] if side.years == slice(None) else 1.0
-        factors = np.zeros(self.efficiency.shape)
+        given, factors = self._factors(side), np.zeros(self.efficiency.shape)
         held: dict[str, Floats] = {table: np.zeros(case.count(table)) for table in _COUNTED[1:]}
         for term in side.terms:
             if term.quantity == "output":

@@ -66,9 +66,7 @@ def _counted(constraints: GlobalConstraints, kind: str, o: Operated) -> Rows:
     """The attributes by which the global constraints count a component."""
     table = kind.removesuffix("_units")
     rows = {"carrier": constraints.carriers[table]} if table in constraints.carriers else {}
-    return rows | (
-        {"efficiency": constraints.efficiency[o.scenario]} if kind == "generators" else {}
-    )
+    return rows | (constraints.generator_rows(o) if kind == "generators" else {})
 
 
 def _delay_hours(case: Case, table: str) -> Floats:
