@@ -336,6 +336,8 @@ def test_an_exported_network_is_the_same_problem(solve, tmp_path, seed):
     n = random_network(seed)
     on_capacity = n.global_constraints.query("type.str.contains('expansion')")
     n.remove("GlobalConstraint", on_capacity.index.unique("name"))
+    if "gas use" in n.global_constraints.index.unique("name") and n.generators_t.efficiency.size:
+        n.remove("GlobalConstraint", "gas use")  # it counts generators whose CO2 rate varies
     for branches in (n.lines, n.transformers):
         branches["v_ang_max"] = np.inf
     for component, nominal in pypsa.descriptors.nominal_attrs.items():
