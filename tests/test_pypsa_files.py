@@ -245,6 +245,13 @@ REFUSED = {
         },
         "'field', column build_year: it serves in no period",
     ),
+    "a gap in the least output of a committable unit of any size": (
+        {
+            "generators": base_with(committable=True, p_nom_extendable=True, p_nom_max=90),
+            "generators-p_min_pu": ",base\n0,0.5\n1,",
+        },
+        "column p_min_pu: at a gap",
+    ),
     "no labels": ({"loads-p_set": "city\n20\n50"}, "the first column must label the snapshots"),
     "a minimum above a maximum": (
         {"generators": base_with(p_nom_extendable=True, p_nom_min=9, p_nom_max=8)},

@@ -72,6 +72,10 @@ def _any_size(target: Target, row: Row, size: Size) -> dict[str, float]:
         raise row.fault(
             "p_min_pu", "below 0, PyPSA would let an extendable unit consume while it is off"
         )
+    if np.isnan(row.component.series.get("p_min_pu", {}).get(row.name, 0.0)).any():
+        raise row.fault(
+            "p_min_pu", "at a gap, PyPSA would let an extendable unit consume without limit"
+        )
     if isfinite(size.columns["max_new_mw"]):
         return {}
     others = target.network.all_rows(row.kind)
