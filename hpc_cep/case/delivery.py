@@ -12,12 +12,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy.sparse import csgraph, csr_array
+from scipy.sparse import csgraph
 
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case.adequacy import Peak, peaks
 from hpc_cep.case.case import Case
+from hpc_cep.case.graphs import adjacency, components
 from hpc_cep.case.years import all_standing
 
 
@@ -76,7 +76,7 @@ def _delivery(case: Case, peak: Peak, stands: Flags, absorbed: float) -> Deliver
     for table, credit in peak.credits.items():
         for row in np.flatnonzero(credit).tolist():
             surplus[zone[case.buses_of(table)[row]]].sizes[table, row] = credit[row]
-    _limit_storage(case, peak, own, [surplus[at] for at in zone[case.buses_of("storage")]], ample)
+    _limit_storage(case, peak, own, [surplus[at] for at in zone[case.buses_of("storage")]])
     if len(surplus) == 1:
         own.credit = surplus[0]
         return own
@@ -94,9 +94,7 @@ def _delivery(case: Case, peak: Peak, stands: Flags, absorbed: float) -> Deliver
     return own
 
 
-def _limit_storage(
-    case: Case, peak: Peak, own: Delivery, surplus: list[LinearSum], ample: float
-) -> None:
+def _limit_storage(case: Case, peak: Peak, own: Delivery, surplus: list[LinearSum]) -> None:
     """Limit each unit's credit in its zone's `surplus` to what its energy and inflow sustain.
 
     A capacity_credit that is given for a fixed duration already allows for that.
@@ -114,7 +112,7 @@ def _limit_storage(
     for row in np.flatnonzero(~given & (per_mwh * duration < credit)).tolist():
         surplus[row].sizes[table, row] = 0.0 if apart[row] else per_mwh[row] * duration[row]
         if apart[row]:
-            surplus[row].deliveries[sustained := own.add(ample)] = 1.0
+            surplus[row].deliveries[sustained := own.add(own.ample_mw)] = 1.0
             own.limit(sustained, table, row, credit[row])
             own.limit(sustained, "storage_energy", row, per_mwh[row], inflow[row])
 
@@ -184,7 +182,7 @@ def _zones(case: Case, peak: Peak, stands: Flags, absorbed: float) -> Ints:
             behind[other] += behind[leaf] if mw >= behind[leaf] else np.inf
             del neighbours[leaf][other], neighbours[other][leaf]
             leaves += [other] * (len(neighbours[other]) == 1)
-    return np.asarray(csgraph.connected_components(_graph(joined, len(behind)), False)[1][mesh])
+    return components(joined, len(behind))[mesh]
 
 
 def _meshes(ends: Ints, count: int) -> Ints:
@@ -193,18 +191,13 @@ def _meshes(ends: Ints, count: int) -> Ints:
     They are the strong components once a depth-first search has directed each edge: away from the
     root if it is in the tree, and otherwise towards it (Robbins, 1939).
     """
-    firsts = np.unique(csgraph.connected_components(_graph(ends, count), False)[1], True)[1]
-    rooted = _graph(np.r_[ends, np.c_[np.full(len(firsts), count), firsts]], count + 1)
+    firsts = np.unique(components(ends, count), return_index=True)[1]
+    rooted = adjacency(np.r_[ends, np.c_[np.full(len(firsts), count), firsts]], count + 1)
     order, parent = csgraph.depth_first_order(rooted + rooted.T, count)
     position = np.argsort(order)
     early, late = np.where(position[ends[:, :1]] < position[ends[:, 1:]], ends, ends[:, ::-1]).T
     arcs = np.where(parent[late] == early, [early, late], [late, early]).T
-    return np.asarray(csgraph.connected_components(_graph(arcs, count), connection="strong")[1])
-
-
-def _graph(pairs: ArrayLike, count: int) -> csr_array:
-    starts, stops = np.array(pairs, int).reshape(-1, 2).T
-    return csr_array((np.ones(len(starts)), (starts, stops)), shape=(count, count))
+    return np.asarray(csgraph.connected_components(adjacency(arcs, count), connection="strong")[1])
 
 
 def _ends(case: Case, table: str) -> Ints:

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csgraph, csr_array
 
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case.case import Case
 from hpc_cep.case.contingencies import branch_ends
 from hpc_cep.case.delays import is_delayed
+from hpc_cep.case.graphs import components
 from hpc_cep.case.reactive import is_ac
 from hpc_cep.case.schema import EXPANDABLE
 
@@ -55,7 +55,7 @@ class _Ports:
         return np.where(abs(ends) < _AS_GOOD_AS_INFINITE, ends, np.copysign(np.inf, ends))
 
     def netted(self, group: Ints) -> "_Ports":
-        """With each group of buses as one bus, at which an asset's ports are added up."""
+        """The ports with each `group` of buses taken as one bus, and an asset's added up there."""
         apart = np.where(self.late, 1 + np.arange(len(self.bus)), 0)
         keys, at = np.unique(np.c_[self.asset, group[self.bus], apart], axis=0, return_inverse=True)
         least, most = (np.bincount(at, own, len(keys)) * 1.0 for own in (self.least, self.most))
@@ -66,12 +66,10 @@ def usable(case: Case) -> Usable:
     """The bounds for a case. Ask for them through `case.derived`."""
     ranges, ports = _assets(case)
     starts, stops = branch_ends(case)
-    island, lossless = _groups(case, starts, stops), _is_lossless(case)
-    joined = _groups(
-        case,
-        np.r_[starts, case.positions("links", "from_bus")[lossless]],
-        np.r_[stops, case.positions("links", "to_bus")[lossless]],
-    )
+    branches, buses = np.c_[starts, stops], case.count("buses")
+    island = components(branches, buses)
+    ties = np.c_[case.positions("links", "from_bus"), case.positions("links", "to_bus")]
+    joined = components(np.r_[branches, ties[_is_lossless(case)]], buses)
     # The losses of AC flow have no bound, and an area that plans alone sees only its own demand.
     balanced = not (is_ac(case) or case.settings.scheduled_ties)
     groupings = [ports.netted(island), ports.netted(joined)] if balanced else []
@@ -188,12 +186,6 @@ def _per_shortest_step(case: Case, mwh: Floats) -> Floats:
 def _is_lossless(case: Case) -> Flags:
     least, most = case.extremes("links", "efficiency")
     return (least == 1) & (most == 1) & ~is_delayed(case, "links")
-
-
-def _groups(case: Case, starts: Ints, stops: Ints) -> Ints:
-    count = case.count("buses")
-    graph = csr_array((np.ones(len(starts)), (starts, stops)), shape=(count, count))
-    return np.asarray(csgraph.connected_components(graph, directed=False)[1])
 
 
 def _times(factor: Floats, size: Floats) -> Floats:
