@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from hpc_cep.arrays import Floats, Ints
+from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.solvers.program import Program, SolverResult
 
@@ -57,6 +57,10 @@ class RunningTotals:
         found = solver(self.program(original), None if start is None else self.totals(start))
         x = None if found.x is None else self.increments(found.x)
         return SolverResult(found.status, x, found.bound)
+
+    def used_by(self, rows: sparse.csr_array) -> Flags:
+        """Flag the running totals on which these rows, written in increments, depend."""
+        return np.asarray(abs(rows @ self._differences(rows.shape[1])).sum(axis=0) > 0)
 
     def totals(self, x: Floats) -> Floats:
         """Replace the first-stage entries of `x` with their running totals."""

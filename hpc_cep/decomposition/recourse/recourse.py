@@ -117,11 +117,12 @@ class Recourse:
         """Return the uncertain inputs under a plan, when nothing deviates or fails."""
         return self._constant + self._map @ plan
 
-    def plan_signature(self, plan: Floats) -> Floats:
-        """Return a vector that is equal for any two plans that this part cannot tell apart."""
-        on_plan = slice(len(plan))
-        rows, cost = self.program.matrix[:, on_plan] @ plan, self.program.cost[on_plan] @ plan
-        return np.r_[self.nominal_inputs(plan), rows, cost]
+    @property
+    def on_plan(self) -> sparse.csr_array:
+        """All rows through which the plan acts: on the uncertain inputs, the rows and the cost."""
+        given, program = slice(len(self.given)), self.program
+        rows = [self._map, program.matrix[:, given], sparse.csr_array(program.cost[None, given])]
+        return sparse.vstack(rows, format="csr")
 
     def working(self, realisation: Floats) -> Flags:
         """Flag the uncertain inputs that no failure of this realisation sets to zero."""

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_cep.arrays import Floats, Ints
+from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.decomposition.cumulative import RunningTotals
 from hpc_cep.decomposition.integer_recourse import EXACTLY, MipSettings
 from hpc_cep.decomposition.recourse.elastic import ElasticSolver, OutOfTimeError
@@ -91,6 +91,10 @@ class WorstCaseSubproblem:
         found = ElasticSolver(replace(copy, quadratic=None)).solve(none, none, NO_DEADLINE)
         return inf if found.cost == inf else found.floor * recourse.objective_scale
 
+    def seen_totals(self) -> Flags:
+        """Flag the plan's running totals that the part depends on."""
+        return RunningTotals(self._recourse.problem).used_by(self._recourse.on_plan)
+
     def search(self, deadline: Deadline, task: SearchTask) -> list[RecourseResult]:
         """Return the worst results of a heuristic search, without their solutions."""
         seed, share = task.seed, task.share
@@ -108,7 +112,7 @@ class WorstCaseSubproblem:
         are remembered.
         """
         recourse, known = self._recourse, self._lagrangian
-        key = cache_key(recourse.plan_signature(plan), realisation)
+        key = cache_key(recourse.on_plan @ plan, realisation)
         if key not in known and len(recourse.integer):
             relaxed = recourse.evaluate(plan, realisation, deadline)
             if relaxed.cost < inf:
@@ -172,29 +176,36 @@ class Adversary:
         method = WorstCaseSubproblem.least_cost
         return self._pool.run([self._group.task(p % self._ranks, p, method) for p in self._parts])
 
+    def seen_totals(self) -> list[Flags]:
+        """Flag, for each part, the plan's running totals that it depends on."""
+        method = WorstCaseSubproblem.seen_totals
+        return self._pool.run([self._group.task(p % self._ranks, p, method) for p in self._parts])
+
     def search(
         self,
         plans: Sequence[Floats],
+        wanted: Sequence[Flags],
         known: list[Floats],
         seed: Sequence[int] | None,
         deadline: Deadline,
     ) -> list[WorstByPart]:
-        """Search each plan for bad realisations. A part for which time ran out is left out."""
+        """Search each plan's `wanted` parts for bad realisations, as far as time allows."""
         count, shares = len(self._parts), max(self.plans_at_once // len(plans), 1)
         work = OPTIONS.search_work * self._ranks / count / (2 if seed is None else 1)
-        tasks = [
-            SearchTask(plan, own, slice(share, None, shares), seed, work)
-            for plan in plans
-            for share in range(shares)
-            for own in known
+        calls, places, method = [], [], WorstCaseSubproblem.search
+        for at, (number, share, part) in enumerate(np.ndindex(len(plans), shares, count)):
+            if wanted[number][part]:
+                task = SearchTask(
+                    plans[number], known[part], slice(share, None, shares), seed, work
+                )
+                rank = (at if count < self._ranks else part) % self._ranks
+                calls.append(self._group.timed_task(rank, part, method, deadline, task))
+                places.append((number, part))
+        answers = list(zip(places, self._pool.run(calls), strict=True))
+        return [
+            _merged((part, found) for (own, part), found in answers if own == number)
+            for number in range(len(plans))
         ]
-        calls, method = [], WorstCaseSubproblem.search
-        for at, task in enumerate(tasks):
-            rank = (at if count < self._ranks else at % count) % self._ranks
-            calls.append(self._group.timed_task(rank, at % count, method, deadline, task))
-        answers, each = self._pool.run(calls), shares * count
-        by_plan = (answers[start : start + each] for start in range(0, len(tasks), each))
-        return [_merged((at % count, found) for at, found in enumerate(own)) for own in by_plan]
 
     def lagrangian_cuts(
         self, plan: Floats, worst: list[Floats], mip: MipSettings, work: float, deadline: Deadline
@@ -212,13 +223,16 @@ class Adversary:
     ) -> tuple[dict[int, ProofTree], WorstByPart]:
         """Do one round of branch and bound, and return the parts' trees and worst results.
 
-        While some ranks have no node to work on, each of the others branches just once.
+        While some ranks have no node to work on, each of the others branches just once. If any
+        finite bound will do and parts outnumber ranks, the round is long, so that ranks wait less.
         """
         shares = max(self._ranks // len(tasks), 1)
         pieces = [replace(task, tree=tree) for task in tasks for tree in task.tree.split(shares)]
         by_owner = len({task.part % self._ranks for task in tasks}) == self._ranks
         ranks = [(own.part if by_owner else at) % self._ranks for at, own in enumerate(pieces)]
-        pause = deadline.within_work(OPTIONS.round_work * (len(pieces) >= shares * len(tasks)))
+        many_rough = len(tasks) > self._ranks and tasks[0].slack == inf
+        length = OPTIONS.step_work if many_rough else OPTIONS.round_work
+        pause = deadline.within_work(length * (len(pieces) >= shares * len(tasks)))
         calls, method = list[Call[Any]](), WorstCaseSubproblem.prove
         for at, (rank, piece) in enumerate(zip(ranks, pieces, strict=True)):
             # Each rank does its first task, and the others only until the pause.

@@ -6,10 +6,11 @@ from math import inf
 
 import numpy as np
 
-from hpc_cep.arrays import Floats
+from hpc_cep.arrays import Flags, Floats
 from hpc_cep.decomposition.recourse.realisations import RealisationSpace
 from hpc_cep.decomposition.recourse.recourse import RecourseResult
 from hpc_cep.methods.ccg.options import OPTIONS
+from hpc_cep.methods.ccg.part_states import PartStates
 from hpc_cep.runtime.messages import State
 
 
@@ -20,7 +21,8 @@ class Candidate:
     `worst` has each part's worst known realisation, end to end, and `floors` a lower bound on each
     one's cost. `commitments` are for those, by the part's number. `slack` is the absolute tolerance
     of the last branch and bound on the plan's worst case. If `tight`, the floors respect
-    integrality. The fields' names are stored in checkpoints.
+    integrality, and if `searched`, every part has had a full search. `ceilings` has each part's
+    proven upper bound, once a proof has begun. The fields' names are stored in checkpoints.
     """
 
     plan: Floats
@@ -31,6 +33,8 @@ class Candidate:
     slack: float = inf
     commitments: dict[str, Floats] = field(default_factory=dict)
     tight: bool = False
+    searched: bool = False
+    ceilings: Floats = field(default_factory=lambda: np.empty(0))
 
     @property
     def at_least(self) -> float:
@@ -41,12 +45,14 @@ class Candidate:
 class CandidatePool:
     """The plans that were tried, and by part the `known` bad realisations, most useful first."""
 
-    def __init__(self, spaces: list[RealisationSpace], state: State, most: int) -> None:
+    def __init__(
+        self, spaces: list[RealisationSpace], states: PartStates, state: State, most: int
+    ) -> None:
         """Restore the pool, or start with each part's nominal realisation as its only known one.
 
         A part keeps at most `most` realisations.
         """
-        self._most = most
+        self._most, self._states = most, states
         self._spaces, self._ends = spaces, np.cumsum([0, *(own.size for own in spaces)])
         saved = state.get("entries", {})
         self.entries = [Candidate(**saved[key]) for key in sorted(saved, key=int)]
@@ -111,6 +117,42 @@ class CandidatePool:
                 entry.floors[part] = floor
                 entry.worst[self._ends[part] : self._ends[part + 1]] = own[0].realisation
             self.remember(part, [each.realisation for each in own])
+
+    def unsearched(self, plan: Floats, fully: bool) -> Flags:
+        """Flag the parts whose state under `plan` has had no search, or no full one if `fully`."""
+        done = [entry.plan for entry in self.entries if entry.searched or not fully]
+        return np.asarray(~self._states.alike(done, plan).any(axis=0))
+
+    def share_floors(self, entry: Candidate) -> None:
+        """Give each part's highest floor, with its realisation, to the plans alike to `entry`."""
+        entries = [entry, *self.entries]
+        alike = self._states.alike([own.plan for own in entries], entry.plan)
+        floors = np.where(alike, [own.floors for own in entries], -inf)
+        for at, part in np.argwhere(alike & (floors < floors.max(axis=0))).tolist():
+            self._copy_worst(entries[floors[:, part].argmax()], entries[at], part)
+
+    def inherit_ceilings(self, entry: Candidate) -> None:
+        """Give `entry` the least upper bound that is proven for each of its parts' states.
+
+        A commitment comes with its realisation, since the bound is known to cover only that pair.
+        """
+        if not len(entry.ceilings):
+            entry.ceilings = np.full(len(self._spaces), inf)
+        entries = [entry, *(own for own in self.entries if len(own.ceilings))]
+        alike = self._states.alike([own.plan for own in entries], entry.plan)
+        ceilings = np.where(alike, [own.ceilings for own in entries], inf)
+        for part in np.flatnonzero(ceilings.min(axis=0) < entry.ceilings).tolist():
+            if str(part) in (source := entries[ceilings[:, part].argmin()]).commitments:
+                self._copy_worst(source, entry, part)
+        entry.ceilings = ceilings.min(axis=0)
+
+    def _copy_worst(self, source: Candidate, entry: Candidate, part: int) -> None:
+        """Give `entry` a part's floor, worst realisation and any commitment from `source`."""
+        own, key = slice(self._ends[part], self._ends[part + 1]), str(part)
+        entry.floors, entry.worst = entry.floors.copy(), entry.worst.copy()
+        entry.floors[part], entry.worst[own] = source.floors[part], source.worst[own]
+        if key in source.commitments:
+            entry.commitments = entry.commitments | {key: source.commitments[key]}
 
     def remember(self, part: int, found: Sequence[Floats]) -> None:
         """Add a part's worst realisation to the known ones, and the others that are unlike it.

@@ -12,6 +12,7 @@ from math import inf
 import numpy as np
 
 from hpc_cep.arrays import Floats
+from hpc_cep.decomposition.cuts import Cuts
 from hpc_cep.decomposition.integer_recourse import MipSettings
 from hpc_cep.methods.ccg.adversary import ProofTask, WorstByPart
 from hpc_cep.methods.ccg.candidates import Candidate, CandidatePool
@@ -43,6 +44,8 @@ class IntegerRecourseHub(ColumnAndConstraintHub):
         """What integrality has added to the incumbent's cost."""
         self._nested_work, self._next_turn = OPTIONS.nested_work, 0.0
         self._relaxation_is_idle = False
+        self._l_shaped_mark: tuple[float, float] | None = None
+        """The gap and the work when integer L-shaped cuts last made progress."""
 
     def step(self) -> str:
         """Do one iteration. A long proof and the master alternate, if either can close the gap."""
@@ -71,7 +74,8 @@ class IntegerRecourseHub(ColumnAndConstraintHub):
 
     def _pool_for_proofs(self, state: State) -> CandidatePool:
         """Return a separate pool for integer costs, since the searches' pool has relaxed ones."""
-        return CandidatePool(self._spaces, state.get("proven", {}), OPTIONS.nested_realisations)
+        saved = state.get("proven", {})
+        return CandidatePool(self._spaces, self._states, saved, OPTIONS.nested_realisations)
 
     def _reported_candidate(self, plan: Floats) -> Candidate | None:
         """Return the candidate as it was when it became the incumbent, if it is for this plan."""
@@ -96,7 +100,10 @@ class IntegerRecourseHub(ColumnAndConstraintHub):
             for plan in master.plans:
                 self._to_prove = self._candidate(plan)
             return
+        began = work_done()
         yield from super()._search_worst_cases(master)
+        if not self._last_proof_work:  # a proof with commitment is too costly to start unawares
+            self._last_proof_work = OPTIONS.first_proof_searches * (work_done() - began)
         idle, best = self._relaxation_is_idle, self._candidates.best()
         if best and self._needs_lagrangian(idle):
             yield best, self._lagrangian_cuts(best)
@@ -110,14 +117,17 @@ class IntegerRecourseHub(ColumnAndConstraintHub):
     def _needs_lagrangian(self, idle: bool) -> bool:
         """Say whether the most promising plan now needs Lagrangian cuts, which respect integrality.
 
-        It does if integrality adds much to the cost, and either the plan is near the lower bound
-        or the relaxed master is `idle`, which is to say that it finds no new plan.
+        It does if integrality adds much to the cost, and the relaxation has little more to give.
+        That is so if the relaxed master is `idle`, which is to say that it finds no new plan, or if
+        the plan is near the lower bound: very near, if the relaxation alone may close the gap.
         """
         run, best = self._context.run, self._candidates.best()
         if best is None or best.tight:
             return False
         allowed = run.target * abs(best.at_least)
-        near = idle or best.at_least - run.lower < max(allowed, self._rise)
+        may_close = self._rise < (1 - OPTIONS.search_gap_share) * allowed
+        within = 1.5 * OPTIONS.master_gap_share * allowed if may_close else max(allowed, self._rise)
+        near = idle or best.at_least - run.lower < within
         return bool(near and self._rise > OPTIONS.integrality_gap_share * allowed)
 
     def _lagrangian_cuts(self, candidate: Candidate) -> WorstByPart:
@@ -132,23 +142,30 @@ class IntegerRecourseHub(ColumnAndConstraintHub):
         """Say whether to bound the integer worst case of a plan that only the relaxation has seen.
 
         Its cost is expected to rise as the incumbent's did. It must still beat the incumbent then,
-        and either close the gap or come when a periodic proof is due.
+        and either close the gap or come when a periodic proof is due. With no incumbent to go by,
+        it must be near the lower bound to close the gap.
         """
         run, least = self._context.run, relaxed.at_least
         rise = 0.0 if self._incumbent is None else run.upper - self._incumbent.at_least
         rise += 0.0 if relaxed.tight else self._rise
         closing = least + rise - run.lower <= run.target * abs(least)
+        closing &= self._incumbent is not None or self._is_near_lower_bound(least)
         return least + rise < run.upper and (closing or self._rough_proof_is_due(least))
 
     def _solve_nested_master(self) -> MasterPlans:
-        """Solve the master with integer copies. One that runs out of work gets twice as much."""
+        """Solve the master with integer copies. One that runs out of work gets twice as much.
+
+        Integer L-shaped cuts are tried first, since their master has no copies and is far quicker.
+        """
         self._pass_cuts_to_master()
+        start = next((candidate.plan for candidate in self._proven.ranked()), None)
+        if self._extended and (master := self._solve_l_shaped_master(start)) is not None:
+            return master
         copies = [
             self._for_master(part, self._recourse(part).integer_copy(realisation))
             for part, known in enumerate(self._proven.known)
             for realisation in known
         ]
-        start = next((candidate.plan for candidate in self._proven.ranked()), None)
         deadline = self._context.deadline.within_work(self._nested_work)
         answer = self._master.propose(copies, self._context.run.target, start, deadline)
         idle = "" if answer.bound == inf else NO_NEW_PLAN
@@ -159,6 +176,27 @@ class IntegerRecourseHub(ColumnAndConstraintHub):
         if answer.point is not None and self._proven.find(answer.point) is None:
             return MasterPlans(answer.bound, [answer.point])
         return MasterPlans(answer.bound, idle=idle)
+
+    def _solve_l_shaped_master(self, start: Floats | None) -> MasterPlans | None:
+        """Solve the master on cuts alone, or return None if it needs integer copies.
+
+        It needs them if its plan has been proven already and its cuts miss that plan's cost. It
+        also does once it has gone on for long without progress, as where states are very many.
+        """
+        run, best = self._context.run, self._proven.best()
+        gap = inf if best is None else best.at_least - run.lower
+        if self._l_shaped_mark is None or gap < OPTIONS.copy_progress * self._l_shaped_mark[0]:
+            self._l_shaped_mark = gap, work_done()
+        if work_done() - self._l_shaped_mark[1] > self._nested_work:
+            return None
+        answer = self._master.propose([], run.target, start, self._context.deadline)
+        if answer.point is None or answer.value == -inf:
+            return MasterPlans(inf) if answer.bound == inf else None
+        if (known := self._proven.find(answer.point)) is None:
+            return MasterPlans(answer.bound, [answer.point])
+        run.update_lower_bound(answer.bound)
+        exact = known.at_least - answer.value <= 1e-7 * abs(answer.value)
+        return MasterPlans(answer.bound, idle=NO_NEW_PLAN) if exact else None
 
     def _next_proof(self, idle: bool) -> RunningProof | None:
         """Start the proof of a newly chosen plan, which ends at its first finite upper bound.
@@ -202,8 +240,13 @@ class IntegerRecourseHub(ColumnAndConstraintHub):
         return tasks
 
     def _add_worst_cases_of_proof(self, candidate: Candidate, worst: WorstByPart) -> None:
-        """Keep a proof's realisations for the nested master. An integer cost gives no cut."""
+        """Keep a proof's realisations for the nested master, and add integer L-shaped cuts."""
         self._proven.record(candidate, worst)
+        if self._extended:
+            store, floors = self._context.run.cuts, candidate.floors
+            raised = np.where([part in worst for part in range(len(floors))], floors, -inf)
+            cuts = self._states.integer_cuts(candidate.plan, raised, store.since(0))
+            store.add(Cuts.of(cuts, self._context.problem.width))
 
     def _update_upper_bound(self, candidate: Candidate, cost: float) -> None:
         """Offer a plan as the incumbent, and if it is taken, note what integrality added to it."""
@@ -211,5 +254,5 @@ class IntegerRecourseHub(ColumnAndConstraintHub):
         super()._update_upper_bound(candidate, cost)
         if self._context.run.upper < before:
             self._incumbent, relaxed = replace(candidate), self._candidates.find(candidate.plan)
-            if relaxed is not None and not relaxed.tight:
+            if relaxed is not None and not any(own.tight for own in self._candidates.entries):
                 self._rise = candidate.at_least - relaxed.at_least

@@ -116,11 +116,12 @@ class RobustMaster:
         """
         bare, bound = joined(self._plan, self._parts, copies), -inf
         if reach < inf:
-            plan, most = slice(self._size), reach * self._problem.column_scale[: self._size]
-            most = np.ceil(bare.lower[plan].clip(0) + most)
-            bare.upper[plan] = np.minimum(bare.upper[plan], most)
+            plan, box = slice(self._size), reach * self._problem.column_scale[: self._size]
+            box = np.ceil(bare.lower[plan].clip(0) + box)
+            bare.upper[plan] = np.minimum(bare.upper[plan], box)
             bare.lower[self._size + np.setdiff1d(range(self._parts), [k for k, _ in copies])] = 0
-        few = len(self._idle) <= max(OPTIONS.few_cuts, OPTIONS.few_cuts_per_part * self._parts)
+        most = OPTIONS.few_cuts_in_mip if gap is not None and bare.is_integer else OPTIONS.few_cuts
+        few = len(self._idle) <= max(most, OPTIONS.few_cuts_per_part * self._parts)
         held = (self._idle <= OPTIONS.idle_solves) | few
         while True:
             program = with_rows(bare, self._rows[held], self._least[held], np.full(held.sum(), inf))

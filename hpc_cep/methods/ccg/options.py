@@ -11,7 +11,8 @@ class ColumnAndConstraintOptions:
     widest_master_gap: float = 0.5
     idle_solves: int = 5  # a cut that is slack for longer is left out until it is violated,
     few_cuts: int = 400  # unless there are no more cuts than this,
-    few_cuts_per_part: int = 4  # or than this for each part
+    few_cuts_per_part: int = 4  # or than this for each part,
+    few_cuts_in_mip: int = 3000  # or than this in a MIP, which a violated cut starts anew
     furthest_reach: float = 1e6  # in column scales, before a master counts as unbounded
 
     # Copies of the recourse in the master
@@ -61,6 +62,7 @@ class ColumnAndConstraintOptions:
     # Integer recourse
     commitment_gap_share: float = 0.1  # of the target gap, for each MIP of the recourse
     integrality_gap_share: float = 0.3  # if integrality adds more, cuts become Lagrangian
+    first_proof_searches: float = 6  # the work expected of a first proof, in full searches
     lagrangian_work: float = 5.0  # at least, for each such cut
     lagrangian_cuts_kept: int = 64  # by each part
     nested_work: float = 30.0  # for the first master with integer copies

@@ -23,6 +23,7 @@ from hpc_cep.methods.ccg.adversary import Adversary, ProofTask, WorstByPart
 from hpc_cep.methods.ccg.candidates import Candidate, CandidatePool, unpacked
 from hpc_cep.methods.ccg.master import meets_rows, plan_program
 from hpc_cep.methods.ccg.options import OPTIONS
+from hpc_cep.methods.ccg.part_states import PartStates
 from hpc_cep.methods.ccg.worst_case.proof import ProofTree
 from hpc_cep.runtime.context import HubContext
 from hpc_cep.runtime.messages import State
@@ -83,17 +84,18 @@ class RobustHub(Hub):
         super().__init__(context, state)
         self._parts = parts(context.problem)
         self._spaces = [RealisationSpace(context.problem, part.windows) for part in self._parts]
-        saved = state.get("candidates", {})
-        self._candidates = CandidatePool(self._spaces, saved, OPTIONS.realisations_per_part)
-        self._proven = self._pool_for_proofs(state)
         self._adversary = Adversary(context.pool, self._parts)
+        if not context.run.cuts.mark:
+            self._add_initial_cuts()
+        self._states = PartStates(context.problem, self._adversary.seen_totals())
+        saved, most = state.get("candidates", {}), OPTIONS.realisations_per_part
+        self._candidates = CandidatePool(self._spaces, self._states, saved, most)
+        self._proven = self._pool_for_proofs(state)
         self._proof = self._resumed_proof(state["proving"]) if "proving" in state else None
         self._set_aside: RunningProof | None = None
         self._last_proof_work = state.get("proof_seconds", 0.0)
         self._proved_at_work, self._proved_at_time = work_done(), time.monotonic()
         self._iteration_began = work_done()
-        if not context.run.cuts.mark:
-            self._add_initial_cuts()
 
     def state(self) -> State:
         state = {"candidates": self._candidates.state(), "proof_seconds": self._last_proof_work}
@@ -170,18 +172,25 @@ class RobustHub(Hub):
     def _search(
         self, plans: Sequence[Floats], deadline: Deadline, quick: bool = False
     ) -> SearchResults:
-        """Yield each plan's bad realisations. A `quick` search only ascends from the known ones."""
+        """Yield each plan's bad realisations. A `quick` search only ascends from the known ones.
+
+        A part is left out if another plan that gives it the same state has had such a search.
+        """
         context, candidates = self._context, self._candidates
         seed = None if quick else (context.settings.seed, context.run.iteration)
-        found = self._adversary.search(plans, candidates.known, seed, deadline) if plans else []
-        for plan, worst in zip(plans, found, strict=True):
+        wanted = [candidates.unsearched(plan, fully=not quick) for plan in plans]
+        known = candidates.known
+        found = self._adversary.search(plans, wanted, known, seed, deadline) if plans else []
+        for plan, own, worst in zip(plans, wanted, found, strict=True):
             yield (candidate := self._candidate(plan)), worst
-            if len(worst) == len(self._parts):  # else time ran out, and it must be searched again
+            if len(worst) == own.sum():  # else time ran out, and it must be searched again
+                candidate.searched |= not quick
                 candidates.enter(candidate)
 
     def _add_columns_and_constraints(self, candidate: Candidate, worst: WorstByPart) -> None:
         """Keep these realisations for the master's copies of the recourse, and add their cuts."""
         self._candidates.record(candidate, worst)
+        self._candidates.share_floors(candidate)
         cuts = []
         for part, results in worst.items():
             for each in (each for each in results if isfinite(each.floor)):
@@ -246,9 +255,12 @@ class RobustHub(Hub):
     def _start_proof(self, candidate: Candidate, slack: float) -> RunningProof:
         """Start branch and bound on a plan's worst cost, to the absolute tolerance `slack`.
 
-        It begins at the root nodes, or goes on from the trees of an unfinished proof of that plan.
+        It begins at the root nodes, with any bound that is proven for the parts' states. Or it goes
+        on from the trees of an unfinished proof of that plan.
         """
-        trees, earlier = [ProofTree.root(space.size) for space in self._spaces], self._set_aside
+        self._proven.inherit_ceilings(candidate)
+        sizes, earlier = [space.size for space in self._spaces], self._set_aside
+        trees = list(map(ProofTree.root, sizes, candidate.ceilings.tolist()))
         if earlier is not None and earlier.candidate is candidate and earlier.slack <= 2 * slack:
             trees = earlier.trees
         return RunningProof(candidate, trees, slack, candidate.at_least)
@@ -284,7 +296,8 @@ class RobustHub(Hub):
             trees, worst = self._adversary.prove(candidate.plan, tasks, context.deadline)
             for part, tree in trees.items():
                 proof.trees[part] = tree
-            yield worst, candidate.investment + sum(tree.bound for tree in proof.trees)
+            candidate.ceilings = np.array([tree.bound for tree in proof.trees])
+            yield worst, candidate.investment + float(candidate.ceilings.sum())
             if context.run.closed or self._is_refuted(proof) or until.passed():
                 break
         proof.work += work_done() - began

@@ -48,8 +48,9 @@ class ProofTree:
         return cls(nodes, bounds, max(tree.closed for tree in trees))
 
     @classmethod
-    def root(cls, size: int) -> "ProofTree":
-        return cls(np.full((1, size), np.nan), np.array([inf]))
+    def root(cls, size: int, bound: float = inf) -> "ProofTree":
+        """Return the tree whose one node has all realisations, and a `bound` proven before."""
+        return cls(np.full((1, size), np.nan), np.array([bound]))
 
 
 class Proof:
