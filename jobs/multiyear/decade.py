@@ -17,6 +17,8 @@ from hpc_cep.formats.study import build_study
 STATES, WIND_BUSES, RESPONDING_BUSES = 10, (3, 10, 14, 19), (3, 6, 8, 9, 10, 13, 15, 18)
 RESPONSE_SHARE = 0.05
 """The share of a bus's peak load that its programme of demand response offers."""
+BUDGET = 380e6
+"""About 80% of the undiscounted annuities that a plan with no budget pays over the ten years."""
 _FUELS = {12: "oil", 20: "turbine", 50: "hydro", 100: "oil", 197: "oil", 400: "nuclear"}
 # MW, $/MW a year, $/MWh, least output, years to build, and the buses.
 _CANDIDATES = {
@@ -118,6 +120,14 @@ def document(response: float = 1, uncertainty: float = 0.5) -> dict[str, Any]:
         "time": {"load_growth": 0.045},
         "solve": {"gap": 0.01},
     }
+
+
+def with_budget(most: float = BUDGET) -> dict[str, Any]:
+    """Return the example, with at `most` so much paid for investments over the whole horizon."""
+    study = document()
+    study["tables"]["limits"] = [{"name": "budget", "per": "horizon", "at_most": most}]
+    study["tables"]["limit_terms"] = [{"limit": "budget", "quantity": "investment_cost"}]
+    return study | {"solve": {"gap": 0.02}}
 
 
 if __name__ == "__main__":
