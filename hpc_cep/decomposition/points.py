@@ -46,6 +46,21 @@ def projected(problem: DecomposedProgram, point: Floats, fix_integers: bool = Fa
     return point if x is None else problem.tidy(x * scale)
 
 
+def within_rows(problem: DecomposedProgram, point: Floats, changed: Floats) -> Floats:
+    """Return `changed`, less its changes to `point` in any row that they break but a coupling row.
+
+    Such a row is an asset's limit over all its years, for example. The other assets keep theirs.
+    """
+    while True:
+        tidy = problem.tidy(changed)
+        if not len(broken := np.setdiff1d(problem.violated_rows(tidy), problem.coupling_rows)):
+            return tidy
+        columns = problem.master.matrix[broken].indices
+        if (changed[columns] == point[columns]).all():
+            return point
+        changed[columns] = point[columns]
+
+
 def rounded(
     problem: DecomposedProgram, point: Floats, up_from: Floats | float = _ROUND_UP_FROM
 ) -> Floats:

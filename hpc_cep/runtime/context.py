@@ -1,6 +1,7 @@
 """What the driver gives a hub: the problem, the pool, the run's state, and the incumbent's gate."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from math import inf
 
@@ -78,6 +79,7 @@ class HubContext:
     """Set by a hub that can make no use of what time is left."""
     committed: tuple[Floats, Floats] | None = None
     """The last point at which every block chose integer values, feasible or not, and those."""
+    _ceiling: float = -inf
 
     @property
     def aim(self) -> SearchTarget:
@@ -106,10 +108,19 @@ class HubContext:
         if self.relaxes_recourse and commitment is None:
             if cost < run.relaxed_upper:
                 run.relaxed_upper, run.relaxed_incumbent = cost, point
-        elif cost < run.upper:
+        elif cost < run.upper or cost <= self._ceiling:
             run.lower, run.upper = uncrossed(run.lower, cost, run.objective_scale), cost
             run.incumbent, run.commitment = point, commitment
         return True
+
+    @contextmanager
+    def accepting(self, ceiling: float) -> Iterator[None]:
+        """Meanwhile let a feasible point replace a cheaper incumbent, if it costs at most this."""
+        self._ceiling = ceiling
+        try:
+            yield
+        finally:
+            self._ceiling = -inf
 
     def evaluate(self, requests: Sequence[Request]) -> list[TrialPoint]:
         """Solve every subproblem at each point, keep the cuts, and update the incumbent."""

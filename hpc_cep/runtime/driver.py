@@ -14,7 +14,7 @@ from hpc_cep.runtime.communicator import Communicator, Model, Worker
 from hpc_cep.runtime.context import HubContext
 from hpc_cep.runtime.messages import Messages
 from hpc_cep.runtime.pool import SubproblemPool
-from hpc_cep.runtime.roles import Granularity, Hub, Pricer, Relaxation
+from hpc_cep.runtime.roles import Granularity, Hub, Pricer, Relaxation, Trimmer
 from hpc_cep.runtime.spokes import Spokes, split_ranks
 from hpc_cep.runtime.state import HUB, RELAXATION, Inheritance, RunState
 from hpc_cep.settings import SolveSettings
@@ -113,11 +113,14 @@ class Driver:
         self._start_hub(RELAXATION if self._relaxation_is_due() else HUB)
 
     def solve(
-        self, on_iteration: Callable[[RunState], None], pricer: Pricer | None = None
+        self,
+        on_iteration: Callable[[RunState], None],
+        pricer: Pricer | None = None,
+        trimmer: Trimmer | None = None,
     ) -> Ending:
         """Iterate until the run ends, and return why. On an error, save the last iteration."""
         try:
-            return self._iterate(on_iteration, pricer)
+            return self._iterate(on_iteration, pricer, trimmer)
         except Exception:
             self._checkpointer.rescue()
             raise
@@ -126,7 +129,12 @@ class Driver:
         """Return the wall time of the run, over all its invocations."""
         return self._earlier_seconds + time.monotonic() - self._limits.began
 
-    def _iterate(self, on_iteration: Callable[[RunState], None], pricer: Pricer | None) -> Ending:
+    def _iterate(
+        self,
+        on_iteration: Callable[[RunState], None],
+        pricer: Pricer | None,
+        trimmer: Trimmer | None,
+    ) -> Ending:
         """Alternate hub steps and exchanges with the spokes until the run ends, then save."""
         run = self.run
         last = run.iteration + (self.context.settings.max_iterations or inf)
@@ -153,19 +161,26 @@ class Driver:
         before = run.progress
         self._spokes.stop()
         if ending is not Ending.SIGNAL and self._by_blocks:
-            self._finish(None if run.incumbent is None else pricer, ending is not Ending.LIMIT)
+            pricer = None if run.incumbent is None else pricer
+            self._finish(pricer, trimmer, ending is not Ending.LIMIT)
         if before != run.progress:
             self._record_iteration(on_iteration)
         self._save()
         return Ending.CLOSED if run.closed else ending
 
-    def _finish(self, pricer: Pricer | None, may_iterate: bool) -> None:
-        """Trim the incumbent if there is time, and have any `pricer` find its duals."""
+    def _finish(self, pricer: Pricer | None, trimmer: Trimmer | None, may_iterate: bool) -> None:
+        """Trim the incumbent if there is time, and have any `pricer` find its duals.
+
+        A run that a limit has stopped only loses the capacity that it never uses.
+        """
         context = self.context
         if pricer is not None and may_iterate:
             pricer.long_run(self.hub)
         if context.deadline.seconds > self._seconds_to_finish():
-            context.trim_incumbent()
+            if trimmer is not None and may_iterate:
+                trimmer.trim(self.hub)
+            else:
+                context.trim_incumbent()
         if pricer is not None and may_iterate:
             pricer.short_run(self.hub)
         if pricer is not None:  # in the first third of the time that was kept back

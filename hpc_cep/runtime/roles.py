@@ -141,6 +141,13 @@ class Pricer(Protocol):
         """If there are no long-run duals yet, take those behind the run's own lower bound."""
 
 
+class Trimmer(Protocol):
+    """Rids the incumbent of what is not worth building, once a search has come to its end."""
+
+    def trim(self, hub: Hub) -> None:
+        """Remove the incumbent's small investments, and the capacity that is never used."""
+
+
 @dataclass(frozen=True)
 class Relaxation:
     """A hub that solves the whole relaxation at once, in place of a method's own hub and spokes.

@@ -25,6 +25,7 @@ from hpc_cep.formats.stored import stored_digest, write_stored
 from hpc_cep.methods.gradient.hub import GradientHub
 from hpc_cep.methods.pricing.pricer import DualPricer
 from hpc_cep.methods.registry import METHODS
+from hpc_cep.methods.trimming.trimmer import SmallInvestmentTrimmer
 from hpc_cep.model.assemble import COMPONENTS, external
 from hpc_cep.model.component import Component
 from hpc_cep.model.expansion import ExpansionModel
@@ -304,7 +305,8 @@ class Invocation:
                 pricer = DualPricer(
                     driver.context, choice.barrier_suits(model, study.solve, self.comm.size)
                 )
-            ending = driver.solve(progress.iteration, pricer)
+            trimmer = SmallInvestmentTrimmer(driver.context, pricer)
+            ending = driver.solve(progress.iteration, pricer, trimmer)
             percent = 100 * job.checkpointer.seconds / (time.monotonic() - self.limits.began)
             log.debug("Checkpoints: %d, in %.2f%% of the time.", job.checkpointer.saves, percent)
             if ending is Ending.SIGNAL or (

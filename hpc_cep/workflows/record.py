@@ -14,6 +14,7 @@ from hpc_cep.case.case import CheckedStudy
 from hpc_cep.formats.stored import stored_digest
 from hpc_cep.methods.pricing.options import OPTIONS as PRICING
 from hpc_cep.methods.registry import METHODS
+from hpc_cep.methods.trimming.options import OPTIONS as TRIMMING
 from hpc_cep.results import names
 from hpc_cep.results.reading import read_json
 from hpc_cep.results.write import write_json
@@ -78,7 +79,7 @@ def _tuning_options(name: str) -> dict[str, Any]:
     """Return the tuning constants of a method, and of the parts of the engine that it may use."""
     used = name, *METHODS[name].builds_on
     options = {own: METHODS[own].options for own in used} | {"integer_recourse": context.OPTIONS}
-    options |= {"prices": PRICING} if METHODS[name].gives_duals else {}
+    options |= {"prices": PRICING, "trimming": TRIMMING} if METHODS[name].gives_duals else {}
     return {own: asdict(values) for own, values in options.items()}
 
 

@@ -163,6 +163,23 @@ class DistributedSolve:
         parts = [own for own in self._everywhere(BarrierWorker.block_duals) if own is not None]
         return joined(parts)[self._place] if parts else None
 
+    def add_costs(self, extra: Floats) -> tuple[Floats, float]:
+        """Raise the master's costs; return the iterate's point and its scaled complementarity.
+
+        Only `centre` and `fix_first_stage` may follow, and bounds are no longer the run's.
+        """
+        scaled = extra * self.units.linking / self.units.cost
+        y, complementarity = self._everywhere(BarrierWorker.add_costs, scaled)[0]
+        return y * self.units.linking, complementarity
+
+    def centre(self, complementarity: float, deadline: Deadline) -> Floats | None:
+        """Step towards the central point with this scaled complementarity, if there is time.
+
+        Return the point that is reached, which need not be feasible.
+        """
+        y = self._everywhere(BarrierWorker.step_to_centre, complementarity, deadline)[0]
+        return None if y is None else y * self.units.linking
+
     def proves_infeasible(self) -> bool:
         """Say whether arithmetic confirms that the box has no feasible point."""
         return bool(self._everywhere(BarrierWorker.proves_infeasible, self.units.variable)[0])

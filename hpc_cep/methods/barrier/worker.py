@@ -158,6 +158,15 @@ class BarrierWorker:
             parts.append(packed_duals(layouts, duals, 2 * undo.quadratic * solution))
         return joined(parts)
 
+    def add_costs(self, extra: Floats) -> tuple[Floats, float]:
+        """Raise the linking variables' costs. Return their values, and the last complementarity."""
+        self._path.add_costs(extra)
+        return self._path.point.y, self._path.measures.complementarity
+
+    def step_to_centre(self, complementarity: float, deadline: Deadline) -> Floats | None:
+        """Take a centring step. Return the linking variables, or None if out of time."""
+        return None if self._path.centre(complementarity, deadline) is None else self._path.point.y
+
     def proves_infeasible(self, unit: float) -> bool:
         """Say whether the duals give a Farkas proof of infeasibility. `unit` is the scale of x."""
         return certificates.proves_infeasible(self._path, unit)

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from hpc_cep.arrays import Floats
 from hpc_cep.decomposition.master import Box
+from hpc_cep.decomposition.points import within_rows
 from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.methods.benders.dual_box import DualBox
 from hpc_cep.methods.benders.options import OPTIONS
@@ -38,23 +39,8 @@ def boosted(
     penalty = problem.probability @ (prices * over.clip(min=0)).sum(axis=0)
     built = np.where((problem.cost > 0) & (point < box.upper), point.clip(min=0), 0.0)
     share = min(OPTIONS.boost_growth**power * penalty / (problem.cost @ built or np.inf), 1.0)
-    more = _within_rows(problem, point, (point + share * built).clip(max=box.upper))
+    more = within_rows(problem, point, (point + share * built).clip(max=box.upper))
     return Request(more, np.array([dual_box.prices] * 2) * OPTIONS.boost_price_growth**power)
-
-
-def _within_rows(problem: DecomposedProgram, point: Floats, more: Floats) -> Floats:
-    """Return `more`, less its changes to `point` in any row that they break but a coupling row.
-
-    Such a row is an asset's limit over all its years, for example. The other assets keep theirs.
-    """
-    while True:
-        tidy = problem.tidy(more)
-        if not len(broken := np.setdiff1d(problem.violated_rows(tidy), problem.coupling_rows)):
-            return tidy
-        columns = problem.master.matrix[broken].indices
-        if (more[columns] == point[columns]).all():
-            return point
-        more[columns] = point[columns]
 
 
 @dataclass(frozen=True)

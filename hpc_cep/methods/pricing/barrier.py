@@ -20,7 +20,7 @@ class BarrierDuals:
 
     def __init__(self, context: HubContext) -> None:
         self._context = context
-        self._solve: DistributedSolve | None = None
+        self.last_solve: DistributedSolve | None = None
 
     def solve(self, hub: Hub, restriction: Restriction) -> sparse.csr_array | None:
         """Solve a restricted problem, by carrying on the hub's own solve if that is of the same.
@@ -31,13 +31,13 @@ class BarrierDuals:
         solve = hub.solve_under(restriction) if isinstance(hub, BarrierHub) else None
         if solve is None:
             context.save()
-            solve, self._solve = DistributedSolve(context.comm, problem, restriction), None
+            solve, self.last_solve = DistributedSolve(context.comm, problem, restriction), None
             if not solve.build(context.deadline) or solve.start(None) is None:
                 return None
         if restriction.demand_share < 1:
             self._converge(solve, OPTIONS.barrier_plan_gap)
         elif (bound := self._converge(solve, OPTIONS.barrier_gap, restriction)) > -inf:
-            self._solve = solve
+            self.last_solve = solve
             relaxed = restriction.commitment is None and not problem.integer.any()
             if relaxed and self._differ(bound, context.run.lower):
                 context.run.update_lower_bound(bound)
@@ -49,7 +49,7 @@ class BarrierDuals:
         At the optimum itself, every price from the cost of the last unit up to the long-run price
         is a dual, and the limits that the plan just meets leave the method no interior.
         """
-        if (solve := self._solve) is None:
+        if (solve := self.last_solve) is None:
             return None
         if isinstance(hub, BarrierHub):
             hub.release_solve()

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from dataclasses import replace
+from math import inf
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +14,7 @@ from hpc_cep.decomposition.duals import CertifiedBlock, Duals, dual_bound, maste
 from hpc_cep.decomposition.prices import can_price_jointly, is_linked, joint_prices, solve_jointly
 from hpc_cep.decomposition.restriction import Restriction
 from hpc_cep.decomposition.solution import Solution
+from hpc_cep.methods.barrier.distributed import DistributedSolve
 from hpc_cep.methods.barrier.hub import BarrierHub
 from hpc_cep.methods.extensive.hub import ExtensiveHub
 from hpc_cep.methods.pricing.barrier import BarrierDuals
@@ -40,6 +42,16 @@ class DualPricer:
         self._prices: list[Floats | None] | None = None
         self.interrupted = False
         """Whether the time ran out, or a signal came, before all the duals were found."""
+
+    @property
+    def bound(self) -> float:
+        """What the long-run duals prove of the cost, with the integer variables fixed."""
+        return -inf if self._duals is None else self._duals.bound.value
+
+    @property
+    def barrier_solve(self) -> DistributedSolve | None:
+        """The barrier solve that gave the long-run duals, if one did. Its plan may be changed."""
+        return None if self._duals is None else self._barrier.last_solve
 
     def long_run(self, hub: Hub) -> None:
         """Find the duals with the integer variables fixed. This may still improve the plan."""

@@ -132,6 +132,16 @@ class CentralPath:
         linking.program.lower[columns] = linking.program.upper[columns] = point.y[columns]
         self._measure_and_factorise((1.0, 1.0), NO_DEADLINE)
 
+    def add_costs(self, extra: Floats) -> None:
+        """Raise the linking variables' costs, and the duals of their lower bounds as much.
+
+        So the dual equations still hold. `centre` must take the next step, as it factorises first.
+        """
+        linking = self.system.linking
+        linking.program.cost = linking.program.cost + extra
+        by_activity = np.r_[np.zeros(linking.height), extra]
+        self.point.dual[self.system.sides] += by_activity[linking.side] * (linking.sign > 0)
+
     def _add_corrector(self, least_weight: float) -> Pair:
         """Solve for the corrector whose right side is in `_pull`, and add a multiple to `step`.
 
