@@ -93,7 +93,7 @@ class Master:
 
         `solver` takes what the barrier method does not, and `seed` is for its integer solves.
         """
-        first, self._solver, self._seed = problem.master, solver, seed
+        first, self._solver, self._seed = problem.condensed.program, solver, seed
         self._objective_scale = problem.objective_scale
         rows: Ints = np.arange(len(first.row_lower))
         self.columns: Ints = np.arange(problem.width)
@@ -106,6 +106,9 @@ class Master:
             self.blocks = problem.blocks_of(scenario)
             weight = np.ones(len(self.blocks))
             cost = cost / problem.tree.probability[problem.variables.node]
+        rows = rows[np.isfinite(first.row_lower[rows]) | np.isfinite(first.row_upper[rows])]
+        self._groups = problem.condensed.groups.take(rows)
+        self._completion = problem.condensed.completion[self.columns][:, self.columns]
         self._plan, blocks = plan_tree(problem, self.columns, self.blocks)
         weight, self.blocks = weight[np.searchsorted(self.blocks, blocks)], blocks
         self._block_place = np.zeros(problem.blocks, int)
@@ -255,7 +258,11 @@ class Master:
             if not deadline.passed():
                 self._report_if_shared(_UNSOLVED)
             x = self._model.inside(self._program_in(box), level, deadline)
-        return None if x is None else x[: len(self.columns)] * self._scale
+        return None if x is None else self._point(x)
+
+    def _point(self, x: Floats) -> Floats:
+        """Return a solver's `x` in the problem's units, with the variables that are substituted."""
+        return np.asarray(self._completion @ (x[: len(self.columns)] * self._scale))
 
     def _barrier_pieces(self, problem: DecomposedProgram, ranks: MasterRanks) -> Pieces | None:
         """Split the master among `ranks` for the barrier method; None if it is too dense."""
@@ -265,7 +272,8 @@ class Master:
             return None
         own = problem.linking[self.blocks][:, self.columns] + plan.on_paths(len(self.columns))
         touches = sparse.hstack([own, sparse.eye_array(blocks)], format="csr")
-        dissection = dissect(self._base, plan, touches, np.arange(blocks) * ranks.size // blocks)
+        piece_of_block = np.arange(blocks) * ranks.size // blocks
+        dissection = dissect(self._base, plan, touches, piece_of_block, self._groups)
         if (widest := dissection.widest_front) > _WIDEST_FRONT:
             self._report_one_rank(_TOO_DENSE % (widest, "linked variables", _WIDEST_FRONT))
             return None
@@ -328,7 +336,7 @@ class Master:
         bound = np.inf if infeasible else solution.bound * self._objective_scale
         if solution.x is None:
             return MasterSolution(solution.status, bound=bound)
-        point = solution.x[: len(self.columns)] * self._scale
+        point = self._point(solution.x)
         value, dual = program.objective(solution.x) * self._objective_scale, solution.row_dual
         if dual is None:
             return MasterSolution(solution.status, point, value, bound)

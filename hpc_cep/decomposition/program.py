@@ -11,6 +11,7 @@ from scipy import sparse
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.decomposition.areas import AreaSplit
 from hpc_cep.decomposition.bilevel import LowerLevel
+from hpc_cep.decomposition.chains import CondensedMaster
 from hpc_cep.decomposition.coupling import Coupling
 from hpc_cep.decomposition.elimination import VariableElimination
 from hpc_cep.decomposition.recourse.uncertainty import Uncertainty
@@ -171,6 +172,13 @@ class DecomposedProgram:
             integer=self.integer,
             offset=self.constant_cost,
         )
+
+    @cached_property
+    def condensed(self) -> CondensedMaster:
+        """The `master` without the variables that only add up others, as a calendar's levels do."""
+        untouched = ~self.variables.in_plan & ~self.integer
+        untouched[self.linking.indices] = False
+        return CondensedMaster.of(self.master, untouched)
 
     @property
     def coupling_rows(self) -> Ints:

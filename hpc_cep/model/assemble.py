@@ -226,6 +226,7 @@ def scenario_model(case: Case, scenario: int, components: Sequence[Component] = 
     """Build one scenario as a plain Pyomo model, not decomposed, with its own objective."""
     layout = lay_out(case, case.count("steps"), components, share=False)
     m, master = master_model(layout, [scenario])
+    master.write_out_matrices()
     m.expectation.deactivate()  # these rows need the other scenarios
     blocks = [block for block, span in enumerate(layout.spans) if span.scenario == scenario]
     m.operation = pyo.Block(blocks)

@@ -4,7 +4,7 @@ import operator
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from itertools import product
+from itertools import pairwise, product
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -300,6 +300,17 @@ class PricedRow:
 
 
 @dataclass(frozen=True)
+class MatrixRows:
+    """Rows of the master that bypass Pyomo, which is slow on as many as a calendar has."""
+
+    names: list[str]
+    unit: str
+    matrix: sparse.csr_array
+    lower: Floats
+    upper: Floats
+
+
+@dataclass(frozen=True)
 class MasterBuilder:
     """The master's Pyomo variables, `point`, and the `rows` on them that components add."""
 
@@ -310,10 +321,28 @@ class MasterBuilder:
     labels: dict[Any, tuple[str, str]] = field(default_factory=dict)
     """The name and the unit of each Pyomo row."""
     priced: list[PricedRow] = field(default_factory=list)
+    matrices: list[tuple[int, MatrixRows]] = field(default_factory=list)
+    """The rows that were given as matrices, each with the number of Pyomo `rows` before it."""
 
     def add(self, name: str, unit: str, row: Any) -> None:
         """Add a row to the master, under a name that no other row has."""
         self.labels[self.rows.add(row)] = name, unit
+
+    def add_matrix(self, rows: MatrixRows) -> None:
+        """Add many rows at once, each of which is an equation or has one finite side."""
+        self.matrices.append((len(self.rows), rows))
+
+    def write_out_matrices(self) -> None:
+        """Turn the rows that were given as matrices into Pyomo rows, for a model that stays one."""
+        for _, own in self.matrices:
+            columns, factors = own.matrix.indices.tolist(), own.matrix.data.tolist()
+            sides = own.lower.tolist(), own.upper.tolist(), pairwise(own.matrix.indptr.tolist())
+            for name, lower, upper, ends in zip(own.names, *sides, strict=True):
+                total = sum(factors[at] * self.point[columns[at]] for at in range(*ends))
+                self.add(
+                    name, own.unit, total == lower if lower == upper else (lower, total, upper)
+                )
+        self.matrices.clear()
 
     def nodes_in(self, year: int | None = None) -> list[YearNode]:
         """Return the groups of alike scenarios in a year, or in every year, that this master has.

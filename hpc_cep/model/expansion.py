@@ -1,9 +1,11 @@
 """`ExpansionModel`: a case with its components, compiled to a `DecomposedProgram`."""
 
 from collections.abc import Sequence
+from math import inf
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.case.case import Case
@@ -75,16 +77,27 @@ class ExpansionModel:
         model, master = master_model(self.layout, range(self.case.count("scenarios")))
         self._priced = master.priced
         rows = compile_rows(model, dict(model.point.items()), self.layout.width)
+        given = [own for _, own in master.matrices]
+        labels = [master.labels[row] for row in rows.constraints]
+        labels += [(name, own.unit) for own in given for name in own.names]
+        # All rows stand in the order in which they were added, however they were given.
+        added = [
+            r.index() if r.parent_component() is master.rows else inf for r in rows.constraints
+        ]
+        added += [before + 0.5 for before, own in master.matrices for _ in own.names]
+        order = np.argsort(added, kind="stable")
         coupling, expectation, tail = (
-            np.flatnonzero([row.parent_component() is family for row in rows.constraints])
-            for family in (model.limit, model.expectation, model.tail)
+            np.argsort(order)[
+                np.flatnonzero([r.parent_component() is own for r in rows.constraints])
+            ]
+            for own in (model.limit, model.expectation, model.tail)
         )
         return Constraints(
-            names=[master.labels[row][0] for row in rows.constraints],
-            units=[master.labels[row][1] for row in rows.constraints],
-            matrix=rows.matrix,
-            row_lower=rows.row_lower,
-            row_upper=rows.row_upper,
+            names=[labels[row][0] for row in order.tolist()],
+            units=[labels[row][1] for row in order.tolist()],
+            matrix=sparse.vstack([rows.matrix, *(own.matrix for own in given)], "csr")[order],
+            row_lower=np.concatenate([rows.row_lower, *(own.lower for own in given)])[order],
+            row_upper=np.concatenate([rows.row_upper, *(own.upper for own in given)])[order],
             lower=rows.lower,
             upper=rows.upper,
             coupling_rows=coupling,

@@ -6,8 +6,7 @@ That tree follows the scenario tree, so a front holds the plan of one path and o
 of the root, which is the border of every node, comes last.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -74,6 +73,25 @@ class PlanTree:
 
 
 @dataclass(frozen=True)
+class RowGroups:
+    """What is known of a master's rows beyond their pattern, with an entry for each row."""
+
+    dense: Ints
+    """The number of the row's group, or −1. A group is many rows on the same few columns, which
+    stay together in one leaf however long they are."""
+    spanning: Flags
+    """Whether the row gets a multiplier of its own even if it fits in a leaf."""
+
+    def take(self, rows: Ints) -> "RowGroups":
+        """Return what is known of these rows, of which any past the last are ordinary ones."""
+        rows = rows.clip(max=len(self.dense))
+        return RowGroups(np.append(self.dense, -1)[rows], np.append(self.spanning, False)[rows])
+
+
+NO_GROUPS = RowGroups(np.empty(0, int), np.empty(0, bool))
+
+
+@dataclass(frozen=True)
 class Node:
     """A node of the elimination tree, which eliminates the first `gone` of its `columns`.
 
@@ -111,6 +129,10 @@ class Piece:
     """Each row's number in the master, and its complement if it stands for the upper side."""
     coupling: sparse.coo_array
     leaf_of_coupling: Ints
+    group_of_row: Ints
+    """Each row's dense group, or −1."""
+    isolated: int
+    """So many columns come first that are in no row and no block, and so in no front."""
 
     def position(self, columns: Ints) -> Ints:
         """Return where these columns of the master stand among the piece's."""
@@ -138,12 +160,11 @@ def dissect(
     plan: PlanTree,
     touches: sparse.csr_array,
     piece_of_block: Ints,
-    as_spanning: Sequence[int] = (),
+    groups: RowGroups = NO_GROUPS,
 ) -> Dissection:
     """Split a master into a piece per rank, each with a run of consecutive blocks.
 
-    Any block may touch the root's columns, and `touches` has each block's others. The rows
-    `as_spanning` get a multiplier of their own even if they fit in a leaf.
+    Any block may touch the root's columns, and `touches` has each block's others.
     """
     width, pieces, border = touches.shape[1], int(piece_of_block[-1]) + 1, plan.border
     leaf_of_block = _leaf_of_blocks(touches, piece_of_block, plan)
@@ -153,9 +174,13 @@ def dissect(
     touched = touches.tocoo()
     of_plan = np.searchsorted(node_of_leaf, plan.of_column).clip(max=leaves - 1)
     home = _leaf_of_columns(leaf_of_block[touched.row], touched.col, width, of_plan)
-    leaf_of_row, spanning = _place_rows(program.matrix, home, plan, node_of_leaf)
+    untouched = np.arange(width) >= len(plan.of_column)
+    untouched[touched.col] = False
+    groups = groups.take(np.arange(program.matrix.shape[0]))
+    home = _beside_their_rows(program.matrix, home, untouched, groups)
+    leaf_of_row, spanning = _place_rows(program.matrix, home, plan, node_of_leaf, groups)
+    isolated = untouched & (np.bincount(program.matrix.indices, minlength=width) == 0)
 
-    spanning = np.union1d(spanning, np.array(as_spanning, int))
     local = np.setdiff1d(np.arange(len(leaf_of_row)), spanning)
     below, above = (local[np.isfinite(s[local])] for s in (program.row_lower, program.row_upper))
     rows = sparse.vstack([program.matrix[below], -program.matrix[above]], format="csr")
@@ -172,14 +197,16 @@ def dissect(
     entries = rows.tocoo()
     leaf = np.r_[leaf_of_block[touched.row], row_leaf[entries.row], entry_leaf, entry_leaf, home]
     column = np.r_[touched.col, entries.col, multiplier, spread.col, np.arange(size)]
-    inner = column >= border
+    inner = (column >= border) & ~np.pad(isolated, (0, 2 * count))[column]
     ones = np.ones(inner.sum())
     incidence = sparse.csr_array((ones, (leaf[inner], column[inner])), (leaves, size))
     tree = _EliminationTree(incidence, piece_of_leaf, node_of_leaf, plan)
 
     def piece(number: int) -> Piece:
         columns, nodes = tree.chain(number)
-        columns = np.r_[columns, np.arange(border)]
+        ahead = np.flatnonzero(isolated & (piece_of_leaf[home[:width]] == number))
+        nodes = [replace(node, columns=node.columns + len(ahead)) for node in nodes]
+        columns = np.r_[ahead, columns, np.arange(border)]
         position = np.empty(size, int)
         position[columns] = np.arange(len(columns))
         first_leaf = np.searchsorted(piece_of_leaf, number)
@@ -202,6 +229,8 @@ def dissect(
             source=source[mine],
             coupling=sparse.coo_array(both_ways, shape=(len(columns), len(columns))),
             leaf_of_coupling=np.tile(entry_leaf[held] - first_leaf, 2),
+            group_of_row=groups.dense[np.r_[below, above][mine]],
+            isolated=len(ahead),
         )
 
     widest = max(int((front >= len(plan.of_column)).sum()) for front in tree.fronts)
@@ -237,19 +266,34 @@ def _leaf_of_columns(leaf: Ints, column: Ints, width: int, of_plan: Ints) -> Int
     return home[np.maximum.accumulate(np.where(home <= last, np.arange(width), 0))]
 
 
+def _beside_their_rows(
+    matrix: sparse.csr_array, home: Ints, untouched: Flags, groups: RowGroups
+) -> Ints:
+    """Return `home` with each `untouched` column in the last leaf of its short rows."""
+    entries, of_row, found = matrix.tocoo(), np.full(matrix.shape[0], -1), np.full(len(home), -1)
+    np.maximum.at(of_row, entries.row, np.where(untouched, -1, home)[entries.col])
+    of_row[(np.diff(matrix.indptr) > _LONGEST_LOCAL_ROW) & (groups.dense < 0)] = -1
+    np.maximum.at(found, entries.col, of_row[entries.row])
+    return np.where(untouched & (found >= 0), found, home)
+
+
 def _place_rows(
-    matrix: sparse.csr_array, home: Ints, plan: PlanTree, node_of_leaf: Ints
+    matrix: sparse.csr_array, home: Ints, plan: PlanTree, node_of_leaf: Ints, groups: RowGroups
 ) -> tuple[Ints, Ints]:
     """Return a leaf for each row, and the rows that are too long or spread out to stay in it.
 
-    A leaf has the columns that are at `home` there, and the plan of its path.
+    A leaf has the columns that are at `home` there, and the plan of its path. It also takes in
+    all the columns of its dense groups.
     """
     entries, last = matrix.tocoo(), np.zeros(matrix.shape[0], int)
     np.maximum.at(last, entries.row, home[entries.col])
     leaf = last[entries.row]
     away = (home[entries.col] != leaf) & ~plan.leads_to(entries.col, node_of_leaf[leaf])
-    too_long = np.flatnonzero(np.diff(matrix.indptr) > _LONGEST_LOCAL_ROW)
-    return last, np.union1d(entries.row[away], too_long)
+    spanning = groups.spanning | (np.diff(matrix.indptr) > _LONGEST_LOCAL_ROW)
+    spanning[entries.row[away]] = True
+    grouped, of_group = groups.dense >= 0, np.zeros(groups.dense.max(initial=0) + 1, int)
+    np.maximum.at(of_group, groups.dense[grouped], last[grouped])
+    return np.where(grouped, of_group[groups.dense], last), np.flatnonzero(spanning & ~grouped)
 
 
 _Tops = dict[int, list[int]]

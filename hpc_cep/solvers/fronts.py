@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from hpc_cep.arrays import Floats, Ints
+from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.solvers.clock import count_work
 from hpc_cep.solvers.dissection import FAN_OUT, Piece
 from hpc_cep.solvers.duplicates import without_duplicates
@@ -71,6 +71,7 @@ class Fronts:
             for ends, shape in zip(pairwise(self._starts), shapes, strict=True)
         )
         self._into = [self._parent_slots(number) for number in range(len(piece.nodes))]
+        self._groups = self._dense_groups()
         self._slots, self._products, self._constants = self._sparse_entries()
         self._transposed = piece.rows.T
         self._factors: list[tuple[Any, Floats]] = []
@@ -112,6 +113,7 @@ class Fronts:
     def factorise(self, diagonal: Floats) -> None:
         """Factorise what has been assembled, with this added to its diagonal."""
         corner, self._factors = self._corner, []
+        self._isolated = diagonal[: self._piece.isolated]
         for node, front, into in zip(self._piece.nodes, self._fronts, self._into, strict=True):
             gone, kept = node.gone, len(node.columns) - node.gone
             count_work(1e-4 + front.size * (1e-8 + 1e-10 * gone))
@@ -133,6 +135,7 @@ class Fronts:
     def solve(self, rhs: Floats) -> Floats:
         """Solve the factorised system, by substitution up the tree and back down."""
         z, steps = rhs.copy(), list(zip(self._piece.nodes, self._wide, self._factors, strict=False))
+        z[: len(self._isolated)] /= self._isolated
         for node, wide, (factors, solved) in steps:
             own = z[wide[: node.gone]]
             if node.level:
@@ -171,7 +174,24 @@ class Fronts:
                 squares = (scaled.T @ scaled).take(copy_of, axis=1)
                 squares.take(copy_of[: len(front)], axis=0, out=front, mode="clip")
                 self._corner += squares[copy_of[len(front) :], len(front) :]
-        self.buffer[self._slots] += self._products @ weights[self._ends[-1] :] + self._constants
+        weights = weights[self._ends[-1] :]
+        self.buffer[self._slots] += self._products @ weights + self._constants
+        for rows, held, stored, slots in self._groups:
+            count_work(held.size * (2e-8 + 5e-11 * held.shape[1]))
+            scaled = held * np.sqrt(weights[rows, None])
+            self.buffer[slots] += (scaled.T @ scaled)[stored]
+
+    def _dense_groups(self) -> list[tuple[Ints, Floats, Flags, Ints]]:
+        """Return each dense group's rows and their matrix, and which products go to which slots."""
+        piece, found = self._piece, list[tuple[Ints, Floats, Flags, Ints]]()
+        for group in np.unique(piece.group_of_row[piece.group_of_row >= 0]).tolist():
+            own = piece.rows[rows := np.flatnonzero(piece.group_of_row == group)]
+            columns = np.unique(own.indices)
+            row_start, place, shift = self.addresses(piece.leaf_of_row[rows[0]], columns)
+            stored = place >= shift[:, None]
+            slots = (row_start[:, None] + place)[stored]
+            found.append((rows, own[:, columns].toarray(), stored, slots))
+        return found
 
     def _parent_slots(self, number: int) -> Ints:
         """Return where in `buffer` a node's Schur complement is added to its parent's front."""
@@ -185,7 +205,9 @@ class Fronts:
 
         With them come the matrix that maps the weights to the slots, and the coupling's constants.
         """
-        piece, entries = self._piece, self._piece.rows.tocoo()
+        piece = self._piece
+        entries = sparse.coo_array(piece.rows.multiply(piece.group_of_row[:, None] < 0))
+        entries.eliminate_zeros()
         of_row = sparse.csr_array(
             (np.ones(entries.nnz), (np.arange(entries.nnz), entries.row)),
             shape=(entries.nnz, len(piece.floor)),

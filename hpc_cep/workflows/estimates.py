@@ -36,7 +36,7 @@ def barrier_seconds(model: ExpansionModel) -> float:
     rows = max(count("buses"), count("lines")) + stored + secured
     factorisation = rows * _total_steps(model) * (4.6e-10 * stored**2 + 4.3e-9 * count("lines"))
     factorisation += 1e-9 * secured**2 * _total_steps(model)  # those rows fill in densely
-    fronts = 7e-11 * (blocks * _distinct_links(model) ** 3 + _calendar_front(model) ** 3)
+    fronts = 7e-11 * blocks * _distinct_links(model) ** 3 + _calendar_step_seconds(model)
     fronts += 7e-11 * _plan_fronts(model)[1]
     iteration = 0.004 + 3e-7 * size + factorisation + fronts
     set_up = 0.7 + 1e-5 * size + 0.025 * blocks + 1e-4 * size / blocks
@@ -53,6 +53,7 @@ def cut_iteration_seconds(model: ExpansionModel) -> float:
     """Estimate the time of one Benders iteration: every subproblem, and the master."""
     links, blocks = links_per_block(model), model.problem.blocks
     master = 4e-7 * blocks * links**2 + 2e-10 * links**3
+    master += _BARRIER_ITERATIONS * _calendar_step_seconds(model)
     return 0.013 + 0.0044 * blocks + 1e-6 * model.problem.subproblems.size + master
 
 
@@ -119,6 +120,12 @@ def _plan_fronts(model: ExpansionModel) -> tuple[float, float]:
     return entries.sum(), float(np.bincount(plan.of_column, minlength=len(entries)) @ entries)
 
 
-def _calendar_front(model: ExpansionModel) -> float:
-    """Estimate the size of the one dense front that calendar levels, in no block, make."""
-    return 7.0 * sum(own.real.size for own in model.layout.calendars.values())
+def _calendar_step_seconds(model: ExpansionModel) -> float:
+    """Estimate what a calendar adds to one Newton step: its rows, and a dense front for each year.
+
+    That front has an opening level, a closing level and a headroom for each period and asset.
+    """
+    own, years = model.layout.calendars.values(), len(model.layout.years)
+    fronts = years * model.case.count("scenarios")
+    width = 3 * sum(calendar.opening.size for calendar in own) / fronts
+    return float(2e-6 * sum(calendar.real.size for calendar in own) + 1e-10 * fronts * width**3)

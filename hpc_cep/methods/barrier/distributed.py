@@ -60,7 +60,7 @@ class DistributedSolve:
         self._place = np.argsort(self._order)
         self._rank_in_order = np.arange(problem.blocks) * self.ranks // problem.blocks
         self.rank_of_block = self._rank_in_order[self._place]
-        boxed = replace(problem.master, lower=box.lower, upper=box.upper)
+        boxed = replace(problem.condensed.program, lower=box.lower, upper=box.upper)
         self._program = with_implied_values(boxed)
         self._workers = [Remote[BarrierWorker](rank, "barrier") for rank in range(self.ranks)]
         self._built: list[BuiltBlocks] = []
@@ -89,6 +89,8 @@ class DistributedSolve:
     def fits(self, saved: State) -> bool:
         """Say whether a saved iterate has this standard form's sizes. Any such one will do."""
         sizes = sum(b.variables for b in self._built), sum(b.rows for b in self._built)
+        if np.any(saved.get("substituted", 0)) != bool(self._problem.condensed.substituted):
+            return False  # an earlier release kept a calendar's equations
         return "x" in saved and (len(saved["x"]), len(saved["row_dual"])) == sizes
 
     def start(self, saved: State | None, is_warm: bool = False) -> Measures | None:
@@ -98,7 +100,8 @@ class DistributedSolve:
         the iterate belongs to a solve that had a warm start.
         """
         program, plan = scaled_program(self.steer(self._program), self.units), self._plan
-        tree = elimination_tree(program, plan, self._link_pattern(), self._rank_in_order)
+        touches, groups = self._link_pattern(), self._problem.condensed.groups
+        tree = elimination_tree(program, plan, touches, self._rank_in_order, groups)
         if tree.widest_front + plan.border + plan.path_columns.max() > OPTIONS.widest_front:
             return None
         starts = [None] * self.ranks if saved is None else self._split_by_rank(saved)
@@ -135,7 +138,8 @@ class DistributedSolve:
         if not (plans := [own for own in found if own is not None]):
             return None
         costs = np.concatenate([own for _, own in plans])[self._place]
-        return FeasiblePlan(plans[0][0] * self.units.linking, costs * self.units.cost)
+        point = self._problem.condensed.completion @ (plans[0][0] * self.units.linking)
+        return FeasiblePlan(point, costs * self.units.cost)
 
     def bound(self) -> CertifiedBound | None:
         """Return the Lagrangian bound of duals close to the iterate's, if it is finite."""
@@ -191,6 +195,7 @@ class DistributedSolve:
         state = {
             "x": np.concatenate([part.x for part in parts]),
             "y": parts[0].y.copy(),
+            "substituted": np.array([self._problem.condensed.substituted]),
             "row_dual": np.concatenate([part.row_dual[: own.rows] for part, own in pairs]),
             "linking_row_dual": parts[0].row_dual[first.rows :].copy(),
         }

@@ -8,8 +8,9 @@ from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import sparse
 
-from hpc_cep.arrays import Floats
+from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case.case import Case
 from hpc_cep.case.chains import follows_on
 from hpc_cep.case.years import all_serving
@@ -21,10 +22,12 @@ from hpc_cep.model.component import (
     BlockData,
     Component,
     MasterBuilder,
+    MatrixRows,
     ever_nonzero,
     ever_varies,
     steps_vary,
 )
+from hpc_cep.model.components.empty_levels import empty_levels
 from hpc_cep.model.layout import Layout, StateVariables
 
 
@@ -129,27 +132,56 @@ class Levels(Component):
         A date is operated as its representative period is. Its level is that period's level plus a
         surplus from 0 to the period's headroom, which changes only by standing losses.
         """
-        layout, case, z = master.layout, master.layout.case, master.point
+        layout, case = master.layout, master.layout.case
         own, periods = layout.calendars[self.table], list(case.periods())
-        opening, headroom, real = (
-            c[scenario].tolist() for c in (own.opening, own.headroom, own.real)
-        )
+        dates, real = np.array(case.calendar()), own.real[scenario]
         lasts = [
             k for k, span in enumerate(layout.spans) if span.last and span.scenario == scenario
         ]
-        closing = layout.state_after[self.table][lasts].tolist()
-        left = [self._retention(case, scenario, period).prod(axis=0).tolist() for period in periods]
-        dates = case.calendar()
-        new_years = 1 + np.flatnonzero(np.diff([layout.year_of(periods[k]) for k in dates]))
+        opening, headroom = own.opening[scenario, dates], own.headroom[scenario, dates]
+        closing = layout.state_after[self.table][lasts][dates]
+        left = np.array([self._retention(case, scenario, k).prod(axis=0) for k in periods])[dates]
+        years = np.array([layout.year_of(period) for period in periods])[dates]
+        new_years, each = 1 + np.flatnonzero(np.diff(years)), np.arange(len(dates))
+        kinds = "least surplus", "headroom", "calendar balance"
+        tight = self._fix_empty_levels(master, scenario, lasts, np.r_[0, new_years, len(dates)])
+
+        def of(columns: Ints, factors: Floats | float = 1.0) -> sparse.csr_array:
+            entries = factors * np.ones(len(columns)), (np.arange(len(columns)), columns)
+            return sparse.csr_array(entries, (len(columns), layout.width))
+
         for row, asset in enumerate(case.tables[self.table].itertuples()):
             about = f"of {self.table} '{asset.name}' [scenario {scenario}"
-            for date, k in enumerate(dates):
-                surplus, at = z[real[date][row]] - z[opening[k][row]], f"{about}, date {date}]"
-                final = z[closing[k][row]] + left[k][row] * surplus
-                master.add(f"least surplus {at}", "MWh", surplus >= 0)
-                master.add(f"headroom {at}", "MWh", surplus <= z[headroom[k][row]])
-                master.add(f"calendar balance {at}", "MWh", z[real[date + 1][row]] == final)
-            start = z[real[-1][row]] if asset.cyclic else asset.initial_mwh
+            surplus = of(real[:-1, row]) - of(opening[:, row])
+            final = of(closing[:, row]) + sparse.diags_array(left[:, row]) @ surplus
+            rows = [surplus, surplus - of(headroom[:, row]), of(real[1:, row]) - final]
+            by_date = sparse.vstack(rows, "csr")[(each[:, None] + len(each) * np.arange(3)).ravel()]
+            names = [f"{kind} {about}, date {date}]" for date in each.tolist() for kind in kinds]
+            sides = np.tile([[0.0, -np.inf, 0.0], [np.inf, 0.0, 0.0]], len(dates))
+            kept = np.delete(np.arange(len(names)), 3 * np.flatnonzero(tight[:, row]))
+            names = [names[at] for at in kept.tolist()]
+            master.add_matrix(MatrixRows(names, "MWh", by_date[kept], *sides[:, kept]))
+            start = master.point[int(real[-1, row])] if asset.cyclic else asset.initial_mwh
             for date in [0, *new_years.tolist()] if asset.cyclic else [0]:
                 name = f"initial level {about}, date {date}]"
-                master.add(name, "MWh", z[real[date][row]] == start)
+                master.add(name, "MWh", master.point[int(real[date, row])] == start)
+
+    def _fix_empty_levels(
+        self, master: MasterBuilder, scenario: int, lasts: list[int], turns: Ints
+    ) -> Flags:
+        """Fix the calendar's variables that can only be zero, and flag the dates with no surplus.
+
+        `lasts` has each period's last block, and `turns` the calendar's turns of the year.
+        """
+        layout, case, z = master.layout, master.layout.case, master.point
+        own, closing = layout.calendars[self.table], layout.state_after[self.table][lasts]
+        bounds = np.array([z[column].bounds for column in closing.ravel().tolist()], float)
+        least, most = bounds.T.reshape(2, *closing.shape)
+        lasting = np.array([self._retention(case, scenario, k).all(axis=0) for k in case.periods()])
+        dates, cyclic = np.array(case.calendar()), case.column(self.table, "cyclic")
+        closed = lasting & (least == 0) & (most == 0)
+        empty = empty_levels(dates, turns, cyclic, lasting & (least == 0), closed)
+        at_ends = own.opening[scenario][empty.opening], closing[empty.closing]
+        for column in np.concatenate([own.headroom[scenario][closed], *at_ends]).tolist():
+            z[column].bounds = 0, 0
+        return empty.no_surplus

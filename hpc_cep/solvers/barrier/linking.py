@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from hpc_cep.arrays import Floats, Ints
+from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.solvers.barrier.presolve import (
     Units,
     activity_range,
@@ -17,7 +17,7 @@ from hpc_cep.solvers.barrier.presolve import (
     power_of_two,
     row_maxima,
 )
-from hpc_cep.solvers.dissection import Dissection, Piece, PlanTree, dissect
+from hpc_cep.solvers.dissection import NO_GROUPS, Dissection, Piece, PlanTree, RowGroups, dissect
 from hpc_cep.solvers.fronts import Fronts, Peers
 from hpc_cep.solvers.program import Program
 
@@ -70,16 +70,29 @@ def scaled_program(program: Program, units: Units) -> Program:
 
 
 def elimination_tree(
-    program: Program, plan: PlanTree, touches: sparse.csr_array, piece_of_block: Ints
+    program: Program,
+    plan: PlanTree,
+    touches: sparse.csr_array,
+    piece_of_block: Ints,
+    groups: RowGroups = NO_GROUPS,
 ) -> Dissection:
-    """Return the dissection for `LinkingRows`, with one weight to a row, even if two-sided."""
-    rows = len(program.row_lower)
-    one_sided = replace(program, row_lower=np.zeros(rows), row_upper=np.full(rows, np.inf))
-    return dissect(one_sided, plan, touches, piece_of_block, _among_free(program, touches))
+    """Return the dissection for `LinkingRows`, with one weight to a row, even if two-sided.
+
+    A fixed variable takes no step, so it is left out of the rows and widens no front.
+    """
+    matrix = sparse.csr_array(program.matrix.multiply(program.lower < program.upper))
+    matrix.eliminate_zeros()
+    lower = np.where(np.diff(matrix.indptr) > 0, 0.0, -np.inf)
+    one_sided = replace(
+        program, matrix=matrix, row_lower=lower, row_upper=np.full(len(lower), np.inf)
+    )
+    groups = groups.take(np.arange(len(lower)))
+    groups = replace(groups, spanning=groups.spanning | _among_free(program, touches))
+    return dissect(one_sided, plan, touches, piece_of_block, groups)
 
 
-def _among_free(program: Program, touches: sparse.csr_array) -> list[int]:
-    """Return the equations among variables that have no bounds and that no block touches.
+def _among_free(program: Program, touches: sparse.csr_array) -> Flags:
+    """Flag the equations among variables that have no bounds and that no block touches.
 
     The mean of the scenarios' excesses over a cap is one. Nothing gives such variables curvature,
     so the equation's huge weight would leave their front singular to working precision.
@@ -87,7 +100,7 @@ def _among_free(program: Program, touches: sparse.csr_array) -> list[int]:
     untouched = np.bincount(touches.indices, minlength=len(program.cost)) == 0
     others = ~(untouched & np.isinf(program.lower) & np.isinf(program.upper))
     alone = abs(program.matrix) @ others == 0
-    return list(np.flatnonzero(alone & (program.row_lower == program.row_upper)).tolist())
+    return np.asarray(alone & (program.row_lower == program.row_upper))
 
 
 class LinkingRows:
