@@ -115,6 +115,12 @@ class WarmStartedLp:
         program.lower, program.upper = lower, upper
         self._edit_in_highs("changeColsBounds", len(at), at, lower[at], upper[at])
 
+    def set_row_bounds(self, lower: Floats, upper: Floats) -> None:
+        program = self.program
+        changed = (lower != program.row_lower) | (upper != program.row_upper)
+        program.row_lower, program.row_upper, at = lower, upper, np.flatnonzero(changed)
+        self._edit_in_highs("changeRowsBounds", len(at), at.astype(np.int32), lower[at], upper[at])
+
     def add_rows(self, rows: sparse.csr_array, lower: Floats, upper: Floats) -> None:
         program = self.program
         program.matrix = sparse.vstack([program.matrix, rows], format="csr")

@@ -1,12 +1,13 @@
 """The operation of one part of the grid under a fixed plan, in one future after another."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.case.uncertainty import UncertainParameters
-from hpc_cep.decomposition.integer_recourse import MipSettings, move_to_front
+from hpc_cep.decomposition.integer_recourse import MipSettings
 from hpc_cep.decomposition.points import barrier_units
 from hpc_cep.decomposition.recourse.elastic import in_time
 from hpc_cep.decomposition.recourse.recourse import Recourse, RecourseResult
@@ -16,10 +17,9 @@ from hpc_cep.solvers.barrier import single
 from hpc_cep.solvers.barrier.cholesky import Orderings
 from hpc_cep.solvers.clock import Deadline
 from hpc_cep.solvers.program import Program, SolverResult, Status
+from hpc_cep.workflows.commitment_search import SHED_MW, CommitmentSearch
 from hpc_cep.workflows.load_first import LoadFirst, load_first
 
-_SHED_MW = 1e-4
-_COMMITMENTS_KEPT = 4
 # From this many columns on, the barrier method is quicker than the simplex method, even warm.
 _BARRIER_COLUMNS = 30_000
 _BARRIER_GAP = 1e-7
@@ -58,11 +58,14 @@ class Simulation:
         self._inputs, self._plan = inputs, inputs.plan
         self._mip = replace(inputs.mip, deadline=deadline)
         self._may_miss = bool(policies(recourse.problem.coupling))
-        self._recourse, self._held = recourse.with_new_solver(), recourse.with_new_solver()
-        self._known: list[Floats] = []
+        self._recourse = recourse.with_new_solver()
         program, self._orderings = recourse.program, Orderings()
         convex = not (len(recourse.integer) or program.is_conic)
         self._is_long = convex and recourse.chosen.stop - recourse.chosen.start > _BARRIER_COLUMNS
+
+    @cached_property
+    def _commitments(self) -> CommitmentSearch:
+        return CommitmentSearch(self._recourse, self._plan, self._mip)
 
     def measure(self, realisation: Floats) -> Floats:
         """Operate the part in a realisation, and return by scenario its `measure_count` figures."""
@@ -85,7 +88,7 @@ class Simulation:
             scenario, year = problem.scenario_of_block[block], problem.coupling.year[block]
             hours = self._inputs.step_hours[problem.subproblems.steps[block]]
             lost = operation.variables["lost_load"].sum(axis=1)
-            shortage = np.array([hours @ lost, hours @ (lost > _SHED_MW)])
+            shortage = np.array([hours @ lost, hours @ (lost > SHED_MW)])
             by_year[scenario, year] += shortage
             yearly = np.r_[shortage, operation.activities.get("emissions", 0.0)]
             yearly *= self._inputs.year_length[year]
@@ -100,7 +103,7 @@ class Simulation:
         if not self._may_miss:
             return None
         recourse, lost = self._recourse, self._recourse.columns_of("lost_load")
-        if x is not None and x[lost].max(initial=0) <= _SHED_MW:
+        if x is not None and x[lost].max(initial=0) <= SHED_MW:
             return None
         shed = np.inf if x is None else float(recourse.program.cost[lost] @ x[lost])
         return load_first(recourse, recourse.fixed_at(self._plan, realisation), shed, self._solve)
@@ -147,28 +150,9 @@ class Simulation:
         return RecourseResult(realisation, cost, floor, 0 * plan, gradient, found.x)
 
     def _operate(self, realisation: Floats) -> RecourseResult:
-        """Solve the recourse in one realisation, reusing an earlier commitment if one will do.
-
-        Recent commitments are tried, nearest to the relaxation first, until one is within the gap
-        of the relaxation's bound. If none is, the MIP is solved.
-        """
-        recourse, mip = self._recourse, self._mip
+        """Solve the recourse in one realisation, with a commitment if it has integer columns."""
+        if len(self._recourse.integer):
+            return self._commitments.solve(realisation)
         if self._is_long and (found := self._by_barrier(realisation)) is not None:
             return found
-        relaxed = recourse.evaluate(self._plan, realisation, mip.deadline)
-        if not len(recourse.integer) or relaxed.x is None:
-            return relaxed
-        best, fractions = None, relaxed.x[recourse.integer]
-        for commitment in sorted(self._known, key=lambda each: abs(each - fractions).sum()):
-            held = self._held.with_commitment(commitment)
-            result = held.evaluate(self._plan, realisation, mip.deadline)
-            if result.cost < (np.inf if best is None else best.cost):
-                best = replace(result, floor=relaxed.floor, commitment=commitment)
-            if best is not None and best.cost - best.floor <= mip.gap * abs(best.cost):
-                break
-        else:
-            start = None if best is None else best.commitment
-            best = self._held.evaluate_integer(self._plan, realisation, mip, start)
-        if best.commitment is not None:
-            move_to_front(best.commitment, self._known, _COMMITMENTS_KEPT)
-        return best
+        return self._recourse.evaluate(self._plan, realisation, self._mip.deadline)

@@ -165,10 +165,12 @@ class Recourse:
         fresh._solver = ElasticSolver(self.program)
         return fresh
 
-    def with_commitment(self, commitment: Floats) -> "Recourse":
-        """Return a copy whose integer columns are fixed at `commitment` in every realisation."""
+    def with_commitment(self, commitment: Floats, most: Floats | None = None) -> "Recourse":
+        """Return a copy whose integer columns are fixed at `commitment`, or range up to `most`."""
         held = copy(self)
         held.program, held.searched = with_fixed_columns(self.program, self.integer, commitment), {}
+        if most is not None:
+            held.program.upper[self.integer] = most
         return held
 
     def evaluate_integer(
