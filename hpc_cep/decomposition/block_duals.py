@@ -1,13 +1,14 @@
 """A block's dual solution, and the plane below the block's cost that it proves by arithmetic."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.decomposition.elimination import VariableElimination
+from hpc_cep.decomposition.screened import NO_ROWS
 from hpc_cep.decomposition.subproblem_data import SubproblemData
 
 Entries = tuple[Ints, Floats]
@@ -22,7 +23,8 @@ class BlockDual:
 
     By operating column, `gradient` is the slope of the weighted squares at the point where they are
     linearised. `cones` has four multipliers for each of the template's cones. A nonnegative
-    combination of dual solutions is one too.
+    combination of dual solutions is one too. The last of the `rows` are the screened ones that are
+    `written`, and all other screened rows have no multiplier.
     """
 
     weight: float
@@ -30,22 +32,16 @@ class BlockDual:
     rows: Floats
     gradient: Floats
     cones: Floats
+    written: Ints = field(default_factory=lambda: NO_ROWS)
 
     def packed(self) -> Entries:
-        """Return the nonzero entries of all the multipliers, end to end."""
-        vector = np.r_[self.weight, self.budgets, self.rows, self.gradient, self.cones.ravel()]
-        return (at := np.flatnonzero(vector).astype(np.int32)), vector[at]
-
-    @classmethod
-    def unpacked(cls, entries: Entries, data: SubproblemData) -> "BlockDual":
-        """Return the dual whose `packed` entries these are, less any that the block lacks."""
-        own = data.template
-        ends = np.cumsum(
-            [FIRST_BUDGET, len(data.activity_scale), len(own.role), own.width, own.cones.size]
-        )
-        vector = np.bincount(*entries, ends[-1]).astype(float)
-        weight, budgets, rows, gradient, cones, _ = np.split(vector, ends)
-        return cls(float(weight[WEIGHT]), budgets, rows, gradient, cones.reshape(-1, 4))
+        """Return the nonzero entries of all the multipliers, end to end with the screened last."""
+        rows, screened = np.split(self.rows, [len(self.rows) - len(self.written)])
+        vector = np.r_[self.weight, self.budgets, rows, self.gradient, self.cones.ravel()]
+        at, order = np.flatnonzero(vector), np.argsort(self.written)
+        order = order[screened[order] != 0]
+        positions = np.r_[at, len(vector) + self.written[order]]
+        return positions.astype(np.int32), np.r_[vector[at], screened[order]]
 
     def reduced_costs(self, data: SubproblemData) -> Floats:
         """Return the Lagrangian's slope in each of the block's columns, the inputs included."""
@@ -60,7 +56,8 @@ class BlockDual:
         """Drop multipliers of the wrong sign, and work out those of the defining rows."""
         own = self.admissible(data)
         left = own.reduced_costs(data)[elimination.derived]
-        return replace(own, rows=own.rows + elimination.defining_duals(left))
+        defining = np.pad(elimination.defining_duals(left), (0, len(self.written)))
+        return replace(own, rows=own.rows + defining)
 
     def admissible(self, data: SubproblemData) -> "BlockDual":
         """Return the multipliers within their signs and cones, as weak duality needs them."""
@@ -72,7 +69,27 @@ class BlockDual:
         lift = (np.hypot(u - v, np.hypot(a, b)) - u - v).clip(min=0) / 2
         cones = np.c_[u + lift, v + lift, a, b]
         rows = np.where(np.isfinite(side), self.rows, 0.0)
-        return BlockDual(max(self.weight, 0.0), self.budgets.clip(max=0), rows, gradient, cones)
+        weight, budgets = max(self.weight, 0.0), self.budgets.clip(max=0)
+        return BlockDual(weight, budgets, rows, gradient, cones, self.written)
+
+
+def with_dual(data: SubproblemData, entries: Entries) -> tuple[SubproblemData, BlockDual]:
+    """Return a block with just the screened rows that a packed dual prices, and that dual.
+
+    Entries for which the block has no place are left out.
+    """
+    own, (positions, values) = data.template.unwritten, entries
+    ends = np.cumsum(
+        [FIRST_BUDGET, len(data.activity_scale), len(own.role), own.width, own.cones.size]
+    )
+    numbers = positions.astype(int) - ends[-1]
+    first, screened = numbers < 0, (numbers >= 0) & (numbers < len(own.screened))
+    vector = np.bincount(positions[first], values[first], ends[-1]).astype(float)
+    weight, budgets, rows, gradient, cones = np.split(vector, ends[:-1])
+    written, place = np.unique(numbers[screened], return_inverse=True)
+    rows = np.r_[rows, np.bincount(place, values[screened], len(written))]
+    dual = BlockDual(float(weight[WEIGHT]), budgets, rows, gradient, cones.reshape(-1, 4), written)
+    return data.with_rows(written), dual
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Floats
-from hpc_cep.decomposition.block_duals import BlockDual, Entries, Plane, proven_plane
+from hpc_cep.decomposition.block_duals import (
+    WEIGHT,
+    BlockDual,
+    Entries,
+    Plane,
+    proven_plane,
+    with_dual,
+)
 from hpc_cep.decomposition.points import barrier_units
 from hpc_cep.decomposition.prices import balance_prices
 from hpc_cep.decomposition.program import DecomposedProgram
@@ -65,11 +72,11 @@ def certify_block(
 ) -> CertifiedBlock:
     """Complete a block's packed dual, give it the block's weight, and work out what it proves."""
     positions, values = entries
-    given, wanted = BlockDual.unpacked(entries, data).weight, least_weights(problem)[data.block]
+    given, wanted = values[positions == WEIGHT].sum(), least_weights(problem)[data.block]
     if given > 0 and (problem.risk is None or given < wanted):  # a master's duals are not exact
         values = values * wanted / given
-    dual = BlockDual.unpacked((positions, values), data)
-    dual = dual.completed(data, problem.elimination(data.template))
+    data, dual = with_dual(data, (positions, values))
+    dual = dual.completed(data, problem.elimination(data.template.unwritten))
     plane = block_plane(problem, data, dual, commitment)
     return CertifiedBlock(dual.packed(), plane, balance_prices(problem, data, dual))
 

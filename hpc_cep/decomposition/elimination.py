@@ -11,7 +11,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from hpc_cep.arrays import Floats, Ints
+from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.decomposition.screened import ScreenedRows
 from hpc_cep.decomposition.template import MatrixTemplate, Role
 from hpc_cep.solvers.infeasibility import slack_columns
 
@@ -19,6 +20,7 @@ from hpc_cep.solvers.infeasibility import slack_columns
 _NEGLIGIBLE = 1e-9
 _SINGULAR_PIVOT = 1e-11
 _DENSE_ENTRIES = 2_000_000
+_CACHED_ENTRIES = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,9 @@ class VariableElimination:
     The columns are the template's, then the budgets, then `slacks`. Each elastic row and each
     budget has its own slack; the lazy rows of one step share one. `standing` are the rows that
     every solve has. Nothing is substituted if the defining rows are singular.
+
+    Lazy rows go by number: first those of the template's matrix, then any screened ones that it has
+    not written.
     """
 
     def __init__(self, template: MatrixTemplate, activities: int) -> None:
@@ -61,13 +66,11 @@ class VariableElimination:
         """
         self.template = template
         self._defining, self.derived, self._factors = _defining_system(template)
-        others = np.ones(template.matrix.shape[1])
-        others[self.derived] = 0
-        self._on_others = sparse.csr_array(template.matrix @ sparse.diags_array(others))
-        self._on_derived = template.matrix[:, self.derived]
+        self._screened = ScreenedRows.none() if len(template.written) else template.screened
+        self._on_others, self._on_derived = self._split(template.matrix)
         self._on_defining = self._on_others[self._defining]
         self.lazy = np.flatnonzero(template.role == Role.LAZY)
-        self._lazy_matrix = template.matrix[self.lazy]
+        self._lazy_matrix, self._lazy_step = template.matrix[self.lazy], template.step[self.lazy]
         self._lazy_bounds = template.row_lower[self.lazy], template.row_upper[self.lazy]
 
         standing = np.setdiff1d(np.flatnonzero(template.role != Role.LAZY), self._defining)
@@ -76,9 +79,8 @@ class VariableElimination:
         slacks = slack_columns(template.role[standing] != Role.HARD, lower, upper)
         first = matrix.shape[1] + activities
         self.activity_slacks = first + slacks.shape[1] + np.arange(activities)
-        step_slacks = first + slacks.shape[1] + activities
-        self.lazy_slacks = step_slacks + template.step[self.lazy]
-        self.width = step_slacks + template.steps
+        self._first_step_slack = first + slacks.shape[1] + activities
+        self.width = self._first_step_slack + template.steps
         self.slacks = slice(first, self.width)
         budgets = sparse.csr_array((len(standing), activities))
         self.standing = Rows.of(sparse.hstack([matrix, budgets, slacks], "csr"), lower, upper)
@@ -86,26 +88,39 @@ class VariableElimination:
 
     def forget(self) -> None:
         """Empty the cache of lazy rows that have had their derived variables substituted."""
-        self._place = np.full(len(self.lazy), -1)
+        self._place: dict[int, int] = {}
         self._cached_matrix = sparse.csr_array((0, self.width))
         self._cached: Rows = Rows.of(self._cached_matrix, np.empty(0), np.empty(0))
 
     def lazy_rows(self, lazy: Ints) -> Rows:
         """Return these lazy rows with the derived variables substituted, and with their slacks.
 
-        Each is cached until `forget`.
+        Each is cached until `forget`, or until the cache is full.
         """
-        if len(new := lazy[self._place[lazy] < 0]):
-            matrix, lower, upper = self.reduced(self.lazy[new])
+        if len(self._cached.values) > _CACHED_ENTRIES and len(self._place) > 2 * len(lazy):
+            self.forget()
+        numbers, place = lazy.tolist(), self._place
+        if len(new := np.array([number for number in numbers if number not in place], int)):
+            given, lower, upper = self._as_given(new)
+            matrix, lower, upper = self._substituted(*self._split(given), lower, upper)
             ends, signs = matrix.indptr[1:], np.where(np.isfinite(upper), -1.0, 1.0)
             values = np.insert(matrix.data, ends, signs)
-            columns = np.insert(matrix.indices, ends, self.lazy_slacks[new]).astype(np.int32)
-            self._place[new] = len(self._cached.lower) + np.arange(len(new))
+            slacks = self._first_step_slack + self.labels(new)[1]
+            columns = np.insert(matrix.indices, ends, slacks).astype(np.int32)
+            place |= {number: at for at, number in enumerate(new.tolist(), len(place))}
             added = Rows(values, columns, np.diff(matrix.indptr) + 1, lower, upper)
             self._cached = Rows.stacked(self._cached, added)
             self._cached_matrix = self._cached.matrix(self.width)
-        at = self._place[lazy]
+        at = np.array([place[number] for number in numbers], int)
         return Rows.of(self._cached_matrix[at], self._cached.lower[at], self._cached.upper[at])
+
+    def labels(self, lazy: Ints) -> Ints:
+        """Return the family, the step and the member of each of these lazy rows, as three rows."""
+        own, (first, screened) = self.template, self._by_kind(lazy)
+        labels = np.empty((3, len(lazy)), int)
+        labels[:, first] = [by[self.lazy[lazy[first]]] for by in (own.family, own.step, own.member)]
+        labels[:, ~first] = self._screened.labels(screened)
+        return labels
 
     def complete(self, values: Floats) -> None:
         """Compute the derived variables from the others, in place in `(operation, inputs)`.
@@ -121,9 +136,30 @@ class VariableElimination:
             values[self.derived] = self._factors.solve(by_step).T.ravel()
 
     def violations(self, values: Floats) -> Floats:
-        """Return by how much `values` violate each lazy row; negative where a row is slack."""
+        """Return by how much `values` violate each lazy row of the matrix; negative if slack."""
         (lower, upper), activity = self._lazy_bounds, (self._lazy_matrix @ values).T
         return np.maximum(lower - activity, activity - upper)
+
+    def violated(self, values: Floats, x: Floats, tolerance: float) -> tuple[Ints, Floats]:
+        """Return the lazy rows that `values` violate beyond their slack in `x`, and by how much.
+
+        Of each group of screened rows, only the most violated one is among them.
+        """
+        tightest = self._screened.tightest(values)
+        screened, excess = tightest[0].ravel(), tightest[1].ravel()
+        slack, step = x[self._first_step_slack :], self._screened.labels(screened)[1]
+        over = np.r_[self.violations(values) - slack[self._lazy_step], excess - slack[step]]
+        at = np.flatnonzero(over > tolerance)
+        return np.r_[np.arange(len(self.lazy)), len(self.lazy) + screened][at], over[at]
+
+    def excess(self, lazy: Ints, values: Floats) -> Floats:
+        """Return by how much `values` violate these lazy rows; negative where a row is slack."""
+        excess, (first, screened) = np.empty(len(lazy)), self._by_kind(lazy)
+        excess[first] = self.violations(values)[lazy[first]]
+        if len(screened):
+            rows, most = self._screened.rows(screened, len(values))
+            excess[~first] = rows @ values - most
+        return excess
 
     def balance_duals(self, duals: Floats, lazy: Ints) -> Floats:
         """Return the balance rows' duals by step and member, from the standing and `lazy` rows'.
@@ -131,15 +167,23 @@ class VariableElimination:
         A derived variable is free and costs nothing, which gives the duals of the defining rows.
         For a template of one step, `duals` may have a row for each of many steps.
         """
-        every = self.template_duals(duals, lazy)
-        every += self.defining_duals(-every @ self._on_derived)
+        every, screened = self.template_duals(duals, lazy)
+        on_derived = self._on_derived
+        if len(screened):
+            on_derived = self.template.with_rows(screened).matrix[:, self.derived]
+        every = every[..., : len(self.template.role)] + self.defining_duals(-every @ on_derived)
         return np.vstack(list(self.template.at_balances(np.atleast_2d(every))))
 
-    def template_duals(self, duals: Floats, lazy: Ints) -> Floats:
-        """Lay out the duals of the standing and these `lazy` rows by the template's rows."""
-        every = np.zeros((*duals.shape[:-1], len(self.template.role)))
-        every[..., np.r_[self._standing_rows, self.lazy[lazy]]] = duals
-        return every
+    def template_duals(self, duals: Floats, lazy: Ints) -> tuple[Floats, Ints]:
+        """Lay out the duals of the standing and these `lazy` rows by the template's rows.
+
+        Those of screened rows come last, and their numbers are returned too.
+        """
+        count, (first, screened) = len(self.template.role), self._by_kind(lazy)
+        every, rows = np.zeros((*duals.shape[:-1], count + len(screened))), np.empty(len(lazy), int)
+        rows[first], rows[~first] = self.lazy[lazy[first]], count + np.arange(len(screened))
+        every[..., np.r_[self._standing_rows, rows]] = duals
+        return every, screened
 
     def defining_duals(self, reduced: Floats) -> Floats:
         """Return, by template row, the duals that cancel the derived variables' reduced costs."""
@@ -151,18 +195,44 @@ class VariableElimination:
 
     def reduced(self, rows: Ints) -> tuple[sparse.csr_array, Floats, Floats]:
         """Return these template rows and their bounds, with the derived variables substituted."""
-        matrix, offset = self._on_others[rows], np.zeros(len(rows))
-        if self._factors is not None:
-            multipliers = self._multipliers(self._on_derived[rows])
-            matrix = sparse.csr_array(matrix - multipliers @ self._on_defining)
-            matrix.data[abs(matrix.data) <= _NEGLIGIBLE] = 0
-            matrix.eliminate_zeros()
-            offset = multipliers @ self.template.row_lower[self._defining]
-        return (
-            matrix,
-            self.template.row_lower[rows] - offset,
-            self.template.row_upper[rows] - offset,
-        )
+        sides = self.template.row_lower[rows], self.template.row_upper[rows]
+        return self._substituted(self._on_others[rows], self._on_derived[rows], *sides)
+
+    def _by_kind(self, lazy: Ints) -> tuple[Flags, Ints]:
+        """Flag the lazy rows that are in the matrix, and return the others' screened numbers."""
+        first = lazy < len(self.lazy)
+        return first, lazy[~first] - len(self.lazy)
+
+    def _as_given(self, lazy: Ints) -> tuple[sparse.csr_array, Floats, Floats]:
+        """Return these lazy rows and their bounds, over the template's columns."""
+        first, screened = self._by_kind(lazy)
+        matrix, (lower, upper) = self._lazy_matrix[lazy[first]], self._lazy_bounds
+        lower, upper = lower[lazy[first]], upper[lazy[first]]
+        if not len(screened):
+            return matrix, lower, upper
+        rows, most = self._screened.rows(screened, matrix.shape[1])
+        back = np.argsort(np.argsort(~first, kind="stable"))
+        lower, upper = np.r_[lower, np.full(len(most), -np.inf)], np.r_[upper, most]
+        return sparse.vstack([matrix, rows], format="csr")[back], lower[back], upper[back]
+
+    def _split(self, rows: sparse.csr_array) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """Return rows with the derived variables' columns emptied, and those columns alone."""
+        others = np.ones(rows.shape[1])
+        others[self.derived] = 0
+        return sparse.csr_array(rows @ sparse.diags_array(others)), rows[:, self.derived]
+
+    def _substituted(
+        self, matrix: sparse.csr_array, on_derived: sparse.csr_array, lower: Floats, upper: Floats
+    ) -> tuple[sparse.csr_array, Floats, Floats]:
+        """Return rows that `_split` gave, and their bounds, without the derived variables."""
+        if self._factors is None:
+            return matrix, lower, upper
+        multipliers = self._multipliers(on_derived)
+        matrix = sparse.csr_array(matrix - multipliers @ self._on_defining)
+        matrix.data[abs(matrix.data) <= _NEGLIGIBLE] = 0
+        matrix.eliminate_zeros()
+        offset = multipliers @ self.template.row_lower[self._defining]
+        return matrix, lower - offset, upper - offset
 
     def _multipliers(self, on_derived: sparse.csr_array) -> sparse.csr_array:
         """Return the combination of defining rows that cancels each row's derived variables."""

@@ -12,8 +12,12 @@ from hpc_cep.decomposition.block_duals import BlockDual, stacked
 from hpc_cep.decomposition.elimination import VariableElimination
 from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.decomposition.restriction import Restriction
+from hpc_cep.decomposition.screened import NO_ROWS
 from hpc_cep.decomposition.subproblem_data import SubproblemData
 from hpc_cep.solvers.program import BlockProgram, Program, SolverResult, squares_gradient
+
+SCREENED_FROM = 2
+"""The barrier method screens rows that are over this many times as many as a block's others."""
 
 
 @dataclass(frozen=True)
@@ -113,6 +117,17 @@ def joined_cones(parts: Sequence[Program], start: int = 0) -> Ints:
     return np.concatenate([part.cones + at for part, at in zip(parts, starts, strict=False)])
 
 
+def first_rows(data: SubproblemData) -> SubproblemData:
+    """Return a block with the screened rows that the barrier method starts with: all, or none.
+
+    It takes all if they are few beside the others. It also does if they have variables of their
+    own, since it could then not tell from a solution without them which rows are violated.
+    """
+    own = data.template.unwritten
+    few = len(own.screened) <= SCREENED_FROM * len(own.role)
+    return data.with_rows(None if few or own.has_screened_variables else NO_ROWS)
+
+
 def block_rows(data: SubproblemData, elimination: VariableElimination | None = None) -> Program:
     """Return a block as a program over its live columns and then its inputs, which lack bounds.
 
@@ -210,6 +225,7 @@ class BlockLayout:
 
     height: int
     template_rows: int
+    written: Ints
     activity_scale: Floats
     live: Flags
     cones: int
@@ -221,7 +237,7 @@ class BlockLayout:
     def of(
         cls, data: SubproblemData, block: BlockProgram, problem: DecomposedProgram
     ) -> "BlockLayout":
-        rows = len(block.program.row_lower), len(data.template.role)
+        rows = len(block.program.row_lower), len(data.template.role), data.template.written
         weight = problem.mean_share * problem.weight[data.block]
         scale = None if problem.risk is None else problem.objective_scale
         return cls(*rows, data.activity_scale, data.live, len(data.template.cones), weight, scale)
@@ -233,7 +249,8 @@ class BlockLayout:
         in_tail = 0.0 if self.spending_scale is None else -row_dual[-1] / self.spending_scale
         gradient = np.zeros(len(self.live))
         gradient[self.live] = live_gradient
-        return BlockDual(self.weight + max(in_tail, 0.0), budgets, rows, gradient, cones)
+        weight = self.weight + max(in_tail, 0.0)
+        return BlockDual(weight, budgets, rows, gradient, cones, self.written)
 
 
 def packed_duals(

@@ -98,4 +98,6 @@ def digest(*numbers: Numbers) -> bytes:
 
 def _template_digest(own: MatrixTemplate) -> bytes:
     bounds = own.lower.constant, own.lower.on_inputs, own.upper.constant, own.upper.on_inputs
-    return digest(own.matrix, own.row_lower, own.row_upper, *bounds, own.integer, own.cones)
+    rows, screened = (own.matrix, own.row_lower, own.row_upper), own.screened
+    by_step = screened.matrix, screened.most, screened.columns
+    return digest(*rows, *by_step, *bounds, own.integer, own.cones)

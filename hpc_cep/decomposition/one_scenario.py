@@ -1,7 +1,6 @@
 """One scenario of a program, as a program of its own that the barrier method can solve."""
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -77,8 +76,8 @@ class OneScenario(DecomposedProgram):
             constant_cost=whole.constant_cost,
         )
 
-    def subproblem_data(self, block: int) -> SubproblemData:
-        data = copy(super().subproblem_data(block))
+    def subproblem_data(self, block: int, screened: Ints | None = None) -> SubproblemData:
+        data = super().subproblem_data(block, screened)
         data.block, data.columns = block, np.searchsorted(self.columns, data.columns)
         return data
 

@@ -6,10 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Floats
-from hpc_cep.decomposition.block_duals import BlockDual, entries_of
+from hpc_cep.decomposition.block_duals import BlockDual, entries_of, with_dual
 from hpc_cep.decomposition.extensive import extensive_form
 from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.decomposition.restriction import Restriction
+from hpc_cep.decomposition.screened import NO_ROWS
 from hpc_cep.decomposition.subproblem_data import SubproblemData
 from hpc_cep.solvers import highs
 from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
@@ -38,9 +39,11 @@ def is_linked(problem: DecomposedProgram) -> bool:
 
 def can_price_jointly(problem: DecomposedProgram, share: float = 1.0) -> bool:
     """Return whether the extensive form is exact, and within a `share` of the size that suits."""
-    data = problem.subproblem_data(0)
+    data = problem.subproblem_data(0, NO_ROWS)
     exact = problem.risk is None or not data.quadratic.any()
-    return exact and problem.blocks * data.template.matrix.nnz <= share * _MOST_ENTRIES
+    own = data.template
+    entries = own.matrix.nnz + own.screened.matrix.nnz * own.steps
+    return exact and problem.blocks * entries <= share * _MOST_ENTRIES
 
 
 def solve_jointly(
@@ -67,7 +70,7 @@ def joint_prices(
     if (found := solve_jointly(problem, restriction, NO_DEADLINE.within_work(_MOST_WORK))) is None:
         return None
     return [
-        balance_prices(problem, data, BlockDual.unpacked(entries_of(found.duals, block), data))
+        balance_prices(problem, *with_dual(data, entries_of(found.duals, block)))
         for block, data in enumerate(found.block_data)
     ]
 

@@ -16,6 +16,7 @@ from hpc_cep.decomposition.coupling import Coupling
 from hpc_cep.decomposition.elimination import VariableElimination
 from hpc_cep.decomposition.recourse.uncertainty import Uncertainty
 from hpc_cep.decomposition.risk import Cvar
+from hpc_cep.decomposition.screened import NO_ROWS
 from hpc_cep.decomposition.step_form import StepForm
 from hpc_cep.decomposition.step_subproblem import StepSubproblem
 from hpc_cep.decomposition.subproblem import Subproblem
@@ -104,7 +105,7 @@ class Subproblems(Protocol):
         """Return a block's numbers, or those of some of its steps if it has a `step_template`."""
 
     def template(self, terms: Any) -> MatrixTemplate:
-        """Return the matrix for what `terms` gave. Blocks with equal matrices share one object."""
+        """Return the matrix for what `terms` gave, without screened rows. Like blocks share one."""
 
     def step_template(self, block: int) -> MatrixTemplate | None:
         """Return the matrix of one step, if a block's steps are independent and all share it."""
@@ -251,10 +252,13 @@ class DecomposedProgram:
         others = np.setdiff1d(np.arange(self.width), columns)
         return np.flatnonzero(np.diff(sparse.csr_array(self.master.matrix[:, others]).indptr) == 0)
 
-    def subproblem_data(self, block: int) -> SubproblemData:
-        """Return a block's own numbers, laid out on its matrix template."""
+    def subproblem_data(self, block: int, screened: Ints | None = None) -> SubproblemData:
+        """Return a block's own numbers, laid out on its matrix template.
+
+        The template has all the screened rows written out, unless it is told which.
+        """
         terms = self.subproblems.terms(block)
-        return SubproblemData(terms, self.subproblems.template(terms))
+        return SubproblemData(terms, self.subproblems.template(terms).with_rows(screened))
 
     def subproblem(self, block: int) -> Subproblem | StepSubproblem:
         """Build a block's solver: one that batches its steps if they allow that."""
@@ -265,7 +269,7 @@ class DecomposedProgram:
             if (form := self._step_forms[template]).is_boxed:
                 terms = partial(own.terms, block)
                 return StepSubproblem(block, terms, own.steps[block], form, self.width)
-        data = self.subproblem_data(block)
+        data = self.subproblem_data(block, NO_ROWS)
         return Subproblem(data, self.elimination(data.template))
 
     def elimination(self, template: MatrixTemplate) -> VariableElimination:

@@ -29,7 +29,7 @@ from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.decomposition.affine import NO_COLUMN
 from hpc_cep.decomposition.block_duals import FIRST_BUDGET
 from hpc_cep.decomposition.cuts import Cuts
-from hpc_cep.decomposition.extensive import block_program
+from hpc_cep.decomposition.extensive import block_program, first_rows
 from hpc_cep.decomposition.fingerprint import (
     BlockFingerprint,
     block_fingerprints,
@@ -38,6 +38,7 @@ from hpc_cep.decomposition.fingerprint import (
 )
 from hpc_cep.decomposition.points import barrier_units, master_within
 from hpc_cep.decomposition.program import DecomposedProgram
+from hpc_cep.decomposition.screened import NO_ROWS
 from hpc_cep.solvers.barrier.linking import with_implied_values
 from hpc_cep.solvers.barrier.presolve import PresolvedForm
 from hpc_cep.solvers.program import Program
@@ -188,7 +189,7 @@ def fixed_values(problem: DecomposedProgram) -> Floats:
         before, box = program, np.array([program.lower, program.upper])
         lower, upper = box
         for block in range(problem.blocks):
-            own = block_program(problem.subproblem_data(block), problem)
+            own = block_program(first_rows(problem.subproblem_data(block, NO_ROWS)), problem)
             least, most = PresolvedForm([own], box, units).implied_box
             lower, upper = np.maximum(lower, least), np.minimum(upper, most)
         program = with_implied_values(before, np.array([lower, upper]))

@@ -210,9 +210,12 @@ class Subproblem:
         """Solve at a feasible point, and return the `Operation` with its active rows."""
         if (values := self.operation(point, commitment)) is None:
             return None
-        template, rows = self.data.template, self._elimination.lazy[self.warm.lazy]
+        template, (family, _, members) = (
+            self.data.template,
+            self._elimination.labels(self.warm.lazy),
+        )
         set_of_family = np.array([name for _, name in template.families.values()], str)
-        sets, members = set_of_family[template.family[rows]], template.member[rows]
+        sets = set_of_family[family]
         active = {name: np.unique(members[sets == name]) for name in set(sets.tolist())}
         operation = replace(
             Operation.of(self.data, values), prices=self.prices(values) if priced else None
@@ -346,17 +349,14 @@ class Subproblem:
             solution, basis = simplex.solve(program, basis, deadline)
             if solution.x is None:
                 return solution, basis
-            values = self._with_derived(solution.x)
-            over = elimination.violations(values[: template.matrix.shape[1]])
-            held = over[warm.lazy]
-            over -= solution.x[elimination.lazy_slacks]
-            over[warm.lazy] = 0
-            violated = np.flatnonzero(over > SLACK_TOLERANCE / 10)
-            if not len(violated):
-                warm.idle = np.where(held < -1e-3, warm.idle + 1, 0)
+            values = self._with_derived(solution.x)[: template.matrix.shape[1]]
+            violated, over = elimination.violated(values, solution.x, SLACK_TOLERANCE / 10)
+            if not (new := ~np.isin(violated, warm.lazy)).any():
+                is_slack = elimination.excess(warm.lazy, values) < -1e-3
+                warm.idle = np.where(is_slack, warm.idle + 1, 0)
                 return solution, basis
             most = max(_ROWS_PER_STEP * template.steps, len(warm.lazy) // 2)
-            worst = violated[np.argsort(-over[violated])[:most]]
+            worst = violated[new][np.argsort(-over[new])[:most]]
             warm.lazy, warm.idle = np.r_[warm.lazy, worst], np.r_[warm.idle, 0 * worst]
             program.matrix, program.row_lower, program.row_upper = self._rows()
 
@@ -413,7 +413,8 @@ class Subproblem:
         """Return a solution's duals times `unit`, less those of the defining rows."""
         data, duals = self.data, unit * np.asarray(solution.row_dual)
         budgets = duals[self._budget_at] / data.activity_scale - selling
-        rows = self._elimination.template_duals(np.delete(duals, self._budget_at), self.warm.lazy)
+        own = np.delete(duals, self._budget_at)
+        rows, screened = self._elimination.template_duals(own, self.warm.lazy)
         gradient = unit * squares_gradient(program, solution)[: data.template.width]
         cones = np.empty((0, 4)) if solution.cone_dual is None else unit * solution.cone_dual
-        return BlockDual(weight, budgets, rows, gradient, cones)
+        return BlockDual(weight, budgets, rows, gradient, cones, screened)

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
+from copy import copy
 
 import numpy as np
 from scipy import sparse
@@ -70,6 +71,12 @@ class SubproblemData:
         self.live = template.used & (moves | ~zero)
         self.live[template.cones] = True
 
+    def with_rows(self, screened: Ints | None) -> "SubproblemData":
+        """Return the block with just these screened rows in its template, or for None with all."""
+        data = copy(self)
+        data.template = self.template.with_rows(screened)
+        return data
+
     def inputs(self, local_point: Floats) -> Floats:
         """Return the block's inputs, from the values of the master's variables in `columns`."""
         return self.constant + self.map @ local_point
@@ -81,8 +88,13 @@ class SubproblemData:
         return sparse.csr_array((rows.data, rows.indices, rows.indptr), shape=size)
 
     def spare(self, values: Floats) -> Floats:
-        """Return how far the master's `columns` may all fall at once with `values` feasible."""
-        template, own = self.template, values[: self.template.matrix.shape[1]]
+        """Return how far the master's `columns` may all fall at once with `values` feasible.
+
+        Of each group of screened rows, only the tightest counts. If the others depend on the master
+        in another way, they may allow less.
+        """
+        own = values[: self.template.matrix.shape[1]]
+        template = self.template.with_rows(self.template.screened.tightest(own)[0].ravel())
         operation, inputs = own[: template.width], own[template.width :]
         activity, on_inputs = template.matrix @ own, template.matrix[:, template.width :]
         # Each constraint as `slack + change @ (rise in inputs) ≥ 0`.

@@ -1,5 +1,6 @@
 """A subproblem's equations as a matrix, which all subproblems with those coefficients share."""
 
+from copy import copy
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
@@ -10,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.decomposition.screened import NO_ROWS, ScreenedRows
 from hpc_cep.solvers.program import Program
 
 Sizes = dict[str, tuple[int, ...]]
@@ -43,7 +45,8 @@ class Equations:
     """A subproblem's `rows`, over the columns of its `variables` and then of its `inputs`.
 
     Each family of rows has a role, and the name of the set that its members come from. `labels`
-    has each row's family number, step and member. `derived` variables can be eliminated.
+    has each row's family number, step and member. `derived` variables can be eliminated. The
+    `screened` rows come in addition.
     """
 
     variables: Sizes
@@ -53,6 +56,7 @@ class Equations:
     labels: Ints
     derived: list[str] = field(default_factory=list)
     balances: Balances = field(default_factory=Balances)
+    screened: ScreenedRows = field(default_factory=ScreenedRows.none)
 
 
 def column_ranges(sizes: Sizes) -> dict[str, tuple[slice, tuple[int, ...]]]:
@@ -76,7 +80,8 @@ class Bound:
 class MatrixTemplate:
     """Rows `row_lower ≤ matrix @ (operation, inputs) ≤ row_upper`, and the operation's bounds.
 
-    A row's family, step and member (a row of the family's table) say what it stands for.
+    A row's family, step and member (a row of the family's table) say what it stands for. Of the
+    `screened` rows, only those that are `written` are in `matrix`, at its end.
     """
 
     def __init__(self, equations: Equations) -> None:
@@ -96,8 +101,15 @@ class MatrixTemplate:
         self.demand, self._members = equations.balances.demand, equations.balances.members
         is_balance = np.isin(list(self.families), equations.balances.families)
         self.balances = np.flatnonzero(is_balance[self.family])
+        self.screened, self.written = equations.screened, NO_ROWS
+        self.unwritten = self
+        """The template without any screened row in its matrix."""
         self.used = np.bincount(given.matrix.indices, minlength=self.width)[: self.width] > 0
         self.used[self.cones] = True
+        screened = self.screened.used_columns[self.screened.used_columns < self.width]
+        self.has_screened_variables = not self.used[screened].all()
+        """Whether some variable is in screened rows alone."""
+        self.used[screened] = True
         self.column_step = np.concatenate([np.repeat(np.arange(steps), n) for steps, n in sizes])
         integer = np.flatnonzero(self.integer)
         self.commitment = integer[np.argsort(self.column_step[integer], kind="stable")]
@@ -106,14 +118,36 @@ class MatrixTemplate:
         for name in equations.derived:
             self.derived[self.columns[name][0]] = True
 
+    def with_rows(self, numbers: Ints | None) -> "MatrixTemplate":
+        """Return the template with just these screened rows written, or for None with all."""
+        base = self.unwritten
+        if numbers is None:
+            return base._in_full
+        if not len(numbers):
+            return base
+        own, (rows, most) = copy(base), base.screened.rows(numbers, base.matrix.shape[1])
+        own.written, own.matrix = numbers, sparse.vstack([base.matrix, rows], format="csr")
+        own.role = np.r_[base.role, np.full(len(numbers), Role.LAZY)]
+        own.row_lower = np.r_[base.row_lower, np.full(len(numbers), -np.inf)]
+        own.row_upper = np.r_[base.row_upper, most]
+        labels = [base.family, base.step, base.member], base.screened.labels(numbers)
+        own.family, own.step, own.member = np.hstack(labels)
+        return own
+
+    @cached_property
+    def _in_full(self) -> "MatrixTemplate":
+        return self.with_rows(np.arange(len(self.screened)))
+
     @cached_property
     def pattern(self) -> Ints:
         """A label for each operating column, which is equal for columns with the same entries."""
-        matrix = sparse.csc_array(self.matrix[:, : self.width]).sorted_indices()
+        matrix = sparse.csc_array(self.unwritten.matrix[:, : self.width]).sorted_indices()
         seen: dict[tuple[bytes, bytes], int] = {}
         entries = (slice(*ends) for ends in pairwise(matrix.indptr.tolist()))
         keys = ((matrix.indices[own].tobytes(), matrix.data[own].tobytes()) for own in entries)
-        return np.array([seen.setdefault(key, len(seen)) for key in keys], dtype=int)
+        labels = np.array([seen.setdefault(key, len(seen)) for key in keys], dtype=int)
+        columns = np.arange(self.width)
+        return np.where(np.isin(columns, self.screened.used_columns), len(seen) + columns, labels)
 
     def arrays(self, operation: Floats) -> dict[str, Floats]:
         """Split a vector of operating values into arrays by variable name, each (steps, rows)."""

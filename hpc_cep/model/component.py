@@ -160,6 +160,7 @@ class BlockBuilder:
         """By load, each variable and row that takes from its demand."""
         self.families: dict[str, tuple[Role, str]] = {}
         self.row_families: dict[str, RowFamily] = {}
+        self.screened: list[str] = []
         self.cones: list[tuple[Any, ...]] = []
         """Operating variables (u, v, a, b) with u · v ≥ a² + b², and u and v from 0."""
         self.injections: dict[tuple[int, int], list[Any]] = defaultdict(list)
@@ -240,10 +241,14 @@ class BlockBuilder:
         self.rows(f"most_{name}", table, members, lambda t, i: value(t, i) <= most(t, i), role)
         self.rows(f"least_{name}", table, members, lambda t, i: -value(t, i) <= most(t, i), role)
 
-    def lazy_rows(self, name: str, table: str, row_family: RowFamily) -> None:
-        """Add a family of lazy rows in matrix form. Only `write_out` puts it into Pyomo."""
+    def screened_rows(self, name: str, table: str, row_family: RowFamily) -> None:
+        """Add a large family of lazy rows, which a block holds once for all of its steps.
+
+        Only `write_out` puts it into Pyomo.
+        """
         if len(row_family.most):
             self.row_families[name], self.families[name] = row_family, (Role.LAZY, table)
+            self.screened.append(name)
 
     def write_out(self, name: str) -> None:
         """Turn a family of rows that is held as matrices into Pyomo constraints."""

@@ -11,6 +11,7 @@ from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from hpc_cep.case.commitment import has_integer_operation
+from hpc_cep.decomposition.screened import ScreenedRows
 from hpc_cep.decomposition.template import Balances, Equations, Sizes, column_ranges
 from hpc_cep.model.assemble import block_model
 from hpc_cep.model.compiler import Compiled, compile_rows
@@ -56,9 +57,8 @@ class CompiledEquations:
             cones=self.cones,
         )
         balances = Balances(BALANCES, data.case.count("buses"), "demand")
-        return Equations(
-            self.variables, self._inputs, rows, self.families, self._labels, self.derived, balances
-        )
+        named = self.families, self._labels, self.derived, balances
+        return Equations(self.variables, self._inputs, rows, *named, self._screened)
 
     def _compile(self, data: BlockData) -> None:
         """Build the block's Pyomo model, and keep its matrix, row labels and column ranges."""
@@ -89,6 +89,8 @@ class CompiledEquations:
         self._expressions: list[Any] = []
         if data.varying:
             compiled = self._without_varying_entries(compiled, place)
+        screened = {number[name]: builder.row_families.pop(name) for name in builder.screened}
+        self._screened = self._screened_rows(screened)
         for name, row_family in builder.row_families.items():
             compiled = self._with_row_family(compiled, row_family)
             steps, members = np.meshgrid(range(self.steps), row_family.members, indexing="ij")
@@ -113,6 +115,22 @@ class CompiledEquations:
         varies = sparse.csr_array((np.ones(len(places)), self._places), compiled.matrix.shape)
         fixed = sparse.csr_array(compiled.matrix - compiled.matrix * varies)
         return replace(compiled, matrix=fixed)
+
+    def _screened_rows(self, by_number: dict[int, RowFamily]) -> ScreenedRows:
+        """Return these families, by their numbers, as one step's rows in the order of members."""
+        if not (families := list(by_number.values())):
+            return ScreenedRows.none()
+        names = [name for name in self.columns if any(name in own.terms for own in families)]
+        columns = [
+            np.broadcast_to(np.arange(at.start, at.stop).reshape(size), (self.steps, size[1]))
+            for at, size in map(self.columns.__getitem__, names)
+        ]
+        terms = [[own.terms.get(name) for name in names] for own in families]
+        family = np.repeat(list(by_number), [len(own.most) for own in families])
+        member = np.concatenate([own.members for own in families])
+        order, most = np.lexsort((member, family)), np.concatenate([own.most for own in families])
+        matrix = sparse.block_array(terms, format="csr")[order]
+        return ScreenedRows(matrix, most[order], np.hstack(columns), family[order], member[order])
 
     def _with_row_family(self, compiled: Compiled, row_family: RowFamily) -> Compiled:
         """Return the compiled rows with a matrix family appended, once for each step."""

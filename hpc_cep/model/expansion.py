@@ -151,7 +151,7 @@ class OperatingBlocks:
         for name, values in self.terms(block).coefficients.items():
             if np.size(values) and (values != first.coefficients[name]).any():
                 return None
-        return self.template(first)
+        return self.template(first).with_rows(None)
 
 
 def _master_variables(layout: Layout) -> Variables:

@@ -20,6 +20,7 @@ from hpc_cep.decomposition.integer_recourse import MipSettings
 from hpc_cep.decomposition.lagrangian import LagrangianDual
 from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.decomposition.recourse.elastic import OutOfTimeError
+from hpc_cep.decomposition.screened import NO_ROWS
 from hpc_cep.decomposition.step_subproblem import StepSubproblem
 from hpc_cep.decomposition.subproblem import Operation, Subproblem, SubproblemResult, WarmStart
 from hpc_cep.errors import InfeasibleError, RunError
@@ -235,7 +236,8 @@ class PoolWorker:
         problem, found = self._problem, []
         for at, number in enumerate(blocks):
             block = self._block(number)
-            data = block.data if isinstance(block, Subproblem) else problem.subproblem_data(number)
+            own = block.data if isinstance(block, Subproblem) else None
+            data = own or problem.subproblem_data(number, NO_ROWS)
             found.append(certify_block(problem, data, entries_of(duals, at), commitment))
         return found
 

@@ -101,7 +101,7 @@ def test_the_optimum_is_that_of_pypsa(solve, tmp_path, seed):
     problem = problem_of(document)
     block = problem.subproblem(0)
     assert block.evaluate(starting_point(problem)[block.columns]).feasible
-    assert len(block.warm.lazy) < 0.05 * len(block.data.template.role)
+    assert len(block.warm.lazy) < 0.05 * len(block.data.template.screened)
 
 
 def test_the_audit_sees_a_dispatch_that_is_not_secure(solve):

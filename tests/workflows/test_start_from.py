@@ -40,7 +40,7 @@ from support import (
 )
 
 import hpc_cep
-from hpc_cep.decomposition.block_duals import BlockDual, entries_of, proven_plane
+from hpc_cep.decomposition.block_duals import entries_of, proven_plane, with_dual
 from hpc_cep.decomposition.reuse import Dropped
 from hpc_cep.errors import InfeasibleError, InputError, NoPlanError
 from hpc_cep.methods.barrier import hub as barrier_hub
@@ -333,7 +333,7 @@ def test_the_duals_behind_reused_cuts_give_the_right_prices(solve, monkeypatch, 
     cuts = EarlierRun.read(result.folder, COMPONENTS).state.cuts.since(0)
     for row in np.flatnonzero(~cuts.is_feasibility):
         data = problem.subproblem_data(cuts.block[row])
-        dual = BlockDual.unpacked(entries_of(cuts.duals, row), data)
+        data, dual = with_dual(data, entries_of(cuts.duals, row))
         plane = proven_plane(data, dual, None, 1.0)
         assert plane.weight == approx(problem.mean_share)
         assert plane.intercept == approx(cuts.intercept[row], abs=1e-4)

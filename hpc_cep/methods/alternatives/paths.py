@@ -68,6 +68,7 @@ class DirectedSolve(DistributedSolve):
     """A barrier solve that can be started again and again, in one direction after another."""
 
     worker_type: ClassVar = DirectedWorker
+    screens: ClassVar = False
 
     def __init__(
         self, comm: Communicator, problem: DecomposedProgram, limit: float, box: Box | Restriction

@@ -50,6 +50,8 @@ class DistributedSolve:
     """A barrier solve of the continuous relaxation within `box`. Call `build`, and then `start`."""
 
     worker_type: ClassVar[type[BarrierWorker]] = BarrierWorker
+    screens: ClassVar[bool] = True
+    """Whether screened rows are taken in as `advance` comes near them, and not all at the start."""
 
     def __init__(self, comm: Ranks, problem: DecomposedProgram, box: Box | Restriction) -> None:
         """Deal the blocks to the ranks in the scenario tree's order, and fix what `box` implies."""
@@ -67,8 +69,12 @@ class DistributedSolve:
         self.steer: Callable[[Program], Program] = lambda master: master
         """May change the master's costs and add rows at each `start`. Bounds are then its own."""
 
-    def build(self, deadline: Deadline) -> bool:
-        """Have each rank presolve its blocks, and say whether there was time for that."""
+    def build(self, deadline: Deadline, like: State | None = None) -> bool:
+        """Have each rank presolve its blocks, and say whether there was time for that.
+
+        They start with the screened rows of the iterate that they are to be `like`, if any.
+        """
+        written = (like or {}).get("written", np.empty((2, 0), int)) if self.screens else None
         own = self.ranks, self._restriction
         self._comm.call([worker.create(self.worker_type, *own) for worker in self._workers])
         runs = np.split(self._order, np.searchsorted(self._rank_in_order, range(1, self.ranks)))
@@ -76,7 +82,7 @@ class DistributedSolve:
         while self._program is not before:  # what the blocks imply may fix more of their links
             before, box = self._program, np.array([self._program.lower, self._program.upper])
             calls = [
-                worker.call(BarrierWorker.build, run.tolist(), box, self.units, deadline)
+                worker.call(BarrierWorker.build, run.tolist(), box, self.units, written, deadline)
                 for worker, run in zip(self._workers, runs, strict=True)
             ]
             self._built = [built for built in self._comm.call(calls) if built is not None]
@@ -84,6 +90,7 @@ class DistributedSolve:
                 return False
             implied = intersection([built.implied_box for built in self._built])
             self._program = with_implied_values(before, implied)
+        self._may_grow = any(built.may_grow for built in self._built)
         return True
 
     def fits(self, saved: State) -> bool:
@@ -126,7 +133,10 @@ class DistributedSolve:
 
     def advance(self, deadline: Deadline) -> Measures | None:
         """Take one Newton step on all ranks and return the residuals, or None if out of time."""
-        return self._everywhere(BarrierWorker.advance, deadline)[0]
+        measures = self._everywhere(BarrierWorker.advance, deadline)[0]
+        if self._may_grow:
+            self._built = self._everywhere(BarrierWorker.built)
+        return measures
 
     def fix_first_stage(self) -> bool:
         """Go back to any iterate that was kept near the optimum, and fix its first stage."""
@@ -199,6 +209,8 @@ class DistributedSolve:
             "row_dual": np.concatenate([part.row_dual[: own.rows] for part, own in pairs]),
             "linking_row_dual": parts[0].row_dual[first.rows :].copy(),
         }
+        if self._may_grow:
+            state["written"] = np.hstack([own.written for own in self._built])
         for name in ("slack", "dual"):
             sides = [getattr(p, name)[: 2 * own.variables].reshape(2, -1) for p, own in pairs]
             state[name] = np.hstack(sides)

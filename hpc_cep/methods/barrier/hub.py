@@ -182,7 +182,9 @@ class BarrierHub(Hub):
         solve = DistributedSolve(context.comm, context.problem, self._box())
         if self._stage is BarrierStage.DIVING and self._dive is not None:
             solve.steer = partial(self._dive.steered, context.problem)
-        if not solve.build(context.deadline):
+        earlier = {} if self._inherited is None else self._inherited.iterates
+        like = self._saved or earlier.get("last") or self._kept.state.get("last")
+        if not solve.build(context.deadline, like):
             context.out_of_time = True
             return ""
         # Operating the plan at the end builds every block again, and solves it.

@@ -58,10 +58,22 @@ class DiveOptions:
 
 
 @dataclass(frozen=True)
+class ScreeningOptions:
+    """When a block takes in screened rows. Distances are shares of the sizes of a row's terms."""
+
+    due_within: float = 0.02
+    """Rows are added once the tightest of a group is missing, and is within this distance."""
+    added_within: float = 0.1
+    depth: int = 2
+    """Each group then gives so many of its tightest rows, if they are within that distance."""
+
+
+@dataclass(frozen=True)
 class BarrierOptions:
     path: PathOptions = field(default_factory=PathOptions)
     warm: WarmStartOptions = field(default_factory=WarmStartOptions)
     dive: DiveOptions = field(default_factory=DiveOptions)
+    screening: ScreeningOptions = field(default_factory=ScreeningOptions)
     certify_ratio: float = 4.0
     """A plan and a bound are sought whenever complementarity has fallen by this factor."""
     certify_within: float = 1.5

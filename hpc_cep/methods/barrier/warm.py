@@ -17,7 +17,8 @@ log = logging.getLogger(__name__)
 def inherited_iterates(state: State, old: Units, new: Units) -> State:
     """Return the `last` and the `early` iterate in a barrier hub's state, in the `new` units.
 
-    Either stands in for the other if that is missing. The result is empty if both are.
+    Either stands in for the other if that is missing, as `last` does for an `early` one that has
+    fewer screened rows. The result is empty if both are.
     """
     kept = state.get("kept", {})
     relaxed = state.get("iterate") if state.get("stage") == 0 else None
@@ -28,10 +29,13 @@ def inherited_iterates(state: State, old: Units, new: Units) -> State:
     factors = dict.fromkeys(last, old.cost / new.cost / primal)
     factors |= dict.fromkeys(("x", "slack", "linking_slack"), primal)
     scale: State = factors | {"y": old.linking / new.linking}
-    both = {"last": last, "early": kept.get("early", last)}
+    early = kept.get("early", last)
+    both = {"last": last, "early": early if len(early["x"]) == len(last["x"]) else last}
     return {
         name: {
-            key: scale[key] * values.astype(float) for key, values in own.items() if key in scale
+            key: values if key == "written" else scale[key] * values.astype(float)
+            for key, values in own.items()
+            if key in scale
         }
         for name, own in both.items()
     }
@@ -55,7 +59,11 @@ class KeptIterates:
         self._was_wide = is_wide
 
     def keep(self, name: str, iterate: State) -> None:
-        self.state = self.state | {name: {k: v.astype(np.float32) for k, v in iterate.items()}}
+        self.state = self.state | {name: {k: _single(v) for k, v in iterate.items()}}
+
+
+def _single(values: Floats) -> Floats:
+    return values.astype(np.float32) if values.dtype.kind == "f" else values
 
 
 def move_to_warm_start(solve: DistributedSolve, iterates: State, least_size: float) -> str:

@@ -8,23 +8,25 @@ from scipy import sparse
 
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.decomposition.block_duals import joined
-from hpc_cep.decomposition.extensive import BlockLayout, block_program, packed_duals
+from hpc_cep.decomposition.extensive import first_rows
 from hpc_cep.decomposition.restriction import Restriction
+from hpc_cep.decomposition.screened import NO_ROWS
+from hpc_cep.decomposition.subproblem_data import SubproblemData
+from hpc_cep.methods.barrier.blocks import Setting, StackedBlocks
 from hpc_cep.methods.barrier.options import OPTIONS
 from hpc_cep.runtime.communicator import Worker
 from hpc_cep.runtime.master_ranks import RankPeers
 from hpc_cep.solvers.barrier import certificates, warm
 from hpc_cep.solvers.barrier.cholesky import Orderings
+from hpc_cep.solvers.barrier.growth import carried, parts_of
 from hpc_cep.solvers.barrier.linking import LinkingRows
 from hpc_cep.solvers.barrier.newton import NewtonSystem, PrimalDual
 from hpc_cep.solvers.barrier.path import CentralPath, Measures, own_objective, starting_point
-from hpc_cep.solvers.barrier.postsolve import Postsolve
-from hpc_cep.solvers.barrier.presolve import PresolvedForm, Units
-from hpc_cep.solvers.barrier.stack import Stack
+from hpc_cep.solvers.barrier.presolve import Units
 from hpc_cep.solvers.clock import Deadline
 from hpc_cep.solvers.dissection import Piece
 from hpc_cep.solvers.fronts import Alone
-from hpc_cep.solvers.program import BlockProgram, Program
+from hpc_cep.solvers.program import Program
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,9 @@ class BuiltBlocks:
     """The linking variables that the blocks use, end to end, with so many for each block."""
     implied_box: Floats
     """The lower and upper bounds on the linking variables that the rank's blocks imply."""
+    may_grow: bool
+    written: Ints
+    """A column for each screened row that has been taken in, with its block and its number."""
 
 
 class BarrierWorker:
@@ -46,41 +51,62 @@ class BarrierWorker:
     def __init__(self, worker: Worker, ranks: int, restriction: Restriction | None) -> None:
         self._peers = RankPeers(worker, ranks) if ranks > 1 else Alone()
         self._problem, self._restriction = worker.problem, restriction
-        self._stacks: list[Stack] = []
-        self._postsolves: list[tuple[Postsolve, list[BlockLayout]]] = []
-        self._proof: tuple[Floats, Floats] | None = None
-        """The x and the row duals that gave the best bound, which is `_proven`."""
+        self._stacked: list[StackedBlocks] = []
+        self._proof: tuple[Floats, Floats] | sparse.csr_array | None = None
+        """The x and the row duals that gave the best bound, `_proven`, or their packed form."""
         self._proven = -np.inf
         self._near_optimum: PrimalDual | None = None
         self._earlier: list[PrimalDual] = []
         """Another program's last and early iterate, until a warm start has been made of them."""
 
     def build(
-        self, blocks: Sequence[int], box: Floats, units: Units, deadline: Deadline
+        self,
+        blocks: Sequence[int],
+        box: Floats,
+        units: Units,
+        written: Ints | None,
+        deadline: Deadline,
     ) -> BuiltBlocks | None:
-        """Presolve and analyse these blocks, and return their sizes, or None if out of time."""
-        orderings = Orderings()
-        waiting, implied, self._stacks = list[BlockProgram](), box, []
-        layouts, self._postsolves = list[BlockLayout](), []
+        """Presolve and analyse these blocks, and return their sizes, or None if out of time.
+
+        `written` has screened rows to start with, as `BuiltBlocks` lists them. None stands for all.
+        """
+        setting, orderings = Setting(self._problem, self._restriction, box, units), Orderings()
+        waiting, self._stacked = list[SubproblemData](), []
         for block in blocks:
             if deadline.passed():
                 return None
-            data = self._problem.subproblem_data(block)
-            waiting.append(block_program(data, self._problem, self._restriction))
-            layouts.append(BlockLayout.of(data, waiting[-1], self._problem))
-            columns = sum(len(own.program.cost) for own in waiting)
+            waiting.append(self._block(block, written))
+            columns = sum(data.live.sum() for data in waiting)
             if block == blocks[-1] or columns >= OPTIONS.stack_columns:
-                form, waiting = PresolvedForm(waiting, box, units), []
-                implied = intersection([implied, form.implied_box])
-                self._stacks.append(Stack(form, orderings))
-                self._postsolves.append((form.postsolve, layouts))
-                layouts = []
+                self._stacked.append(StackedBlocks(waiting, setting, orderings))
+                waiting = []
+        return self.built()
+
+    def _block(self, block: int, written: Ints | None) -> SubproblemData:
+        """Return a block with the screened rows that it starts with."""
+        if written is None:
+            return self._problem.subproblem_data(block)
+        data = first_rows(self._problem.subproblem_data(block, NO_ROWS))
+        own = written[1, (written[0] == block) & (written[1] < len(data.template.screened))]
+        return data if len(data.template.written) else data.with_rows(own)
+
+    def built(self) -> BuiltBlocks:
+        """Return the sizes that the standard form has now."""
+        stacks = [own.stack for own in self._stacked]
+        written = [
+            [np.full(len(rows), block), rows]
+            for own in self._stacked
+            for block, rows in zip(own.numbers, own.written, strict=True)
+        ]
         return BuiltBlocks(
-            variables=sum(len(stack.cost) for stack in self._stacks),
-            rows=sum(len(stack.rhs) for stack in self._stacks),
-            link_counts=np.concatenate([np.diff(stack.link_start) for stack in self._stacks]),
-            links=np.concatenate([stack.links for stack in self._stacks]),
-            implied_box=implied,
+            variables=sum(len(stack.cost) for stack in stacks),
+            rows=sum(len(stack.rhs) for stack in stacks),
+            link_counts=np.concatenate([np.diff(stack.link_start) for stack in stacks]),
+            links=np.concatenate([stack.links for stack in stacks]),
+            implied_box=intersection([own.implied_box for own in self._stacked]),
+            may_grow=any(own.screens for own in self._stacked),
+            written=np.hstack(written),
         )
 
     def start(
@@ -93,7 +119,8 @@ class BarrierWorker:
     ) -> Measures:
         """Set up the Newton system, and begin at a point that `iterate` gave, or else afresh."""
         linking = LinkingRows(program, piece, spanning, self._peers)
-        system = NewtonSystem(self._stacks, linking, self._peers)
+        system = NewtonSystem([own.stack for own in self._stacked], linking, self._peers)
+        self._screens = bool(system.maxima(any(own.screens for own in self._stacked))[0])
         point = starting_point(system, OPTIONS.path) if start is None else _loaded(system, start)
         self._path = CentralPath(system, point, OPTIONS.warm.path if is_warm else OPTIONS.path)
         self._near_optimum, self._earlier = None, []
@@ -120,11 +147,30 @@ class BarrierWorker:
         before = self._path.measures
         if before.complementarity < OPTIONS.warm.usual_steps_from * abs(before.objective):
             self._path.options = OPTIONS.path
-        if not self._path.advance(deadline):
+        if not self._path.advance(deadline, self._add_rows if self._screens else None):
             return None
         if _is_far(before) and not _is_far(self._path.measures) and self._near_optimum is None:
             self._near_optimum = self._path.point.copy()
         return self._path.measures
+
+    def _add_rows(self, point: PrimalDual) -> PrimalDual | None:
+        """Have the blocks take in the screened rows that are due; see `path.RowAdder`."""
+        system, kept = self._path.system, self._near_optimum
+        self._proof = self.block_duals()
+        points = [point] if kept is None else [point, kept]
+        parts = [parts_of(system, own) for own in points]
+        products = [warm.complementarity(system, own) / self._path.count for own in points]
+        system.segments.clear()  # which frees each stack as it is replaced
+        pairs = zip(self._stacked, parts[0], strict=False)
+        growths = [own.add_near_rows(part.x, part.y) for own, part in pairs]
+        system.lay_out([own.stack for own in self._stacked])
+        if not system.maxima(any(growths))[0]:
+            return None
+        point, *others = (
+            carried(system, own, growths, mean) for own, mean in zip(parts, products, strict=True)
+        )
+        self._near_optimum = others[0] if others else None
+        return point
 
     def fix_near_optimum(self, columns: Ints) -> bool:
         """Fix these linking variables at the iterate that was kept near the optimum, if one was."""
@@ -136,8 +182,13 @@ class BarrierWorker:
 
     def feasible_point(self, unit: float) -> tuple[Floats, Floats] | None:
         """Return the linking variables and this rank's block costs at a feasible point, if any."""
-        found = certificates.feasible_point(self._path, unit)
-        return None if found is None else (found.y, found.costs)
+        if (found := certificates.feasible_point(self._path, unit)) is None:
+            return None
+        pairs = zip(self._stacked, self._path.system.segments, strict=True)
+        violation = max(own.violation(found.x[at.variables], found.y) for own, at in pairs)
+        if self._screens and self._path.system.maxima(violation)[0] > certificates.FEASIBLE_WITHIN:
+            return None
+        return found.y, found.costs
 
     def lower_bound(self) -> certificates.DualBound | None:
         """Return the Lagrangian bound near the iterate, with this rank's cuts, if it is finite."""
@@ -149,14 +200,13 @@ class BarrierWorker:
 
     def block_duals(self) -> sparse.csr_array | None:
         """Return the packed duals of this rank's blocks that gave the best bound, if any did."""
-        if self._proof is None:
-            return None
-        (x, row_dual), parts = self._proof, []
-        for own, (undo, layouts) in zip(self._path.system.segments, self._postsolves, strict=True):
-            solution = undo.solution(x[own.variables])
-            duals = undo.row_duals(row_dual[own.rows], solution)
-            parts.append(packed_duals(layouts, duals, 2 * undo.quadratic * solution))
-        return joined(parts)
+        if not isinstance(self._proof, tuple):
+            return self._proof
+        (x, row_dual), pairs = (
+            self._proof,
+            zip(self._stacked, self._path.system.segments, strict=True),
+        )
+        return joined([own.packed_duals(x[at.variables], row_dual[at.rows]) for own, at in pairs])
 
     def add_costs(self, extra: Floats) -> tuple[Floats, float]:
         """Raise the linking variables' costs. Return their values, and the last complementarity."""

@@ -75,6 +75,7 @@ class _ScenarioSolve(DistributedSolve):
     """A barrier solve of one scenario within a `box`, to whose objective a task adds."""
 
     worker_type = _CentringWorker
+    screens = False
 
     def __init__(self, worker: Worker, ranks: range, scenario: OneScenario, box: Box) -> None:
         super().__init__(Lockstep(worker, ranks, scenario), scenario, box)

@@ -37,7 +37,7 @@ class SecurityConstraints(Component):
             for name in ("rerouted", "turned"):
                 b.variable(name, rows.sizes[name])
             for name, (table, row_family) in rows.families.items():
-                b.lazy_rows(name, table, row_family)
+                b.screened_rows(name, table, row_family)
 
 
 @dataclass(frozen=True)

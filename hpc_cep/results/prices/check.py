@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from hpc_cep.arrays import Floats
-from hpc_cep.decomposition.block_duals import BlockDual, Plane, entries_of
+from hpc_cep.decomposition.block_duals import Plane, entries_of, with_dual
 from hpc_cep.decomposition.duals import block_plane, dual_bound
 from hpc_cep.decomposition.restriction import Restriction
+from hpc_cep.decomposition.screened import NO_ROWS
 from hpc_cep.model.expansion import ExpansionModel
 from hpc_cep.results import names
 from hpc_cep.results.prices import stored, tables
@@ -82,10 +83,10 @@ def _planes_and_series(
         raise _OtherLayoutError
     with operation_file(folder) as file:
         for block, span in enumerate(model.layout.spans):
-            data = problem.subproblem_data(block)
+            data = problem.subproblem_data(block, NO_ROWS)
             if signatures[block] != stored.block_signature(data.template):
                 raise _OtherLayoutError
-            dual = BlockDual.unpacked(entries_of(duals.blocks, block), data)
+            data, dual = with_dual(data, entries_of(duals.blocks, block))
             limits.add_block(block, data.template, dual)
             planes.append(block_plane(problem, data, dual, duals.commitment))
             for name, prices in price_series(model, block, data.template, dual).items():

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpc_cep.arrays import Floats
-from hpc_cep.decomposition.block_duals import BlockDual, entries_of
+from hpc_cep.decomposition.block_duals import entries_of, with_dual
 from hpc_cep.decomposition.coupling import PriceLabel
 from hpc_cep.decomposition.duals import Duals
 from hpc_cep.decomposition.program import DecomposedProgram
@@ -44,11 +44,12 @@ class PriceWriter:
         """Account for a block, and return its datasets of prices and rents, by name."""
         model, block = self._model, operation.block
         terms = block_data(model.layout, block)
-        data = SubproblemData(terms, template := model.problem.subproblems.template(terms))
-        dual = BlockDual.unpacked(entries_of(self._duals.blocks, block), data)
+        data = SubproblemData(terms, model.problem.subproblems.template(terms))
+        data, dual = with_dual(data, entries_of(self._duals.blocks, block))
+        template = data.template
         own = (operation.variables[name].ravel() for name in template.variables)
         values = np.concatenate([*own, data.inputs(self._point[data.columns])])
-        self._signatures[block] = stored.block_signature(template)
+        self._signatures[block] = stored.block_signature(template.unwritten)
         self._limits.add_block(block, template, dual)
         if model.case.settings.objective == "cost":
             self._takers.add_block(data, dual)

@@ -17,7 +17,7 @@ from hpc_cep.solvers.barrier.stack import block_sums
 # Infeasibility is proven only of a violation this large, in the units that the rows came in.
 _INFEASIBLE_BY = 1e-5
 # A feasible point meets every row within this much in those units, and this much once scaled.
-_FEASIBLE_WITHIN, _FEASIBLE_SCALED = 1e-7, 1e-9
+FEASIBLE_WITHIN, _FEASIBLE_SCALED = 1e-7, 1e-9
 _MOST_PROJECTIONS = 6
 # A reduced cost that points at an infinite bound proves nothing, unless it is rounding error. It
 # is then charged as if its variable could move this many times its own size.
@@ -70,8 +70,8 @@ def feasible_point(path: CentralPath, unit: float) -> FeasiblePoint | None:
 
     `unit` is what 1 of the scaled x stands for, and converts the tolerance.
     """
-    tolerance = min(_FEASIBLE_WITHIN / unit, _FEASIBLE_SCALED)
-    if _contradiction(path.system) > _FEASIBLE_WITHIN:
+    tolerance = min(FEASIBLE_WITHIN / unit, _FEASIBLE_SCALED)
+    if _contradiction(path.system) > FEASIBLE_WITHIN:
         return None
     system, point, step = path.system, path.point.copy(), path.point.zeros_like()
     residuals, before = system.zero_residuals(), np.inf

@@ -91,7 +91,7 @@ class CostLimitedPath(CentralPath):
 
         Without a `slack` for the cost's row, it gets the one at which it is as centred as the rest.
         """
-        slack = start.measures.complementarity / start._count if slack is None else slack
+        slack = start.measures.complementarity / start.count if slack is None else slack
         self._weights, self.multiplier = weights, multiplier
         system = CostLimitedSystem(start.system, limit)
         super().__init__(system, with_pair(start.point, slack, 1.0), start.options)

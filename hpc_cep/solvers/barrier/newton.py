@@ -81,6 +81,12 @@ class NewtonSystem:
 
     def __init__(self, stacks: Sequence[Stack], linking: LinkingRows, peers: Peers) -> None:
         self.linking, self.peers, self.is_first = linking, peers, linking.piece.number == 0
+        self._dual_regularisation = 0.0
+        self.lay_out(stacks)
+
+    def lay_out(self, stacks: Sequence[Stack]) -> None:
+        """Make these the system's stacks. Any that replace others must have the same links."""
+        linking = self.linking
         self.segments, columns, rows = list[Segment](), 0, 0
         for stack in stacks:
             ends = columns + len(stack.cost), rows + len(stack.rhs)
@@ -105,7 +111,7 @@ class NewtonSystem:
             ]
             for stack in stacks
         ]
-        self.weight, self._dual_regularisation = np.empty(self.sides.stop), 0.0
+        self.weight = np.empty(self.sides.stop)
 
     def zeros(self) -> PrimalDual:
         sizes = self.variables, self.linking.width, *[self.sides.stop] * 2, self.equations.stop

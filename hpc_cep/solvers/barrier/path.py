@@ -1,5 +1,6 @@
 """Following the central path: Mehrotra's predictor and corrector, with Gondzio's correctors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,8 @@ from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
 
 Pair = tuple[float, float]
 """A primal and a dual value."""
+RowAdder = Callable[[PrimalDual], PrimalDual | None]
+"""May add rows to the system at an iterate. If any rank has, all return the iterate for that."""
 
 
 @dataclass(frozen=True)
@@ -63,31 +66,44 @@ class CentralPath:
 
     def __init__(self, system: NewtonSystem, point: PrimalDual, options: PathOptions) -> None:
         """Start at `point`: compute its residuals and measures, and factorise the system there."""
-        self.system, self.point, self.options = system, point, options
+        self.system, self.options = system, options
+        self._go_to(point)
+        self._measure_and_factorise((1.0, 1.0), NO_DEADLINE)
+
+    def _go_to(self, point: PrimalDual) -> None:
+        """Make `point` the iterate, with work arrays of the sizes that the system now has."""
+        system, self.point = self.system, point
         self.residuals, self._pull = system.zero_residuals(), np.zeros(len(point.slack))
         self.step, self._corrector = point.zeros_like(), point.zeros_like()
         self._no_residuals = system.zero_residuals()
         curved = any(own.stack.is_curved for own in system.segments)
         count, self._curved = system.sums(np.count_nonzero(point.dual[system.counted]), curved)
-        self._count = max(count, 1.0)
-        self._measure_and_factorise((1.0, 1.0), NO_DEADLINE)
+        self.count = max(count, 1.0)
+        """The number of finite bounds on all ranks."""
 
-    def advance(self, deadline: Deadline) -> bool:
+    def advance(self, deadline: Deadline, add_rows: RowAdder | None = None) -> bool:
         """Take one predictor-corrector step, and factorise at the new iterate.
 
         Return False if the deadline stopped that factorisation, after which no step can follow.
         """
+        lengths = self._predict_and_correct()
+        if add_rows is not None and (point := add_rows(self.point)) is not None:
+            self._go_to(point)
+        return self._measure_and_factorise(lengths, deadline)
+
+    def _predict_and_correct(self) -> Pair:
+        """Move the iterate by one step, and return the step's lengths."""
         system, point, options, pull = self.system, self.point, self.options, self._pull
         kernels.predictor_pull(point.dual, system.weight, self.residuals.bounds, pull)
         system.solve(self.residuals, pull, self.step)
         lengths = self._line_search(np.zeros(1), self.step)[1]
         now = self.measures.complementarity
         centring = (self._complementarity_after(lengths) / now) ** 2 if now else 0.0
-        target = min(max(centring, 1e-3), options.most_centring) * now / self._count
+        target = min(max(centring, 1e-3), options.most_centring) * now / self.count
         moves = point.slack, point.dual, self.step.slack, self.step.dual
         kernels.mehrotra_pull(*moves, target, pull)
         lengths = self._add_corrector(max(lengths[0] * lengths[1], options.least_weight))
-        return self._measure_and_factorise(self._correct_and_move(lengths, target), deadline)
+        return self._correct_and_move(lengths, target)
 
     def centre(self, complementarity: float, deadline: Deadline) -> Pair | None:
         """Step towards the central point with this complementarity, and return the step's lengths.
@@ -97,7 +113,7 @@ class CentralPath:
         """
         if not self._measure_and_factorise((1.0, 1.0), deadline):
             return None
-        system, point, target = self.system, self.point, complementarity / self._count
+        system, point, target = self.system, self.point, complementarity / self.count
         kernels.predictor_pull(point.dual, system.weight, self.residuals.bounds, self._pull)
         self._pull += (point.dual > 0) * target / point.slack
         system.solve(self.residuals, self._pull, self.step)

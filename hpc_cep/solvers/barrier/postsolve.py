@@ -13,12 +13,17 @@ from hpc_cep.arrays import Floats, Ints
 
 @dataclass(frozen=True)
 class Substitution:
-    """The values at `removed` are `constant + matrix @ values[among]`: of x, or of row duals."""
+    """The values at `removed` are `constant + matrix @ values[among]`: of x, or of row duals.
+
+    To those of x, `on_links @ y[links]` may be added.
+    """
 
     removed: Ints
     constant: Floats
     matrix: sparse.csr_array
     among: Ints
+    on_links: sparse.csr_array | None = None
+    links: Ints | None = None
 
     def undo(self, values: Floats) -> None:
         values[self.removed] = self.constant + self.matrix @ values[self.among]
@@ -69,7 +74,7 @@ class Postsolve:
     matrix: sparse.csr_array
     cost: Floats
     quadratic: Floats
-    slacks: int = 0
+    slack_rows: Ints = field(default_factory=lambda: np.empty(0, int))
     columns: Ints = field(default_factory=lambda: np.empty(0, int))
     rows: Ints = field(default_factory=lambda: np.empty(0, int))
     column_unit: Floats = field(default_factory=lambda: np.empty(0))
@@ -80,12 +85,14 @@ class Postsolve:
     pivot_rows: list[Substitution] = field(default_factory=list)
     """The rows that eliminated free variables. All of them came after the `bound_rows`."""
 
-    def solution(self, x: Floats) -> Floats:
-        """Return the given variables' values. Those that were solved for in links are wrong."""
-        values = np.zeros(len(self.cost) + self.slacks)
+    def solution(self, x: Floats, y: Floats | None = None) -> Floats:
+        """Return the given variables' values. Without `y`, those that depend on links are wrong."""
+        values = np.zeros(len(self.cost) + len(self.slack_rows))
         values[self.columns] = x * self.column_unit
         for step in reversed(self.substitutions):
             step.undo(values)
+            if y is not None and step.on_links is not None:
+                values[step.removed] += step.on_links @ y[step.links]
         return values[: len(self.cost)]
 
     def row_duals(self, row_dual: Floats, solution: Floats) -> Floats:

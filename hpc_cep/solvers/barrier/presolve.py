@@ -44,8 +44,13 @@ class PresolvedForm:
     in the blocks' own units. `implied_box` is `box`, narrowed by what rows imply.
     """
 
-    def __init__(self, blocks: Sequence[BlockProgram], box: Floats, units: Units) -> None:
-        """Presolve and scale `blocks`. `box` has the lower, then the upper bounds on y."""
+    def __init__(
+        self, blocks: Sequence[BlockProgram], box: Floats, units: Units, may_grow: bool = False
+    ) -> None:
+        """Presolve and scale `blocks`. `box` has the lower, then the upper bounds on y.
+
+        Blocks that `may_grow` by further rows keep the links that they do not use yet.
+        """
         programs = [block.program for block in blocks]
 
         def joined(name: str) -> Floats:
@@ -69,7 +74,7 @@ class PresolvedForm:
         self.postsolve = Postsolve(self.matrix, self.cost, self.quadratic)
         self.postsolve.rows, self.postsolve.columns = map(np.arange, self.matrix.shape)
 
-        self._fix_links(np.where(box[0] >= box[1], box[0], np.nan)[self.links])
+        self._fix_links(np.where(box[0] >= box[1], box[0], np.nan)[self.links], may_grow)
         self.on_lower = self.on_upper = sparse.csr_array((len(self.cost), len(self.links)))
         for _ in range(_FIXING_ROUNDS):
             self._singleton_rows_to_bounds()
@@ -94,13 +99,18 @@ class PresolvedForm:
         self.row_block, self.postsolve.rows = self.row_block[rows], self.postsolve.rows[rows]
 
     def _record(
-        self, columns: Ints | Flags, constant: Floats, matrix: sparse.csr_array | None = None
+        self,
+        columns: Ints | Flags,
+        constant: Floats,
+        matrix: sparse.csr_array | None = None,
+        on_links: sparse.csr_array | None = None,
     ) -> None:
-        """Note that `x[columns] = constant + matrix @ x`, before those columns are removed."""
+        """Note that `x[columns] = constant + matrix @ x + on_links @ v`, before those go."""
         origin = self.postsolve.columns
         among = origin if matrix is not None else origin[:0]
         matrix = sparse.csr_array((len(constant), 0)) if matrix is None else matrix
-        self.postsolve.substitutions.append(Substitution(origin[columns], constant, matrix, among))
+        step = Substitution(origin[columns], constant, matrix, among, on_links, self.links)
+        self.postsolve.substitutions.append(step)
 
     def _record_bounds(self, rows: Ints, columns: Ints, factor: Floats, side: int) -> None:
         """Note that these rows, each of another column, have become bounds on one side."""
@@ -127,12 +137,12 @@ class PresolvedForm:
     def _add_to_offsets(self, block: Ints, costs: Floats) -> None:
         self.offset += np.bincount(block, costs, len(self.offset))
 
-    def _fix_links(self, values: Floats) -> None:
+    def _fix_links(self, values: Floats, keep_unused: bool) -> None:
         """Substitute the links that have a value, and drop those that a block does not use."""
         self.matrix.eliminate_zeros()
         self.coupling.eliminate_zeros()
         used = np.bincount(self.coupling.indices, minlength=len(values)) > 0
-        if (moving := np.isnan(values) & (used | (self.link_cost != 0))).all():
+        if (moving := np.isnan(values) & (used | (self.link_cost != 0) | keep_unused)).all():
             return
         values = np.nan_to_num(values)
         self._shift_rows(self.coupling @ values)
@@ -226,7 +236,7 @@ class PresolvedForm:
         if (slopes := self.on_lower[fixed]).nnz:
             self.coupling = _difference(self.coupling, -self.matrix[:, fixed], slopes)
             self.link_cost += self.cost[fixed] @ slopes
-        self._record(fixed, values[fixed])
+        self._record(fixed, values[fixed], on_links=slopes)
         self._keep_columns(~fixed)
         return True
 
@@ -250,10 +260,8 @@ class PresolvedForm:
         self._row_lower[rows] = self._row_upper[rows] = 0
         self.column_block = np.r_[self.column_block, self.row_block[rows]]
         own = self.postsolve
-        own.columns, own.slacks = (
-            np.r_[own.columns, len(own.cost) + np.arange(len(rows))],
-            len(rows),
-        )
+        own.columns = np.r_[own.columns, len(own.cost) + np.arange(len(rows))]
+        own.slack_rows = own.rows[rows]
         self._keep_columns(np.argsort(self.column_block, kind="stable"))
 
     def _eliminate_free_columns(self) -> bool:
@@ -282,7 +290,8 @@ class PresolvedForm:
         self.matrix = _difference(self.matrix, multiples, solved)
         self.coupling = _difference(self.coupling, multiples, on_links)
         self._shift_rows(multiples @ rhs)
-        self._record(columns, rhs / pivots, _scale_matrix(solved, -1 / pivots, None))
+        others_and_links = (_scale_matrix(part, -1 / pivots, None) for part in (solved, on_links))
+        self._record(columns, rhs / pivots, *others_and_links)
         kept = np.ones(len(free), bool)
         kept[columns] = False
         self._keep_columns(kept)

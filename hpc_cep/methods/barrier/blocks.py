@@ -1,0 +1,118 @@
+"""Some blocks that a rank presolves together, and the screened rows that they take in as needed.
+
+The barrier method solves a relaxation that has few of the screened rows, such as N-1 limits. So its
+bounds hold, and a plan counts once it meets the other rows too. After each step, a block takes in
+the rows that its iterate has come near, as an interior-point cutting-plane method does.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from hpc_cep.arrays import Floats, Ints
+from hpc_cep.decomposition.extensive import BlockLayout, block_program, packed_duals
+from hpc_cep.decomposition.program import DecomposedProgram
+from hpc_cep.decomposition.restriction import Restriction
+from hpc_cep.decomposition.subproblem_data import SubproblemData
+from hpc_cep.methods.barrier.options import OPTIONS
+from hpc_cep.solvers.barrier.cholesky import Orderings
+from hpc_cep.solvers.barrier.growth import Growth
+from hpc_cep.solvers.barrier.presolve import PresolvedForm, Units
+from hpc_cep.solvers.barrier.stack import Stack
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a presolve needs besides its blocks. `box` has the lower and upper bounds on y."""
+
+    problem: DecomposedProgram
+    restriction: Restriction | None
+    box: Floats
+    units: Units
+
+
+class StackedBlocks:
+    """Blocks in one `stack`, with what is needed to read their solution and to add rows to them."""
+
+    def __init__(
+        self, blocks: Sequence[SubproblemData], setting: Setting, orderings: Orderings
+    ) -> None:
+        """Presolve and analyse the blocks, with the screened rows that they have written."""
+        self._setting, self.numbers = setting, [data.block for data in blocks]
+        self.screens = any(len(b.template.written) < len(b.template.screened) for b in blocks)
+        self._blocks = [data.with_rows(np.empty(0, int)) for data in blocks if self.screens]
+        self._build(blocks, orderings)
+
+    def _build(self, blocks: Sequence[SubproblemData], orderings: Orderings) -> None:
+        own = self._setting
+        programs = [block_program(data, own.problem, own.restriction) for data in blocks]
+        pairs = zip(blocks, programs, strict=True)
+        self._layouts = [BlockLayout.of(data, program, own.problem) for data, program in pairs]
+        form = PresolvedForm(programs, own.box, own.units, may_grow=self.screens)
+        self.stack, self._postsolve = Stack(form, orderings), form.postsolve
+        self.implied_box = form.implied_box
+
+    @property
+    def written(self) -> list[Ints]:
+        """The screened rows that each block has taken in. A stack that has them all lists none."""
+        return [own.written if self.screens else own.written[:0] for own in self._layouts]
+
+    def packed_duals(self, x: Floats, row_dual: Floats) -> sparse.csr_array:
+        """Return each block's packed dual, from the stack's row duals at its variables x."""
+        undo = self._postsolve
+        solution = undo.solution(x)
+        duals = undo.row_duals(row_dual, solution)
+        return packed_duals(self._layouts, duals, 2 * undo.quadratic * solution)
+
+    def violation(self, x: Floats, y: Floats) -> float:
+        """Return the most by which a screened row is violated at the scaled x and y."""
+        pairs = zip(self._blocks, self._values(x, y), strict=True)
+        excesses = (data.template.screened.tightest(values)[1] for data, values in pairs)
+        return max((float(excess.max(initial=0)) for excess in excesses), default=0.0)
+
+    def add_near_rows(self, x: Floats, y: Floats) -> Growth | None:
+        """Take in the screened rows that the scaled x and y are near, if any are due."""
+        own = zip(self._blocks, self.written, self._values(x, y), strict=False)
+        added = [_rows_due(*block) for block in own]
+        if not any(map(len, added)):
+            return None
+        moved, start = [], 0
+        for layout, new in zip(self._layouts, added, strict=True):
+            rows = np.arange(layout.height)
+            moved.append(start + rows + len(new) * (rows >= layout.template_rows))
+            start += layout.height + len(new)
+        before, grown = self._postsolve, zip(self._blocks, self.written, added, strict=True)
+        self._build([data.with_rows(np.r_[old, new]) for data, old, new in grown], {})
+        return Growth.between(before, self._postsolve, np.concatenate(moved))
+
+    def _values(self, x: Floats, y: Floats) -> list[Floats]:
+        """Return, for each block that is screened, the values of its template's columns."""
+        if not self.screens:
+            return []
+        point, found = y * self._setting.units.linking, []
+        ends = np.cumsum([data.live.sum() for data in self._blocks])
+        parts = np.split(self._postsolve.solution(x, point), ends[:-1])
+        for data, live in zip(self._blocks, parts, strict=True):
+            operation = np.zeros(data.template.width)
+            operation[data.live] = live
+            values = np.r_[operation, data.inputs(point[data.columns])]
+            found.append(values[: data.template.matrix.shape[1]])
+        return found
+
+
+def _rows_due(data: SubproblemData, written: Ints, values: Floats) -> Ints:
+    """Return the screened rows that a block should add at these `values`, beyond the `written`.
+
+    Presolving costs more than a step. So a block adds rows only when the tightest of some group is
+    missing and all but binds, and it then adds those that may bind later, too.
+    """
+    options, screened = OPTIONS.screening, data.template.screened
+    numbers, excess = screened.tightest(values, options.depth)
+    tightest, most = screened.rows(numbers[:, 0], len(values))
+    size = (abs(tightest) @ abs(values) + abs(most))[:, None]
+    missing = ~np.isin(numbers, written)
+    if not (missing & (excess > -options.due_within * size))[:, 0].any():
+        return written[:0]
+    return np.sort(numbers[missing & (excess > -options.added_within * size)])
