@@ -46,8 +46,9 @@ class SolveSettings(Section):
         None,
         ge=1,
         description="Steps in a block. It changes speed and never the optimum. Without it, 24; "
-        "or what suits shiftable load, contingencies, uncertainty, switching or AC flow. Outages "
-        "fix it, and with commitment, delays or `max_mean_output` a block is a whole period.",
+        "or what suits much storage, shiftable load, contingencies, uncertainty, switching or AC "
+        "flow. Outages fix it, and with commitment, delays or `max_mean_output` a block is a "
+        "whole period.",
     )
     rank_memory_mb: float | None = Field(
         None,

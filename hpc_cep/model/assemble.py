@@ -94,6 +94,9 @@ _DAY = 24
 # Steps that are solved in batches gain from longer blocks, and so does the memory for cuts.
 _BATCHED_BLOCKS = 64
 _CONTINGENCY_ROWS_PER_BLOCK = 10**6
+# Storage ties a block's steps together, which fills in its factorisation. Between blocks, the same
+# elimination is dense and quick. So a day is halved, at most twice, until it has so few levels.
+_LEVELS_PER_BLOCK = 1200
 
 
 def lay_out(
@@ -150,7 +153,7 @@ def _block_length(case: Case, asked: int | None, batched: bool, carried: bool) -
     """Choose the number of steps in a block: that of an outage, or as `asked`, or else a default.
 
     The default depends on whether the steps are independent and solved side by side (`batched`),
-    and on whether any state is `carried` from block to block.
+    on whether any state is `carried` from block to block, and on how much storage there is.
     """
     if case.derived(outages).total:
         if asked not in (None, case.settings.outage_steps):
@@ -165,7 +168,11 @@ def _block_length(case: Case, asked: int | None, batched: bool, carried: bool) -
         return 1
     if batched:
         return max(_DAY, ceil(case.count("steps") / _BATCHED_BLOCKS))
-    return min(_DAY, ceil(_CONTINGENCY_ROWS_PER_BLOCK / (rows_per_step(case) or 1)))
+    stored = case.count("storage") + case.count("stores")
+    steps = next((n for n in (_DAY, _DAY // 2) if n * stored <= _LEVELS_PER_BLOCK), _DAY // 4)
+    if deviates(case) or case.count("circuits"):  # the rows of all contingencies may be written out
+        return min(steps, ceil(_CONTINGENCY_ROWS_PER_BLOCK / (rows_per_step(case) or 1)))
+    return steps
 
 
 def block_data(layout: Layout, block: int, steps: slice | None = None) -> BlockData:

@@ -322,6 +322,7 @@ def _searches(
     integer = problem.integer.any() or problem.has_integer_recourse
     barrier, cuts = estimates.barrier_seconds(model), estimates.cut_seconds(model)
     suits = choice.barrier_suits(model, auto, ranks)
+    suits &= not estimates.has_many_contingency_rows(model)  # its paths do not screen them
     if settings.relaxation == "auto" and choice.automatic(model, auto)[0] == "extensive":
         if integer or not suits or estimates.extensive_seconds(model) <= barrier / 2:
             return {EXTENSIVE: ExtensiveSearch}

@@ -7,7 +7,6 @@ from dataclasses import replace
 from math import ceil, inf
 
 from hpc_cep.case.case import Case
-from hpc_cep.case.contingencies import rows_per_step
 from hpc_cep.decomposition.features import Feature, Features
 from hpc_cep.decomposition.recourse.parts import parts
 from hpc_cep.errors import InputError
@@ -29,7 +28,7 @@ log = logging.getLogger(__name__)
 _FAR_SLOWER, _WIDE_GAP, _PATIENCE = 4.0, 0.05, 10
 # An exact answer in this many seconds is better than a slightly earlier one within the gap.
 _QUICK_SECONDS = 2.0
-# With integers, areas or contingencies, one solver call suits about this many decisions.
+# With integers or areas, one solver call suits about this many decisions.
 _SMALL, _SMALL_WITH_INTEGERS = 10_000, 3_000
 # A MILP for each scenario beats one for the tree from so many leaves on, if cuts learn a block
 # quickly because it depends on at most so many variables.
@@ -107,7 +106,7 @@ def automatic(model: ExpansionModel, settings: SolveSettings) -> tuple[str, str]
         if size > _SMALL and not METHODS["admm"].why_not(features):
             return "admm", "only their ties join the areas"
         return "extensive", "the ties' schedule has too many variables for a master"
-    if rows_per_step(model.case) > _SMALL:
+    if estimates.has_many_contingency_rows(model) and not _barrier_screens(model, features):
         return "benders", "it adds a contingency's rows only when they are violated"
     if not METHODS["mcts"].why_not(features) and size > _SMALL_WITH_INTEGERS:
         return "mcts", "the plan is a choice of sites, and the steps are independent"
@@ -128,6 +127,13 @@ def automatic(model: ExpansionModel, settings: SolveSettings) -> tuple[str, str]
     )
 
 
+def _barrier_screens(model: ExpansionModel, features: Features) -> bool:
+    """Say whether the barrier method can solve the study alone, with few contingency rows."""
+    problem = model.problem
+    is_convex = not (problem.integer.any() or problem.has_integer_recourse)
+    return is_convex and not METHODS["barrier"].why_not(features)
+
+
 def settled(
     model: ExpansionModel, settings: SolveSettings, method: str, ranks: int
 ) -> SolveSettings:
@@ -136,7 +142,8 @@ def settled(
     if settings.method == settings.relaxation == "auto" and method == "ph":
         made |= _HEDGING_OF_UNITS
     settings = settings.model_copy(update=made)
-    if _hedges_alone(model, settings) and barrier_suits(model, settings, ranks):
+    suits = not estimates.has_many_contingency_rows(model) and barrier_suits(model, settings, ranks)
+    if _hedges_alone(model, settings) and suits:
         copies = model.problem.members.nnz / model.problem.blocks
         slow = estimates.cut_seconds(model) > copies * estimates.barrier_seconds(model)
         if slow and barrier_fits(model, settings, ranks, copies=copies):

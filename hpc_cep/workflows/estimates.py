@@ -15,6 +15,7 @@ from hpc_cep.decomposition.plan_tree import plan_tree
 from hpc_cep.model.expansion import ExpansionModel
 
 _BARRIER_ITERATIONS = 25
+_FEW_CONTINGENCY_ROWS = 10_000
 LIBRARIES_MB, BARRIER_LIBRARIES_MB = 280, 110
 """What the libraries take on each rank, and what the barrier method's kernels add to that."""
 
@@ -24,6 +25,20 @@ def extensive_size(model: ExpansionModel) -> int:
     return model.problem.subproblems.size + rows_per_step(model.case) * _total_steps(model)
 
 
+def barrier_rows(model: ExpansionModel) -> int:
+    """Estimate how many contingency rows the barrier method holds for each step.
+
+    That is about one for two lines, unless candidate circuits make it hold all.
+    """
+    case, rows = model.case, rows_per_step(model.case)
+    return rows if case.count("circuits") else min(rows, case.count("lines") // 2)
+
+
+def has_many_contingency_rows(model: ExpansionModel) -> bool:
+    """Say whether a solver that holds the rows of all contingencies would be slow."""
+    return rows_per_step(model.case) > _FEW_CONTINGENCY_ROWS
+
+
 def extensive_seconds(model: ExpansionModel) -> float:
     """Estimate the time to solve the extensive form in one call, with integrality relaxed."""
     return (extensive_size(model) / 6000) ** 1.4
@@ -31,8 +46,9 @@ def extensive_seconds(model: ExpansionModel) -> float:
 
 def barrier_seconds(model: ExpansionModel) -> float:
     """Estimate the time of our barrier method: its set-up, and a typical count of iterations."""
-    count, size, blocks = model.case.count, extensive_size(model), model.problem.blocks
-    stored, secured = count("storage") + count("stores"), rows_per_step(model.case)
+    count, blocks, secured = model.case.count, model.problem.blocks, barrier_rows(model)
+    size = model.problem.subproblems.size + secured * _total_steps(model)
+    stored = count("storage") + count("stores")
     rows = max(count("buses"), count("lines")) + stored + secured
     factorisation = rows * _total_steps(model) * (4.6e-10 * stored**2 + 4.3e-9 * count("lines"))
     factorisation += 1e-9 * secured**2 * _total_steps(model)  # those rows fill in densely
@@ -46,7 +62,8 @@ def barrier_seconds(model: ExpansionModel) -> float:
 def barrier_mb(model: ExpansionModel) -> float:
     """Estimate the barrier method's memory for blocks and fronts, summed over all ranks."""
     entries = model.problem.blocks * _distinct_links(model) ** 2
-    return 6e-4 * extensive_size(model) + 2e-5 * entries + 5e-5 * _plan_fronts(model)[0]
+    size = model.problem.subproblems.size + barrier_rows(model) * _total_steps(model)
+    return 6e-4 * size + 2e-5 * entries + 5e-5 * _plan_fronts(model)[0]
 
 
 def cut_iteration_seconds(model: ExpansionModel) -> float:
@@ -54,7 +71,8 @@ def cut_iteration_seconds(model: ExpansionModel) -> float:
     links, blocks = links_per_block(model), model.problem.blocks
     master = 4e-7 * blocks * links**2 + 2e-10 * links**3
     master += _BARRIER_ITERATIONS * _calendar_step_seconds(model)
-    return 0.013 + 0.0044 * blocks + 1e-6 * model.problem.subproblems.size + master
+    size = model.problem.subproblems.size + 0.01 * rows_per_step(model.case) * _total_steps(model)
+    return 0.013 + 0.0044 * blocks + 1e-6 * size + master
 
 
 def cut_seconds(model: ExpansionModel) -> float:

@@ -33,6 +33,11 @@ class Setting:
     units: Units
 
 
+def screens(data: SubproblemData) -> bool:
+    """Say whether a block has screened rows that it has not written."""
+    return len(data.template.written) < len(data.template.screened)
+
+
 class StackedBlocks:
     """Blocks in one `stack`, with what is needed to read their solution and to add rows to them."""
 
@@ -41,8 +46,9 @@ class StackedBlocks:
     ) -> None:
         """Presolve and analyse the blocks, with the screened rows that they have written."""
         self._setting, self.numbers = setting, [data.block for data in blocks]
-        self.screens = any(len(b.template.written) < len(b.template.screened) for b in blocks)
+        self.screens = any(map(screens, blocks))
         self._blocks = [data.with_rows(np.empty(0, int)) for data in blocks if self.screens]
+        self._last_values: list[Floats] = []
         self._build(blocks, orderings)
 
     def _build(self, blocks: Sequence[SubproblemData], orderings: Orderings) -> None:
@@ -74,7 +80,9 @@ class StackedBlocks:
 
     def add_near_rows(self, x: Floats, y: Floats) -> Growth | None:
         """Take in the screened rows that the scaled x and y are near, if any are due."""
-        own = zip(self._blocks, self.written, self._values(x, y), strict=False)
+        earlier, self._last_values = self._last_values, self._values(x, y)
+        now = self._last_values
+        own = zip(self._blocks, self.written, now, earlier or now, strict=False)
         added = [_rows_due(*block) for block in own]
         if not any(map(len, added)):
             return None
@@ -102,17 +110,19 @@ class StackedBlocks:
         return found
 
 
-def _rows_due(data: SubproblemData, written: Ints, values: Floats) -> Ints:
+def _rows_due(data: SubproblemData, written: Ints, values: Floats, earlier: Floats) -> Ints:
     """Return the screened rows that a block should add at these `values`, beyond the `written`.
 
     Presolving costs more than a step. So a block adds rows only when the tightest of some group is
-    missing and all but binds, and it then adds those that may bind later, too.
+    missing, and would soon be violated if the values went on as they came from the `earlier` ones.
+    It then adds those that may bind later, too.
     """
     options, screened = OPTIONS.screening, data.template.screened
     numbers, excess = screened.tightest(values, options.depth)
     tightest, most = screened.rows(numbers[:, 0], len(values))
-    size = (abs(tightest) @ abs(values) + abs(most))[:, None]
-    missing = ~np.isin(numbers, written)
-    if not (missing & (excess > -options.due_within * size))[:, 0].any():
+    missing, rise = ~np.isin(numbers, written), (tightest @ (values - earlier)).clip(min=0)
+    if not (missing[:, 0] & (excess[:, 0] + options.steps_ahead * rise > 0)).any():
         return written[:0]
-    return np.sort(numbers[missing & (excess > -options.added_within * size)])
+    size = abs(tightest) @ abs(values) + abs(most)
+    reach = np.maximum(options.within * size, options.steps_ahead * rise)
+    return np.sort(numbers[missing & (excess > -reach[:, None])])

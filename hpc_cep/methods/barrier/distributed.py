@@ -133,10 +133,7 @@ class DistributedSolve:
 
     def advance(self, deadline: Deadline) -> Measures | None:
         """Take one Newton step on all ranks and return the residuals, or None if out of time."""
-        measures = self._everywhere(BarrierWorker.advance, deadline)[0]
-        if self._may_grow:
-            self._built = self._everywhere(BarrierWorker.built)
-        return measures
+        return self._everywhere(BarrierWorker.advance, deadline)[0]
 
     def fix_first_stage(self) -> bool:
         """Go back to any iterate that was kept near the optimum, and fix its first stage."""
@@ -200,6 +197,8 @@ class DistributedSolve:
 
     def state(self) -> State:
         """Return the iterate in the tree's order of the blocks, whatever the number of ranks."""
+        if self._may_grow:
+            self._built = self._everywhere(BarrierWorker.built)
         parts: list[PrimalDual] = self._everywhere(BarrierWorker.iterate)
         pairs, first = list(zip(parts, self._built, strict=True)), self._built[0]
         state = {

@@ -59,18 +59,25 @@ class DiveOptions:
 
 @dataclass(frozen=True)
 class ScreeningOptions:
-    """When a block takes in screened rows. Distances are shares of the sizes of a row's terms."""
+    """When a block takes in screened rows, and which."""
 
-    due_within: float = 0.02
-    """Rows are added once the tightest of a group is missing, and is within this distance."""
-    added_within: float = 0.1
+    steps_ahead: float = 1.0
+    """Rows are added once a missing one would be violated after so many steps like the last."""
     depth: int = 2
-    """Each group then gives so many of its tightest rows, if they are within that distance."""
+    within: float = 0.1
+    """Each group then gives its `depth` tightest rows, if within this share of their terms."""
+    stack_columns: int = 10_000
+    """A stack is presolved again as a whole, so it is smaller than usual."""
 
 
 @dataclass(frozen=True)
 class BarrierOptions:
     path: PathOptions = field(default_factory=PathOptions)
+    costly_path: PathOptions = field(
+        default_factory=lambda: PathOptions(correctors=15, gain=1.01, retries=3)
+    )
+    costly_from: float = 15.0
+    """If a factorisation costs so many solves, as with many candidates, more correctors pay."""
     warm: WarmStartOptions = field(default_factory=WarmStartOptions)
     dive: DiveOptions = field(default_factory=DiveOptions)
     screening: ScreeningOptions = field(default_factory=ScreeningOptions)

@@ -12,7 +12,7 @@ from hpc_cep.decomposition.extensive import first_rows
 from hpc_cep.decomposition.restriction import Restriction
 from hpc_cep.decomposition.screened import NO_ROWS
 from hpc_cep.decomposition.subproblem_data import SubproblemData
-from hpc_cep.methods.barrier.blocks import Setting, StackedBlocks
+from hpc_cep.methods.barrier.blocks import Setting, StackedBlocks, screens
 from hpc_cep.methods.barrier.options import OPTIONS
 from hpc_cep.runtime.communicator import Worker
 from hpc_cep.runtime.master_ranks import RankPeers
@@ -78,7 +78,8 @@ class BarrierWorker:
                 return None
             waiting.append(self._block(block, written))
             columns = sum(data.live.sum() for data in waiting)
-            if block == blocks[-1] or columns >= OPTIONS.stack_columns:
+            most = OPTIONS.screening.stack_columns if screens(waiting[0]) else OPTIONS.stack_columns
+            if block == blocks[-1] or columns >= most:
                 self._stacked.append(StackedBlocks(waiting, setting, orderings))
                 waiting = []
         return self.built()
@@ -121,8 +122,10 @@ class BarrierWorker:
         linking = LinkingRows(program, piece, spanning, self._peers)
         system = NewtonSystem([own.stack for own in self._stacked], linking, self._peers)
         self._screens = bool(system.maxima(any(own.screens for own in self._stacked))[0])
+        is_costly = system.solves_per_factorisation() > OPTIONS.costly_from
+        self._usual = OPTIONS.costly_path if is_costly else OPTIONS.path
         point = starting_point(system, OPTIONS.path) if start is None else _loaded(system, start)
-        self._path = CentralPath(system, point, OPTIONS.warm.path if is_warm else OPTIONS.path)
+        self._path = CentralPath(system, point, OPTIONS.warm.path if is_warm else self._usual)
         self._near_optimum, self._earlier = None, []
         return self._path.measures
 
@@ -146,8 +149,8 @@ class BarrierWorker:
         """Take one Newton step and return the residuals, or None if any rank is out of time."""
         before = self._path.measures
         if before.complementarity < OPTIONS.warm.usual_steps_from * abs(before.objective):
-            self._path.options = OPTIONS.path
-        if not self._path.advance(deadline, self._add_rows if self._screens else None):
+            self._path.options = self._usual
+        if not self._path.advance(deadline, self._add_rows):
             return None
         if _is_far(before) and not _is_far(self._path.measures) and self._near_optimum is None:
             self._near_optimum = self._path.point.copy()
@@ -155,6 +158,8 @@ class BarrierWorker:
 
     def _add_rows(self, point: PrimalDual) -> PrimalDual | None:
         """Have the blocks take in the screened rows that are due; see `path.RowAdder`."""
+        if not self._screens:
+            return None
         system, kept = self._path.system, self._near_optimum
         self._proof = self.block_duals()
         points = [point] if kept is None else [point, kept]
@@ -215,7 +220,8 @@ class BarrierWorker:
 
     def step_to_centre(self, complementarity: float, deadline: Deadline) -> Floats | None:
         """Take a centring step. Return the linking variables, or None if out of time."""
-        return None if self._path.centre(complementarity, deadline) is None else self._path.point.y
+        lengths = self._path.centre(complementarity, deadline, self._add_rows)
+        return None if lengths is None else self._path.point.y
 
     def proves_infeasible(self, unit: float) -> bool:
         """Say whether the duals give a Farkas proof of infeasibility. `unit` is the scale of x."""

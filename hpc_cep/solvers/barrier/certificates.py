@@ -104,6 +104,8 @@ def lower_bound(path: CentralPath) -> tuple[DualBound, PrimalDual] | None:
         point.add(step, primal=0.0, dual=1.0)
         found = lagrangian(system, point, point, cost_share=1.0)
         if found.worst_open <= _DUAL_NOISE:
+            for own in system.segments:
+                point.row_dual[own.rows] = point.row_dual[own.rows].clip(*own.stack.dual_range)
             return found, point
         if not found.worst_open < before / 2:
             break
@@ -138,7 +140,8 @@ def lagrangian(
     linking, program = system.linking, system.linking.program
     intercepts, slopes, worst, total, magnitude = [], [], 0.0, 0.0, 0.0
     for own in system.segments:
-        stack, x, row_dual = own.stack, primal.x[own.variables], duals.row_dual[own.rows]
+        stack, x = own.stack, primal.x[own.variables]
+        row_dual = duals.row_dual[own.rows].clip(*stack.dual_range)
         reduced = cost_share * (stack.cost + stack.curvature * x)
         slopes.append(cost_share * stack.link_cost)
         stack.subtract_row_duals(row_dual, reduced, slopes[-1])

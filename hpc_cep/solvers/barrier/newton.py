@@ -125,6 +125,12 @@ class NewtonSystem:
         """Return the maximum of each of these values over all ranks."""
         return self.peers.gather(np.array(own, float)).max(axis=0)
 
+    def solves_per_factorisation(self) -> float:
+        """Estimate how many solves take as long as one factorisation of all ranks' blocks."""
+        stacks = [own.stack for own in self.segments]
+        work = self.sums(sum(s.factorisation_work for s in stacks), sum(s.solve_work for s in stacks))
+        return float(work[0] / work[1])
+
     def by_link(self, by_stack: list[Floats]) -> Floats:
         """Give each of the blocks' links the value that is on its copy."""
         pairs = zip(by_stack, self.segments, strict=True)

@@ -26,6 +26,11 @@ class PathOptions:
 
     primal_regularisation: float = 1e-10
     dual_regularisation: float = 1e-10
+    blocked_step: float = 0.01
+    near_gap: float = 1e-4
+    most_regularisation: float = 1e4
+    """Within `near_gap`, a predictor shorter than `blocked_step` shows that rounding has spoilt the
+    factorisation. It is redone with a hundred times the regularisation, up to this multiple."""
     start_slack: float = 2.0
     start_product: float = 300.0
     """The product of each slack and its dual at the start. A high one builds ample capacity, and is
@@ -66,7 +71,7 @@ class CentralPath:
 
     def __init__(self, system: NewtonSystem, point: PrimalDual, options: PathOptions) -> None:
         """Start at `point`: compute its residuals and measures, and factorise the system there."""
-        self.system, self.options = system, options
+        self.system, self.options, self._regularisation = system, options, 1.0
         self._go_to(point)
         self._measure_and_factorise((1.0, 1.0), NO_DEADLINE)
 
@@ -86,17 +91,37 @@ class CentralPath:
 
         Return False if the deadline stopped that factorisation, after which no step can follow.
         """
-        lengths = self._predict_and_correct()
-        if add_rows is not None and (point := add_rows(self.point)) is not None:
-            self._go_to(point)
+        lengths = self._predict()
+        while self._is_spoilt(lengths):
+            self._regularisation *= 100
+            if not self._measure_and_factorise(self.measures.lengths, deadline):
+                return False
+            lengths = self._predict()
+        lengths = self._correct(lengths)
+        self._grow(add_rows)
         return self._measure_and_factorise(lengths, deadline)
 
-    def _predict_and_correct(self) -> Pair:
-        """Move the iterate by one step, and return the step's lengths."""
-        system, point, options, pull = self.system, self.point, self.options, self._pull
-        kernels.predictor_pull(point.dual, system.weight, self.residuals.bounds, pull)
+    def _grow(self, add_rows: RowAdder | None) -> None:
+        if add_rows is not None and (point := add_rows(self.point)) is not None:
+            self._go_to(point)
+
+    def _predict(self) -> Pair:
+        """Put the affine-scaling step into `step`, and return the lengths that it could have."""
+        system, pull = self.system, self._pull
+        kernels.predictor_pull(self.point.dual, system.weight, self.residuals.bounds, pull)
         system.solve(self.residuals, pull, self.step)
-        lengths = self._line_search(np.zeros(1), self.step)[1]
+        return self._line_search(np.zeros(1), self.step)[1]
+
+    def _is_spoilt(self, lengths: Pair) -> bool:
+        """Say whether a predictor of these lengths calls for more regularisation."""
+        own, options = self.measures, self.options
+        is_near = own.complementarity < options.near_gap * abs(own.objective)
+        is_blocked = max(lengths) < options.blocked_step
+        return is_near and is_blocked and self._regularisation < options.most_regularisation
+
+    def _correct(self, lengths: Pair) -> Pair:
+        """Correct a predictor of these lengths, take the step, and return the lengths it had."""
+        point, options, pull = self.point, self.options, self._pull
         now = self.measures.complementarity
         centring = (self._complementarity_after(lengths) / now) ** 2 if now else 0.0
         target = min(max(centring, 1e-3), options.most_centring) * now / self.count
@@ -105,12 +130,13 @@ class CentralPath:
         lengths = self._add_corrector(max(lengths[0] * lengths[1], options.least_weight))
         return self._correct_and_move(lengths, target)
 
-    def centre(self, complementarity: float, deadline: Deadline) -> Pair | None:
+    def centre(self, complementarity: float, deadline: Deadline, add_rows: RowAdder | None = None) -> Pair | None:
         """Step towards the central point with this complementarity, and return the step's lengths.
 
         The objective of the linking variables may have changed since the last step. So this
         factorises first, and `measures` are left as they were before the step.
         """
+        self._grow(add_rows)
         if not self._measure_and_factorise((1.0, 1.0), deadline):
             return None
         system, point, target = self.system, self.point, complementarity / self.count
@@ -205,8 +231,10 @@ class CentralPath:
         )
         objective, products = system.sums(objective, products).tolist()
         self.measures = Measures(objective, products, float(errors[0]), float(errors[1]), lengths)
-        regularisation = self.options.primal_regularisation, self.options.dual_regularisation
-        return system.factorise(*regularisation, deadline)
+        primal, dual = self.options.primal_regularisation, self.options.dual_regularisation
+        return system.factorise(
+            self._regularisation * primal, self._regularisation * dual, deadline
+        )
 
 
 def own_objective(system: NewtonSystem, point: PrimalDual) -> float:

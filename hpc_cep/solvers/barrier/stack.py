@@ -49,6 +49,8 @@ class Stack:
         self._columns = sparse_rows(sparse.csr_array(form.matrix.T))
         variable = np.repeat(np.arange(len(self.cost)), np.diff(self._columns.start))
         self.matrix = Triplets(self._columns.column, indices(variable), self._columns.value)
+        self.dual_range = self._dual_range(form)
+        """The least and the greatest dual of each row that its slack allows."""
         coupling = form.coupling.tocoo()
         self.coupling = Triplets(indices(coupling.row), indices(coupling.col), coupling.data)
         both = sparse.csr_array(form.on_lower + 1j * form.on_upper)
@@ -65,9 +67,19 @@ class Stack:
         self._scaling = np.empty(len(self.cost))
         fill = np.diff(self._factor.column_start).astype(float)
         dense = self._dense_rows @ np.diff(self.copy_start) ** 2.0
-        self._factorisation_work = 1e-9 * (fill @ fill) + 5e-11 * dense
-        self._solve_work = 2e-4 + 1e-8 * (form.matrix.nnz + fill.sum() + 2 * len(self.cost))
+        self.factorisation_work = 1e-9 * (fill @ fill) + 5e-11 * dense
+        self.solve_work = 2e-4 + 1e-8 * (form.matrix.nnz + fill.sum() + 2 * len(self.cost))
         count_work(0.01 + 1e-6 * form.matrix.nnz)  # for the presolve and the ordering
+
+    def _dual_range(self, form: PresolvedForm) -> Floats:
+        """Return the signs of the duals that variables without cost, in one row alone, imply."""
+        row, column, value = self.matrix
+        alone = (np.diff(self._columns.start) == 1) & (self.cost == 0) & (self.curvature == 0)
+        limits = np.outer([-np.inf, np.inf], np.ones(len(self.rhs)))
+        for sign, bound in ((1, form.upper), (-1, form.lower)):
+            at = (alone & np.isinf(bound))[column]
+            limits[1 * (sign * value[at] > 0), row[at]] = 0
+        return limits
 
     def _lay_out_border(self, form: PresolvedForm) -> None:
         """Lay out K, the linking variables' columns in the normal equations, and L⁻¹ K's pattern.
@@ -123,7 +135,7 @@ class Stack:
 
         Only the lower triangle of each is filled.
         """
-        count_work(self._factorisation_work + self._solve_work)
+        count_work(self.factorisation_work + self.solve_work)
         factor, moving, scaling = self._factor, self.moving, self._scaling
         curvature, border = self.curvature, self._border
         kernels.scale(moving, weight, curvature, primal, scaling, self._follows)
@@ -154,7 +166,7 @@ class Stack:
 
         `pull` is the bounds' right side. Partial steps are left in `x` and `row_dual` for `expand`.
         """
-        count_work(self._solve_work)
+        count_work(self.solve_work)
         on_links = np.zeros(len(self.link_cost))
         moving, scaling = self.moving, self._scaling
         kernels.condense(moving, self._follows, scaling, pull, dual_residual, x, on_links)
