@@ -128,7 +128,9 @@ class NewtonSystem:
     def solves_per_factorisation(self) -> float:
         """Estimate how many solves take as long as one factorisation of all ranks' blocks."""
         stacks = [own.stack for own in self.segments]
-        work = self.sums(sum(s.factorisation_work for s in stacks), sum(s.solve_work for s in stacks))
+        work = self.sums(
+            sum(s.factorisation_work for s in stacks), sum(s.solve_work for s in stacks)
+        )
         return float(work[0] / work[1])
 
     def by_link(self, by_stack: list[Floats]) -> Floats:

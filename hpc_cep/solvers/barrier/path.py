@@ -130,7 +130,9 @@ class CentralPath:
         lengths = self._add_corrector(max(lengths[0] * lengths[1], options.least_weight))
         return self._correct_and_move(lengths, target)
 
-    def centre(self, complementarity: float, deadline: Deadline, add_rows: RowAdder | None = None) -> Pair | None:
+    def centre(
+        self, complementarity: float, deadline: Deadline, add_rows: RowAdder | None = None
+    ) -> Pair | None:
         """Step towards the central point with this complementarity, and return the step's lengths.
 
         The objective of the linking variables may have changed since the last step. So this
