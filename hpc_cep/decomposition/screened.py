@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Floats, Ints
-from hpc_cep.solvers.barrier.compiled import SparseRows, sparse_rows
+from hpc_cep.solvers.barrier.compiled import SparseRows
 from hpc_cep.solvers.screening import tightest_rows
 
 NO_ROWS = np.empty(0, int)
@@ -69,7 +69,11 @@ class ScreenedRows:
 
     @cached_property
     def _rows(self) -> SparseRows:
-        return sparse_rows(self.matrix)
+        own = self.matrix
+        start, column = (
+            np.asarray(at, np.int32).view(np.uint32) for at in (own.indptr, own.indices)
+        )
+        return SparseRows(start, column, own.data)
 
     @cached_property
     def _group_start(self) -> Ints:

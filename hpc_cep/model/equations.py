@@ -130,7 +130,11 @@ class CompiledEquations:
         member = np.concatenate([own.members for own in families])
         order, most = np.lexsort((member, family)), np.concatenate([own.most for own in families])
         matrix = sparse.block_array(terms, format="csr")[order]
-        return ScreenedRows(matrix, most[order], np.hstack(columns), family[order], member[order])
+        matrix.indices, matrix.indptr = (
+            at.astype(np.int32) for at in (matrix.indices, matrix.indptr)
+        )
+        labels = (own[order].astype(np.int32) for own in (family, member))
+        return ScreenedRows(matrix, most[order], np.hstack(columns), *labels)
 
     def _with_row_family(self, compiled: Compiled, row_family: RowFamily) -> Compiled:
         """Return the compiled rows with a matrix family appended, once for each step."""

@@ -11,10 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from hpc_cep.arrays import Floats, Ints
+from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.decomposition.extensive import BlockLayout, block_program, packed_duals
 from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.decomposition.restriction import Restriction
+from hpc_cep.decomposition.screened import ScreenedRows
 from hpc_cep.decomposition.subproblem_data import SubproblemData
 from hpc_cep.methods.barrier.options import OPTIONS
 from hpc_cep.solvers.barrier.cholesky import Orderings
@@ -38,6 +39,27 @@ def screens(data: SubproblemData) -> bool:
     return len(data.template.written) < len(data.template.screened)
 
 
+@dataclass(frozen=True)
+class _Screened:
+    """A block's screened `rows`, and the part of its `SubproblemData` that their values need."""
+
+    rows: ScreenedRows
+    live: Flags
+    constant: Floats
+    map: sparse.csr_array
+    columns: Ints
+
+    @classmethod
+    def of(cls, data: SubproblemData) -> "_Screened":
+        return cls(data.template.screened, data.live, data.constant, data.map, data.columns)
+
+    def values(self, live: Floats, point: Floats) -> Floats:
+        """Return the values of all columns, from those that are `live` and the master's point."""
+        operation = np.zeros(len(self.live))
+        operation[self.live] = live
+        return np.r_[operation, self.constant + self.map @ point[self.columns]]
+
+
 class StackedBlocks:
     """Blocks in one `stack`, with what is needed to read their solution and to add rows to them."""
 
@@ -47,7 +69,7 @@ class StackedBlocks:
         """Presolve and analyse the blocks, with the screened rows that they have written."""
         self._setting, self.numbers = setting, [data.block for data in blocks]
         self.screens = any(map(screens, blocks))
-        self._blocks = [data.with_rows(np.empty(0, int)) for data in blocks if self.screens]
+        self._blocks = [_Screened.of(data) for data in blocks if self.screens]
         self._last_values: list[Floats] = []
         self._build(blocks, orderings)
 
@@ -75,7 +97,7 @@ class StackedBlocks:
     def violation(self, x: Floats, y: Floats) -> float:
         """Return the most by which a screened row is violated at the scaled x and y."""
         pairs = zip(self._blocks, self._values(x, y), strict=True)
-        excesses = (data.template.screened.tightest(values)[1] for data, values in pairs)
+        excesses = (own.rows.tightest(values)[1] for own, values in pairs)
         return max((float(excess.max(initial=0)) for excess in excesses), default=0.0)
 
     def add_near_rows(self, x: Floats, y: Floats) -> Growth | None:
@@ -91,33 +113,29 @@ class StackedBlocks:
             rows = np.arange(layout.height)
             moved.append(start + rows + len(new) * (rows >= layout.template_rows))
             start += layout.height + len(new)
-        before, grown = self._postsolve, zip(self._blocks, self.written, added, strict=True)
-        self._build([data.with_rows(np.r_[old, new]) for data, old, new in grown], {})
+        before, grown = self._postsolve, zip(self.numbers, self.written, added, strict=True)
+        data_of = self._setting.problem.subproblem_data
+        self._build([data_of(block, np.r_[old, new]) for block, old, new in grown], {})
         return Growth.between(before, self._postsolve, np.concatenate(moved))
 
     def _values(self, x: Floats, y: Floats) -> list[Floats]:
         """Return, for each block that is screened, the values of its template's columns."""
         if not self.screens:
             return []
-        point, found = y * self._setting.units.linking, []
-        ends = np.cumsum([data.live.sum() for data in self._blocks])
-        parts = np.split(self._postsolve.solution(x, point), ends[:-1])
-        for data, live in zip(self._blocks, parts, strict=True):
-            operation = np.zeros(data.template.width)
-            operation[data.live] = live
-            values = np.r_[operation, data.inputs(point[data.columns])]
-            found.append(values[: data.template.matrix.shape[1]])
-        return found
+        point = y * self._setting.units.linking
+        ends = np.cumsum([own.live.sum() for own in self._blocks])
+        parts = zip(self._blocks, np.split(self._postsolve.solution(x, point), ends), strict=False)
+        return [own.values(live, point) for own, live in parts]
 
 
-def _rows_due(data: SubproblemData, written: Ints, values: Floats, earlier: Floats) -> Ints:
+def _rows_due(block: _Screened, written: Ints, values: Floats, earlier: Floats) -> Ints:
     """Return the screened rows that a block should add at these `values`, beyond the `written`.
 
     Presolving costs more than a step. So a block adds rows only when the tightest of some group is
     missing, and would soon be violated if the values went on as they came from the `earlier` ones.
     It then adds those that may bind later, too.
     """
-    options, screened = OPTIONS.screening, data.template.screened
+    options, screened = OPTIONS.screening, block.rows
     numbers, excess = screened.tightest(values, options.depth)
     tightest, most = screened.rows(numbers[:, 0], len(values))
     missing, rise = ~np.isin(numbers, written), (tightest @ (values - earlier)).clip(min=0)

@@ -117,6 +117,7 @@ class _ContingencyRows:
         self.families = {
             name: (table, self._row_family(parts)) for (name, table), parts in self._found.items()
         }
+        self._found.clear()
 
     def _response_to_loss(self, lost: int) -> tuple[Floats, Floats]:
         """Return the sensitivities of line flows and circuit angles to `changes`, after an outage.

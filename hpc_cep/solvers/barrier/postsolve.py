@@ -3,7 +3,7 @@
 Rows and columns go by their numbers in the given program, and slack columns follow the given ones.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +24,15 @@ class Substitution:
     among: Ints
     on_links: sparse.csr_array | None = None
     links: Ints | None = None
+
+    def compacted(self) -> "Substitution":
+        """Return the same substitution, without the columns that have no entry."""
+        own, links = self.matrix, self.on_links
+        used, columns = np.unique(own.indices, return_inverse=True)
+        entries = own.data, columns.astype(np.int32), own.indptr.astype(np.int32)
+        matrix = sparse.csr_array(entries, (own.shape[0], len(used)))
+        links = links if links is not None and links.nnz else None
+        return replace(self, matrix=matrix, among=self.among[used], on_links=links)
 
     def undo(self, values: Floats) -> None:
         values[self.removed] = self.constant + self.matrix @ values[self.among]

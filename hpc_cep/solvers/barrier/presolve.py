@@ -110,7 +110,7 @@ class PresolvedForm:
         among = origin if matrix is not None else origin[:0]
         matrix = sparse.csr_array((len(constant), 0)) if matrix is None else matrix
         step = Substitution(origin[columns], constant, matrix, among, on_links, self.links)
-        self.postsolve.substitutions.append(step)
+        self.postsolve.substitutions.append(step.compacted())
 
     def _record_bounds(self, rows: Ints, columns: Ints, factor: Floats, side: int) -> None:
         """Note that these rows, each of another column, have become bounds on one side."""

@@ -92,7 +92,7 @@ class Stack:
         row = np.r_[through.row, self.coupling.row]
         order = np.argsort(row, kind="stable")
         row, link = row[order], np.r_[self.moving.link[through.col], self.coupling.column][order]
-        self._source = np.r_[through.col, np.full(len(self.coupling.row), count)][order]
+        self._source = indices(np.r_[through.col, np.full(len(self.coupling.row), count)][order])
         self._factors = np.r_[through.data, self.coupling.value][order]
         self._follows = np.ones(count + 1)
         self._k = Triplets(indices(row), indices(link), np.empty(len(row)))
