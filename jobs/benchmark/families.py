@@ -35,10 +35,10 @@ SERIES = {
 }
 
 
-class Study:
-    """A `network` of zones with renewables, batteries, dams and hydrogen, and its random draws."""
+class Draws:
+    """A `network` that has only its steps so far, and the random weather and costs for it."""
 
-    def __init__(self, rts_gmlc: Path, size: int, days: int, hours: int, seed: int) -> None:
+    def __init__(self, rts_gmlc: Path, days: int, hours: int, seed: int) -> None:
         self.random, self.hours = np.random.default_rng(seed), hours
         weeks = np.linspace(0, 364 - 7, -(-days // 7)).astype(int)
         self.days = (weeks[:, None] + np.arange(7)).ravel()[:days]
@@ -46,15 +46,13 @@ class Study:
         folder = rts_gmlc / "RTS_Data" / "timeseries_data_files"
         tables = {kind: pd.read_csv(folder / name).iloc[:, 4:] for kind, name in SERIES.items()}
         self._series = {kind: (table / table.max()).to_numpy() for kind, table in tables.items()}
-        self.zones = zones = pd.Index([f"Z{k}" for k in range(size)])
-        self.pairs = [(zones[k], zones[k + step]) for step in (1, 3) for k in range(size - step)]
+        self.zones = pd.Index([])
+        """The buses at which `candidates` are added."""
         self.network = network = pypsa.Network()
         network.set_snapshots(self.steps)
         network.snapshot_weightings[["objective", "generators"]] = 8760 / len(self.steps)
         network.snapshot_weightings["stores"] = float(hours)
         network.add("Carrier", "gas", co2_emissions=GAS_CO2)
-        self._add_grid()
-        self._add_supply()
 
     def weather(self, kind: str, zones: pd.Index, most_shift_days: int = 2) -> pd.DataFrame:
         """Return, for each zone, one of the source's series of this kind, some days late."""
@@ -75,6 +73,34 @@ class Study:
         columns = {"carrier": kind, flag: True, "capital_cost": self.costs(kind)} | columns
         self.network.add(component, self.zones, suffix=f" {kind}", **columns)
 
+    def add_wind_solar_and_batteries(self, most_mw: float) -> None:
+        for kind, shift in (("wind", 6), ("solar", 2)):
+            own = {"p_nom_max": most_mw, "p_max_pu": self.weather(kind, self.zones, shift)}
+            self.candidates("Generator", kind, bus=self.zones, marginal_cost=0.01, **own)
+        own = {"efficiency_store": 0.95, "efficiency_dispatch": 0.95, "marginal_cost": 0.1}
+        own["cyclic_state_of_charge"] = True
+        self.candidates("StorageUnit", "battery", bus=self.zones, max_hours=4, **own)
+
+    def add_gas_under_a_cap(self, t_per_mwh: float) -> None:
+        """Add candidate gas plants, and a CO2 cap of so much for each MWh of demand."""
+        for kind, share in GAS_EFFICIENCY.items():
+            own = {"efficiency": share, "marginal_cost": GAS_PRICE / share + 3}
+            self.candidates("Generator", kind, bus=self.zones, carrier="gas", **own)
+        network = self.network
+        demand_mwh = network.loads_t.p_set.sum(axis=1) @ network.snapshot_weightings.generators
+        _cap(network, "co2", constant=round(t_per_mwh * demand_mwh))
+
+
+class Study(Draws):
+    """A `network` of zones with renewables, batteries, dams and hydrogen."""
+
+    def __init__(self, rts_gmlc: Path, size: int, days: int, hours: int, seed: int) -> None:
+        super().__init__(rts_gmlc, days, hours, seed)
+        self.zones = zones = pd.Index([f"Z{k}" for k in range(size)])
+        self.pairs = [(zones[k], zones[k + step]) for step in (1, 3) for k in range(size - step)]
+        self._add_grid()
+        self._add_supply()
+
     def _add_grid(self) -> None:
         network, zones = self.network, self.zones
         network.add("Bus", zones)
@@ -87,12 +113,8 @@ class Study:
 
     def _add_supply(self) -> None:
         zones, dams, hydrogen = self.zones, self.zones[::3], self.zones + " H2"
-        for kind, shift in (("wind", 6), ("solar", 2)):
-            own = {"p_nom_max": 30e3, "p_max_pu": self.weather(kind, zones, shift)}
-            self.candidates("Generator", kind, bus=zones, marginal_cost=0.01, **own)
-        own = {"efficiency_store": 0.95, "efficiency_dispatch": 0.95, "marginal_cost": 0.1}
+        self.add_wind_solar_and_batteries(30e3)
         cyclic = {"cyclic_state_of_charge": True}
-        self.candidates("StorageUnit", "battery", bus=zones, max_hours=4, **own, **cyclic)
         own = {"p_nom": 1500, "p_min_pu": 0, "inflow": 900 * self.weather("hydro", dams), **cyclic}
         self.network.add(
             "StorageUnit", dams, suffix=" dam", bus=dams, carrier="hydro", max_hours=600, **own
@@ -104,13 +126,8 @@ class Study:
 
 
 def zonal(study: Study) -> pypsa.Network:
-    network = study.network
-    for kind, share in GAS_EFFICIENCY.items():
-        own = {"efficiency": share, "marginal_cost": GAS_PRICE / share + 3}
-        study.candidates("Generator", kind, bus=study.zones, carrier="gas", **own)
-    demand_mwh = network.loads_t.p_set.sum(axis=1) @ network.snapshot_weightings.generators
-    _cap(network, "co2", constant=round(0.01 * demand_mwh))
-    return network
+    study.add_gas_under_a_cap(0.01)
+    return study.network
 
 
 def sector(study: Study) -> pypsa.Network:

@@ -7,6 +7,7 @@ import argparse
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import hard
 import on_trees
 import shapes
 from matplotlib.figure import Figure
@@ -175,6 +176,10 @@ SECTIONS: dict[str, Callable[[Bench, argparse.Namespace], str]] = {
     "growth": lambda bench, _: shapes.growth(bench),
     "cuts": lambda bench, _: shapes.by_benders(bench),
     "rts": lambda bench, _: on_rts_gmlc(bench),
+    "grids": hard.large_grids,
+    "secure": hard.secure_grid,
+    "integers": hard.whole_numbers,
+    "ten-years": hard.ten_years,
     "tree-target": on_trees.target,
     "trees": on_trees.by_method,
     "ranks": lambda bench, _: scaling(bench),
@@ -188,6 +193,7 @@ def main() -> None:
     parser.add_argument("--networks", type=Path, help="a folder with the real networks")
     parser.add_argument("--only", choices=SECTIONS, action="append", help="one of the tables")
     on_trees.add_arguments(parser)
+    hard.add_arguments(parser)
     given = parser.parse_args()
     if not (given.rts_gmlc / "RTS_Data").is_dir():
         parser.error(f"{given.rts_gmlc} has no RTS_Data; name a copy of the RTS-GMLC repository")

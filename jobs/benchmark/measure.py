@@ -75,8 +75,28 @@ class Tree:
         return ["trees.py", *options, *["--whole"] * self.modular]
 
 
-Input = Case | Synthetic | Tree | Path
-"""A path is a PyPSA network as it stands."""
+@dataclass(frozen=True)
+class Grid:
+    """A study on a large grid, as `grids.py` writes it from the `source`. `secure` adds N-1."""
+
+    family: str
+    source: Path
+    days: int = 7
+    seed: int = 0
+    secure: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"{self.family}-{self.days}d-seed{self.seed}" + "-secure" * self.secure
+
+    @property
+    def recipe(self) -> list[object]:
+        options = "--days", self.days, "--seed", self.seed
+        return ["grids.py", self.family, self.source.resolve(), *options]
+
+
+Input = Case | Synthetic | Tree | Grid | Path
+"""A path is a PyPSA network or a study as it stands."""
 
 
 class RunFailed(SystemExit):
@@ -94,6 +114,7 @@ class Run:
     objective: float | None = None
     progress: list[list[float | None]] = field(default_factory=list)
     method: str = ""
+    name: str = ""
     limit: float = _LONGEST_SECONDS
     """The time that the run was given. With more, an unfinished run is worth repeating."""
 
@@ -120,6 +141,7 @@ class Bench:
         relaxation: str = "auto",
         priced: bool = False,
         spokes: Sequence[str] = (),
+        seed: int = 0,
     ) -> Run:
         """Time hpc_cep, and verify its plan if it has one. No `spokes` means the default ones."""
 
@@ -129,6 +151,7 @@ class Bench:
             words += ["--time-limit", seconds, "--set", f"solve.relaxation={relaxation!r}"]
             words += ["--set", f"solve.shadow_prices={str(priced).lower()}"]
             words += ["--set", f"solve.spokes={list(spokes)}"] * bool(spokes)
+            words += ["--set", f"solve.seed={seed}"] * bool(seed)
             command = [*_launcher(ranks), "-m", "hpc_cep", *words]
             timed = self._timed(name, command, seconds + _GRACE_SECONDS, may_fail=True)
             if not (out / "summary.json").exists():
@@ -146,9 +169,17 @@ class Bench:
                 summary["method"],
             )  # fmt: skip
 
-        name = f"{case.name}-{method}-{gap}-on-{ranks}" + f"-{relaxation}" * (relaxation != "auto")
+        name = case.parent.name if isinstance(case, Path) and case.stem == "study" else case.name
+        name += f"-{method}-{gap}-on-{ranks}" + f"-{relaxation}" * (relaxation != "auto")
         name = "-".join([name, *spokes]) + "-priced" * priced + "-again" * again
-        return self._once(name, measure, seconds)
+        name += f"-seed{seed}" * bool(seed)
+        return replace(self._once(name, measure, seconds), name=name)
+
+    def evaluation(self, run: Run, samples: int) -> Run:
+        """Time `evaluate` on the plan of one of our runs, on two ranks."""
+        words = ["-m", "hpc_cep", "evaluate", self.folder / run.name, "--samples", samples]
+        name = f"{run.name}-evaluate-{samples}"
+        return self._once(name, lambda own: self._timed(own, [*_launcher(2), *words]))
 
     def pypsa(self, case: Input, seconds: float = _LONGEST_SECONDS) -> Run:
         """Time PyPSA. On a MILP, HiGHS itself gets `seconds`, so that it ends with its bounds."""
@@ -197,6 +228,7 @@ class Bench:
         if isinstance(case, Path):
             return case.resolve()
         suffix = "" if isinstance(case, Tree) else ".nc"
+        suffix = ".toml" if isinstance(case, Grid) and case.secure else suffix
         if not (path := self.folder / f"{case.name}{suffix}").exists():
             scratch, (script, *options) = self.folder / f"{case.name}.part{suffix}", case.recipe
             words = [sys.executable, HERE / str(script), self._rts_gmlc, scratch, *options]

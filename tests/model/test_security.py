@@ -96,6 +96,7 @@ def test_the_optimum_is_that_of_pypsa(solve, tmp_path, seed):
     document = {"base": str(tmp_path / "grid.nc"), "tables": {"contingencies": [{"branch": "*"}]}}
     assert solve(document).objective == approx(n.objective, rel=1e-6)
     solve(document, "benders", gap=1e-4, block_steps=2).assert_brackets(n.objective, 1e-4)
+    solve(document, "barrier", gap=1e-4, block_steps=2).assert_brackets(n.objective, 1e-4)
     assert solve({"base": document["base"]}).objective < 0.99 * n.objective
 
     problem = problem_of(document)
