@@ -39,3 +39,10 @@ def plan_tree(
         of_block[apart] = tree.parent[of_block[apart]]
     order = np.argsort(of_block, kind="stable")
     return replace(tree, of_block=of_block[order]), blocks[order]
+
+
+def links_per_block(problem: DecomposedProgram) -> float:
+    """Return how many of the master's variables a block depends on, on average."""
+    plan, _ = plan_tree(problem)
+    on_path = plan.border + plan.path_columns[plan.of_block].mean()
+    return float(on_path + problem.linking.nnz / problem.blocks)

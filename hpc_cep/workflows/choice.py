@@ -8,6 +8,7 @@ from math import ceil, inf
 
 from hpc_cep.case.case import Case
 from hpc_cep.decomposition.features import Feature, Features
+from hpc_cep.decomposition.plan_tree import links_per_block
 from hpc_cep.decomposition.recourse.parts import parts
 from hpc_cep.errors import InputError
 from hpc_cep.methods.registry import METHODS
@@ -161,7 +162,7 @@ def _hedging_of_units_suits(
         and Feature.MULTISTAGE in features
         and not (problem.has_integer_recourse or _why_no_barrier_start(features))
         and len(problem.probability) >= _MANY_LEAVES
-        and estimates.links_per_block(model) <= _FEW_LINKS
+        and links_per_block(problem) <= _FEW_LINKS
         and barrier_fits(model, settings, 1)
     )
 

@@ -11,7 +11,7 @@ from math import sqrt
 import numpy as np
 
 from hpc_cep.case.contingencies import rows_per_step
-from hpc_cep.decomposition.plan_tree import plan_tree
+from hpc_cep.decomposition.plan_tree import links_per_block, plan_tree
 from hpc_cep.model.expansion import ExpansionModel
 
 _BARRIER_ITERATIONS = 25
@@ -68,7 +68,7 @@ def barrier_mb(model: ExpansionModel) -> float:
 
 def cut_iteration_seconds(model: ExpansionModel) -> float:
     """Estimate the time of one Benders iteration: every subproblem, and the master."""
-    links, blocks = links_per_block(model), model.problem.blocks
+    links, blocks = links_per_block(model.problem), model.problem.blocks
     master = 4e-7 * blocks * links**2 + 2e-10 * links**3
     master += _BARRIER_ITERATIONS * _calendar_step_seconds(model)
     size = model.problem.subproblems.size + 0.01 * rows_per_step(model.case) * _total_steps(model)
@@ -80,7 +80,7 @@ def cut_seconds(model: ExpansionModel) -> float:
 
     Iterations grow with a block's linking variables, and much more if few points are feasible.
     """
-    iterations = 1 + 2.5 * sqrt(links_per_block(model))
+    iterations = 1 + 2.5 * sqrt(links_per_block(model.problem))
     if _is_tightly_linked(model):
         iterations *= 1 + sqrt(model.problem.members.nnz / len(model.problem.probability))
     return iterations * cut_iteration_seconds(model)
@@ -116,19 +116,12 @@ def _total_steps(model: ExpansionModel) -> int:
     return model.problem.steps
 
 
-def links_per_block(model: ExpansionModel) -> float:
-    """Return how many of the master's variables a block depends on, on average."""
-    plan, _ = plan_tree(model.problem)
-    on_path = plan.border + plan.path_columns[plan.of_block].mean()
-    return float(on_path + model.problem.linking.nnz / model.problem.blocks)
-
-
 def _distinct_links(model: ExpansionModel) -> float:
     """Return `links_per_block` with each asset's years of entry as one, as a block sees them."""
     problem = model.problem
     first = problem.plan[problem.variables.previous[problem.plan] < 0]
     assets = problem.tree.probability[problem.variables.node[first]].sum()
-    return float(min(assets + problem.linking.nnz / problem.blocks, links_per_block(model)))
+    return float(min(assets + problem.linking.nnz / problem.blocks, links_per_block(model.problem)))
 
 
 def _plan_fronts(model: ExpansionModel) -> tuple[float, float]:

@@ -8,13 +8,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpc_cep.case.areas import areas
+from hpc_cep.decomposition.plan_tree import links_per_block
 from hpc_cep.decomposition.recourse.parts import parts
 from hpc_cep.model.expansion import ExpansionModel
 from hpc_cep.workflows.estimates import (
     BARRIER_LIBRARIES_MB,
     LIBRARIES_MB,
     barrier_mb,
-    links_per_block,
 )
 
 _BYTES_PER_DECISION, _EXTENSIVE_BYTES_PER_DECISION = 100, 8000
@@ -110,4 +110,4 @@ def _scaling_table(model: ExpansionModel, spokes: int, fixed_mb: float) -> Itera
 
 def _cut_entries(model: ExpansionModel) -> int:
     """Count the coefficients in one iteration's cuts, at one cut for each block."""
-    return int(model.problem.blocks * links_per_block(model))
+    return int(model.problem.blocks * links_per_block(model.problem))

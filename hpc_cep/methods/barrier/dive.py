@@ -26,7 +26,7 @@ def suits_dive(problem: DecomposedProgram, point: Floats) -> bool:
     """Say whether the relaxation's `point` has so many fractions that cuts are slow to mend."""
     if not problem.integer[problem.plan].any():
         return False
-    totals = _integer_totals(problem)[0] @ point
+    totals = integer_totals(problem)[0] @ point
     fractions = (abs(totals - totals.round()) > OPTIONS.dive.negligible).sum()
     return bool(fractions >= OPTIONS.dive.least_fractions)
 
@@ -55,7 +55,7 @@ class Dive:
     def after(self, problem: DecomposedProgram, point: Floats, cost: float) -> "Dive":
         """Return the dive after a round that has found `point`, which has this `cost`."""
         whole = _rounded_towards_more(problem, point, OPTIONS.dive.negligible)
-        totals, holding = _integer_totals(problem)
+        totals, holding = integer_totals(problem)
         # Where the master's rows force a total down, that is not counted as a saving.
         extra = float(holding @ abs(totals @ (whole - point)))
         close = bool(self.rounds >= 0 and extra <= OPTIONS.dive.least_gap / 10 * abs(cost))
@@ -75,7 +75,7 @@ class Dive:
 
     def steered(self, problem: DecomposedProgram, master: Program) -> Program:
         """Return the `master` of the next round: with least totals, and the fractions' prices."""
-        options, (totals, holding) = OPTIONS.dive, _integer_totals(problem)
+        options, (totals, holding) = OPTIONS.dive, integer_totals(problem)
         whole = _rounded_towards_more(problem, self.point, options.round_up_from[self.rounds])
         least, fraction = totals @ whole, (totals @ (self.point - whole)).clip(min=0)
         markup = (options.price_share / (fraction + options.smoothing[self.rounds]) - 1).clip(min=0)
@@ -95,7 +95,7 @@ def _holding_costs(problem: DecomposedProgram) -> Floats:
     return problem.cost - np.bincount(previous[later], problem.cost[later], problem.width)
 
 
-def _integer_totals(problem: DecomposedProgram) -> tuple[sparse.csr_array, Floats]:
+def integer_totals(problem: DecomposedProgram) -> tuple[sparse.csr_array, Floats]:
     """Return the matrix that gives the plan's integer running totals, and their holding costs.
 
     A total that saves money, as one of retirements does, is negated. So more always costs more.

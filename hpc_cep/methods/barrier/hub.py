@@ -2,10 +2,10 @@
 
 import logging
 import time
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from enum import IntEnum
 from functools import partial
-from math import inf, isfinite
+from math import inf
 
 import numpy as np
 from scipy import sparse
@@ -16,9 +16,12 @@ from hpc_cep.decomposition.master import Box
 from hpc_cep.decomposition.points import rounded
 from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.decomposition.restriction import Restriction
+from hpc_cep.methods.barrier.branching import BranchAndBound, suits_branching
 from hpc_cep.methods.barrier.distributed import DistributedSolve, FeasiblePlan
 from hpc_cep.methods.barrier.dive import Dive, suits_dive
+from hpc_cep.methods.barrier.nodes import NodeSolve
 from hpc_cep.methods.barrier.options import OPTIONS
+from hpc_cep.methods.barrier.progress import SolveProgress
 from hpc_cep.methods.barrier.warm import KeptIterates, is_blocked, move_to_warm_start
 from hpc_cep.runtime.context import HubContext, TrialPoint
 from hpc_cep.runtime.messages import State
@@ -44,29 +47,10 @@ class BarrierStage(IntEnum):
     """A round of the dive, which follows if the rounded plan leaves too wide a gap."""
     DIVED = 5
     """Integer variables are fixed at the dive's best rounding."""
-
-
-@dataclass
-class SolveProgress:
-    """One solve's bounds, and the counts that say when to certify and when to give up."""
-
-    lower: float = -inf
-    upper: float = inf
-    certified_at: float = inf
-    least_residual: float = inf
-    least_complementarity: float = inf
-    idle_iterations: int = 0
-
-    def is_stuck_after(self, measures: Measures) -> bool:
-        """Note whether the residual or complementarity fell, and say if the solve is stuck."""
-        residual = max(measures.primal_error, measures.dual_error)
-        self.idle_iterations += 1
-        if residual < 0.9 * self.least_residual:
-            self.least_residual, self.idle_iterations = residual, 0
-        if measures.complementarity < 0.9 * self.least_complementarity:
-            self.least_complementarity, self.idle_iterations = measures.complementarity, 0
-        spent = measures.complementarity < 1e-13 * max(abs(measures.objective), 1.0)
-        return spent or self.idle_iterations > OPTIONS.patience
+    BRANCHING = 6
+    """Branch and bound, which follows if a gap remains and cuts would be slow to close it."""
+    PROPOSED = 7
+    """Integer variables are fixed at a plan that branch and bound has found."""
 
 
 class BarrierHub(Hub):
@@ -82,6 +66,10 @@ class BarrierHub(Hub):
         self._solve: DistributedSolve | None = None
         self._kept = KeptIterates(state.get("kept", {}))
         self._dive = Dive(**state["dive"]) if state.get("dive") else None
+        self._search: BranchAndBound | None = None
+        if state.get("search"):
+            self._search = BranchAndBound(context.problem, context.run, state["search"])
+        self._nodes: NodeSolve | None = None
         self._solve_began = time.monotonic()
         self._inherited: Inheritance | None = None
         self._residuals_left: Floats = state.get("residuals_left", _COLD)
@@ -112,12 +100,15 @@ class BarrierHub(Hub):
             "iterate": iterate,
             "kept": self._kept.state,
             "dive": {} if self._dive is None else asdict(self._dive),
+            "search": {} if self._search is None else self._search.state(),
             "residuals_left": self._residuals_left,
         }
 
     def step(self) -> str:
         """Take one Newton step, and now and then turn the iterate into a plan and a bound."""
         context = self._context
+        if self._stage is BarrierStage.BRANCHING:
+            return self._branch()
         if self._solve is None and (outcome := self._start_solve()) is not None:
             return outcome
         solve, began = self._solve, time.monotonic()
@@ -125,9 +116,7 @@ class BarrierHub(Hub):
         if (measures := solve.advance(context.deadline)) is None:
             context.out_of_time = True
             return ""
-        failed = not isfinite(
-            measures.complementarity + measures.primal_error + measures.dual_error
-        )
+        failed = not measures.is_finite
         if is_warm := bool(len(left := self._residuals_left)):
             self._residuals_left = np.r_[left, left[-1] * (1 - min(measures.lengths))]
             if failed or is_blocked(self._residuals_left):
@@ -175,6 +164,7 @@ class BarrierHub(Hub):
     def release_solve(self) -> None:
         """Keep only the iterate, for the checkpoint, and leave the ranks' solve to others."""
         self._saved, self._solve = self.state()["iterate"], None
+        self._nodes = None
 
     def _start_solve(self) -> str | None:
         """Start this stage's solve and return None, or on failure what `step` should return."""
@@ -228,13 +218,15 @@ class BarrierHub(Hub):
         """Return this stage's bounds, which fix the integer variables in a rounding stage."""
         problem, relaxed = self._context.problem, self._context.run.start
         sides = problem.master.lower, problem.master.upper
-        if self._stage in (BarrierStage.RELAXED, BarrierStage.DIVING):
+        if self._stage in (BarrierStage.RELAXED, BarrierStage.DIVING, BarrierStage.BRANCHING):
             return Box(*sides)
         assert relaxed is not None
         if self._stage is BarrierStage.ROUNDED_UP:
             integer = np.ceil(relaxed - 1e-3)
         elif self._stage is BarrierStage.DIVED and self._dive is not None:
             integer = self._dive.best
+        elif self._stage is BarrierStage.PROPOSED and self._search is not None:
+            integer = self._search.proposal
         else:
             integer = rounded(problem, relaxed)
         return Box(*np.where(problem.integer, integer.round().clip(*sides), sides))
@@ -242,6 +234,8 @@ class BarrierHub(Hub):
     def _wanted_gap(self) -> float:
         """Return the relative gap at which one solve ends: less if rounding will add to it."""
         context = self._context
+        if self._stage is BarrierStage.PROPOSED:  # the tree would have to make up any excess
+            return context.aim.gap * OPTIONS.branching.gap_share / 2
         return context.aim.gap * (OPTIONS.relaxed_share if context.problem.integer.any() else 1)
 
     def _certification_is_due(self, measures: Measures, solve: DistributedSolve) -> bool:
@@ -302,6 +296,37 @@ class BarrierHub(Hub):
         seconds = time.monotonic() - self._solve_began
         return context.deadline.seconds >= options.time_factor * seconds
 
+    def _branch(self) -> str:
+        """Solve one relaxation for branch and bound, and go on to any plan that it proposes."""
+        context, problem = self._context, self._context.problem
+        if self._search is None:
+            log.info(
+                "A gap remains, so branch and bound goes on, with a barrier solve at each node."
+            )
+            self._search = BranchAndBound(problem, context.run, {})
+        if self._nodes is None:
+            self._nodes = NodeSolve(context.comm, problem)
+            like = self._kept.state.get("last")
+            context.out_of_time = not self._nodes.build(context.deadline, like)
+        solve = partial(self._nodes.solve, deadline=context.deadline)
+        context.out_of_time = context.out_of_time or not self._search.step(solve)
+        if not (self._search.has_proposal or self._search.progress.is_spent):
+            return ""
+        self._nodes.close()
+        self._nodes = None
+        return self._next_stage("")
+
+    def _stage_after_rounding(self) -> BarrierStage:
+        """Return the stage that follows once the relaxation has been rounded, and dived from."""
+        if (search := self._search) is None:
+            suits = suits_branching(self._context.problem) and self._context.run.lower > -inf
+            return BarrierStage.BRANCHING if suits else BarrierStage.FINISHED
+        if self._stage is BarrierStage.PROPOSED:
+            search.note_solved()
+        if search.has_proposal:
+            return BarrierStage.PROPOSED
+        return BarrierStage.FINISHED if search.progress.is_spent else BarrierStage.BRANCHING
+
     def _following_stage(self, has_plan: bool, failure: str) -> BarrierStage:
         """Return the stage after the present one, whose solve has just ended."""
         context, stage, dive = self._context, self._stage, self._dive
@@ -309,14 +334,14 @@ class BarrierHub(Hub):
             return BarrierStage.FINISHED
         if stage is BarrierStage.RELAXED or (stage is BarrierStage.ROUNDED and not has_plan):
             return BarrierStage(stage + 1)
-        if dive is None or stage is BarrierStage.DIVED:
-            return BarrierStage.FINISHED
+        if dive is None or stage >= BarrierStage.DIVED:
+            return self._stage_after_rounding()
         is_diving = stage is BarrierStage.DIVING
         if not (is_diving and failure) and self._dive_round_is_due(dive):
             if not is_diving:
                 log.info("Rounding leaves too wide a gap, so a dive rounds the units in turn.")
             return BarrierStage.DIVING
-        return BarrierStage.DIVED if dive.promising else BarrierStage.FINISHED
+        return BarrierStage.DIVED if dive.promising else self._stage_after_rounding()
 
     def _next_stage(self, failure: str) -> str:
         """Go on to the next solve. If there is none, say why this hub has no more to do."""
@@ -341,6 +366,8 @@ class BarrierHub(Hub):
         self._solve = None
         if self._stage is not BarrierStage.FINISHED:
             return ""
+        if self._search is not None:
+            return "branch and bound makes no more progress"
         return failure if failure and stage is BarrierStage.RELAXED else "the relaxation is solved"
 
 

@@ -71,6 +71,47 @@ class ScreeningOptions:
 
 
 @dataclass(frozen=True)
+class BranchingOptions:
+    """The constants of branch and bound, in which each node is a barrier solve."""
+
+    least_links: float = 50.0
+    """If a block depends on no more variables than this, cuts learn it and Benders is quicker."""
+    room: float = 2e-3
+    nearly_integer: float = 0.01
+    """A total may exceed its bounds by the first, and counts as whole within the second."""
+    gap_share: float = 0.02
+    gap_range: tuple[float, float] = (1e-7, 1e-3)
+    """A node is solved to this share of the run's present gap, within this range."""
+    residual: float = 1e-3
+    """It has converged only with a scaled primal residual of at most this."""
+    usual_steps: int = 20
+    """From this step on, a solve is checked now and then for being infeasible or cut off."""
+    reference_gap: float = 0.3
+    reference_residual: float = 0.1
+    """Every solve starts from the relaxation's first iterate within this gap and this residual."""
+    first_slack: float = 0.05
+    first_dual: float = 0.25
+    """A violated bound starts with this slack, and with this share of a unit's cost as dual."""
+    steepness: float = 4.0
+    """The first guess at how fast a unit's marginal value falls; see `rounding_costs`."""
+    rounded_share: float = 0.3
+    least_rounded: int = 4
+    most_rounds: int = 40
+    """Each round of a dive rounds this share of the fractions, and at least so many."""
+    dive_allowance: float = 3.0
+    """A round is cut off at a cost so many times the present gap above the incumbent's."""
+    least_saving: float = 0.03
+    """A plan is solved exactly only if it promises to close this share of the present gap."""
+    most_failures: int = 6
+    """Dropping units ends after so many in a row that save nothing."""
+    first_review: int = 32
+    review_growth: int = 3
+    least_progress: float = 0.97
+    """After so many nodes, and whenever their number has grown by this factor, a new dive starts.
+    Unless the gap has fallen to this share since the last time, the search ends instead."""
+
+
+@dataclass(frozen=True)
 class BarrierOptions:
     path: PathOptions = field(default_factory=PathOptions)
     costly_path: PathOptions = field(
@@ -81,6 +122,7 @@ class BarrierOptions:
     warm: WarmStartOptions = field(default_factory=WarmStartOptions)
     dive: DiveOptions = field(default_factory=DiveOptions)
     screening: ScreeningOptions = field(default_factory=ScreeningOptions)
+    branching: BranchingOptions = field(default_factory=BranchingOptions)
     certify_ratio: float = 4.0
     """A plan and a bound are sought whenever complementarity has fallen by this factor."""
     certify_within: float = 1.5

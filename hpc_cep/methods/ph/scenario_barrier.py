@@ -16,8 +16,8 @@ from hpc_cep.decomposition.cuts import Cuts
 from hpc_cep.decomposition.master import Box
 from hpc_cep.decomposition.one_scenario import OneScenario
 from hpc_cep.methods.barrier.distributed import DistributedSolve, FeasiblePlan
-from hpc_cep.methods.barrier.hub import SolveProgress
 from hpc_cep.methods.barrier.options import OPTIONS as BARRIER
+from hpc_cep.methods.barrier.progress import SolveProgress
 from hpc_cep.methods.barrier.worker import BarrierWorker
 from hpc_cep.methods.ph.copies import hedged_columns
 from hpc_cep.methods.ph.options import OPTIONS

@@ -1,13 +1,14 @@
 """Duals from the barrier method, which goes on well beyond the run's own gap for them."""
 
 import logging
-from math import inf, isfinite
+from math import inf
 
 from scipy import sparse
 
 from hpc_cep.decomposition.restriction import Restriction
 from hpc_cep.methods.barrier.distributed import DistributedSolve
-from hpc_cep.methods.barrier.hub import BarrierHub, SolveProgress, assess_plan
+from hpc_cep.methods.barrier.hub import BarrierHub, assess_plan
+from hpc_cep.methods.barrier.progress import SolveProgress
 from hpc_cep.methods.pricing.options import OPTIONS
 from hpc_cep.runtime.context import HubContext
 from hpc_cep.runtime.roles import Hub
@@ -69,7 +70,7 @@ class BarrierDuals:
         before = context.run.upper
         wanted = gap * max(abs(before), context.run.objective_scale) / solve.units.cost
         while (measures := solve.advance(context.deadline)) is not None:
-            if not isfinite(measures.complementarity + measures.primal_error + measures.dual_error):
+            if not measures.is_finite:
                 break
             steps, stuck = steps + 1, progress.is_stuck_after(measures)
             if not stuck and measures.complementarity > OPTIONS.certify_within * wanted:

@@ -132,7 +132,7 @@ class LinkingRows:
         equations = abs(program.matrix[np.intersect1d(spanning, self.equations)])
         loose = (equations @ bounded == 0) @ equations > 0
         self._least_curvature = _FREE_REGULARISATION * loose
-        self.piece, self._spanning, self._peers = piece, spanning, peers
+        self.piece, self.spanning, self._peers = piece, spanning, peers
         self.owned = np.isin(np.arange(self.width), piece.columns[piece.owns])
         """The variables for which this rank adds to a sum what all ranks work out alike."""
         self.fronts, self._size = Fronts(piece, peers), self.width + 2 * len(spanning)
@@ -165,7 +165,7 @@ class LinkingRows:
         weights = self.by_activity(weight, np.full(len(self.equations), 1 / dual))
         curvature = primal + self._least_curvature + self.curvature
         on_y = np.where(self.fixed, _RIGID, weights[self.height :] + curvature)
-        on_rows = np.maximum(weights[self._spanning], 1 / _RIGID)
+        on_rows = np.maximum(weights[self.spanning], 1 / _RIGID)
         diagonal = np.r_[on_y, on_rows, np.zeros(len(on_rows))]
         self._diagonal = diagonal[self.piece.columns] * self.piece.owns
         self.fronts.assemble(weights[self.piece.source])
@@ -178,7 +178,7 @@ class LinkingRows:
 
         `pulls` is what the linking rows and bounds add to the right side, by activity.
         """
-        piece, pulls, spanning = self.piece, pulls.copy(), self._spanning
+        piece, pulls, spanning = self.piece, pulls.copy(), self.spanning
         on_slacks, pulls[spanning] = pulls[spanning], 0.0
         shared = np.r_[self.transposed_times(pulls), on_slacks, np.zeros(len(spanning))]
         own = np.r_[own_rhs, np.zeros(2 * len(spanning))]

@@ -65,6 +65,11 @@ class Measures:
     dual_error: float
     lengths: Pair
 
+    @property
+    def is_finite(self) -> bool:
+        """Whether the iterate is free of a numerical failure."""
+        return bool(np.isfinite(self.complementarity + self.primal_error + self.dual_error))
+
 
 class CentralPath:
     """The iterate `point` with its `residuals`. The system is factorised at that iterate."""

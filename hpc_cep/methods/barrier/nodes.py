@@ -1,0 +1,184 @@
+"""Barrier solves of the relaxation under bounds on the integer totals, each from a warm start.
+
+Every solve starts from one early iterate of the relaxation itself. That is far enough from its
+bounds to absorb new ones, and saves about half the steps. The blocks are built only once.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import count
+from math import inf
+from typing import ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from hpc_cep.arrays import Floats
+from hpc_cep.decomposition.master import Box
+from hpc_cep.decomposition.program import DecomposedProgram
+from hpc_cep.methods.barrier.distributed import DistributedSolve
+from hpc_cep.methods.barrier.dive import integer_totals
+from hpc_cep.methods.barrier.options import OPTIONS
+from hpc_cep.methods.barrier.progress import SolveProgress
+from hpc_cep.methods.barrier.worker import BarrierWorker
+from hpc_cep.runtime.communicator import Ranks, Remote
+from hpc_cep.solvers.barrier.linking import LinkingRows, scaled_program
+from hpc_cep.solvers.barrier.newton import NewtonSystem, PrimalDual
+from hpc_cep.solvers.barrier.path import CentralPath, Measures
+from hpc_cep.solvers.barrier.presolve import power_of_two, row_maxima
+from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.program import Program
+
+
+@dataclass(frozen=True)
+class NodeResult:
+    """Where a solve has ended: the integer `totals` of its point, and a proven `bound`.
+
+    `slopes` are what the cost gains for each unit by which a total's bounds rise. The point costs
+    about `cost` if the solve has converged, and `cost` is infinite otherwise.
+    """
+
+    totals: Floats
+    slopes: Floats
+    bound: float
+    cost: float
+
+
+class NodeWorker(BarrierWorker):
+    """One rank's blocks, with the iterate from which every node's solve starts."""
+
+    _reference: tuple[PrimalDual, LinkingRows]
+
+    def keep_reference(self) -> None:
+        self._reference = self._path.point.copy(), self._path.system.linking
+
+    def restart(self, program: Program, slacks: Floats, duals: Floats) -> bool:
+        """Go back to the reference, under a `program` whose last rows have gained sides.
+
+        A new side starts with at least its row's entry of `slacks`, and if it is violated, of
+        `duals`. Return False if the blocks have taken in rows since the reference was kept.
+        """
+        (kept, before), old = self._reference, self._path.system
+        if old.maxima(len(kept.row_dual) != old.equations.stop)[0]:
+            return False
+        linking = LinkingRows(program, before.piece, before.spanning, old.peers)
+        system = NewtonSystem([own.stack for own in old.segments], linking, old.peers)
+        row, first = linking.side - (linking.height - len(slacks)), system.sides.start
+        is_new = (row >= 0) & (row < len(slacks))
+        room = (linking.sign * linking.activity(kept.y)[linking.side] - linking.floor)[is_new]
+        product = np.median(kept.slack[first:] * kept.dual[first:])
+        slack = np.maximum(room, slacks[row[is_new]])
+        dual = np.maximum(product / slack, duals[row[is_new]] * (room < 0))
+        at = first + np.flatnonzero(is_new) - np.arange(len(room))
+        sides = np.insert(kept.slack, at, slack), np.insert(kept.dual, at, dual)
+        point = PrimalDual(kept.x.copy(), kept.y.copy(), *sides, kept.row_dual.copy())
+        self._path = CentralPath(system, point, self._path.options)
+        return True
+
+    def linking_solution(self) -> tuple[Floats, Floats]:
+        """Return the iterate's linking variables, and the duals of their rows."""
+        system, point = self._path.system, self._path.point
+        duals = system.linking.sign * point.dual[system.sides], point.row_dual[system.equations]
+        return point.y.copy(), system.linking.by_activity(*duals)[: system.linking.height]
+
+
+class NodeSolve(DistributedSolve):
+    """Solves the nodes of a search tree, one after another, on all ranks. Call `build` first."""
+
+    worker_type: ClassVar[type[BarrierWorker]] = NodeWorker
+
+    def __init__(self, comm: Ranks, problem: DecomposedProgram) -> None:
+        super().__init__(comm, problem, Box(problem.master.lower, problem.master.upper))
+        self._totals, self._holding = integer_totals(problem)
+        self._row_size = power_of_two(
+            row_maxima(self._totals @ sparse.diags_array(self.units.linking))
+        )
+        self._nodes = [Remote[NodeWorker](own.rank, own.name) for own in self._workers]
+        self._has_reference = False
+        self._least_size = 1e3 * problem.objective_scale
+
+    def solve(
+        self, bounds: Floats, gap: float, cutoff: float, deadline: Deadline
+    ) -> NodeResult | None:
+        """Solve within the lower and upper `bounds` on the totals, or return None if out of time.
+
+        The solve ends at the relative `gap`, or once its bound reaches `cutoff`.
+        """
+        bound = -inf
+        if self._start_warm(bounds, deadline):
+            found = self._converge(gap, cutoff, deadline)
+            if found is None or found.cost < inf or found.bound >= cutoff:
+                return found
+            bound = found.bound
+        self._start_cold(bounds)
+        found = None if deadline.passed() else self._converge(gap, cutoff, deadline)
+        return None if found is None else replace(found, bound=max(bound, found.bound))
+
+    def _with_bounds(self, master: Program, bounds: Floats) -> Program:
+        """Return the master with a row for each total. A little room leaves it an interior."""
+        room = OPTIONS.branching.room
+        return replace(
+            master,
+            matrix=sparse.vstack([master.matrix, self._totals], format="csr"),
+            row_lower=np.r_[master.row_lower, bounds[0] - room],
+            row_upper=np.r_[master.row_upper, bounds[1] + room],
+        )
+
+    def _start_cold(self, bounds: Floats) -> None:
+        self.steer = lambda master: self._with_bounds(master, bounds)
+        self.start(None)
+
+    def _start_warm(self, bounds: Floats, deadline: Deadline) -> bool:
+        """Start from the reference, which is found first if none fits. Say whether that worked."""
+        options, units = OPTIONS.branching, self.units
+        program = scaled_program(self._with_bounds(self._program, bounds), units)
+        slacks = options.first_slack / self._row_size
+        duals = options.first_dual * self._holding * self._row_size / units.cost
+        for _ in range(2):
+            calls = [own.call(NodeWorker.restart, program, slacks, duals) for own in self._nodes]
+            if self._has_reference and self._comm.call(calls)[0]:
+                return True
+            if not self._find_reference(deadline):
+                break
+        return False
+
+    def _find_reference(self, deadline: Deadline) -> bool:
+        """Follow the relaxation's own path to the reference, and say whether it was reached."""
+        self._start_cold(np.array([[-inf], [inf]]).repeat(len(self._holding), axis=1))
+        options, progress, self._has_reference = OPTIONS.branching, SolveProgress(), False
+        while (measures := self.advance(deadline)) is not None and measures.is_finite:
+            if self._is_within(measures, options.reference_gap, options.reference_residual):
+                self._comm.call([own.call(NodeWorker.keep_reference) for own in self._nodes])
+                self._has_reference = True
+            if self._has_reference or progress.is_stuck_after(measures):
+                break
+        return self._has_reference
+
+    def _is_within(self, measures: Measures, gap: float, residual: float) -> bool:
+        size = max(abs(measures.objective), self._least_size / self.units.cost)
+        return measures.complementarity <= gap * size and measures.primal_error <= residual
+
+    def _converge(self, gap: float, cutoff: float, deadline: Deadline) -> NodeResult | None:
+        """Take Newton steps until the solve has converged, is cut off or is stuck."""
+        options, progress, bound, cost = OPTIONS.branching, SolveProgress(), -inf, inf
+        for step in count(1):
+            if (measures := self.advance(deadline)) is None:
+                return None
+            if not measures.is_finite:
+                break
+            objective, stuck = (
+                measures.objective * self.units.cost,
+                progress.is_stuck_after(measures),
+            )
+            close = self._is_within(measures, gap, options.residual)
+            beyond = objective - measures.complementarity * self.units.cost >= cutoff
+            slow = step >= options.usual_steps and step % OPTIONS.certify_every == 0
+            if close or stuck or slow or (beyond and measures.primal_error <= options.residual):
+                bound = max(bound, -inf if (proof := self.bound()) is None else proof.value)
+                bound = inf if not close and self.proves_infeasible() else bound
+            if close and objective - bound <= 2 * gap * max(abs(objective), self._least_size):
+                cost = objective
+            if cost < inf or bound >= cutoff or stuck:
+                break
+        y, duals = self._comm.call([self._nodes[0].call(NodeWorker.linking_solution)])[0]
+        point, slopes = y * self.units.linking, duals[-len(self._holding) :] * self.units.cost
+        return NodeResult(self._totals @ point, slopes / self._row_size, bound, cost)
