@@ -128,8 +128,10 @@ class CandidatePool:
         entries = [entry, *self.entries]
         alike = self._states.alike([own.plan for own in entries], entry.plan)
         floors = np.where(alike, [own.floors for own in entries], -inf)
-        for at, part in np.argwhere(alike & (floors < floors.max(axis=0))).tolist():
-            self._copy_worst(entries[floors[:, part].argmax()], entries[at], part)
+        lower, source = alike & (floors < floors.max(axis=0)), floors.argmax(axis=0)
+        for at in np.flatnonzero(lower.any(axis=1)).tolist():
+            parts = np.flatnonzero(lower[at]).tolist()
+            self._copy_worst(entries[at], {part: entries[source[part]] for part in parts})
 
     def inherit_ceilings(self, entry: Candidate) -> None:
         """Give `entry` the least upper bound that is proven for each of its parts' states.
@@ -141,18 +143,20 @@ class CandidatePool:
         entries = [entry, *(own for own in self.entries if len(own.ceilings))]
         alike = self._states.alike([own.plan for own in entries], entry.plan)
         ceilings = np.where(alike, [own.ceilings for own in entries], inf)
-        for part in np.flatnonzero(ceilings.min(axis=0) < entry.ceilings).tolist():
-            if str(part) in (source := entries[ceilings[:, part].argmin()]).commitments:
-                self._copy_worst(source, entry, part)
+        lower, source = ceilings.min(axis=0) < entry.ceilings, ceilings.argmin(axis=0)
+        sources = {k: entries[source[k]] for k in np.flatnonzero(lower).tolist()}
+        self._copy_worst(entry, {k: own for k, own in sources.items() if str(k) in own.commitments})
         entry.ceilings = ceilings.min(axis=0)
 
-    def _copy_worst(self, source: Candidate, entry: Candidate, part: int) -> None:
-        """Give `entry` a part's floor, worst realisation and any commitment from `source`."""
-        own, key = slice(self._ends[part], self._ends[part + 1]), str(part)
+    def _copy_worst(self, entry: Candidate, sources: dict[int, Candidate]) -> None:
+        """Give `entry` some parts' floors, worst realisations and commitments from `sources`."""
         entry.floors, entry.worst = entry.floors.copy(), entry.worst.copy()
-        entry.floors[part], entry.worst[own] = source.floors[part], source.worst[own]
-        if key in source.commitments:
-            entry.commitments = entry.commitments | {key: source.commitments[key]}
+        entry.commitments = dict(entry.commitments)
+        for part, source in sources.items():
+            own, key = slice(self._ends[part], self._ends[part + 1]), str(part)
+            entry.floors[part], entry.worst[own] = source.floors[part], source.worst[own]
+            if key in source.commitments:
+                entry.commitments[key] = source.commitments[key]
 
     def remember(self, part: int, found: Sequence[Floats]) -> None:
         """Add a part's worst realisation to the known ones, and the others that are unlike it.

@@ -1,13 +1,14 @@
 """Column-and-constraint generation: plan against the bad realisations so far, then seek worse."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf
 
 import numpy as np
 
 from hpc_cep.arrays import Floats
+from hpc_cep.decomposition.master import MasterSolution
 from hpc_cep.decomposition.recourse.programs import Copy, with_tangents
 from hpc_cep.decomposition.recourse.recourse import Recourse
 from hpc_cep.decomposition.recourse.sequential import recourse_of
@@ -18,7 +19,7 @@ from hpc_cep.methods.ccg.robust_hub import RobustHub, SearchResults
 from hpc_cep.runtime.context import HubContext
 from hpc_cep.runtime.messages import State
 from hpc_cep.runtime.state import relative_gap
-from hpc_cep.solvers.clock import work_done
+from hpc_cep.solvers.clock import Deadline, work_done
 from hpc_cep.solvers.program import Program, Status
 
 NO_NEW_PLAN = "the master finds no new plan, within the solvers' tolerances"
@@ -87,12 +88,18 @@ class ColumnAndConstraintHub(RobustHub):
         self._pass_cuts_to_master()
         best = candidates.best()
         start, least = (None, inf) if best is None else (best.plan, best.at_least)
-        budgeted = self._is_large and self._copy_budget.allows(run.lower, least)
+        # Within the target gap, few integer plans are left, and cuts rule them out sooner.
+        few_left = context.problem.integer[context.problem.plan].all() and (
+            least - run.lower <= run.target * abs(least) < inf
+        )
+        budgeted = self._is_large and not few_left and self._copy_budget.allows(run.lower, least)
         deadline = context.deadline.within_work(self._copy_budget.work if budgeted else inf)
         for gap in self._master_gaps(least, relax_first=budgeted):
             integer = gap is not None and bool(context.problem.integer.any())
             copies, exact = self._copies(integer) if budgeted or not self._is_large else ([], False)
             answer = self._master.propose(copies, gap, start, deadline)
+            if integer and not copies:
+                answer = self._closing(answer, deadline)
             if budgeted and answer.status is Status.STOPPED:
                 self._copy_budget.work *= 2
             plan, better = answer.point, answer.value + 0.1 * run.target * abs(answer.value) < least
@@ -105,6 +112,21 @@ class ColumnAndConstraintHub(RobustHub):
             if run.closed or self._is_near_lower_bound(least):
                 break
         return MasterPlans(idle=NO_NEW_PLAN)
+
+    def _closing(self, answer: MasterSolution, deadline: Deadline) -> MasterSolution:
+        """Solve a master on cuts again if only its own MIP gap keeps the run's gap open."""
+        run = self._context.run
+        if answer.status is not Status.OPTIMAL or run.upper == inf:
+            return answer
+        enough = run.upper - run.target * abs(run.upper)
+        if not max(answer.bound, run.lower) < enough < answer.value:
+            return answer
+        gap = 0.9 * (answer.value - enough) / abs(answer.value or 1.0) / OPTIONS.master_gap_share
+        if gap < OPTIONS.closing_gap_share * run.target:
+            return answer
+        again = self._master.propose([], gap, answer.point, deadline)
+        bound = max(answer.bound, again.bound)
+        return replace(again if again.status is Status.OPTIMAL else answer, bound=bound)
 
     def _search_worst_cases(self, master: MasterPlans) -> SearchResults:
         """Search the master's plans for bad realisations: quickly first, and fully if it may pay.
@@ -122,10 +144,9 @@ class ColumnAndConstraintHub(RobustHub):
         searched = filter(None, map(self._candidates.find, master.plans))
         if (candidate := min(searched, key=lambda own: own.at_least, default=None)) is not None:
             before = candidate.at_least
-            near = max(
-                OPTIONS.full_search_within * self._full_search_gain, run.target * abs(before)
-            )
-            if before < least and not before - run.lower > near:
+            reach = OPTIONS.full_search_within * self._full_search_gain
+            near = self._is_near_lower_bound(before) or not before - run.lower > reach
+            if before < least and near:
                 yield from self._search([candidate.plan], deadline)
                 self._full_search_gain = candidate.at_least - before
 
@@ -163,6 +184,9 @@ class ColumnAndConstraintHub(RobustHub):
             return [run.target]
         gap = relative_gap(run.lower, least, run.objective_scale)
         rough = widest if gap is None else min(gap, widest)
+        if self._is_large and not relax_first:  # its plan is soon cut off, and its proof is slow
+            loose = min(OPTIONS.loose_gaps * rough, OPTIONS.loosest_targets * run.target, widest)
+            rough = max(rough, loose)
         return [*[None] * relax_first, *[rough] * (rough > run.target), run.target]
 
     def _copies(self, integer: bool) -> tuple[list[Copy], bool]:

@@ -2,7 +2,8 @@
 
 Plans are first sought against the relaxation, which is quick and gives a valid lower bound. The
 promising ones are proven with integers. If those add much, the cuts are raised to Lagrangian ones.
-If that leaves a gap, the master's copies of the recourse become integer too, which is the nested
+If that leaves a gap, integer L-shaped cuts hold each part to its cost in the states that have been
+proven. Last, the master's copies of the recourse become integer too, which is the nested
 column-and-constraint generation of Zhao and Zeng (2012).
 """
 
@@ -29,9 +30,10 @@ from hpc_cep.solvers.program import Status
 class IntegerRecourseHub(ColumnAndConstraintHub):
     """Column-and-constraint generation where the recourse has integer variables, its commitment.
 
-    Plans are first sought against the relaxed recourse, then with Lagrangian cuts, and last by the
-    *nested* master, whose copies of the recourse are integer. A *search* finds bad realisations of
-    the relaxation. A *proof* bounds a plan's worst cost, with integers, by branch and bound.
+    Plans are first sought against the relaxed recourse, then with Lagrangian and integer L-shaped
+    cuts, and last by the *nested* master, whose copies of the recourse are integer. A *search*
+    finds bad realisations of the relaxation. A *proof* bounds a plan's worst cost, with integers,
+    by branch and bound.
     """
 
     def __init__(self, context: HubContext, state: State) -> None:
@@ -43,7 +45,7 @@ class IntegerRecourseHub(ColumnAndConstraintHub):
         self._rise = state.get("rise", 0.0)
         """What integrality has added to the incumbent's cost."""
         self._nested_work, self._next_turn = OPTIONS.nested_work, 0.0
-        self._relaxation_is_idle = False
+        self._relaxation_is_idle = self._has_new_lagrangian = False
         self._l_shaped_mark: tuple[float, float] | None = None
         """The gap and the work when integer L-shaped cuts last made progress."""
 
@@ -83,10 +85,15 @@ class IntegerRecourseHub(ColumnAndConstraintHub):
         return own if own and np.array_equal(own.plan, plan) else None
 
     def _solve_master_problem(self) -> MasterPlans:
-        """Solve the nested master, or the relaxed one unless Lagrangian cuts must come first."""
+        """Solve the nested master, or the relaxed one unless Lagrangian cuts must come first.
+
+        One plan's Lagrangian cuts may close the gap, so the master sees them before the next's.
+        """
         if self._nested:
             return self._solve_nested_master()
-        master = MasterPlans() if self._needs_lagrangian(False) else super()._solve_master_problem()
+        waits = self._needs_lagrangian(False) and not self._has_new_lagrangian
+        master = MasterPlans() if waits else super()._solve_master_problem()
+        self._has_new_lagrangian = False
         self._relaxation_is_idle = bool(master.idle)
         return replace(master, idle="")
 
@@ -102,12 +109,12 @@ class IntegerRecourseHub(ColumnAndConstraintHub):
             return
         began = work_done()
         yield from super()._search_worst_cases(master)
-        if not self._last_proof_work:  # a proof with commitment is too costly to start unawares
+        if not self._last_proof_work:  # rough proofs are spaced by their work, so guess the first's
             self._last_proof_work = OPTIONS.first_proof_searches * (work_done() - began)
         idle, best = self._relaxation_is_idle, self._candidates.best()
         if best and self._needs_lagrangian(idle):
             yield best, self._lagrangian_cuts(best)
-            best.tight = not self._context.deadline.passed()
+            best.tight, self._has_new_lagrangian = not self._context.deadline.passed(), True
             idle, best = False, self._candidates.best()
         if best and self._proven.find(best.plan) is None and not self._needs_lagrangian(False):
             self._to_prove = best if idle or self._is_worth_proving(best) else None
@@ -117,17 +124,14 @@ class IntegerRecourseHub(ColumnAndConstraintHub):
     def _needs_lagrangian(self, idle: bool) -> bool:
         """Say whether the most promising plan now needs Lagrangian cuts, which respect integrality.
 
-        It does if integrality adds much to the cost, and the relaxation has little more to give.
-        That is so if the relaxed master is `idle`, which is to say that it finds no new plan, or if
-        the plan is near the lower bound: very near, if the relaxation alone may close the gap.
+        It does if integrality adds much to the cost, and either the plan is near the lower bound
+        or the relaxed master is `idle`, which is to say that it finds no new plan.
         """
         run, best = self._context.run, self._candidates.best()
         if best is None or best.tight:
             return False
         allowed = run.target * abs(best.at_least)
-        may_close = self._rise < (1 - OPTIONS.search_gap_share) * allowed
-        within = 1.5 * OPTIONS.master_gap_share * allowed if may_close else max(allowed, self._rise)
-        near = idle or best.at_least - run.lower < within
+        near = idle or best.at_least - run.lower < max(allowed, self._rise)
         return bool(near and self._rise > OPTIONS.integrality_gap_share * allowed)
 
     def _lagrangian_cuts(self, candidate: Candidate) -> WorstByPart:
@@ -157,9 +161,12 @@ class IntegerRecourseHub(ColumnAndConstraintHub):
 
         Integer L-shaped cuts are tried first, since their master has no copies and is far quicker.
         """
+        problem = self._context.problem
+        if l_shaped := self._extended and problem.integer[problem.plan].all():
+            self._add_l_shaped_cuts()
         self._pass_cuts_to_master()
         start = next((candidate.plan for candidate in self._proven.ranked()), None)
-        if self._extended and (master := self._solve_l_shaped_master(start)) is not None:
+        if l_shaped and (master := self._solve_l_shaped_master(start)) is not None:
             return master
         copies = [
             self._for_master(part, self._recourse(part).integer_copy(realisation))
@@ -176,6 +183,17 @@ class IntegerRecourseHub(ColumnAndConstraintHub):
         if answer.point is not None and self._proven.find(answer.point) is None:
             return MasterPlans(answer.bound, [answer.point])
         return MasterPlans(answer.bound, idle=idle)
+
+    def _add_l_shaped_cuts(self) -> None:
+        """Add a cut for each proven state of a part whose integer cost the cuts do not yet reach.
+
+        They come no sooner because they send the master to states whose only merit is that they
+        have not been proven, and each of those needs a proof of its own.
+        """
+        store, width = self._context.run.cuts, self._context.problem.width
+        for own in self._proven.entries:
+            cuts = self._states.integer_cuts(own.plan, own.floors, store.since(0))
+            store.add(Cuts.of(cuts, width))
 
     def _solve_l_shaped_master(self, start: Floats | None) -> MasterPlans | None:
         """Solve the master on cuts alone, or return None if it needs integer copies.
@@ -240,13 +258,8 @@ class IntegerRecourseHub(ColumnAndConstraintHub):
         return tasks
 
     def _add_worst_cases_of_proof(self, candidate: Candidate, worst: WorstByPart) -> None:
-        """Keep a proof's realisations for the nested master, and add integer L-shaped cuts."""
+        """Keep a proof's realisations and costs for the nested master, which makes their cuts."""
         self._proven.record(candidate, worst)
-        if self._extended:
-            store, floors = self._context.run.cuts, candidate.floors
-            raised = np.where([part in worst for part in range(len(floors))], floors, -inf)
-            cuts = self._states.integer_cuts(candidate.plan, raised, store.since(0))
-            store.add(Cuts.of(cuts, self._context.problem.width))
 
     def _update_upper_bound(self, candidate: Candidate, cost: float) -> None:
         """Offer a plan as the incumbent, and if it is taken, note what integrality added to it."""

@@ -8,6 +8,9 @@ class ColumnAndConstraintOptions:
     # The master problem
     master_gap_share: float = 0.1  # of the gap that a plan must be within
     master_time_share: float = 0.6  # of what is left; the plan's search and proof need the rest
+    loose_gaps: float = 3  # a large master on cuts alone first takes so many times that gap,
+    loosest_targets: float = 4  # but no more than so many times the target
+    closing_gap_share: float = 0.2  # of its usual gap: the least to which a master is solved again
     widest_master_gap: float = 0.5
     idle_solves: int = 5  # a cut that is slack for longer is left out until it is violated,
     few_cuts: int = 400  # unless there are no more cuts than this,

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.arrays import Flags, Floats
 from hpc_cep.decomposition.cumulative import RunningTotals
 from hpc_cep.decomposition.cuts import Cut, Cuts
 from hpc_cep.decomposition.program import DecomposedProgram
@@ -26,7 +26,7 @@ class PartStates:
     def __init__(self, problem: DecomposedProgram, seen: Sequence[Flags]) -> None:
         """`seen` flags, for each part, the running totals that its recourse depends on."""
         self._problem, self._cumulative = problem, RunningTotals(problem)
-        self._seen = sparse.csr_array(np.array(seen, float))
+        self._seen = sparse.csr_array(np.array(seen), dtype=float)
 
     def alike(self, plans: Sequence[Floats], plan: Floats) -> Flags:
         """Flag, by one of the `plans` and by part, where it gives the same state as `plan`."""
@@ -40,17 +40,20 @@ class PartStates:
         `known` cut at this plan. The new cut is c + (floor − c(plan)) · (1 − d). It is the floor
         at d = 0, and at most c at any other integer state. d is linear only if each total is an
         integer at one of its bounds, so other states get no cut. An infinite floor gives d ≥ 1.
+        A cut that would add nothing to the known ones is left out.
         """
         totals, (lower, upper), found = self._cumulative.totals(plan), self._bounds, []
         slopes = known.slope[:, : len(plan)]
-        heights = np.where(known.is_feasibility, -np.inf, known.intercept + slopes @ plan)
+        heights = known.intercept + slopes @ plan
+        excluded = known.block[known.is_feasibility & (heights > 0.5)]
+        heights[known.is_feasibility] = -np.inf
         away = 1.0 * (totals == lower) - (totals == upper)
         inside = (totals != lower) & (totals != upper)
-        for part in np.flatnonzero(self._seen @ inside == 0).tolist():
+        for part in np.flatnonzero((self._seen @ inside == 0) & (floors > -np.inf)).tolist():
             distance = (self._seen[[part]].toarray()[0] * away) @ self._cumulative.sums
             own, floor = np.where(known.block == part, heights, -np.inf), float(floors[part])
             if floor == np.inf:
-                found.append(_cut(part, plan, 1.0, -distance, True))
+                found += [_cut(part, plan, 1.0, -distance, True)] * (part not in excluded)
             elif own.max() > -np.inf and floor - own.max() > 1e-9 * abs(floor):
                 slope = slopes[[own.argmax()]].toarray()[0] - (floor - own.max()) * distance
                 found.append(_cut(part, plan, floor, slope, False))
@@ -67,7 +70,7 @@ class PartStates:
 
 def _cut(part: int, plan: Floats, height: float, slope: Floats, is_feasibility: bool) -> Cut:
     """Return the cut that has this `height` at `plan`."""
-    used: Ints = np.flatnonzero(slope)
+    used = np.flatnonzero(slope)
     return Cut(part, float(height - slope @ plan), used, slope[used], is_feasibility)
 
 
