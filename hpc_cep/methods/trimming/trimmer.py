@@ -144,9 +144,9 @@ class _Removal:
             size = self._context.problem.variables.size
             gone = (size * self._amounts(self._start))[self._counted & ~self._left()]
             log.info(
-                "Removed %d of %d small investments, of up to %.2g MW or MWh. "
+                "Removed %d of %d small investments, of up to %g MW or MWh. "
                 "The plan's cost changes by %s.",
-                total - left, total, gone.max(), f"{run.upper - self._cost:+,.0f}",
+                total - left, total, float(f"{gone.max():.2g}"), f"{run.upper - self._cost:+,.0f}",
             )  # fmt: skip
         else:
             log.info("Small investments stay, %d in all: no plan without them was as cheap.", total)
