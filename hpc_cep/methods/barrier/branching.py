@@ -14,9 +14,8 @@ from scipy.sparse.linalg import spsolve_triangular
 from hpc_cep.arrays import Floats
 from hpc_cep.decomposition.plan_tree import links_per_block
 from hpc_cep.decomposition.program import DecomposedProgram
-from hpc_cep.methods.barrier.dive import integer_totals
 from hpc_cep.methods.barrier.heuristics import Drops, NodeDive, is_fractional
-from hpc_cep.methods.barrier.nodes import NodeResult
+from hpc_cep.methods.barrier.nodes import NodeResult, priced_totals
 from hpc_cep.methods.barrier.options import OPTIONS
 from hpc_cep.methods.barrier.tree import Tree
 from hpc_cep.runtime.messages import State
@@ -42,7 +41,7 @@ class SearchProgress:
     """
 
     nodes: int = 0
-    review_at: int = 0
+    review_at: int = 1
     reviewed_gap: float = inf
     is_spent: bool = False
     best: Floats = field(default_factory=lambda: np.empty(0))
@@ -55,19 +54,18 @@ class BranchAndBound:
     """The search, of which each `step` solves one relaxation, for the tree or for a plan."""
 
     def __init__(self, problem: DecomposedProgram, run: RunState, state: State) -> None:
-        """Restore the search from a `state`, or start it at the run's relaxed optimum."""
+        """Restore the search from a `state`, or start it from the run's bound and incumbent."""
         self._problem, self._run = problem, run
         self._columns = np.flatnonzero(problem.integer[problem.plan])
-        totals, holding = integer_totals(problem)
+        totals, self._holding = priced_totals(problem)
         self._sums = totals[:, self._columns]
-        self._holding = np.maximum(holding, 1e-3 * (holding.mean() or problem.objective_scale))
         self._dive = NodeDive(**state["dive"]) if state.get("dive") else None
         self._drops = Drops(**state["drops"]) if state.get("drops") else None
         if state:
             self._tree, self.progress = Tree(**state["tree"]), SearchProgress(**state["progress"])
         else:
             self._tree, self.progress = (
-                Tree.rooted_at(totals @ run.start, run.lower),
+                Tree.rooted_at(len(self._holding), run.lower),
                 SearchProgress(),
             )
         if not state and run.incumbent is not None:
@@ -105,7 +103,7 @@ class BranchAndBound:
         if self._dive is None and self._drops is None:
             if own.nodes >= own.review_at:
                 self._review()
-            if self._dive is None and not own.is_dropped:
+            if self._dive is None and own.nodes and not own.is_dropped:
                 self._drops, own.is_dropped = Drops.from_plan(own.best), True
         gap = np.clip(options.gap_share * max(run.gap or 1.0, run.target), *options.gap_range)
         if self._dive is not None:
@@ -118,11 +116,12 @@ class BranchAndBound:
         """End the search if it has stalled since the last review, or else start a dive."""
         own, tree, options = self.progress, self._tree, OPTIONS.branching
         gap = self._run.upper - self._run.lower
-        own.is_spent = own.nodes > 0 and not gap < options.least_progress * own.reviewed_gap
+        own.is_spent = own.nodes > 1 and not gap < options.least_progress * own.reviewed_gap
         own.review_at = max(options.review_growth * own.nodes, options.first_review)
         own.reviewed_gap, node = gap, int(np.where(tree.solved, tree.bound, inf).argmin())
         if tree.solved[node] and not own.is_spent:
-            self._dive = NodeDive.starting_in(tree.box[node], tree.totals[node], self._holding)
+            solution = tree.totals[node], tree.steepness[node]
+            self._dive = NodeDive.starting_in(tree.box[node], *solution, self._holding)
 
     def _step_in_tree(self, solve: Solver, gap: float) -> bool:
         """Solve the node of least bound, but only until that bound would close the run's gap."""

@@ -46,10 +46,12 @@ class NodeDive:
     rounds: int = 0
 
     @classmethod
-    def starting_in(cls, box: Floats, totals: Floats, holding: Floats) -> "NodeDive | None":
+    def starting_in(
+        cls, box: Floats, totals: Floats, steepness: Floats, holding: Floats
+    ) -> "NodeDive | None":
         """Begin at a node's solution, or return None if that has no fraction."""
         dive = cls(box.copy(), box.copy(), np.zeros(len(totals)), np.zeros(len(totals), bool))
-        return dive if dive._round_some(totals, holding) else None
+        return dive if dive._round_some(totals, steepness, holding) else None
 
     def advance(
         self, found: NodeResult, best: float, holding: Floats, sums: sparse.csr_array
@@ -67,12 +69,12 @@ class NodeDive:
             self.box[1, later], self.given_up[later] = self.origin[1, later], 0.0
             self.reversed |= regretted
             return True
-        return found.cost < best and self._round_some(found.totals, holding)
+        return found.cost < best and self._round_some(found.totals, found.steepness, holding)
 
-    def _round_some(self, totals: Floats, holding: Floats) -> bool:
+    def _round_some(self, totals: Floats, steepness: Floats, holding: Floats) -> bool:
         """Round a share of the fractions, the dearest first, and say whether there were any."""
         options, fractional = OPTIONS.branching, np.flatnonzero(is_fractional(totals))
-        costs = holding * rounding_costs(totals % 1, options.steepness)
+        costs = holding * rounding_costs(totals % 1, steepness)
         count = max(options.least_rounded, int(options.rounded_share * len(fractional)))
         chosen = fractional[np.argsort(-costs.max(axis=0)[fractional], kind="stable")[:count]]
         down, up = (chosen[costs.argmin(axis=0)[chosen] == side] for side in (0, 1))
@@ -116,7 +118,7 @@ class Drops:
                 (self.box[0], 0) if paid else (self.totals, self.failures + 1)
             )
         elif found.cost < inf:
-            down, up = rounding_costs((found.totals - self.box[0]).clip(0, 1), options.steepness)
+            down, up = rounding_costs((found.totals - self.box[0]).clip(0, 1), found.steepness)
             saving = holding * (up - down)
             self.queue = np.argsort(-saving, kind="stable")[: np.count_nonzero(saving > 0)]
         while len(self.queue) and self.failures < options.most_failures:

@@ -12,7 +12,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse
 
-from hpc_cep.arrays import Floats
+from hpc_cep.arrays import Floats, Ints
 from hpc_cep.decomposition.master import Box
 from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.methods.barrier.distributed import DistributedSolve
@@ -34,13 +34,21 @@ class NodeResult:
     """Where a solve has ended: the integer `totals` of its point, and a proven `bound`.
 
     `slopes` are what the cost gains for each unit by which a total's bounds rise. The point costs
-    about `cost` if the solve has converged, and `cost` is infinite otherwise.
+    about `cost` if the solve has converged, and `cost` is infinite otherwise. `steepness` is the
+    cost's curvature in each total, with all else free to adapt, over what one unit costs.
     """
 
     totals: Floats
     slopes: Floats
+    steepness: Floats
     bound: float
     cost: float
+
+
+def priced_totals(problem: DecomposedProgram) -> tuple[sparse.csr_array, Floats]:
+    """Return the `integer_totals`, with a small cost for those that are free."""
+    totals, holding = integer_totals(problem)
+    return totals, np.maximum(holding, 1e-3 * (holding.mean() or problem.objective_scale))
 
 
 class NodeWorker(BarrierWorker):
@@ -74,6 +82,17 @@ class NodeWorker(BarrierWorker):
         self._path = CentralPath(system, point, self._path.options)
         return True
 
+    def curvatures(self, rows: Ints) -> Floats:
+        """Return the barrier function's curvature in these rows' activities, with all else free.
+
+        That is the reciprocal of how far a unit pull moves the activity. The blocks are already
+        eliminated, so each takes only a solve with the linking variables' fronts.
+        """
+        linking = self._path.system.linking
+        every, none = np.arange(linking.height + linking.width), np.zeros(linking.width)
+        moves = [linking.solve(none, 1.0 * (every == row))[row] for row in rows]
+        return 1 / np.array(moves).clip(min=1e-30)
+
     def linking_solution(self) -> tuple[Floats, Floats]:
         """Return the iterate's linking variables, and the duals of their rows."""
         system, point = self._path.system, self._path.point
@@ -88,7 +107,7 @@ class NodeSolve(DistributedSolve):
 
     def __init__(self, comm: Ranks, problem: DecomposedProgram) -> None:
         super().__init__(comm, problem, Box(problem.master.lower, problem.master.upper))
-        self._totals, self._holding = integer_totals(problem)
+        self._totals, self._holding = priced_totals(problem)
         self._row_size = power_of_two(
             row_maxima(self._totals @ sparse.diags_array(self.units.linking))
         )
@@ -160,6 +179,7 @@ class NodeSolve(DistributedSolve):
     def _converge(self, gap: float, cutoff: float, deadline: Deadline) -> NodeResult | None:
         """Take Newton steps until the solve has converged, is cut off or is stuck."""
         options, progress, bound, cost = OPTIONS.branching, SolveProgress(), -inf, inf
+        steepness = None
         for step in count(1):
             if (measures := self.advance(deadline)) is None:
                 return None
@@ -169,6 +189,8 @@ class NodeSolve(DistributedSolve):
                 measures.objective * self.units.cost,
                 progress.is_stuck_after(measures),
             )
+            if steepness is None and self._is_within(measures, options.probe_gap, options.residual):
+                steepness = self._steepness()
             close = self._is_within(measures, gap, options.residual)
             beyond = objective - measures.complementarity * self.units.cost >= cutoff
             slow = step >= options.usual_steps and step % OPTIONS.certify_every == 0
@@ -179,6 +201,25 @@ class NodeSolve(DistributedSolve):
                 cost = objective
             if cost < inf or bound >= cutoff or stuck:
                 break
+        if steepness is None:
+            steepness = np.full(len(self._holding), options.steepness)
+        return NodeResult(*self._totals_and_slopes(), steepness, bound, cost)
+
+    def _totals_and_slopes(self) -> tuple[Floats, Floats]:
         y, duals = self._comm.call([self._nodes[0].call(NodeWorker.linking_solution)])[0]
-        point, slopes = y * self.units.linking, duals[-len(self._holding) :] * self.units.cost
-        return NodeResult(self._totals @ point, slopes / self._row_size, bound, cost)
+        slopes = duals[-len(self._holding) :] * self.units.cost / self._row_size
+        return self._totals @ (y * self.units.linking), slopes
+
+    def _steepness(self) -> Floats:
+        """Measure the steepness of the dearest fractions at the iterate, and guess the others'."""
+        options, totals = OPTIONS.branching, self._totals_and_slopes()[0]
+        stake = np.nan_to_num(self._holding * abs(totals - totals.round()))
+        chosen = np.argsort(-stake, kind="stable")[: options.most_probed]
+        rows = len(self._program.row_lower) + chosen
+        found = self._comm.call([own.call(NodeWorker.curvatures, rows) for own in self._nodes])[0]
+        steepness = np.full(len(totals), options.steepness)
+        found *= self.units.cost / self._row_size[chosen] ** 2 / self._holding[chosen]
+        steepness[chosen] = np.nan_to_num(found, nan=options.steepness).clip(
+            *options.steepness_range
+        )
+        return steepness

@@ -92,8 +92,13 @@ class BranchingOptions:
     first_slack: float = 0.05
     first_dual: float = 0.25
     """A violated bound starts with this slack, and with this share of a unit's cost as dual."""
+    probe_gap: float = 0.02
+    most_probed: int = 100
+    """At the first iterate within this gap, the steepness of so many totals is measured. Nearer to
+    the optimum, it would show only the next kink of the cost."""
     steepness: float = 4.0
-    """The first guess at how fast a unit's marginal value falls; see `rounding_costs`."""
+    steepness_range: tuple[float, float] = (0.01, 1e3)
+    """The guess for a steepness that is not measured, and the range of one that is."""
     rounded_share: float = 0.3
     least_rounded: int = 4
     most_rounds: int = 40
@@ -102,7 +107,7 @@ class BranchingOptions:
     """A round is cut off at a cost so many times the present gap above the incumbent's."""
     least_saving: float = 0.03
     """A plan is solved exactly only if it promises to close this share of the present gap."""
-    most_failures: int = 6
+    most_failures: int = 3
     """Dropping units ends after so many in a row that save nothing."""
     first_review: int = 32
     review_growth: int = 3
