@@ -6,6 +6,9 @@ import time
 from copy import copy, deepcopy
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.runtime import checkpoint
@@ -45,7 +48,7 @@ class Checkpointer:
         if (content := checkpoint.load(self.folder, self._identity, self._migrate)) is None:
             return None
         run = checkpoint.restored(content, labels, problem.objective_scale)
-        self._states, self._messages = deepcopy((run.states, run.messages))
+        self._states, self._messages = _copied(run.states), deepcopy(run.messages)
         return run
 
     @property
@@ -60,7 +63,7 @@ class Checkpointer:
     def save(self, run: RunState) -> None:
         """Write a checkpoint now, with the present states of hub and spokes."""
         with self._writing:
-            self._states, self._messages = deepcopy((run.states, run.messages))
+            self._states, self._messages = _copied(run.states), deepcopy(run.messages)
             self._write(run)
             self._due = self._rescue_due - _OVERDUE_SECONDS
 
@@ -92,3 +95,11 @@ class Checkpointer:
         self.saves, self.seconds = self.saves + 1, self.seconds + took
         pause = max(_APART_SECONDS, took / CHECKPOINT_SHARE)
         self._rescue_due = time.monotonic() + pause + _OVERDUE_SECONDS
+
+
+def _copied(state: Any) -> Any:
+    """Return a deep copy of a state that shares its read-only arrays, which may be large."""
+    if isinstance(state, dict):
+        return {key: _copied(value) for key, value in state.items()}
+    is_fixed = isinstance(state, np.ndarray) and not state.flags.writeable and state.base is None
+    return state if is_fixed else deepcopy(state)

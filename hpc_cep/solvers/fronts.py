@@ -198,7 +198,8 @@ class Fronts:
         node = self._piece.nodes[number]
         rows, width = self._fronts[node.parent].shape
         across = np.r_[node.into, np.arange(rows, width)]
-        return self._starts[node.parent] + node.into[:, None] * width + across
+        slots = self._starts[node.parent] + node.into[:, None] * width + across
+        return slots.astype(np.int32) if self._starts[-1] < 2**31 else slots
 
     def _sparse_entries(self) -> tuple[Ints, sparse.csr_array, Floats]:
         """Return the slots of `buffer` that the sparse rows' weights and the coupling add to.

@@ -102,8 +102,8 @@ class StackedBlocks:
 
     def add_near_rows(self, x: Floats, y: Floats) -> Growth | None:
         """Take in the screened rows that the scaled x and y are near, if any are due."""
-        earlier, self._last_values = self._last_values, self._values(x, y)
-        now = self._last_values
+        earlier, now = self._last_values, self._values(x, y)
+        self._last_values = [values.astype(np.float32) for values in now]
         own = zip(self._blocks, self.written, now, earlier or now, strict=False)
         added = [_rows_due(*block) for block in own]
         if not any(map(len, added)):

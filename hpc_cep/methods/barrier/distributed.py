@@ -66,6 +66,8 @@ class DistributedSolve:
         self._program = with_implied_values(boxed)
         self._workers = [Remote[BarrierWorker](rank, "barrier") for rank in range(self.ranks)]
         self._built: list[BuiltBlocks] = []
+        self.may_grow = False
+        """Whether some screened rows are left out of the blocks."""
         self.steer: Callable[[Program], Program] = lambda master: master
         """May change the master's costs and add rows at each `start`. Bounds are then its own."""
 
@@ -90,7 +92,7 @@ class DistributedSolve:
                 return False
             implied = intersection([built.implied_box for built in self._built])
             self._program = with_implied_values(before, implied)
-        self._may_grow = any(built.may_grow for built in self._built)
+        self.may_grow = any(built.may_grow for built in self._built)
         return True
 
     def fits(self, saved: State) -> bool:
@@ -197,7 +199,7 @@ class DistributedSolve:
 
     def state(self) -> State:
         """Return the iterate in the tree's order of the blocks, whatever the number of ranks."""
-        if self._may_grow:
+        if self.may_grow:
             self._built = self._everywhere(BarrierWorker.built)
         parts: list[PrimalDual] = self._everywhere(BarrierWorker.iterate)
         pairs, first = list(zip(parts, self._built, strict=True)), self._built[0]
@@ -208,13 +210,18 @@ class DistributedSolve:
             "row_dual": np.concatenate([part.row_dual[: own.rows] for part, own in pairs]),
             "linking_row_dual": parts[0].row_dual[first.rows :].copy(),
         }
-        if self._may_grow:
+        if self.may_grow:
             state["written"] = np.hstack([own.written for own in self._built])
         for name in ("slack", "dual"):
             sides = [getattr(p, name)[: 2 * own.variables].reshape(2, -1) for p, own in pairs]
             state[name] = np.hstack(sides)
-            state[f"linking_{name}"] = getattr(parts[0], name)[2 * first.variables :]
-        return state
+            state[f"linking_{name}"] = getattr(parts[0], name)[2 * first.variables :].copy()
+        return read_only(state)
+
+    def point(self) -> Floats:
+        """Return the iterate's linking variables, which need not be feasible."""
+        y = self._comm.call([self._workers[0].call(BarrierWorker.linking_values)])[0]
+        return y * self.units.linking
 
     def close(self) -> None:
         """Free the ranks' memory."""
@@ -254,3 +261,10 @@ class DistributedSolve:
     ) -> list[R]:
         """Call a method of every rank's worker, all at once."""
         return self._comm.call([own.call(method, *arguments, **more) for own in self._workers])
+
+
+def read_only(state: State) -> State:
+    """Make the arrays of a state read-only, so that a checkpoint needs no copy of them."""
+    for values in state.values():
+        values.flags.writeable = False
+    return state

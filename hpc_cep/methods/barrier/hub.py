@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Floats
+from hpc_cep.decomposition.budgets import with_slack_allocated
 from hpc_cep.decomposition.cuts import Cuts
 from hpc_cep.decomposition.master import Box
 from hpc_cep.decomposition.points import rounded
@@ -25,7 +26,7 @@ from hpc_cep.methods.barrier.progress import SolveProgress
 from hpc_cep.methods.barrier.warm import KeptIterates, is_blocked, move_to_warm_start
 from hpc_cep.runtime.context import HubContext, TrialPoint
 from hpc_cep.runtime.messages import State
-from hpc_cep.runtime.pool_worker import Evaluation
+from hpc_cep.runtime.pool_worker import Evaluation, Request
 from hpc_cep.runtime.roles import Hub
 from hpc_cep.runtime.state import Inheritance, relative_gap
 from hpc_cep.solvers.barrier.path import Measures
@@ -254,7 +255,11 @@ class BarrierHub(Hub):
         own, context = self._progress, self._context
         own.certified_at = measures.complementarity
         if (plan := solve.plan()) is not None:
-            self._offer_incumbent(plan)
+            self._keep(assess_plan(context, plan))
+        elif solve.may_grow and self._is_within_gap(measures):
+            # Rows that came in late are still violated a little. The blocks' own solves mend that.
+            point = with_slack_allocated(context.problem, solve.point())
+            self._keep(*context.evaluate([Request(point)]))
         if own.upper == inf and solve.proves_infeasible():
             own.lower = inf
         elif (bound := solve.bound()) is not None and bound.value > own.lower:
@@ -264,9 +269,12 @@ class BarrierHub(Hub):
         if self._stage is BarrierStage.RELAXED:
             context.run.update_lower_bound(own.lower)
 
-    def _offer_incumbent(self, plan: FeasiblePlan) -> None:
-        """Offer the plan as an incumbent, and keep it as this solve's best if it is."""
-        trial = assess_plan(self._context, plan)
+    def _is_within_gap(self, measures: Measures) -> bool:
+        """Say whether the iterate's complementarity is within the gap at which the solve ends."""
+        return measures.complementarity <= self._wanted_gap() * abs(measures.objective)
+
+    def _keep(self, trial: TrialPoint) -> None:
+        """Keep a plan that has been offered as an incumbent, if it is this solve's best."""
         if trial.feasible and trial.cost < self._progress.upper:
             self._progress.upper = trial.cost
             if self._stage is BarrierStage.RELAXED:

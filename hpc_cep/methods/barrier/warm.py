@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 from hpc_cep.arrays import Floats
-from hpc_cep.methods.barrier.distributed import DistributedSolve
+from hpc_cep.methods.barrier.distributed import DistributedSolve, read_only
 from hpc_cep.methods.barrier.options import OPTIONS
 from hpc_cep.runtime.messages import State
 from hpc_cep.solvers.barrier.path import Measures
@@ -59,7 +59,7 @@ class KeptIterates:
         self._was_wide = is_wide
 
     def keep(self, name: str, iterate: State) -> None:
-        self.state = self.state | {name: {k: _single(v) for k, v in iterate.items()}}
+        self.state = self.state | {name: read_only({k: _single(v) for k, v in iterate.items()})}
 
 
 def _single(values: Floats) -> Floats:

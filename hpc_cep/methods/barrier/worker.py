@@ -227,6 +227,9 @@ class BarrierWorker:
         """Say whether the duals give a Farkas proof of infeasibility. `unit` is the scale of x."""
         return certificates.proves_infeasible(self._path, unit)
 
+    def linking_values(self) -> Floats:
+        return self._path.point.y
+
     def iterate(self) -> PrimalDual:
         """Return the iterate, with the slacks and duals of the blocks' lower bounds first."""
         system, point = self._path.system, self._path.point

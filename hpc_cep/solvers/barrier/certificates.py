@@ -73,7 +73,7 @@ def feasible_point(path: CentralPath, unit: float) -> FeasiblePoint | None:
     tolerance = min(FEASIBLE_WITHIN / unit, _FEASIBLE_SCALED)
     if _contradiction(path.system) > FEASIBLE_WITHIN:
         return None
-    system, point, step = path.system, path.point.copy(), path.point.zeros_like()
+    system, point, step = path.system, path.point.copy(), path.corrector
     residuals, before = system.zero_residuals(), np.inf
     for _ in range(_MOST_PROJECTIONS):
         system.primal_residuals(point, residuals)
@@ -96,7 +96,7 @@ def feasible_point(path: CentralPath, unit: float) -> FeasiblePoint | None:
 
 def lower_bound(path: CentralPath) -> tuple[DualBound, PrimalDual] | None:
     """Project the duals onto the dual equations; return any bound that they prove, with them."""
-    system, point, step = path.system, path.point.copy(), path.point.zeros_like()
+    system, point, step = path.system, path.point.copy(), path.corrector
     residuals, before = system.zero_residuals(), np.inf
     for _ in range(_MOST_PROJECTIONS):
         system.dual_residuals(point, residuals)

@@ -100,8 +100,11 @@ class CostLimitedPath(CentralPath):
         """Return the iterate as one of the program with the objective cost + multiplier · w·y."""
         path: CentralPath = copy(self)
         self._set_objective(self.multiplier)
-        point, path.system = self.point, self.system.plain
-        path.point = replace(point, slack=point.slack[:-1], dual=point.dual[:-1])
+        path.system = self.system.plain
+        path.point, path.corrector = (
+            replace(own, slack=own.slack[:-1], dual=own.dual[:-1])
+            for own in (self.point, self.corrector)
+        )
         return path
 
     def with_projected_duals(self) -> tuple[CentralPath, float]:

@@ -84,7 +84,8 @@ class CentralPath:
         """Make `point` the iterate, with work arrays of the sizes that the system now has."""
         system, self.point = self.system, point
         self.residuals, self._pull = system.zero_residuals(), np.zeros(len(point.slack))
-        self.step, self._corrector = point.zeros_like(), point.zeros_like()
+        self.step, self.corrector = point.zeros_like(), point.zeros_like()
+        """The last step, and room for one that is free to use between steps."""
         self._no_residuals = system.zero_residuals()
         curved = any(own.stack.is_curved for own in system.segments)
         count, self._curved = system.sums(np.count_nonzero(point.dual[system.counted]), curved)
@@ -197,10 +198,10 @@ class CentralPath:
         The primal and dual weights, from `least_weight` to 1, are those that allow the longest
         steps. This is the line search of Colombo and Gondzio (2008). It returns those lengths.
         """
-        self.system.solve(self._no_residuals, self._pull, self._corrector)
+        self.system.solve(self._no_residuals, self._pull, self.corrector)
         weights = np.linspace(1.0, least_weight, self.options.weights)
-        (primal, dual), lengths = self._line_search(weights, self._corrector)
-        self.step.add(self._corrector, primal, dual)
+        (primal, dual), lengths = self._line_search(weights, self.corrector)
+        self.step.add(self.corrector, primal, dual)
         return lengths
 
     def _line_search(self, weights: Floats, corrector: PrimalDual) -> tuple[Pair, Pair]:

@@ -286,7 +286,7 @@ class PresolvedForm:
         multiples = _scale_matrix(self.matrix[:, columns], None, 1 / pivots)
         others = np.flatnonzero(_lengths(multiples))
         pull, among = sparse.csr_array(-multiples[others].T), self.postsolve.rows[others]
-        self.postsolve.pivot_rows.append(Substitution(removed, row_dual, pull, among))
+        self.postsolve.pivot_rows.append(Substitution(removed, row_dual, pull, among).compacted())
         self.matrix = _difference(self.matrix, multiples, solved)
         self.coupling = _difference(self.coupling, multiples, on_links)
         self._shift_rows(multiples @ rhs)
