@@ -256,7 +256,7 @@ class BarrierHub(Hub):
         own.certified_at = measures.complementarity
         if (plan := solve.plan()) is not None:
             self._keep(assess_plan(context, plan))
-        elif solve.may_grow and self._is_within_gap(measures):
+        elif solve.may_grow and self._evaluation_is_due(measures):
             # Rows that came in late are still violated a little. The blocks' own solves mend that.
             point = with_slack_allocated(context.problem, solve.point())
             self._keep(*context.evaluate([Request(point)]))
@@ -269,9 +269,12 @@ class BarrierHub(Hub):
         if self._stage is BarrierStage.RELAXED:
             context.run.update_lower_bound(own.lower)
 
-    def _is_within_gap(self, measures: Measures) -> bool:
-        """Say whether the iterate's complementarity is within the gap at which the solve ends."""
-        return measures.complementarity <= self._wanted_gap() * abs(measures.objective)
+    def _evaluation_is_due(self, measures: Measures) -> bool:
+        """Say whether the iterate is within the solve's gap, or far better than its best plan."""
+        own, scale = self._progress, self._context.run.objective_scale
+        proven = min(relative_gap(own.lower, own.upper, scale) or 1.0, 1.0)
+        gap = max(self._wanted_gap(), proven / OPTIONS.screening.evaluate_ratio)
+        return measures.complementarity <= gap * abs(measures.objective)
 
     def _keep(self, trial: TrialPoint) -> None:
         """Keep a plan that has been offered as an incumbent, if it is this solve's best."""

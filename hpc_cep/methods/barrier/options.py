@@ -66,6 +66,9 @@ class ScreeningOptions:
     depth: int = 2
     within: float = 0.1
     """Each group then gives its `depth` tightest rows, if within this share of their terms."""
+    evaluate_ratio: float = 10.0
+    """If an iterate gives no plan, the blocks solve its point once its gap is this many times less
+    than the proven one. That costs about as much as five steps."""
     stack_columns: int = 10_000
     """A stack is presolved again as a whole, so it is smaller than usual."""
 
