@@ -132,8 +132,12 @@ class Fronts:
         corner.flat[:: len(corner) + 1] += diagonal[self._border]
         self._factors.append((_lu_factorise(self._peers.total(corner)), corner))
 
+    @np.errstate(invalid="ignore", over="ignore")
     def solve(self, rhs: Floats) -> Floats:
-        """Solve the factorised system, by substitution up the tree and back down."""
+        """Solve the factorised system, by substitution up the tree and back down.
+
+        Factors that rounding has spoilt give values that are not finite, which callers check for.
+        """
         z, steps = rhs.copy(), list(zip(self._piece.nodes, self._wide, self._factors, strict=False))
         z[: len(self._isolated)] /= self._isolated
         for node, wide, (factors, solved) in steps:

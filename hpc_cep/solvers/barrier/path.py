@@ -116,7 +116,8 @@ class CentralPath:
         system, pull = self.system, self._pull
         kernels.predictor_pull(self.point.dual, system.weight, self.residuals.bounds, pull)
         system.solve(self.residuals, pull, self.step)
-        return self._line_search(np.zeros(1), self.step)[1]
+        lengths = self._line_search(np.zeros(1), self.step)[1]
+        return lengths if np.isfinite(self.step.y).all() else (0.0, 0.0)
 
     def _is_spoilt(self, lengths: Pair) -> bool:
         """Say whether a predictor of these lengths calls for more regularisation."""
