@@ -257,9 +257,7 @@ class BarrierHub(Hub):
         if (plan := solve.plan()) is not None:
             self._keep(assess_plan(context, plan))
         elif solve.may_grow and self._evaluation_is_due(measures):
-            # Rows that came in late are still violated a little. The blocks' own solves mend that.
-            point = with_slack_allocated(context.problem, solve.point())
-            self._keep(*context.evaluate([Request(point)]))
+            self._keep(evaluate_iterate(context, solve))
         if own.upper == inf and solve.proves_infeasible():
             own.lower = inf
         elif (bound := solve.bound()) is not None and bound.value > own.lower:
@@ -403,6 +401,14 @@ def assess_plan(
         cuts=Cuts.of([], problem.width),
     )
     return context.assess(point, evaluation, commitment)
+
+
+def evaluate_iterate(context: HubContext, solve: DistributedSolve) -> TrialPoint:
+    """Have the blocks operate the iterate's point, and offer it as the incumbent.
+
+    Screened rows that came in late are still violated a little, which the blocks' solves mend.
+    """
+    return context.evaluate([Request(with_slack_allocated(context.problem, solve.point()))])[0]
 
 
 def unweighted(problem: DecomposedProgram, cuts: Cuts) -> Cuts:

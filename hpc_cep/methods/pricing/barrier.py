@@ -7,7 +7,7 @@ from scipy import sparse
 
 from hpc_cep.decomposition.restriction import Restriction
 from hpc_cep.methods.barrier.distributed import DistributedSolve
-from hpc_cep.methods.barrier.hub import BarrierHub, assess_plan
+from hpc_cep.methods.barrier.hub import BarrierHub, assess_plan, evaluate_iterate
 from hpc_cep.methods.barrier.progress import SolveProgress
 from hpc_cep.methods.pricing.options import OPTIONS
 from hpc_cep.runtime.context import HubContext
@@ -81,6 +81,10 @@ class BarrierDuals:
                 assess_plan(context, plan, plans_of.commitment)
             if stuck or (measures.complementarity <= wanted and progress.lower > -inf):
                 break
+        is_sound = measures is not None and measures.is_finite and solve.may_grow
+        is_relaxed = plans_of is not None and plans_of.commitment is None
+        if is_sound and is_relaxed and self._differ(context.run.upper, progress.lower):
+            evaluate_iterate(context, solve)
         log.debug("The duals took %d further steps of the barrier method.", steps)
         return progress.lower
 
