@@ -178,9 +178,9 @@ def test_a_fault_in_the_barrier_methods_lockstep_ends_the_job(tmp_path):
 def test_the_time_limit_ends_the_building_of_blocks(tmp_path, monkeypatch, method):
     built, build = [], DecomposedProgram.subproblem_data
 
-    def counted(problem, block):
+    def counted(problem, block, *rows):
         built.append(block)
-        return build(problem, block)
+        return build(problem, block, *rows)
 
     monkeypatch.setattr(DecomposedProgram, "subproblem_data", counted)
     monkeypatch.setattr(Deadline, "seconds", property(lambda _: 0.0 if len(built) > 2 else 99.0))
