@@ -120,7 +120,7 @@ class NodeSolve(DistributedSolve):
     ) -> NodeResult | None:
         """Solve within the lower and upper `bounds` on the totals, or return None if out of time.
 
-        The solve ends at the relative `gap` below `cutoff`, or once its bound reaches `cutoff`.
+        The solve ends at the relative `gap`, or once its bound reaches `cutoff`.
         """
         bound = -inf
         if self._start_warm(bounds, deadline):
@@ -199,8 +199,7 @@ class NodeSolve(DistributedSolve):
                 bound = inf if not close and self.proves_infeasible() else bound
             if close and objective - bound <= 2 * gap * max(abs(objective), self._least_size):
                 cost = objective
-            # A step or two more may settle on which side of the cutoff the optimum lies.
-            if (cost < inf and objective < cutoff) or bound >= cutoff or stuck:
+            if cost < inf or bound >= cutoff or stuck:
                 break
         if steepness is None:
             steepness = np.full(len(self._holding), options.steepness)
