@@ -31,13 +31,9 @@ def bounds(summary: dict[str, Any]) -> str:
 def benchmark(given: argparse.Namespace) -> Iterator[str]:
     yield "| Scheme | Time | Lower bound, \\$M | Cost, \\$M | Gap |"
     yield "| --- | ---: | ---: | ---: | ---: |"
-    for name, study, more in (
-        ("extended", EXAMPLE, []),
-        ("extended, with a budget", written(decade.with_budget(), given.out / "budget.toml"), []),
-        ("nested", EXAMPLE, ["--set=solve.nested=true"]),
-    ):
-        run = given.out / name.replace(", with a ", "-")
-        seconds = plan(study, run, _DECADE_SECONDS, *more)
+    for name, more in (("extended", []), ("nested", ["--set=solve.nested=true"])):
+        run = given.out / name
+        seconds = plan(EXAMPLE, run, _DECADE_SECONDS, *more)
         yield f"| {name} | {seconds:.0f} s | {bounds(summary_of(run))} |"
 
 
