@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from unittest.mock import patch
@@ -15,6 +15,7 @@ import pandas as pd
 import pytest
 import tomli_w
 
+from hpc_cep.errors import NoPlanError
 from hpc_cep.formats.study import build_study
 from hpc_cep.model.expansion import ExpansionModel
 from hpc_cep.results.reading import read_run
@@ -152,6 +153,15 @@ def solve_study(
 def resume_here(folder, gap=None):
     with shortcuts({}):
         return resume(Communicator(), folder, RunLimits(time.monotonic(), gap=gap))
+
+
+def resumed_until_optimal(folder, most_iterations):
+    result = Result(folder)
+    while result.summary["status"] != "optimal":
+        assert result.summary["iterations"] < most_iterations
+        with suppress(NoPlanError):
+            resume_here(folder)
+    return result
 
 
 @contextmanager

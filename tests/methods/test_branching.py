@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from pytest import approx
 from random_cases import optimum_by_scip, random_study
-from support import Result, cases, load, resume_here, study, unit
+from support import cases, load, resumed_until_optimal, study, unit
 
 from hpc_cep.errors import InfeasibleError, NoPlanError
 from hpc_cep.methods.barrier import branching
@@ -74,11 +74,7 @@ def test_a_run_may_stop_within_the_search(solve, tmp_path, iterations):
     document, optimum = plants(0, 80)
     with suppress(NoPlanError):
         solve(document, "barrier", gap=5e-3, max_iterations=iterations)
-    result = Result(tmp_path / "run0")
-    while result.summary["status"] != "optimal":
-        assert result.summary["iterations"] < 300
-        with suppress(NoPlanError):
-            resume_here(result.folder)
+    result = resumed_until_optimal(tmp_path / "run0", most_iterations=300)
     result.assert_brackets(optimum, 5e-3)
     assert result.log.count(BRANCHES) == 1
     assert CUTS not in result.log

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from pytest import approx
-from support import Result, cases, load, problem_of, resume_here, study, unit
+from support import cases, load, problem_of, resumed_until_optimal, study, unit
 
 from hpc_cep.decomposition.points import rounded
 from hpc_cep.errors import NoPlanError
@@ -116,11 +116,7 @@ def test_a_run_may_stop_within_the_dive(solve, tmp_path, monkeypatch, iterations
     monkeypatch.setattr(BarrierHub, "__init__", noting)
     with suppress(NoPlanError):
         solve(MIXED, "barrier", gap=1e-4, max_iterations=iterations)
-    result = Result(tmp_path / "run0")
-    while result.summary["status"] != "optimal":
-        assert result.summary["iterations"] < 150
-        with suppress(NoPlanError):
-            resume_here(result.folder)
+    result = resumed_until_optimal(tmp_path / "run0", most_iterations=150)
     assert set(resumed_in) >= {0, 1, 2} if iterations == 1 else resumed_in
     result.assert_brackets(MIXED_OPTIMUM, 1e-4)
     assert cost_before_cuts(result) == approx(MIXED_OPTIMUM, rel=1e-4)

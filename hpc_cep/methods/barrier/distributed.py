@@ -182,16 +182,16 @@ class DistributedSolve:
         Only `centre` and `fix_first_stage` may follow, and bounds are no longer the run's.
         """
         scaled = extra * self.units.linking / self.units.cost
-        y, complementarity = self._everywhere(BarrierWorker.add_costs, scaled)[0]
-        return y * self.units.linking, complementarity
+        complementarity = self._everywhere(BarrierWorker.add_costs, scaled)[0]
+        return self.point(), complementarity
 
     def centre(self, complementarity: float, deadline: Deadline) -> Floats | None:
         """Step towards the central point with this scaled complementarity, if there is time.
 
         Return the point that is reached, which need not be feasible.
         """
-        y = self._everywhere(BarrierWorker.step_to_centre, complementarity, deadline)[0]
-        return None if y is None else y * self.units.linking
+        in_time = self._everywhere(BarrierWorker.step_to_centre, complementarity, deadline)[0]
+        return self.point() if in_time else None
 
     def proves_infeasible(self) -> bool:
         """Say whether arithmetic confirms that the box has no feasible point."""

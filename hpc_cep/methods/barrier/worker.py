@@ -213,15 +213,14 @@ class BarrierWorker:
         )
         return joined([own.packed_duals(x[at.variables], row_dual[at.rows]) for own, at in pairs])
 
-    def add_costs(self, extra: Floats) -> tuple[Floats, float]:
-        """Raise the linking variables' costs. Return their values, and the last complementarity."""
+    def add_costs(self, extra: Floats) -> float:
+        """Raise the linking variables' costs, and return the last complementarity."""
         self._path.add_costs(extra)
-        return self._path.point.y, self._path.measures.complementarity
+        return self._path.measures.complementarity
 
-    def step_to_centre(self, complementarity: float, deadline: Deadline) -> Floats | None:
-        """Take a centring step. Return the linking variables, or None if out of time."""
-        lengths = self._path.centre(complementarity, deadline, self._add_rows)
-        return None if lengths is None else self._path.point.y
+    def step_to_centre(self, complementarity: float, deadline: Deadline) -> bool:
+        """Take a centring step, and say whether there was time for it."""
+        return self._path.centre(complementarity, deadline, self._add_rows) is not None
 
     def proves_infeasible(self, unit: float) -> bool:
         """Say whether the duals give a Farkas proof of infeasibility. `unit` is the scale of x."""

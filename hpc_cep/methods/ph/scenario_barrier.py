@@ -92,7 +92,7 @@ class _ScenarioSolve(DistributedSolve):
         progress, least = SolveProgress(), self._problem.objective_scale / self.units.cost
         while (now := self.advance(deadline)) is not None:
             error = max(now.primal_error, now.dual_error)
-            if not isfinite(now.complementarity + error):
+            if not now.is_finite:
                 return False
             near = now.complementarity <= gap * max(abs(now.objective), least)
             if near and error <= BARRIER.feasible_within:
