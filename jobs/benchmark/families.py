@@ -193,6 +193,22 @@ def _cap(network: pypsa.Network, name: str, **columns: Any) -> None:
     network.add("GlobalConstraint", name, carrier_attribute="co2_emissions", sense="<=", **columns)
 
 
+def with_weather_years(study: Study, count: int) -> pypsa.Network:
+    """Give the study's network equally likely scenarios, each with weather of its own.
+
+    In each but the first, every series is up to two weeks early or late, and up to a tenth weaker.
+    """
+    network, random, per_day = study.network, study.random, 24 // study.hours
+    network.set_scenarios({f"year{k}": 1 / count for k in range(count)})
+    tables = network.generators_t.p_max_pu, network.loads_t.p_set, network.storage_units_t.inflow
+    for table in tables:
+        own = table.columns.get_level_values(0) != "year0"
+        for column in table.columns[own]:
+            late = np.roll(table[column].to_numpy(), per_day * random.integers(-14, 15))
+            table[column] = (late * random.uniform(0.9, 1.0)).round(3)
+    return network
+
+
 FAMILIES = {family.__name__: family for family in (zonal, sector, pathway)}
 
 
@@ -206,11 +222,17 @@ def main() -> None:
     for name, meaning in (("size", "zones"), ("days", "days"), ("hours", "hours in a step")):
         parser.add_argument(f"--{name}", type=int, required=True, help=meaning)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument(
+        "--weather-years", type=int, default=1, help="scenarios, of zonal or sector"
+    )
     given = parser.parse_args()
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
     study = Study(given.rts_gmlc, given.size, given.days, given.hours, given.seed)
-    FAMILIES[given.family](study).export_to_netcdf(given.out)
+    network = FAMILIES[given.family](study)
+    if given.weather_years > 1:
+        network = with_weather_years(study, given.weather_years)
+    network.export_to_netcdf(given.out)
 
 
 if __name__ == "__main__":
