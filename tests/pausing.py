@@ -6,11 +6,13 @@ that heeds no signal. A requeued job does not wait.
 
 import os
 import time
+from dataclasses import replace
 from pathlib import Path
 
 from hpc_cep import cli
 from hpc_cep.results.progress import Progress
 from hpc_cep.runtime import checkpointer, launcher
+from hpc_cep.runtime.services import ANY_WORKER
 
 report, iterations = Progress.iteration, []
 
@@ -26,7 +28,7 @@ def pause(self, run_state):
     if len(iterations) == 8:
         (comm,) = cli._communicators
         if "STUCK" in os.environ:
-            comm.call([comm.workers[int(os.environ["STUCK"])].call(hang)])
+            comm.call([replace(ANY_WORKER, rank=int(os.environ["STUCK"])).call(hang)])
         Path("paused").touch()
         while not comm.watchdog.reason:
             time.sleep(0.02)

@@ -6,9 +6,9 @@ from typing import Any
 
 from hpc_cep.decomposition.features import Feature, Features
 from hpc_cep.decomposition.program import DecomposedProgram
-from hpc_cep.runtime.communicator import Model
 from hpc_cep.runtime.driver import Driver, Job
 from hpc_cep.runtime.roles import Hub, Relaxation
+from hpc_cep.runtime.services import Model
 from hpc_cep.settings import SolveSettings
 
 Refusals = Mapping[Feature, str]

@@ -1,151 +1,69 @@
-"""Typed remote calls. The root rank calls methods of *services*, objects that any rank holds."""
+"""How the root rank's calls reach the other ranks, and how their results come back.
 
+Calls go down a tree, so that no rank sends or receives more than `FAN_OUT` messages for one of
+them. A call that is the same for all ranks is packed once, and its results are combined on the way
+up. If it is large, MPI broadcasts it on the communicator of those ranks.
+"""
+
+import pickle
 import socket
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from typing import Any, Concatenate, Generic, ParamSpec, Protocol, TypeVar
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, Concatenate
 
 from mpi4py import MPI
-from mpi4py.util import pkl5
 
-from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.errors import RunError, explained
+from hpc_cep.runtime import transport
+from hpc_cep.runtime.services import (
+    ANY_WORKER,
+    Call,
+    Combine,
+    P,
+    R,
+    Remote,
+    S,
+    Worker,
+    chained,
+    first,
+)
+from hpc_cep.runtime.shards import Shards
+from hpc_cep.runtime.transport import ANSWERS, CALLS, ERRORS
 from hpc_cep.runtime.waiting import wait
 from hpc_cep.runtime.watchdog import Watchdog
-from hpc_cep.solvers import helper_process
-from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
+from hpc_cep.solvers.clock import Deadline
 
-_WORKER = "worker"
-_CALLS = 0
-"""The tag of calls and their answers."""
+FAN_OUT = 8
+BROADCAST_BYTES = 2**16
 _ROOT_PATIENCE = 6.0
-# MPI has only so many, and one process may solve any number of studies.
-_communicators: dict[tuple[int, range], Any] = {}
-
-
-S = TypeVar("S")
-R = TypeVar("R")
-P = ParamSpec("P")
 
 
 @dataclass(frozen=True)
-class Call(Generic[R]):
-    """A method to run on one rank's service. A deadline among the arguments is `cancellable`."""
+class _Scattered:
+    """Calls for some `ranks`, of which the first gets this message and passes on the rest."""
 
-    rank: int
-    service: str
-    method: Callable[..., R]
-    arguments: tuple[Any, ...] = ()
-    keywords: dict[str, Any] = field(default_factory=dict)
-    cancellable: bool = False
+    ranks: Sequence[int]
+    calls: Sequence[Sequence[Call[Any]]]
+
+    def part(self, own: slice) -> "_Scattered":
+        return _Scattered(self.ranks[own], self.calls[own])
 
 
 @dataclass(frozen=True)
-class Remote(Generic[S]):
-    """The address of a service of type S: its rank, and its name there."""
+class _Common:
+    """One call for some of the first `everyone` ranks: its pickle, or the length of a broadcast."""
 
-    rank: int
-    name: str
+    ranks: range
+    everyone: int
+    packed: bytes | int
+    combine: Combine[Any]
 
-    def call(
-        self, method: Callable[Concatenate[S, P], R], *arguments: P.args, **keywords: P.kwargs
-    ) -> Call[R]:
-        """Describe a call of the service's `method`, for the communicator to make."""
-        limited = any(isinstance(a, Deadline) and a is not NO_DEADLINE for a in arguments)
-        return Call(self.rank, self.name, method, arguments, keywords, limited)
-
-    def create(
-        self, factory: Callable[Concatenate["Worker", P], S], *arguments: P.args, **more: P.kwargs
-    ) -> Call[None]:
-        """Describe the call that puts `factory(worker, *arguments)` at this address."""
-        return Call(self.rank, _WORKER, Worker.install, (self.name, factory, *arguments), more)
-
-    def remove(self) -> Call[None]:
-        """Describe the call that drops the service, and so frees its memory."""
-        return Call(self.rank, _WORKER, Worker.remove, (self.name,))
-
-
-class Model(Protocol):
-    """Whatever holds a `problem`, and can be sent to other ranks cheaply."""
-
-    problem: DecomposedProgram
-
-
-class Ranks(Protocol):
-    """Some ranks, numbered from 0, whose services can be called."""
-
-    size: int
-
-    def call(self, calls: Sequence[Call[R]]) -> list[R]: ...
-
-
-class Worker:
-    """One rank's services, and the problem that they work on. It is itself a service."""
-
-    problem: DecomposedProgram
-
-    def __init__(self, comm: Any, watchdog: Watchdog) -> None:
-        self._comm, self._world, self._watchdog = comm, comm, watchdog
-        self.services: dict[str, Any] = {_WORKER: self}
-
-    def load(self, model: Model) -> None:
-        """Make the model's problem the one that this rank's services work on."""
-        self.problem = model.problem
-
-    def install(self, name: str, factory: Callable[..., Any], *arguments: Any, **more: Any) -> None:
-        """Build `factory(self, *arguments)`, and keep it as the service `name`."""
-        self.services[name] = factory(self, *arguments, **more)
-
-    def answer_broadcast(self, call: Call[R] | None) -> R:
-        """Make the root rank's `call`, which all ranks receive here at once by broadcast."""
-        wait(self._comm.Ibarrier().Test)
-        received: Any = pkl5.Intracomm(self._comm).bcast(call) if self._comm.size > 1 else call
-        return self.answer([call or received])[0]
-
-    def remove(self, name: str) -> None:
-        del self.services[name]
-
-    def clear(self) -> None:
-        """Drop the problem and every service."""
-        self.services = {_WORKER: self}
-        vars(self).pop("problem", None)
-
-    def peak_mb(self) -> float:
-        return helper_process.peak_mb()
-
-    def communicator(self, ranks: range) -> Any:
-        """Return an MPI communicator of these ranks, all of which must ask at once."""
-        key = self._comm.py2f(), ranks
-        if key not in _communicators:
-            _communicators[key] = self._comm.Create_group(self._comm.group.Incl(ranks))
-        return _communicators[key]
-
-    def within(self, ranks: range) -> "Worker":
-        """Return a new worker whose world is these ranks, all of which must ask at once."""
-        worker = Worker(self.communicator(ranks), self._watchdog)
-        worker._world = self._world
-        return worker
-
-    def cancelled(self) -> bool:
-        """Say whether a signal has come, or the root rank has cancelled this rank's calls."""
-        world = self._world
-        return bool(self._watchdog.reason or (world.rank > 0 and world.Iprobe(0, _CALLS)))
-
-    def answer(self, calls: Sequence[Call[Any]]) -> list[Any]:
-        """Make these calls on this rank's services, in order."""
-        results = []
-        for call in calls:
-            arguments = (
-                replace(a, cancelled=self.cancelled)
-                if call.cancellable and isinstance(a, Deadline)
-                else a
-                for a in call.arguments
-            )
-            results.append(call.method(self.services[call.service], *arguments, **call.keywords))
-        return results
+    def part(self, own: slice) -> "_Common":
+        return replace(self, ranks=self.ranks[own])
 
 
 class Communicator:
@@ -156,23 +74,40 @@ class Communicator:
         self.rank, self.size = self._comm.rank, self._comm.size
         self.library = "{} {}.{}.{}".format(MPI.get_vendor()[0], *MPI.get_vendor()[1])
         self.watchdog = Watchdog(self._comm)
-        self.worker = Worker(self._comm, self.watchdog)
-        self.workers = [Remote[Worker](rank, _WORKER) for rank in range(self.size)]
-        self._busy: set[int] = set()
+        self.worker, self.shards = Worker(self._comm, self.watchdog), Shards(self)
+        self._busy: dict[int, int] = {}
+        """The ranks whose answers are awaited, each with the number of ranks it answers for."""
 
     def call(self, calls: Sequence[Call[R]]) -> list[R]:
         """Make the calls, each rank's in order and all ranks at once, and return their results."""
-        by_rank, results = self._start_all(calls), dict[int, R]()
-        for rank, positions in by_rank.items():
-            answers = (
-                self.finish(rank) if rank else self.worker.answer([calls[p] for p in positions])
-            )
-            results |= dict(zip(positions, answers, strict=True))
+        by_rank = {0: list[int]()} | _by_rank(calls)
+        own = [[calls[position] for position in positions] for positions in by_rank.values()]
+        found = self._carry_out(_Scattered(list(by_rank), own))
+        results = dict(zip(chained(list(by_rank.values())), found, strict=True))
         return [results[position] for position in range(len(calls))]
+
+    def reduce(self, ranks: int, call: Call[R], combine: Combine[R]) -> R:
+        """Make the same call on the first `ranks` ranks, and return their combined results.
+
+        Unlike `call`, this costs the root rank about the same for any number of ranks.
+        """
+        if ranks == 1:
+            return combine(self.worker.answer([call]))
+        packed = pickle.dumps(call, pickle.HIGHEST_PROTOCOL)
+        inline = packed if len(packed) < BROADCAST_BYTES else len(packed)
+        order = _Common(range(ranks), ranks, inline, combine)
+        children = self._pass_on(order)
+        if isinstance(inline, int):
+            transport.broadcast(self.worker.communicator(range(ranks)), packed)
+        del packed
+        return combine([*self.worker.answer([call]), *map(self.finish, children)])
 
     def stream(self, calls: Sequence[Call[R]]) -> Iterator[R]:
         """Make the calls on all ranks at once, and yield the results one rank after another."""
-        waiting = [rank for rank in self._start_all(calls) if rank]
+        by_rank = _by_rank(calls)
+        waiting = [rank for rank in by_rank if rank]
+        for rank in waiting:
+            self.start([calls[position] for position in by_rank[rank]])
         try:
             yield from self.worker.answer([call for call in calls if not call.rank])
             while waiting:
@@ -192,24 +127,23 @@ class Communicator:
     ) -> list[Remote[S]]:
         """Make `factory(worker, *arguments)` the service `name` of these ranks."""
         remotes = [Remote[S](rank, name) for rank in ranks]
-        self.call([remote.create(factory, *arguments, **keywords) for remote in remotes])
+        if remotes and ranks == range(len(remotes)):
+            self.reduce(len(remotes), remotes[0].create(factory, *arguments, **keywords), first)
+        else:
+            self.call([remote.create(factory, *arguments, **keywords) for remote in remotes])
         return remotes
 
     def broadcast(self, call: Call[Any]) -> None:
-        """Make the same call on every rank, with arguments too large to send to each in turn."""
-        given = [call, *[None] * (self.size - 1)]
-        self.call(
-            [w.call(Worker.answer_broadcast, c) for w, c in zip(self.workers, given, strict=True)]
-        )
+        """Make the same call on every rank."""
+        self.reduce(self.size, call, first)
 
     def everywhere(self, method: Callable[[Worker], R]) -> list[R]:
         """Call a method of every rank's worker."""
-        return self.call([worker.call(method) for worker in self.workers])
+        return self.reduce(self.size, ANY_WORKER.call(_listed, method), chained)
 
     def start(self, calls: Sequence[Call[Any]]) -> None:
         """Send calls to one other rank, and do not wait."""
-        self._send(calls, calls[0].rank)
-        self._busy.add(calls[0].rank)
+        self._pass_on(_Scattered([0, calls[0].rank], [[], calls]))
 
     @property
     def is_busy(self) -> bool:
@@ -217,22 +151,25 @@ class Communicator:
         return bool(self._busy)
 
     def is_done(self, rank: int) -> bool:
-        """Say whether a message from this rank is waiting, such as the results of its calls."""
-        return bool(self._comm.Iprobe(rank, _CALLS))
+        """Say whether the results of a rank's calls, or its error, are waiting."""
+        return bool(self._comm.Iprobe(rank, ANSWERS)) or self._has_error(rank)
 
-    def finish(self, rank: int) -> list[Any]:
-        """Wait for the results of the calls that `start` sent to a rank, or raise its error."""
-        answers, reason = self._receive(rank)
-        self._busy.discard(rank)
-        if reason and not self.watchdog.reason:
-            self.watchdog.reason = reason
-        if isinstance(answers, RunError):
-            raise answers
-        return list(answers)
+    def finish(self, rank: int) -> Any:
+        """Wait for the results of the calls that were sent to a rank, or raise its error."""
+        wait(lambda: self.is_done(rank))
+        if self._has_error(rank):
+            sender, error = transport.receive(self._comm, self._errs_for(rank), ERRORS)
+            if self._busy.get(sender) == 1:
+                del self._busy[sender]
+            raise error
+        answers, reason = transport.receive(self._comm, rank, ANSWERS)[1]
+        del self._busy[rank]
+        self.watchdog.reason = self.watchdog.reason or reason
+        return answers
 
     def cancel(self, rank: int) -> None:
-        """Ask a busy rank to answer as soon as it can."""
-        self._send(None, rank)
+        """Ask a rank that `start` has made busy to answer as soon as it can."""
+        transport.send(self._comm, {rank: None}, CALLS)
 
     def wait_for_any(self, ranks: Sequence[int], deadline: Deadline) -> None:
         wait(lambda: deadline.passed() or any(map(self.is_done, ranks)))
@@ -241,46 +178,77 @@ class Communicator:
         """End the other ranks. Any that are still busy may never answer, so that aborts the job."""
         if self.is_busy:
             self.watchdog.abort(exit_code or 1)
-        for rank in range(1, self.size):
-            self._send(exit_code, rank)
+        transport.send(self._comm, dict.fromkeys(range(1, self.size), exit_code), CALLS)
         self.watchdog.close(exit_code)
 
     def serve(self) -> int:
-        """Answer the root rank's calls until it sends an exit code, and return that."""
+        """Answer calls until the root rank sends an exit code, and return that."""
         while True:
             try:
-                if isinstance(message := self._receive(0), int):
+                sender, order = transport.receive(self._comm, MPI.ANY_SOURCE, CALLS)
+                if isinstance(order, int):
                     break
-                if message is not None:
-                    self._send((self.worker.answer(message), self.watchdog.reason), 0)
+                if order is not None:
+                    answer = self._carry_out(order), self.watchdog.reason
+                    transport.send(self._comm, {sender: answer}, ANSWERS)
+                    del order, answer
             except Exception as error:
                 self._report(explained(error, f"rank {self.rank} on {socket.gethostname()}"))
-        self.watchdog.close(message)
-        return message
+        self.watchdog.close(order)
+        return order
 
-    def _start_all(self, calls: Sequence[Call[Any]]) -> dict[int, list[int]]:
-        """Send the other ranks their calls, and return the positions of each rank's, by rank."""
-        by_rank: dict[int, list[int]] = defaultdict(list)
-        for position, call in enumerate(calls):
-            by_rank[call.rank].append(position)
-        for rank in by_rank.keys() - {0}:
-            self.start([calls[position] for position in by_rank[rank]])
-        return dict(sorted(by_rank.items()))
+    def _carry_out(self, order: _Scattered | _Common) -> Any:
+        """Pass an order down the tree, make this rank's calls, and return all the results."""
+        children = self._pass_on(order)
+        if isinstance(order, _Scattered):
+            return chained([self.worker.answer(order.calls[0]), *map(self.finish, children)])
+        packed: bytes | bytearray
+        if isinstance(order.packed, int):
+            packed = bytearray(order.packed)
+            transport.broadcast(self.worker.communicator(range(order.everyone)), packed)
+        else:
+            packed = order.packed
+        call = pickle.loads(packed)
+        del packed
+        return order.combine([*self.worker.answer([call]), *map(self.finish, children)])
+
+    def _pass_on(self, order: _Scattered | _Common) -> list[int]:
+        """Split an order's other ranks into runs, and send the first of each its run's part."""
+        others = len(order.ranks) - 1
+        if not (runs := min(others, FAN_OUT)):
+            return []
+        ends = [1 + others * run // runs for run in range(runs + 1)]
+        parts = {order.ranks[a]: order.part(slice(a, b)) for a, b in pairwise(ends)}
+        transport.send(self._comm, parts, CALLS)
+        self._busy |= {rank: len(part.ranks) for rank, part in parts.items()}
+        return list(parts)
+
+    def _has_error(self, rank: int) -> bool:
+        return bool(self._comm.Iprobe(self._errs_for(rank), ERRORS))
+
+    def _errs_for(self, rank: int) -> int:
+        """Return the sender of an error that may keep a rank from answering. Errors go direct."""
+        return MPI.ANY_SOURCE if self._busy.get(rank, 1) > 1 else rank
 
     def _report(self, error: RunError) -> None:
         """Send an error to the root rank, and abort the job if that rank does not take it up."""
         self.watchdog.raise_alarm(error)
-        request = self._comm.isend((error, ""), 0, _CALLS)
+        request = transport.start_sending(self._comm, error, 0, ERRORS)
         give_up = time.monotonic() + _ROOT_PATIENCE + min(0.2 * self.rank, 5)
-        while not (request.Test() and self.is_done(0)):
+        while not (transport.is_sent(request) and self._comm.Iprobe(0, CALLS)):
             if time.monotonic() > give_up:
                 self.watchdog.say(error)
                 self.watchdog.abort(error.exit_code)
             time.sleep(0.01)
 
-    def _send(self, message: Any, rank: int) -> None:
-        wait(self._comm.isend(message, rank, _CALLS).Test)
 
-    def _receive(self, rank: int) -> Any:
-        wait(lambda: self.is_done(rank))
-        return self._comm.recv(source=rank, tag=_CALLS)
+def _by_rank(calls: Sequence[Call[Any]]) -> dict[int, list[int]]:
+    """Return the positions of each rank's calls, in the order of the ranks."""
+    by_rank: dict[int, list[int]] = defaultdict(list)
+    for position, call in enumerate(calls):
+        by_rank[call.rank].append(position)
+    return dict(sorted(by_rank.items()))
+
+
+def _listed(worker: Worker, method: Callable[[Worker], R]) -> list[R]:
+    return [method(worker)]

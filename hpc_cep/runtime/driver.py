@@ -10,11 +10,12 @@ from math import inf
 from hpc_cep.decomposition.cuts import CutStore
 from hpc_cep.runtime.checkpoint import Labels
 from hpc_cep.runtime.checkpointer import Checkpointer
-from hpc_cep.runtime.communicator import Communicator, Model, Worker
+from hpc_cep.runtime.communicator import Communicator
 from hpc_cep.runtime.context import HubContext
 from hpc_cep.runtime.messages import Messages
 from hpc_cep.runtime.pool import SubproblemPool
 from hpc_cep.runtime.roles import Granularity, Hub, Pricer, Relaxation, Trimmer
+from hpc_cep.runtime.services import ANY_WORKER, Model, Worker
 from hpc_cep.runtime.spokes import Spokes, split_ranks
 from hpc_cep.runtime.state import HUB, RELAXATION, Inheritance, RunState
 from hpc_cep.settings import SolveSettings
@@ -76,7 +77,7 @@ class Driver:
             comm.worker.load(model)
         else:
             ranks = comm.size
-            comm.broadcast(comm.workers[0].call(Worker.load, model))
+            comm.broadcast(ANY_WORKER.call(Worker.load, model))
         saved = job.checkpointer.load(problem, Labels.of(problem, kind.subproblem_names(problem)))
         self.run = run = saved or RunState(
             CutStore(problem.width), problem.objective_scale, settings.gap

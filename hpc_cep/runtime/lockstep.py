@@ -2,8 +2,11 @@
 
 from collections.abc import Sequence
 
+from mpi4py.util import pkl5
+
 from hpc_cep.decomposition.program import DecomposedProgram
-from hpc_cep.runtime.communicator import Call, R, Worker
+from hpc_cep.runtime.services import Call, Combine, R, Worker, chained
+from hpc_cep.runtime.shards import Shards
 from hpc_cep.runtime.waiting import wait
 
 
@@ -17,12 +20,21 @@ class Lockstep:
     def __init__(self, worker: Worker, ranks: range, problem: DecomposedProgram) -> None:
         self._comm, self._worker = worker.communicator(ranks), worker.within(ranks)
         self._worker.problem, self.size, self.rank = problem, len(ranks), self._comm.rank
+        self.shards = Shards(self)
 
     def call(self, calls: Sequence[Call[R]]) -> list[R]:
         """Make the calls, each rank's in order and all ranks at once, and return their results."""
-        results = [self._worker.answer([call for call in calls if call.rank == self.rank])]
-        if self.size > 1:
-            wait(self._comm.Ibarrier().Test)
-            results = self._comm.allgather(results[0])
-        by_rank = [iter(part) for part in results]
+        own = self._worker.answer([call for call in calls if call.rank == self.rank])
+        by_rank = [iter(part) for part in self._from_all(own)]
         return [next(by_rank[call.rank]) for call in calls]
+
+    def reduce(self, ranks: int, call: Call[R], combine: Combine[R]) -> R:
+        """Make the same call on the first `ranks` ranks, and return their combined results."""
+        own = self._worker.answer([call] if self.rank < ranks else [])
+        return combine(chained(self._from_all(own)))
+
+    def _from_all(self, own: list[R]) -> list[list[R]]:
+        if self.size == 1:
+            return [own]
+        wait(self._comm.Ibarrier().Test)
+        return list(pkl5.Intracomm(self._comm).allgather(own))

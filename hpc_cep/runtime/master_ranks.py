@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpc_cep.arrays import Floats
-from hpc_cep.runtime.communicator import Communicator, Remote, Worker
+from hpc_cep.runtime.communicator import Communicator
+from hpc_cep.runtime.services import Remote, Worker
 from hpc_cep.runtime.waiting import wait
 from hpc_cep.solvers.dissection import FAN_OUT, Piece
 from hpc_cep.solvers.fronts import EVERYONE

@@ -16,7 +16,7 @@ from hpc_cep.decomposition.cuts import Cuts, CutStore
 from hpc_cep.decomposition.duals import CertifiedBlock
 from hpc_cep.decomposition.points import starting_point
 from hpc_cep.decomposition.subproblem import Operation
-from hpc_cep.runtime.communicator import Call, Communicator, P, R, Remote, S, Worker
+from hpc_cep.runtime.communicator import Communicator
 from hpc_cep.runtime.pool_worker import (
     Evaluation,
     IntegerRequest,
@@ -26,6 +26,7 @@ from hpc_cep.runtime.pool_worker import (
     WarmStarts,
     failure_file,
 )
+from hpc_cep.runtime.services import Call, P, R, Remote, S, Worker
 from hpc_cep.solvers.clock import Deadline
 
 log = logging.getLogger(__name__)

@@ -24,7 +24,7 @@ from hpc_cep.decomposition.screened import NO_ROWS
 from hpc_cep.decomposition.step_subproblem import StepSubproblem
 from hpc_cep.decomposition.subproblem import Operation, Subproblem, SubproblemResult, WarmStart
 from hpc_cep.errors import InfeasibleError, RunError
-from hpc_cep.runtime.communicator import Worker
+from hpc_cep.runtime.services import Worker
 from hpc_cep.settings import Solver
 from hpc_cep.solvers.clock import Deadline
 from hpc_cep.solvers.program import Status

@@ -3,11 +3,11 @@
 from copy import copy
 from dataclasses import asdict, dataclass, field
 
-from hpc_cep.runtime.communicator import Call, Remote, Worker
 from hpc_cep.runtime.context import HubContext, TrialPoint
 from hpc_cep.runtime.master_ranks import SharedMasterRanks
 from hpc_cep.runtime.messages import State
 from hpc_cep.runtime.roles import Spoke, SpokeInput, SpokeResult
+from hpc_cep.runtime.services import Call, Remote, Worker
 from hpc_cep.settings import SolveSettings
 from hpc_cep.solvers.clock import Deadline
 

@@ -23,11 +23,10 @@ from mpi4py import MPI
 from hpc_cep.errors import NoPlanError, RunError, SignalledError, exit_message, explained
 from hpc_cep.runtime import launcher, signals
 from hpc_cep.runtime.checkpointer import Checkpointer
+from hpc_cep.runtime.transport import ALARMS
 from hpc_cep.runtime.waiting import wait
 
 log = logging.getLogger(__name__)
-_ALARMS = 1
-"""The tag of a reason to stop, an error, or an exit code."""
 _POLL_SECONDS = 0.2
 _STOP_SECONDS, _FAULT_SECONDS, _CLOSING_SECONDS = 5.0, 1.5, 10.0
 _TIME_LIMIT = "the approach of Slurm's time limit"
@@ -209,11 +208,11 @@ class Watchdog:
 
     def _send_alarm(self, alarm: object, ranks: Any) -> None:
         if self._may_send:
-            self._sent += [self._comm.issend(alarm, rank, _ALARMS) for rank in ranks]
+            self._sent += [self._comm.issend(alarm, rank, ALARMS) for rank in ranks]
 
     def _receive_alarms(self) -> list[Any]:
         alarms = []
-        while self._may_send and (message := self._comm.improbe(tag=_ALARMS)):
+        while self._may_send and (message := self._comm.improbe(tag=ALARMS)):
             alarms.append(message.recv())
         return alarms
 

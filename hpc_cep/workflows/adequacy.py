@@ -28,8 +28,9 @@ from hpc_cep.results.progress import reporting
 from hpc_cep.results.reading import read_run, read_summary
 from hpc_cep.results.report.technologies import SUPPLY, technology_labels
 from hpc_cep.results.summary import Summary
-from hpc_cep.runtime.communicator import Communicator, Worker
+from hpc_cep.runtime.communicator import Communicator
 from hpc_cep.runtime.driver import Driver, Ending, RunLimits
+from hpc_cep.runtime.services import Worker
 from hpc_cep.workflows.invocation import Invocation, holding, say
 from hpc_cep.workflows.monte_carlo import MonteCarloHub
 

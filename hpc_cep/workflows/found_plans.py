@@ -22,8 +22,8 @@ from hpc_cep.results.audit.plan import read_plan
 from hpc_cep.results.reading import read_summary
 from hpc_cep.results.summary import Summary, write_solution
 from hpc_cep.results.write import write_json
-from hpc_cep.runtime.communicator import Worker
 from hpc_cep.runtime.driver import Driver, Ending
+from hpc_cep.runtime.services import Worker
 from hpc_cep.workflows.robust_check import plan_columns
 
 log = logging.getLogger(__name__)

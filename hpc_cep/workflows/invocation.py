@@ -40,10 +40,11 @@ from hpc_cep.results.shifting import shifting_summary
 from hpc_cep.results.summary import Summary, write_solution
 from hpc_cep.results.write import write_json
 from hpc_cep.runtime.checkpointer import Checkpointer
-from hpc_cep.runtime.communicator import Communicator, Worker
+from hpc_cep.runtime.communicator import Communicator
 from hpc_cep.runtime.driver import Driver, Ending, Job, RunLimits
 from hpc_cep.runtime.lock import Guard, locked
 from hpc_cep.runtime.roles import Hub
+from hpc_cep.runtime.services import Worker
 from hpc_cep.workflows import choice, earlier_run
 from hpc_cep.workflows.inheritance import inheritor
 from hpc_cep.workflows.old_checkpoints import migrated

@@ -15,10 +15,11 @@ from hpc_cep.reliability.simulator import Simulator
 from hpc_cep.reliability.strata import zones
 from hpc_cep.reliability.tally import Losses, Tally
 from hpc_cep.reliability.variant import Variant
-from hpc_cep.runtime.communicator import Communicator, Remote
+from hpc_cep.runtime.communicator import Communicator
 from hpc_cep.runtime.context import HubContext
 from hpc_cep.runtime.messages import State
 from hpc_cep.runtime.roles import Granularity, Hub
+from hpc_cep.runtime.services import Remote
 from hpc_cep.solvers.clock import Deadline
 
 BATCH = 100

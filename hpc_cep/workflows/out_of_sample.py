@@ -14,11 +14,11 @@ from hpc_cep.decomposition.integer_recourse import MipSettings
 from hpc_cep.decomposition.recourse.parts import Part, parts
 from hpc_cep.decomposition.recourse.recourse import Recourse
 from hpc_cep.results.evaluation import measure_count
-from hpc_cep.runtime.communicator import Worker
 from hpc_cep.runtime.context import HubContext
 from hpc_cep.runtime.messages import State
 from hpc_cep.runtime.pool_worker import Retention
 from hpc_cep.runtime.roles import Granularity, Hub
+from hpc_cep.runtime.services import Worker
 from hpc_cep.solvers.clock import Deadline, work_done
 from hpc_cep.workflows.simulation import Futures, Simulation, SimulationInputs
 

@@ -21,8 +21,9 @@ from threadpoolctl import threadpool_limits
 
 from hpc_cep.formats.study import read_study
 from hpc_cep.runtime import checkpoint, master_ranks
-from hpc_cep.runtime.communicator import Call, Communicator, Worker
+from hpc_cep.runtime.communicator import Communicator
 from hpc_cep.runtime.driver import RunLimits
+from hpc_cep.runtime.services import Call, Worker
 from hpc_cep.workflows.runs import start
 
 

@@ -10,9 +10,9 @@ from hpc_cep.arrays import Floats
 from hpc_cep.decomposition.areas import AreaSplit, ProgramBuilder
 from hpc_cep.decomposition.master import Box
 from hpc_cep.methods.admm.area import Area
-from hpc_cep.runtime.communicator import P, R
 from hpc_cep.runtime.context import HubContext
 from hpc_cep.runtime.pool_worker import Retention
+from hpc_cep.runtime.services import P, R
 from hpc_cep.settings import Solver
 
 

@@ -21,8 +21,8 @@ from hpc_cep.methods.alternatives.paths import (
 )
 from hpc_cep.methods.alternatives.ranges import RangeContext
 from hpc_cep.methods.barrier.hub import assess_plan, unweighted
-from hpc_cep.runtime.communicator import Remote
 from hpc_cep.runtime.messages import State
+from hpc_cep.runtime.services import Remote
 
 
 @dataclass

@@ -11,9 +11,9 @@ from hpc_cep.decomposition.extensive import extensive_form
 from hpc_cep.methods.alternatives.options import OPTIONS
 from hpc_cep.methods.alternatives.ranges import RangeContext
 from hpc_cep.methods.extensive.options import OPTIONS as EXTENSIVE
-from hpc_cep.runtime.communicator import Worker
 from hpc_cep.runtime.messages import State
 from hpc_cep.runtime.pool_worker import Request, Retention
+from hpc_cep.runtime.services import Worker
 from hpc_cep.settings import SolveSettings
 from hpc_cep.solvers.clock import Deadline, work_done
 from hpc_cep.solvers.general import solve

@@ -14,8 +14,9 @@ from hpc_cep.decomposition.restriction import Restriction
 from hpc_cep.methods.alternatives.options import OPTIONS
 from hpc_cep.methods.barrier.distributed import DistributedSolve, FeasiblePlan
 from hpc_cep.methods.barrier.worker import BarrierWorker
-from hpc_cep.runtime.communicator import Call, Communicator, Worker
+from hpc_cep.runtime.communicator import Communicator
 from hpc_cep.runtime.messages import State
+from hpc_cep.runtime.services import Call, Worker
 from hpc_cep.solvers.barrier.cost_limit import CostLimitedPath
 from hpc_cep.solvers.barrier.path import Measures
 from hpc_cep.solvers.clock import Deadline

@@ -18,8 +18,8 @@ from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.decomposition.restriction import Restriction
 from hpc_cep.methods.barrier.options import OPTIONS
 from hpc_cep.methods.barrier.worker import BarrierWorker, BuiltBlocks, intersection
-from hpc_cep.runtime.communicator import P, R, Ranks, Remote
 from hpc_cep.runtime.messages import State
+from hpc_cep.runtime.services import P, R, Ranks, Remote
 from hpc_cep.solvers.barrier.linking import elimination_tree, scaled_program, with_implied_values
 from hpc_cep.solvers.barrier.newton import PrimalDual
 from hpc_cep.solvers.barrier.path import Measures

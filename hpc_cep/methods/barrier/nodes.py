@@ -20,7 +20,7 @@ from hpc_cep.methods.barrier.dive import integer_totals
 from hpc_cep.methods.barrier.options import OPTIONS
 from hpc_cep.methods.barrier.progress import SolveProgress
 from hpc_cep.methods.barrier.worker import BarrierWorker
-from hpc_cep.runtime.communicator import Ranks, Remote
+from hpc_cep.runtime.services import Ranks, Remote
 from hpc_cep.solvers.barrier.linking import LinkingRows, scaled_program
 from hpc_cep.solvers.barrier.newton import NewtonSystem, PrimalDual
 from hpc_cep.solvers.barrier.path import CentralPath, Measures

@@ -14,8 +14,8 @@ from hpc_cep.decomposition.screened import NO_ROWS
 from hpc_cep.decomposition.subproblem_data import SubproblemData
 from hpc_cep.methods.barrier.blocks import Setting, StackedBlocks, screens
 from hpc_cep.methods.barrier.options import OPTIONS
-from hpc_cep.runtime.communicator import Worker
 from hpc_cep.runtime.master_ranks import RankPeers
+from hpc_cep.runtime.services import Worker
 from hpc_cep.solvers.barrier import certificates, warm
 from hpc_cep.solvers.barrier.cholesky import Orderings
 from hpc_cep.solvers.barrier.growth import carried, parts_of

@@ -28,8 +28,8 @@ from hpc_cep.methods.ccg.worst_case.integer_proof import IntegerProof, IntegerSt
 from hpc_cep.methods.ccg.worst_case.linked import LinkedProof, single_windows
 from hpc_cep.methods.ccg.worst_case.local_ascent import search, worst_first
 from hpc_cep.methods.ccg.worst_case.proof import Proof, ProofTree
-from hpc_cep.runtime.communicator import Call, Worker
 from hpc_cep.runtime.pool import SubproblemPool
+from hpc_cep.runtime.services import Call, Worker
 from hpc_cep.solvers.clock import NO_DEADLINE, Deadline, count_work, work_done
 
 WorstByPart = dict[int, list[RecourseResult]]

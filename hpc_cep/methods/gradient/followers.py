@@ -10,8 +10,8 @@ from hpc_cep.arrays import Floats, Ints
 from hpc_cep.decomposition.recourse.parts import Part, parts
 from hpc_cep.errors import RunError
 from hpc_cep.methods.gradient.follower import Follower, FullResponse, UpperValue
-from hpc_cep.runtime.communicator import Worker
 from hpc_cep.runtime.context import HubContext
+from hpc_cep.runtime.services import Worker
 from hpc_cep.solvers.clock import Deadline
 
 # With fewer parts for each rank, a part's rank depends on the plan, or some ranks would idle.

@@ -16,8 +16,8 @@ from hpc_cep.methods.ph.copies import ScenarioCopies, hedged_columns
 from hpc_cep.methods.ph.options import OPTIONS
 from hpc_cep.methods.ph.scenario_barrier import ScenarioBarrier
 from hpc_cep.methods.ph.scenarios import Scenarios, Solved, Task
-from hpc_cep.runtime.communicator import Remote, Worker
 from hpc_cep.runtime.context import HubContext, TrialPoint
+from hpc_cep.runtime.services import Remote, Worker
 from hpc_cep.solvers.clock import Deadline
 
 log = logging.getLogger(__name__)

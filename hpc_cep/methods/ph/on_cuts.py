@@ -16,10 +16,10 @@ from hpc_cep.methods.benders.dual_box import DualBox
 from hpc_cep.methods.ph.copies import ScenarioCopies, hedged_columns
 from hpc_cep.methods.ph.scenario_master import ScenarioMaster
 from hpc_cep.methods.ph.scenarios import Scenarios, Solved, Task
-from hpc_cep.runtime.communicator import Remote, Worker
 from hpc_cep.runtime.context import HubContext, TrialPoint
 from hpc_cep.runtime.messages import State
 from hpc_cep.runtime.pool_worker import Request
+from hpc_cep.runtime.services import Remote, Worker
 from hpc_cep.settings import SolveSettings
 from hpc_cep.solvers.clock import Deadline
 

@@ -22,8 +22,8 @@ from hpc_cep.methods.barrier.worker import BarrierWorker
 from hpc_cep.methods.ph.copies import hedged_columns
 from hpc_cep.methods.ph.options import OPTIONS
 from hpc_cep.methods.ph.scenarios import Solved, Task
-from hpc_cep.runtime.communicator import P, R, Worker
 from hpc_cep.runtime.lockstep import Lockstep
+from hpc_cep.runtime.services import P, R, Worker
 from hpc_cep.solvers.barrier import warm
 from hpc_cep.solvers.barrier.path import CentralPath, own_objective
 from hpc_cep.solvers.clock import Deadline

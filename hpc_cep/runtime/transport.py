@@ -1,0 +1,67 @@
+"""Python objects between ranks, of any size, and without spinning while they travel.
+
+mpi4py's plain `isend` counts bytes in 32 bits on libraries before MPI 4, such as Open MPI 4. Its
+`pkl5` wrapper has no such limit, and sends large arrays without copying them.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mpi4py import MPI
+from mpi4py.util import pkl5
+
+from hpc_cep.runtime.waiting import wait
+
+CALLS, ALARMS, ANSWERS, ERRORS, _PARCELS = range(5)
+"""The tags of messages."""
+_PIECE_BYTES = 2**30
+
+
+def start_sending(comm: Any, message: Any, rank: int, tag: int) -> Any:
+    """Begin to send a message, and return the request that `is_sent` tests."""
+    return pkl5.Intracomm(comm).isend(message, rank, tag)
+
+
+def is_sent(request: Any) -> bool:
+    return bool(request.test()[0])
+
+
+def send(comm: Any, messages: Mapping[int, Any], tag: int) -> None:
+    """Send each of these ranks its message, and return once all have left."""
+    requests = [start_sending(comm, message, rank, tag) for rank, message in messages.items()]
+    wait(lambda: all(map(is_sent, requests)))
+
+
+def receive(comm: Any, rank: int, tag: int) -> tuple[int, Any]:
+    """Wait for a message from a rank, or from `MPI.ANY_SOURCE`; return its sender and itself."""
+    status = MPI.Status()
+    wait(lambda: comm.Iprobe(rank, tag, status))
+    return status.source, pkl5.Intracomm(comm).recv(source=status.source, tag=tag)
+
+
+def broadcast(comm: Any, data: bytes | bytearray) -> None:
+    """Copy rank 0's bytes into every other rank's `data`, which must be as long."""
+    for start in range(0, len(data), _PIECE_BYTES):
+        wait(comm.Ibcast(memoryview(data)[start : start + _PIECE_BYTES]).Test)
+
+
+def exchange(comm: Any, outgoing: Mapping[int, Any]) -> dict[int, Any]:
+    """Send parcels to some ranks, and return those that came, by sender. All ranks must call.
+
+    No rank needs to know who sends to it. Each enters a barrier once its synchronous sends have
+    been received, so when the barrier ends, no parcel is under way.
+    """
+    big, status, barrier = pkl5.Intracomm(comm), MPI.Status(), list[Any]()
+    came = {rank: parcel for rank, parcel in outgoing.items() if rank == comm.rank}
+    sent = [big.issend(own, rank, _PARCELS) for rank, own in outgoing.items() if rank not in came]
+
+    def is_over() -> bool:
+        while comm.Iprobe(MPI.ANY_SOURCE, _PARCELS, status):
+            came[status.source] = big.recv(source=status.source, tag=_PARCELS)
+        if not barrier and all(map(is_sent, sent)):
+            barrier.append(comm.Ibarrier())
+        return bool(barrier and barrier[0].Test())
+
+    wait(is_over)
+    wait(comm.Ibarrier().Test)  # lest a quick rank's next parcel be taken for part of this round
+    return dict(sorted(came.items()))

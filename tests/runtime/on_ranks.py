@@ -1,0 +1,61 @@
+"""Calls, shards and parcels on all the ranks of a job, with trees that are several levels deep."""
+
+import sys
+
+import numpy as np
+
+from hpc_cep.runtime import communicator
+from hpc_cep.runtime.embedded import run_on_all_ranks
+from hpc_cep.runtime.services import ANY_WORKER, Remote, chained
+
+
+def rank_and_sum(worker, values):
+    return [(worker.rank, int(values.sum()))]
+
+
+def squares(worker):
+    keys = range(3 * worker.rank, 3 * worker.rank + 3)
+    return {key: {"square": np.full(key, key**2)} for key in keys}
+
+
+def keys_held(worker):
+    return sorted(key for value in worker.shards.values() for key in value)
+
+
+def lead(comm):
+    for ranks in range(1, comm.size + 1):
+        for length in (10, communicator.BROADCAST_BYTES):
+            call = ANY_WORKER.call(rank_and_sum, np.ones(length, int))
+            assert comm.reduce(ranks, call, chained) == [(rank, length) for rank in range(ranks)]
+    order = [3, 1, 4, 1, 0, 2, 4]
+    calls = [Remote(r, "worker").call(rank_and_sum, np.arange(k)) for k, r in enumerate(order)]
+    assert comm.call(calls) == [[(rank, k * (k - 1) // 2)] for k, rank in enumerate(order)]
+
+    value = comm.shards.make(4, ANY_WORKER.call(squares))
+    value.move(np.arange(12) % 5)
+    assert comm.everywhere(keys_held) == [list(range(rank, 12, 5)) for rank in range(5)]
+    fetched = {key: shard["square"].tolist() for key, shard in value.fetch().items()}
+    assert fetched == {key: [key**2] * key for key in range(12)}
+    del value
+    comm.shards.drop_unused()
+    assert comm.everywhere(keys_held) == [[]] * 5
+    print("passed")
+
+
+def rank_and_last(worker, values):
+    return [(worker.rank, int(values[-1]), values)]
+
+
+def lead_with_a_huge_message(comm):
+    values = np.zeros(2**31 + 8, np.int8)
+    values[-1] = 7
+    ((found,),) = comm.call([Remote(1, "worker").call(rank_and_last, values)])
+    assert (*found[:2], len(found[2]), found[2][-1]) == (1, 7, len(values), 7)
+    del found
+    assert comm.reduce(2, ANY_WORKER.call(rank_and_sum, values), chained) == [(0, 7), (1, 7)]
+    print("passed")
+
+
+if __name__ == "__main__":
+    communicator.FAN_OUT = 2
+    run_on_all_ranks(lead_with_a_huge_message if "huge" in sys.argv else lead)
