@@ -26,6 +26,7 @@ from hpc_cep.runtime.pool_worker import (
     WarmStarts,
     failure_file,
 )
+from hpc_cep.runtime.scheduler import Task, share_out
 from hpc_cep.runtime.services import Call, P, R, Remote, S, Worker
 from hpc_cep.solvers.clock import Deadline
 
@@ -68,6 +69,19 @@ class SubproblemGroup(Generic[S]):
         return worker.call(
             PoolWorker.apply_in_time, self.name, number, method, deadline, *arguments
         )
+
+    def shared_task(
+        self,
+        rank: int,
+        number: int,
+        method: Callable[Concatenate[S, Deadline, P], R],
+        deadline: Deadline,
+        *arguments: P.args,
+        **more: P.kwargs,
+    ) -> Task[R | None]:
+        """Describe a `timed_task` that another rank may take over, as it changes no subproblem."""
+        call = self.timed_task(rank, number, method, deadline, *arguments, **more)
+        return Task(call, method.__qualname__, (self.name, number))
 
 
 class SubproblemPool:
@@ -128,6 +142,10 @@ class SubproblemPool:
     def run(self, tasks: Sequence[Call[R]]) -> list[R]:
         """Carry out tasks on all ranks at once, and return their results in order."""
         return self._comm.call(tasks)
+
+    def share_out(self, tasks: Sequence[Task[R]]) -> list[R]:
+        """Carry out tasks as `run` does, but let ranks that are done take over those of others."""
+        return share_out(self._comm, self.ranks, tasks)
 
     def stream(self, tasks: Sequence[Call[R]]) -> Iterator[R]:
         """Carry out tasks with large results a few at a time, and yield those in any order."""

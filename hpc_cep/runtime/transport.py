@@ -4,6 +4,7 @@ mpi4py's plain `isend` counts bytes in 32 bits on libraries before MPI 4, such a
 `pkl5` wrapper has no such limit, and sends large arrays without copying them.
 """
 
+import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +13,7 @@ from mpi4py.util import pkl5
 
 from hpc_cep.runtime.waiting import wait
 
-CALLS, ALARMS, ANSWERS, ERRORS, _PARCELS = range(5)
+CALLS, ALARMS, ANSWERS, ERRORS, _PARCELS, _MAIL = range(6)
 """The tags of messages."""
 _PIECE_BYTES = 2**30
 
@@ -65,3 +66,43 @@ def exchange(comm: Any, outgoing: Mapping[int, Any]) -> dict[int, Any]:
     wait(is_over)
     wait(comm.Ibarrier().Test)  # lest a quick rank's next parcel be taken for part of this round
     return dict(sorted(came.items()))
+
+
+class Mailbox:
+    """Messages between ranks that are mostly busy, so that neither side ever waits for the other.
+
+    Those of one sender come in order. All ranks of `comm` must `close` it at once.
+    """
+
+    def __init__(self, comm: Any) -> None:
+        self._comm, self._sent = pkl5.Intracomm(comm), list[Any]()
+        self._coming: list[tuple[int, Any]] = []
+
+    def send(self, rank: int, message: Any, patience: float = 0.0) -> None:
+        """Send a message, and give it so many seconds to arrive: a large one needs both ranks."""
+        request, give_up = self._comm.issend(message, rank, _MAIL), time.monotonic() + patience
+        self._sent.append(request)
+        wait(lambda: time.monotonic() >= give_up or is_sent(request))
+
+    def receive(self) -> list[tuple[int, Any]]:
+        """Return the messages that have come in full, each with its sender."""
+        self._sent, status = [own for own in self._sent if not is_sent(own)], MPI.Status()
+        # The first probe after a pause may only set the library to work.
+        self._comm.Iprobe(MPI.ANY_SOURCE, _MAIL)
+        while (matched := self._comm.improbe(MPI.ANY_SOURCE, _MAIL, status)) is not None:
+            self._coming.append((status.source, matched.irecv()))
+        coming, self._coming, came, behind = self._coming, [], [], set[int]()
+        for sender, request in coming:
+            is_whole, message = (False, None) if sender in behind else request.test()
+            if is_whole:
+                came.append((sender, message))
+            else:
+                behind.add(sender)
+                self._coming.append((sender, request))
+        return came
+
+    def close(self) -> None:
+        """Drop all messages that are still under way, as `exchange` ends."""
+        wait(lambda: not self.receive() and not self._sent)
+        barrier = self._comm.Ibarrier()
+        wait(lambda: not self.receive() and not self._coming and barrier.Test())

@@ -19,7 +19,8 @@ from hpc_cep.runtime.communicator import Communicator
 from hpc_cep.runtime.context import HubContext
 from hpc_cep.runtime.messages import State
 from hpc_cep.runtime.roles import Granularity, Hub
-from hpc_cep.runtime.services import Remote
+from hpc_cep.runtime.scheduler import Task, share_out, task_count
+from hpc_cep.runtime.services import Call, R, Remote
 from hpc_cep.solvers.clock import Deadline
 
 BATCH = 100
@@ -29,30 +30,39 @@ _SLOTS_IN_A_STEP = 1e9
 _MOST_BATCHES = 20
 Batch = tuple[int, Sequence[Variant], Ints]
 """A stratum, its variants, and the numbers of some samples."""
+_SERVICE = "adequacy"
+ANY_SIMULATOR = Remote[Simulator](0, _SERVICE)
 
 
 class Simulators:
     """A simulator of one case on every rank."""
 
     def __init__(self, comm: Communicator, case: Case) -> None:
-        self.comm, self.remotes = comm, [Remote[Simulator](r, "adequacy") for r in range(comm.size)]
-        comm.broadcast(self.remotes[0].create(Simulator, replace(case)))
+        self._comm, self.task_count = comm, task_count(comm.size)
+        comm.install(range(comm.size), _SERVICE, Simulator, replace(case))
 
     def losses(
         self, batches: Sequence[Batch], seed: int, deadline: Deadline
     ) -> list[Losses | None]:
-        """Simulate the batches, a run of them on each rank. One that is cut short gives None."""
-        calls = [
-            self.remote(at, len(batches)).call(
-                Simulator.losses, deadline, stratum, variants, seed, own
-            )
-            for at, (stratum, variants, own) in enumerate(batches)
-        ]
-        return self.comm.call(calls)
+        """Simulate the batches. One that is cut short gives None."""
+        return self.share_out(
+            [
+                (k, ANY_SIMULATOR.call(Simulator.losses, deadline, k, variants, seed, own))
+                for k, variants, own in batches
+            ]
+        )
 
-    def remote(self, task: int, tasks: int) -> Remote[Simulator]:
-        """Return the simulator for one of so many tasks. Neighbouring tasks share a rank."""
-        return self.remotes[task * len(self.remotes) // tasks]
+    def share_out(self, calls: Sequence[tuple[int, Call[R]]]) -> list[R]:
+        """Make calls, each given with its stratum, on whichever ranks have time.
+
+        Each rank is first dealt a run of them, so that it prepares few strata.
+        """
+        ranks = self._comm.size
+        tasks = [
+            Task(replace(call, rank=at * ranks // len(calls)), call.method.__name__, (_SERVICE, k))
+            for at, (k, call) in enumerate(calls)
+        ]
+        return share_out(self._comm, ranks, tasks)
 
 
 class MonteCarloHub(Hub):
@@ -104,7 +114,9 @@ class MonteCarloHub(Hub):
             BATCH * self._case.count("steps") * len(own.variants[0]) * len(own.variants[0][0].sizes)
         )
         each = int(np.clip(_SLOTS_IN_A_STEP * len(own.variants) / max(slots, 1), 1, _MOST_BATCHES))
-        some = list(islice(batches, each * self._context.comm.size))
+        some = list(
+            islice(batches, max(each * self._context.comm.size, self._simulators.task_count))
+        )
         found = self._simulators.losses(some, self._seed, self._context.deadline)
         for (stratum, *_), losses in zip(some, found, strict=True):
             if losses is None:

@@ -18,6 +18,7 @@ from hpc_cep.runtime.context import HubContext
 from hpc_cep.runtime.messages import State
 from hpc_cep.runtime.pool_worker import Retention
 from hpc_cep.runtime.roles import Granularity, Hub
+from hpc_cep.runtime.scheduler import task_count
 from hpc_cep.runtime.services import Worker
 from hpc_cep.solvers.clock import Deadline, work_done
 from hpc_cep.workflows.simulation import Futures, Simulation, SimulationInputs
@@ -58,7 +59,7 @@ class OutOfSampleHub(Hub):
     granularity: ClassVar = Granularity.PARTS
 
     def __init__(self, context: HubContext, state: State) -> None:
-        self._context, self._saved, self._at_once = context, state, 1
+        self._context, self._saved, self._at_once = context, state, task_count(context.comm.size)
 
     def begin(self, case: Case, plan: Floats, futures: Futures) -> None:
         """Set the plan and the futures to evaluate, and keep any batches that a checkpoint has."""
@@ -85,11 +86,11 @@ class OutOfSampleHub(Hub):
     def step(self) -> str:
         """Evaluate some open batches on every rank: twice as many next time, if that was quick."""
         context, began, method = self._context, work_done(), OutOfSampleSubproblem.measure
-        some, calls = np.flatnonzero(self._open)[: self._at_once * context.comm.size], []
+        some, tasks = np.flatnonzero(self._open)[: self._at_once], []
         for rank, own in enumerate(np.array_split(some, context.comm.size)):
             for part, batch in (self._batches[number] for number in own):
-                calls.append(self._group.timed_task(rank, part, method, context.deadline, batch))
-        for number, measures in zip(some, context.pool.run(calls), strict=True):
+                tasks.append(self._group.shared_task(rank, part, method, context.deadline, batch))
+        for number, measures in zip(some, context.pool.share_out(tasks), strict=True):
             if measures is not None:
                 self.measures[self._batches[number][1]] += measures
                 self._open[number] = False

@@ -16,7 +16,7 @@ from hpc_cep.reliability.targets import Target
 from hpc_cep.reliability.variant import Variant
 from hpc_cep.runtime.communicator import Communicator
 from hpc_cep.solvers.clock import Deadline
-from hpc_cep.workflows.monte_carlo import BATCH, Simulators
+from hpc_cep.workflows.monte_carlo import ANY_SIMULATOR, BATCH, Simulators
 
 ERRORS = 2.0
 """A plan meets a target if its index, with so many standard errors, is within the limit."""
@@ -171,19 +171,22 @@ class Separation:
         """Return the `chosen` samples' planes, as a mean over all that `indices` has."""
         batches, total = _batches(chosen, _PLANE_BATCH), np.zeros(2 + int((units + 1).sum()))
         calls = [
-            self._simulators.remote(at, len(batches)).call(
-                summed_planes, self._deadline, k, variant, _SEED, own, units, proves
+            (
+                k,
+                ANY_SIMULATOR.call(
+                    summed_planes, self._deadline, k, variant, _SEED, own, units, proves
+                ),
             )
-            for at, (k, own) in enumerate(batches)
+            for k, own in batches
         ]
-        for (k, _), found in zip(batches, self._simulators.comm.call(calls), strict=True):
+        for (k, _), found in zip(batches, self._simulators.share_out(calls), strict=True):
             if found is None:
                 raise OutOfTimeError
             total += found * target.weights[k] / len(indices[k])
         return Plane(float(total[0]), float(total[1]), total[2:], units)
 
     def _simulate(self, variants: dict[int, Variant], chosen: dict[int, Ints]) -> Indices:
-        size = min(5 * BATCH, sum(map(len, chosen.values())) // self._simulators.comm.size + 1)
+        size = min(5 * BATCH, sum(map(len, chosen.values())) // self._simulators.task_count + 1)
         batches = [(k, [variants[k]], own) for k, own in _batches(chosen, size)]
         found: dict[int, list[Floats]] = {k: [] for k in chosen}
         for (k, *_), losses in zip(

@@ -1,12 +1,15 @@
-"""Calls, shards and parcels on all the ranks of a job, with trees that are several levels deep."""
+"""Calls, tasks, shards and parcels on all the ranks of a job, with trees several levels deep."""
 
 import sys
+import time
 
 import numpy as np
 
 from hpc_cep.runtime import communicator
 from hpc_cep.runtime.embedded import run_on_all_ranks
+from hpc_cep.runtime.scheduler import Task, share_out, subdivide
 from hpc_cep.runtime.services import ANY_WORKER, Remote, chained
+from hpc_cep.solvers.clock import count_work, work_done
 
 
 def rank_and_sum(worker, values):
@@ -22,7 +25,37 @@ def keys_held(worker):
     return sorted(key for value in worker.shards.values() for key in value)
 
 
+def square_slowly(worker, number, slow_rank):
+    time.sleep(0.3 if worker.rank == slow_rank else 0.002)
+    count_work(number)
+    return np.full(40_000, number**2), worker.rank
+
+
+def square_tasks(count, slow_rank, rank_of):
+    calls = (Remote(rank_of(k), "worker").call(square_slowly, k, slow_rank) for k in range(count))
+    return [Task(call, f"square {slow_rank}", k % 7) for k, call in enumerate(calls)]
+
+
+def squares_with_help(worker):
+    return subdivide(worker, square_tasks(20, worker.rank, lambda _: worker.rank))
+
+
+def check_work_stealing(comm):
+    """A slow rank gives tasks away, and neither the results nor the counted work show it."""
+    for slow in (0, 3):
+        began, found = work_done(), share_out(comm, 5, square_tasks(100, slow, lambda k: k % 5))
+        assert [own[-1] for own, _ in found] == [k**2 for k in range(100)]
+        assert work_done() - began == sum(range(4, 100, 5))
+        assert 0 < sum(rank == slow for _, rank in found) < 20
+        assert {rank for _, rank in found} == set(range(5))
+    began, whole = work_done(), Task(Remote(2, "worker").call(squares_with_help), "whole", 0)
+    (found,) = share_out(comm, 3, [whole])
+    assert [own[-1] for own, _ in found] == [k**2 for k in range(20)]
+    assert work_done() - began == sum(range(20)) and len({rank for _, rank in found}) > 1
+
+
 def lead(comm):
+    check_work_stealing(comm)
     for ranks in range(1, comm.size + 1):
         for length in (10, communicator.BROADCAST_BYTES):
             call = ANY_WORKER.call(rank_and_sum, np.ones(length, int))

@@ -40,11 +40,11 @@ class Followers:
         ranks, count = self._ranks, len(self.every)
         shift = count if count < _FEW_PARTS * ranks else 0
         tasks = [
-            self._group.timed_task((number * shift + part) % ranks, part, method, deadline, plan)
+            self._group.shared_task((number * shift + part) % ranks, part, method, deadline, plan)
             for number, (plan, some) in enumerate(trials)
             for part in some.tolist()
         ]
-        found = [own for own in self._pool.run(tasks) if own is not None]
+        found = [own for own in self._pool.share_out(tasks) if own is not None]
         if len(found) < len(tasks):
             return None
         in_order = iter(found)
