@@ -95,7 +95,7 @@ class Result:
         """The copy of the study that the run stored."""
         from hpc_cep.results.reading import read_run
 
-        return Study(read_run(self.folder))
+        return Study(read_run(self.folder, lazily=False))
 
     @property
     def plan(self) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case.formula import Formula
+from hpc_cep.case.profiles import Profiles
 from hpc_cep.case.schema import TABLES
 from hpc_cep.case.series import Series
 from hpc_cep.case.settings import ModelSettings
@@ -33,6 +34,7 @@ class Case:
     """A planning problem: every table of the schema, with all its columns. Treat it as read-only.
 
     A profile is an array of (scenarios, steps), with length 1 on an axis it does not vary along.
+    A run's large profiles stay in a file, and `series` reads only what it is asked for.
     `notes` say what a reader left out or assumed.
     """
 
@@ -42,6 +44,13 @@ class Case:
     notes: tuple[str, ...] = ()
     cuts: TargetCuts | None = None
     _cache: dict[tuple[str, ...], Any] = field(default_factory=dict, init=False, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle the case with all its `extremes`, lest each rank read every series for them."""
+        for table in TABLES.values() if isinstance(self.profiles, Profiles) else ():
+            for column in (own for own in table.columns if own.kind == "series"):
+                self.extremes(table.name, column.name)
+        return vars(self)
 
     def count(self, table: str) -> int:
         return len(self.tables[table])
@@ -77,9 +86,11 @@ class Case:
         """Return the positions of each branch's or link's two buses, as (rows, 2)."""
         return np.column_stack([self.positions(table, end) for end in ("from_bus", "to_bus")])
 
-    def series(self, table: str, column: str, scenario: int, steps: slice = slice(None)) -> Floats:
+    def series(
+        self, table: str, column: str, scenario: int, steps: slice | Ints = slice(None)
+    ) -> Floats:
         """Return the values of a series column in one scenario, as (steps, rows)."""
-        window = range(self.count("steps"))[steps]
+        window = range(self.count("steps"))[steps] if isinstance(steps, slice) else steps
         return self._cached_series(table, column).at(self.profiles, scenario, window)
 
     def extremes(self, table: str, column: str) -> tuple[Floats, Floats]:
@@ -89,7 +100,7 @@ class Case:
             cells = self._cached_series(table, column)
             least, greatest = cells.numbers.copy(), cells.numbers.copy()
             for row, formula in cells.formulas:
-                values = formula.evaluate(self.profiles)
+                values = formula.evaluate(self._enough_for_extremes(formula))
                 least[row] = np.fmin.reduce(values, None)
                 greatest[row] = np.fmax.reduce(values, None)
             self._cache[key] = least, greatest
@@ -109,6 +120,12 @@ class Case:
     def map_profiles(self, axis: int, change: Callable[[Floats], Floats]) -> dict[str, Floats]:
         """Return the profiles, with `change` applied to those that vary along `axis`."""
         return {name: change(v) if v.shape[axis] > 1 else v for name, v in self.profiles.items()}
+
+    def with_same_profiles(self, profiles: Mapping[str, Floats]) -> "Case":
+        """Return the case with its own profiles in another place, and all that it has cached."""
+        copy = replace(self, profiles=profiles)
+        copy._cache.update(self._cache)
+        return copy
 
     def with_rows(self, table: str, kept: Flags) -> "Case":
         """Return a copy of the case in which `table` has only the rows that `kept` flags."""
@@ -144,6 +161,19 @@ class Case:
         """Return, for each row of the calendar, the number of its representative period."""
         number = {self.column("steps", "period")[p.start]: k for k, p in enumerate(self.periods())}
         return [number[label] for label in self.column("calendar", "period")]
+
+    def _enough_for_extremes(self, formula: Formula) -> Mapping[str, Floats]:
+        """Return the profiles, or just the extremes of one in which a formula is monotonic."""
+        names = [name for _, own in formula.terms for name in own]
+        if len(names) != 1:
+            return self.profiles
+        if (key := ("range", names[0])) not in self._cache:
+            values = self.profiles[names[0]]
+            self._cache[key] = np.array(
+                [np.fmin.reduce(values, None), np.fmax.reduce(values, None)]
+            )
+        ends = self._cache[key]
+        return {names[0]: ends} if np.isfinite(ends).all() else self.profiles
 
     def _cached_series(self, table: str, column: str) -> Series:
         key = ("series", table, column)

@@ -7,6 +7,7 @@ import numpy as np
 from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
 from hpc_cep.case.curves import curves
+from hpc_cep.case.profiles import Profiles, sources
 
 LEAST_COST = "least cost"
 """The profile of each step's least cost in $/h. No profile of the user's can have this name."""
@@ -21,12 +22,12 @@ def linear_cost(case: Case, scenario: int, output_mw: Floats) -> Floats:
 def with_least_costs(case: Case, outputs_mw: list[Floats]) -> Case:
     """Return the case with a profile of each step's least cost, from cost-optimal dispatches."""
     least = np.array([linear_cost(case, s, output) for s, output in enumerate(outputs_mw)])
-    return replace(case, profiles={**case.profiles, LEAST_COST: least})
+    return replace(case, profiles=Profiles({**sources(case.profiles), LEAST_COST: least}))
 
 
-def cap(case: Case, scenario: int) -> Floats:
+def cap(case: Case, scenario: int, steps: slice = slice(None)) -> Floats:
     """Return each step's cap on generation cost in $/h: its least cost plus the allowed margin."""
-    least = case.profiles[LEAST_COST][scenario]
+    least = sources(case.profiles)[LEAST_COST][scenario, steps]
     return least + (case.settings.cost_cap - 1) * abs(least)
 
 

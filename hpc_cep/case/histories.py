@@ -12,6 +12,7 @@ from hpc_cep.case.faults import place
 from hpc_cep.case.formula import Formula
 from hpc_cep.case.investment_costs import at_entry, credits_have_ended, tax_credit
 from hpc_cep.case.production_credits import PRODUCTION_CREDIT, credited_share
+from hpc_cep.case.profiles import sources
 from hpc_cep.case.schema import EXPANDABLE, TABLES, Column
 from hpc_cep.case.tranches import present
 from hpc_cep.case.transmission_switching import taken_out
@@ -103,7 +104,7 @@ def _revelation(case: Case, scenario: int, others: Scenarios, year: int, known: 
 
 def _varying(case: Case) -> list[_Varying]:
     """Return the columns that may differ by scenario."""
-    by_scenario = {name for name, values in case.profiles.items() if len(values) > 1}
+    by_scenario = {name for name, own in sources(case.profiles).items() if own.shape[0] > 1}
     every_year = np.ones((len(case.derived(years)), 1), bool)
     found = [_Varying("lines", "out_in", every_year)] * bool(case.derived(taken_out).any())
     for table in TABLES.values():

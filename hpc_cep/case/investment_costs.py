@@ -3,9 +3,8 @@
 import numpy as np
 
 from hpc_cep.arrays import Flags, Floats
-from hpc_cep.case.case import BY_STEP, Case
+from hpc_cep.case.case import Case
 from hpc_cep.case.schema import EXPANDABLE, TABLES
-from hpc_cep.case.series import Series
 from hpc_cep.case.years import RETIREMENT, TABLE_OF, service, years
 
 HOURS_IN_A_YEAR = 8760
@@ -91,9 +90,7 @@ def at_entry(case: Case, table: str, column: str) -> Floats:
     shape = case.count("scenarios"), case.count(table), len(firsts)
     if not case.has_formulas(table, column):
         return np.broadcast_to(case.column(table, column).astype(float)[:, None], shape)
-    cells = Series(case.column(table, column))
-    profiles = case.map_profiles(BY_STEP, lambda values: values[:, firsts])
-    return np.array([cells.at(profiles, s, range(len(firsts))).T for s in range(shape[0])])
+    return np.array([case.series(table, column, s, np.array(firsts)).T for s in range(shape[0])])
 
 
 def has_overnight_cost(case: Case, table: str) -> Flags:

@@ -102,7 +102,7 @@ class Limit:
             periods = step_weights(case, "drawdown", self.per)[window].sum()
             serving = case.derived(all_serving)[term.table][own.of_step[window.start]]
             initial = (serving * case.column(term.table, "initial_mwh"))[term.rows].sum()
-            total += periods * initial * values_of(case, term.factor)[0, 0]
+            total += periods * initial * _in_steps(case, Series([term.factor]), 0, slice(1))[0, 0]
         return self.sign * total
 
     def slack_weights(self, case: Case) -> Floats:

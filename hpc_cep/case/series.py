@@ -5,8 +5,9 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from scipy import sparse
 
-from hpc_cep.arrays import Floats
+from hpc_cep.arrays import Floats, Ints
 from hpc_cep.case.formula import Cell, Formula
+from hpc_cep.case.profiles import sources
 
 
 class Series:
@@ -27,15 +28,15 @@ class Series:
             shape = len(cells), len(self._products)
             self._weights = sparse.csr_array((weights, (rows, products)), shape, dtype=float)
 
-    def at(self, profiles: Mapping[str, Floats], scenario: int, steps: range) -> Floats:
+    def at(self, profiles: Mapping[str, Floats], scenario: int, steps: range | Ints) -> Floats:
         """Evaluate the column in one scenario and these steps, as (steps, rows)."""
         values = np.tile(self.numbers, (len(steps), 1))
         if self._products:
-            products = np.ones((len(self._products), len(steps)))
-            window = slice(steps.start, steps.stop, steps.step)
+            products, unread = np.ones((len(self._products), len(steps))), sources(profiles)
+            at = slice(steps.start, steps.stop, steps.step) if isinstance(steps, range) else steps
             for product, names in zip(products, self._products, strict=True):
-                for profile in map(profiles.__getitem__, names):
-                    own = profile[scenario if len(profile) > 1 else 0]
-                    product *= own[window] if len(own) > 1 else own
+                for profile in map(unread.__getitem__, names):
+                    scenarios, length = profile.shape
+                    product *= profile[scenario * (scenarios > 1), at if length > 1 else slice(1)]
             values += (self._weights @ products).T
         return values

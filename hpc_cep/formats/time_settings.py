@@ -7,6 +7,7 @@ from math import inf
 from hpc_cep.arrays import Ints
 from hpc_cep.case.case import Case, CheckedStudy, FullSeries, profiles_used
 from hpc_cep.case.commitment import committed, has_call_limit, has_integer_operation
+from hpc_cep.case.profiles import Profiles, sources
 from hpc_cep.case.years import is_dated
 from hpc_cep.errors import InputError, refuse
 from hpc_cep.formats.study_file import TimeSettings
@@ -82,8 +83,10 @@ def _needs_periods(case: Case) -> bool:
 def _on_steps_of(study: CheckedStudy, whole: Case) -> Case:
     """Return the study's case with the steps, calendar and profiles of `whole`."""
     tables = {**study.case.tables, **{name: whole.tables[name] for name in _TIME_TABLES}}
-    constant = {name: v for name, v in study.case.profiles.items() if v.shape[1] == 1}
-    case = replace(study.case, tables=tables, profiles=constant | dict(whole.profiles))
+    constant = {name: v for name, v in sources(study.case.profiles).items() if v.shape[1] == 1}
+    case = replace(
+        study.case, tables=tables, profiles=Profiles({**constant, **sources(whole.profiles)})
+    )
     # A constraint that was added in Python may have values for the kept steps only.
     for name in sorted(profiles_used(tables) - case.profiles.keys()):
         raise InputError(f"the profile '{name}' has no values for the steps that [time] leaves out")

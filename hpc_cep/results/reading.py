@@ -39,9 +39,9 @@ def require_run(folder: Path) -> Path:
     return folder
 
 
-def read_run(folder: Path) -> CheckedStudy:
-    """Read the study that is stored in a run directory."""
-    return read_stored(require_run(folder) / names.CASE)
+def read_run(folder: Path, lazily: bool = True, verify: bool = True) -> CheckedStudy:
+    """Read the study that is stored in a run directory, as `read_stored` does."""
+    return read_stored(require_run(folder) / names.CASE, lazily, verify)
 
 
 def read_json(path: Path) -> dict[str, Any]:

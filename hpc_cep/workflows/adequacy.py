@@ -4,7 +4,7 @@ import hashlib
 import logging
 import shutil
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from pathlib import Path
 
@@ -33,6 +33,7 @@ from hpc_cep.runtime.driver import Driver, Ending, RunLimits
 from hpc_cep.runtime.services import Worker
 from hpc_cep.workflows.invocation import Invocation, holding, say
 from hpc_cep.workflows.monte_carlo import MonteCarloHub
+from hpc_cep.workflows.shared_profiles import shared_case
 
 log = logging.getLogger(__name__)
 SAMPLES, SAMPLES_FOR_PRECISION, _MOST_SAMPLES = 1000, 10**6, 10**9
@@ -100,7 +101,12 @@ def assess(
     work = out / f"work-{(digest := hashlib.sha256(key).hexdigest())[:12]}"
     work.mkdir(parents=True, exist_ok=True)
     say(out, [] if quietly else notes)
-    with reporting(out) as progress:
+    with (
+        reporting(out) as progress,
+        shared_case(invocation.comm, study.case, work) as planned,
+        shared_case(invocation.comm, case, work, "full") as case,
+    ):
+        study = replace(study, case=planned)
         settings = study.solve.model_copy(update={"max_iterations": None})
         job = invocation.job(work, digest, model := invocation.model(study), MonteCarloHub)
         driver = Driver(job, model, settings, MonteCarloHub)

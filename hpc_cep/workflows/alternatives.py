@@ -54,6 +54,7 @@ from hpc_cep.workflows import choice, estimates
 from hpc_cep.workflows.found_plans import FoundPlans, copy_best, first_stage
 from hpc_cep.workflows.groups import Group, choose_groups
 from hpc_cep.workflows.invocation import Invocation, holding
+from hpc_cep.workflows.shared_profiles import shared_case
 
 log = logging.getLogger(__name__)
 GAP = 0.02
@@ -95,7 +96,13 @@ def alternatives(comm: Communicator, request: AlternativesRequest, limits: RunLi
     groups = choose_groups(model.layout, request.groups, request.least, request.most)
     out = request.folder / names.ALTERNATIVES
     limits = replace(limits, gap=GAP if limits.gap is None else limits.gap)
-    with holding(out) as guard, threadpool_limits(1), reporting(out) as progress:
+    with (
+        holding(out) as guard,
+        threadpool_limits(1),
+        reporting(out) as progress,
+        shared_case(comm, study.case, out) as case,
+    ):
+        model = model if case is study.case else ExpansionModel(case, study.solve.block_steps)
         comm.watchdog.run_folder, comm.watchdog.again = out, "the same command"
         search = _Search(Invocation(comm, guard, limits), request, study, summary, model, groups)
         for line in ranges.range_lines(search.run(progress)):

@@ -43,6 +43,7 @@ from hpc_cep.runtime.driver import Driver, Ending, RunLimits
 from hpc_cep.workflows.invocation import Invocation, holding, say
 from hpc_cep.workflows.out_of_sample import OutOfSampleHub
 from hpc_cep.workflows.robust_check import plan_columns
+from hpc_cep.workflows.shared_profiles import shared_case
 from hpc_cep.workflows.simulation import Futures
 from hpc_cep.workflows.values import Comparisons
 
@@ -122,8 +123,9 @@ class _Evaluation:
         digest = hashlib.sha256(repr(key).encode()).hexdigest()
         self._work.append(self._out / f"work-{digest[:12]}")
         self._work[-1].mkdir(exist_ok=True)
-        with reporting(self._out) as progress:
-            model = ExpansionModel(study.case, settings.block_steps, share=False)
+        sharing = shared_case(invocation.comm, study.case, self._work[-1])
+        with reporting(self._out) as progress, sharing as shared:
+            model = ExpansionModel(shared, settings.block_steps, share=False)
             job = invocation.job(self._work[-1], digest, model, OutOfSampleHub)
             driver = Driver(job, model, settings, OutOfSampleHub)
             hub, problem = driver.hub, driver.context.problem

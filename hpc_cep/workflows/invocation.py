@@ -50,6 +50,7 @@ from hpc_cep.workflows.inheritance import inheritor
 from hpc_cep.workflows.old_checkpoints import migrated
 from hpc_cep.workflows.record import record_invocation
 from hpc_cep.workflows.robust_check import read_columns
+from hpc_cep.workflows.shared_profiles import shared_case
 
 log = logging.getLogger(__name__)
 # A dispatch has nothing to choose, so its bounds meet after one evaluation.
@@ -236,7 +237,7 @@ class Invocation:
         study = replace(study, solve=solve, full=study.full if plan else None)
         if not (folder / names.CASE).exists():
             folder.mkdir(exist_ok=True)
-            write_stored(folder / names.CASE, study)
+            study = write_stored(folder / names.CASE, study)
         say(folder, [heading])
         limits = RunLimits(time.monotonic(), self.limits.ends, gap)
         return (plan or Invocation._solve_with_starts)(replace(self, limits=limits), study, folder)
@@ -291,7 +292,8 @@ class Invocation:
 
         `begin` may prepare the driver first. A run that ends with no sound plan raises an error.
         """
-        with reporting(folder) as progress:
+        with reporting(folder) as progress, shared_case(self.comm, study.case, folder) as case:
+            study = replace(study, case=case)
             model, method = self.model(study), METHODS[study.solve.method]
             digest = stored_digest(folder / names.CASE)
             job = self.job(folder, digest, model, method.hub(model.problem))

@@ -12,7 +12,7 @@ from hpc_cep.case.case import Case
 from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.reliability.experiments import Experiment, Procedure
 from hpc_cep.reliability.simulator import Simulator
-from hpc_cep.reliability.strata import zones
+from hpc_cep.reliability.strata import strata, zones
 from hpc_cep.reliability.tally import Losses, Tally
 from hpc_cep.reliability.variant import Variant
 from hpc_cep.runtime.communicator import Communicator
@@ -39,7 +39,9 @@ class Simulators:
 
     def __init__(self, comm: Communicator, case: Case) -> None:
         self._comm, self.task_count = comm, task_count(comm.size)
-        comm.install(range(comm.size), _SERVICE, Simulator, replace(case))
+        bare = replace(case)  # without what a model has cached in it
+        bare.assume(strata, case.derived(strata))  # for which each rank would read every series
+        comm.install(range(comm.size), _SERVICE, Simulator, bare)
 
     def losses(
         self, batches: Sequence[Batch], seed: int, deadline: Deadline

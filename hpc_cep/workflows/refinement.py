@@ -253,8 +253,7 @@ class _Refinement:
         numbered = [*folder.glob(f"{names.WINDOW}*[0-9]"), *folder.glob(f"{names.ROUND}*[0-9]")]
         for side in (*numbered, *(folder / name for name in names.SIDE_RUNS)):
             discard(side)
-        write_stored(folder / names.CASE, study := replace(self._study, case=case, solve=solve))
-        return study
+        return write_stored(folder / names.CASE, replace(self._study, case=case, solve=solve))
 
     def _adopt(self, own: _Round) -> Summary:
         """Copy a round's results and checkpoint to the main run, and audit them there."""

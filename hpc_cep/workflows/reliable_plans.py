@@ -6,9 +6,10 @@ from math import inf
 from pathlib import Path
 from typing import NoReturn
 
-from hpc_cep.case.case import CheckedStudy
+from hpc_cep.case.case import Case, CheckedStudy
 from hpc_cep.errors import InfeasibleError, NoPlanError, RunError
 from hpc_cep.files import replacing_together
+from hpc_cep.formats.time_settings import over_full_series
 from hpc_cep.reliability.assumptions import assumption_lines
 from hpc_cep.reliability.tally import EUE
 from hpc_cep.reliability.targets import targets
@@ -25,6 +26,7 @@ from hpc_cep.workflows.reliable_bound import Bound, energy_limits
 from hpc_cep.workflows.reliable_search import Assessment, Search
 from hpc_cep.workflows.rounds import Round, Rounds
 from hpc_cep.workflows.separation import OutOfTimeError
+from hpc_cep.workflows.shared_profiles import shared_case
 from hpc_cep.workflows.variants import adopt_results, totals_of
 
 # A plan that fails on fresh samples is planned again on twice as many samples, up to twice.
@@ -46,14 +48,15 @@ def _plan_to_compare(invocation: Invocation, study: CheckedStudy, folder: Path) 
 
 
 def _plan(invocation: Invocation, study: CheckedStudy, folder: Path) -> Summary:
-    run = _ReliableRun(invocation, study, folder)
-    try:
-        run.solve()
-    except OutOfTimeError:
-        if invocation.comm.watchdog.reason:
-            raise invocation.comm.watchdog.stopped() from None
-        run.is_stopped = True
-    summary = run.write_result()
+    with shared_case(invocation.comm, over_full_series(study), folder, "full") as case:
+        run = _ReliableRun(invocation, study, case, folder)
+        try:
+            run.solve()
+        except OutOfTimeError:
+            if invocation.comm.watchdog.reason:
+                raise invocation.comm.watchdog.stopped() from None
+            run.is_stopped = True
+        summary = run.write_result()
     lines = list(wording.result_lines(summary, "cost"))
     if "prices" in summary:
         lines.append("In that problem cuts stand for the targets, so their prices are estimates.")
@@ -72,9 +75,11 @@ def _holds(checked: Summary) -> bool:
 class _ReliableRun:
     """One run's rounds. `_fresh` is the last round that was checked, and that check's summary."""
 
-    def __init__(self, invocation: Invocation, study: CheckedStudy, folder: Path) -> None:
+    def __init__(
+        self, invocation: Invocation, study: CheckedStudy, case: Case, folder: Path
+    ) -> None:
         self._invocation, self._study, self._folder = invocation, study, folder
-        self._rounds = Rounds(invocation, study, folder, last_gap(folder, study.solve.gap))
+        self._rounds = Rounds(invocation, study, case, folder, last_gap(folder, study.solve.gap))
         self._search, self.is_stopped = Search(self._rounds), False
         self._bound: Bound | None = None
         self._fresh: tuple[Round, Summary] | None = None

@@ -14,7 +14,6 @@ from hpc_cep import hdf5
 from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case, CheckedStudy
 from hpc_cep.case.schema import EXPANDABLE
-from hpc_cep.formats.time_settings import over_full_series
 from hpc_cep.reliability.cuts import Cut, with_cuts
 from hpc_cep.results import names
 from hpc_cep.results.adequacy import plan_digest
@@ -52,10 +51,11 @@ class Rounds:
     """Solves the rounds of one run in order. A resumed run passes through its finished ones."""
 
     def __init__(
-        self, invocation: Invocation, study: CheckedStudy, folder: Path, gap: float
+        self, invocation: Invocation, study: CheckedStudy, case: Case, folder: Path, gap: float
     ) -> None:
+        """Prepare the rounds of a study, whose `case` over the full series is simulated."""
         self.invocation, self.study, self.folder, self.gap = invocation, study, folder, gap
-        self.case, self.solved = over_full_series(study), list[Round]()
+        self.case, self.solved = case, list[Round]()
         self.samples = study.case.settings.adequacy_samples
         self._continuous = _in_any_amount(study.case)
         self.has_whole_units = self._continuous is not study.case

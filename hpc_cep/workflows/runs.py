@@ -114,10 +114,11 @@ def start(
     study = replace(study, solve=choice.settled(model, study.solve, method, comm.size))
     opening = [*map(format_note, study.case.notes), *describe.case_lines(model)]
     opening += [*window_lines(study.case), f"Method: {method}: {reason}."]
+    del model
     with holding(folder) as guard:
         _require_new(folder)
         earlier_run.keep_copy(start_from, folder)
-        write_stored(folder / names.CASE, study)
+        study = write_stored(folder / names.CASE, study)  # which lets go of the series
         for side in side_runs:
             copy_folder(side, folder / side.name)
         return _carry_out(Invocation(comm, guard, limits, components), study, folder, opening)
@@ -188,11 +189,15 @@ def go_on(
 ) -> Summary:
     """Start a run of the study, or resume it if the folder holds this very study."""
     if not (folder / names.CASE).is_file():
-        return start(comm, asked, folder, limits, start_from=start_from)
+        handed = [asked]  # so that `start` holds the last reference to the series
+        del asked
+        return start(comm, handed.pop(), folder, limits, start_from=start_from)
     require_same(asked, stored := read_stored(folder / names.CASE), folder)
     note = f"Note: the run has started already, so {start_from} is not read."
     opening = [] if start_from is None else [note]
-    return resume(comm, folder, replace(limits, gap=asked.solve.gap), stored, opening)
+    limits = replace(limits, gap=asked.solve.gap)
+    del asked
+    return resume(comm, folder, limits, stored, opening)
 
 
 def require_same(asked: CheckedStudy, stored: CheckedStudy, folder: Path) -> None:

@@ -95,7 +95,8 @@ def discard(folder: Path) -> None:
     if folder.exists():
         outdated = folder.with_name(folder.name + ".part")  # so no half of a run stays behind
         shutil.rmtree(outdated, ignore_errors=True)
-        shutil.rmtree(folder.replace(outdated))
+        # NFS keeps a file for as long as it is open, as case.h5 may be, and so its folder too.
+        shutil.rmtree(folder.replace(outdated), ignore_errors=True)
 
 
 def _able_method(invocation: Invocation, study: CheckedStudy) -> str:

@@ -2,14 +2,22 @@
 
 import sys
 import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from hpc_cep.case import profiles
+from hpc_cep.case.case import Case
+from hpc_cep.case.draft import frame
+from hpc_cep.case.schema import TABLES
+from hpc_cep.case.settings import ModelSettings
 from hpc_cep.runtime import communicator
 from hpc_cep.runtime.embedded import run_on_all_ranks
 from hpc_cep.runtime.scheduler import Task, share_out, subdivide
 from hpc_cep.runtime.services import ANY_WORKER, Remote, chained
 from hpc_cep.solvers.clock import count_work, work_done
+from hpc_cep.workflows.shared_profiles import shared_case
 
 
 def rank_and_sum(worker, values):
@@ -54,8 +62,26 @@ def check_work_stealing(comm):
     assert work_done() - began == sum(range(20)) and len({rank for _, rank in found}) > 1
 
 
+def profile_and_place(worker, case):
+    source = profiles.sources(case.profiles)["need"]
+    return [(int(source[worker.rank, :].sum()), isinstance(source, profiles.StoredProfile))]
+
+
+def send_a_case(comm, folder):
+    need = np.arange(comm.size)[:, None] * np.ones(profiles.KEPT_BYTES // 8)
+    tables = {name: frame(table, []) for name, table in TABLES.items()}
+    with shared_case(comm, Case(tables, {"need": need}, ModelSettings()), folder) as case:
+        found = comm.reduce(comm.size, ANY_WORKER.call(profile_and_place, case), chained)
+    assert found == [(rank * need.shape[1], True) for rank in range(comm.size)]
+    assert not list(folder.iterdir())
+    found = comm.reduce(comm.size, ANY_WORKER.call(profile_and_place, case), chained)
+    assert found[1:] == [(rank * need.shape[1], False) for rank in range(1, comm.size)]
+
+
 def lead(comm):
     check_work_stealing(comm)
+    with TemporaryDirectory() as folder:
+        send_a_case(comm, Path(folder))
     for ranks in range(1, comm.size + 1):
         for length in (10, communicator.BROADCAST_BYTES):
             call = ANY_WORKER.call(rank_and_sum, np.ones(length, int))

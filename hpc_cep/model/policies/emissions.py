@@ -23,7 +23,7 @@ class EmissionsObjective(Component):
         data.constant_costs = {}
         if unit := case.derived(cost_cap.largest_marginal_cost):
             data.coefficients["capped_cost"] = data.series("generators", "marginal_cost") / unit
-            cap = cost_cap.cap(case, data.span.scenario)[data.span.steps, None]
+            cap = cost_cap.cap(case, data.span.scenario, data.span.steps)[:, None]
             data.input("cost_ceiling", cap / unit)
 
     def equations(self, b: BlockBuilder) -> None:
