@@ -17,11 +17,11 @@ def replacing(path: Path, keep_as: Path | None = None) -> Iterator[Path]:
     scratch = path.with_name(path.name + ".part")
     try:
         yield scratch
-        _fsync(scratch)
+        fsync(scratch)
         if keep_as is not None and path.exists():
             _keep_backup(path, keep_as)
         scratch.replace(path)
-        _fsync(path.parent)
+        fsync(path.parent)
     except OSError as error:
         if error.errno and error.filename in (None, str(scratch)):
             error.filename = str(path)
@@ -43,12 +43,12 @@ def replacing_together(folder: Path, names: Sequence[str]) -> Iterator[Path]:
         yield scratch
         (folder / names[-1]).unlink(missing_ok=True)
         for name in names:
-            _fsync(folder)
+            fsync(folder)
             if (scratch / name).exists():
                 (scratch / name).replace(folder / name)
             else:
                 (folder / name).unlink(missing_ok=True)
-        _fsync(folder)
+        fsync(folder)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 
@@ -69,7 +69,8 @@ def _keep_backup(path: Path, keep_as: Path) -> None:
         path.replace(keep_as)
 
 
-def _fsync(path: Path) -> None:
+def fsync(path: Path) -> None:
+    """Have a file's content, or a folder's entries, written to the disk."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

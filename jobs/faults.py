@@ -18,11 +18,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from hpc_cep.results.audit import audit
 from hpc_cep.results.names import SIDE_RUNS
+from hpc_cep.runtime import checkpoint
+from hpc_cep.runtime.communicator import Communicator
+from hpc_cep.runtime.shard_files import PATTERN, ShardFiles
 from hpc_cep.settings import METHOD_NAMES
 
 CONFIGS = Path(__file__).parents[1] / "configs"
@@ -34,8 +36,18 @@ _EXAMPLES = {
     "admm": "multi-area",
 }
 SOLVING = [method for method in METHOD_NAMES if method != "auto"]
-_MOMENTS = {"starting": 1, "solving": 5, "writing a checkpoint": 3, "writing results": 1}
-_SCRATCH = {"writing a checkpoint": "checkpoint.h5.part", "writing results": "results.part"}
+_MOMENTS = {
+    "starting": 1,
+    "solving": 5,
+    "writing shards": 2,
+    "writing a checkpoint": 2,
+    "writing results": 1,
+}
+_SCRATCH = {
+    "writing shards": PATTERN,
+    "writing a checkpoint": "checkpoint.h5.part",
+    "writing results": "results.part",
+}
 _LONGEST_SECONDS, _ENDING_SECONDS = 1800, 30
 _SIGNAL_CHANCE = 0.3
 
@@ -47,6 +59,13 @@ def require(holds: object, what: str) -> None:
 
 def _with_side_runs(folder: Path) -> list[Path]:
     return [folder, *(folder / name for name in SIDE_RUNS)]
+
+
+def _written_at(path: Path) -> float:
+    try:
+        return path.stat().st_mtime
+    except FileNotFoundError:
+        return 0.0
 
 
 class Job:
@@ -79,15 +98,21 @@ class Job:
         return False
 
     def has_written(self, path: Path) -> bool:
-        try:
-            return path.stat().st_mtime > self.began
-        except FileNotFoundError:
-            return False
+        return _written_at(path) > self.began
 
     def send(self, number: int, pids: Sequence[int]) -> None:
         for pid in pids if self.process.poll() is None else ():
             with suppress(ProcessLookupError):
                 os.kill(pid, number)
+
+
+def _saved(path: Path) -> dict[str, Any]:
+    """Read a checkpoint and all its shards, which must be whole whenever the job is stopped."""
+    files = ShardFiles(Communicator(), path.parent)
+    content = checkpoint.with_shards(checkpoint.read_file(path), files)
+    require(not content["lost"], f"{path} needs {content['lost']}, which is missing or damaged")
+    shards = [shard for own in content["batches"] for shard in own.value.fetch().values()]
+    return content | {"cuts": np.concatenate([[], *(shard["intercept"] for shard in shards)])}
 
 
 class Ledger:
@@ -99,9 +124,7 @@ class Ledger:
     def look(self) -> None:
         for folder in self._folders:
             if (path := folder / "checkpoint.h5").exists() or folder in self.seen:
-                with h5py.File(path, "r", locking=False) as file:
-                    keys = "lower", "upper", "incumbent", "history", "cuts/intercept"
-                    now = {key: file[key][()] for key in keys if key in file}
+                now = _saved(path)
                 self._compare(self.seen.get(folder, now), now, path)
                 self.seen[folder] = now
 
@@ -135,7 +158,7 @@ class Ledger:
         if now["upper"] == before["upper"] < np.inf:
             same = np.array_equal(now["incumbent"], before["incumbent"])
             require(same, f"{path} changed its plan")
-        for key in ("history", "cuts/intercept"):
+        for key in ("history", "cuts"):
             kept = now[key][: len(before[key])]
             require(np.array_equal(kept, before[key]), f"{path} lost some of its {key}")
 
@@ -158,7 +181,9 @@ class Trial:
         require(job.process.wait() == 0, f"the uninterrupted run failed; see {job.output}")
         self._solving = time.time() - job.began - self._starting
         # The first kill is always in a checkpoint write, so that even a short trial has one.
-        moments = self.rng.choices(list(_MOMENTS), list(_MOMENTS.values()), k=kills - 1)
+        has_shards = any(whole.glob(PATTERN))
+        chances = [own * (has_shards or name != "writing shards") for name, own in _MOMENTS.items()]
+        moments = self.rng.choices(list(_MOMENTS), chances, k=kills - 1)
         moments.append("writing a checkpoint")
         while moments:
             self.counts["runs"] += 1
@@ -220,7 +245,12 @@ class Trial:
 
     @staticmethod
     def _in_write(job: Job, folder: Path, moment: str) -> bool:
-        return any(job.has_written(f / _SCRATCH[moment]) for f in _with_side_runs(folder))
+        """Shards are being written if a file of them is newer than the checkpoint beside it."""
+        for own in _with_side_runs(folder):
+            since = _written_at(own / checkpoint.CURRENT) if moment == "writing shards" else 0
+            if any(_written_at(p) > max(since, job.began) for p in own.glob(_SCRATCH[moment])):
+                return True
+        return False
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

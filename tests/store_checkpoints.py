@@ -63,8 +63,8 @@ def store(method, target):
             start(comm, study, Path(folder), RunLimits(time.monotonic()))
             raise SystemExit(f"{method} finished before it could be stopped")
         target.mkdir(parents=True)
-        for name in ("case.h5", "checkpoint.h5"):
-            shutil.copy(Path(folder) / name, target)
+        shutil.copy(Path(folder) / "case.h5", target)
+        checkpoint.copy(Path(folder), target)
     (target / "optimum.txt").write_text(f"{float(optimum)!r}\n")
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import h5py
+import numpy as np
 import pandas as pd
 import pytest
 import tomli_w
@@ -19,8 +20,10 @@ from hpc_cep.errors import NoPlanError
 from hpc_cep.formats.study import build_study
 from hpc_cep.model.expansion import ExpansionModel
 from hpc_cep.results.reading import read_run
+from hpc_cep.runtime import checkpoint
 from hpc_cep.runtime.communicator import Communicator
 from hpc_cep.runtime.driver import RunLimits
+from hpc_cep.runtime.shard_files import ShardFiles
 from hpc_cep.workflows.runs import resume, start
 
 ROOT = Path(__file__).parents[1]
@@ -181,6 +184,14 @@ def shortcuts(studies):
 def saved(folder):
     with h5py.File(folder / "checkpoint.h5", locking=False) as file:
         return {key: file[key][()] for key in ("iteration", "lower", "upper")}
+
+
+def saved_cuts(folder):
+    """The arrays of all the shards of cuts in a checkpoint, end to end."""
+    files = ShardFiles(Communicator(), folder)
+    batches = checkpoint.with_shards(checkpoint.read_newest(folder), files)["batches"]
+    shards = [shard for own in batches for shard in own.value.fetch().values()]
+    return {name: np.concatenate([shard[name] for shard in shards]) for name in shards[0]}
 
 
 def wait_for(ready, seconds=120):

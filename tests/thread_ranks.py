@@ -5,9 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from hpc_cep.decomposition.cuts import Cuts
+from hpc_cep.decomposition.master_pieces import MasterPiece
 from hpc_cep.solvers.dissection import FAN_OUT
 from hpc_cep.solvers.fronts import EVERYONE
-from hpc_cep.solvers.master.interior_point import MasterBarrier
+from hpc_cep.solvers.master.interior_point import PieceSolution
 
 
 class Threads:
@@ -16,16 +18,23 @@ class Threads:
     def __init__(self, size):
         self.size, self._groups = size, {}
 
-    def hold(self, pieces):
-        self._barriers = [MasterBarrier(piece, Peer(self, piece.number)) for piece in pieces]
+    def hold(self, pieces, scaling):
+        self._pieces = [MasterPiece(piece, Peer(self, piece.number), scaling) for piece in pieces]
 
-    def descend(self, tasks, seconds):
-        return self.call(
-            MasterBarrier.descend, self._barriers, *zip(*tasks, strict=True), [seconds] * self.size
-        )
+    def add(self, batches, piece_of_block):
+        cuts = Cuts.joined(batches)
+        for number in np.unique(piece_of_block[cuts.block]):
+            self._pieces[number].add_cuts(cuts.take(piece_of_block[cuts.block] == number))
+
+    def descend(self, task, seconds):
+        return PieceSolution.joined(self.call(lambda own: own.descend(task, seconds), self._pieces))
 
     def centre(self, level, seconds):
-        return self.call(lambda barrier: barrier.centre(level, seconds), self._barriers)
+        parts = self.call(lambda own: own.centre(level, seconds), self._pieces)
+        return None if parts[0] is None else np.concatenate(parts)
+
+    def cut_duals(self):
+        return np.concatenate([own.cut_duals() for own in self._pieces])
 
     def call(self, function, *arguments):
         with ThreadPoolExecutor(self.size) as threads:

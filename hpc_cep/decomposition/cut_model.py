@@ -1,11 +1,14 @@
 """The master problem's rows and cuts as one program, for the general-purpose solvers."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.decomposition.cuts import CutBatch
+from hpc_cep.decomposition.master_pieces import CutScaling
 from hpc_cep.settings import Solver
 from hpc_cep.solvers import interior
 from hpc_cep.solvers.clock import Deadline
@@ -22,15 +25,21 @@ class CutModel:
     A solve starts with only the cuts that were tight lately, and adds others as it violates them.
     """
 
-    def __init__(self, base: Program, solver: Solver) -> None:
-        self._width, self._solver = len(base.cost), solver
+    def __init__(self, scaling: CutScaling, solver: Solver) -> None:
+        self._scaling, self._width, self._solver = scaling, scaling.width, solver
         self._cuts, self._age = CutRows.joined([], self._width), np.empty(0, int)
-        self._pending: list[CutRows] = []
+        self._pending: list[CutBatch] = []
         self._lp: WarmStartedLp | None = None
         self._in_lp = np.empty(0, int)
 
-    def add(self, cuts: CutRows) -> None:
-        self._pending.append(cuts)
+    def add(self, batches: Sequence[CutBatch]) -> None:
+        """Note new cuts, which stay where they are until a solve needs them."""
+        self._pending += batches
+
+    @property
+    def divisors(self) -> Floats:
+        """What each cut has been divided by."""
+        return self._all_cuts().divisor
 
     def vertex(self, base: Program, deadline: Deadline) -> SolverResult:
         """Minimise `base` under the cuts by the simplex method, from the last basis.
@@ -107,7 +116,8 @@ class CutModel:
     def _all_cuts(self) -> CutRows:
         """Return every cut, after appending the pending ones with an age of zero."""
         if self._pending:
-            self._cuts = CutRows.joined([self._cuts, *self._pending], self._width)
+            new = [self._scaling.rows(own.gathered()) for own in self._pending]
+            self._cuts = CutRows.joined([self._cuts, *new], self._width)
             self._pending = []
             self._age = np.r_[self._age, np.zeros(len(self._cuts.floor) - len(self._age), int)]
         return self._cuts

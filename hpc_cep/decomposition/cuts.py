@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +22,22 @@ class Cut:
     is_feasibility: bool
     dual: block_duals.Entries | None = None
     """The packed `BlockDual` that proves the cut, if one does."""
+
+
+class CutBatch(Protocol):
+    """Cuts in some order, whose numbers may be on other ranks until they are `gathered`."""
+
+    @property
+    def block(self) -> Ints: ...
+
+    @property
+    def has_dual(self) -> Flags: ...
+
+    def __len__(self) -> int: ...
+
+    def with_duals_only(self) -> "CutBatch": ...
+
+    def gathered(self) -> "Cuts": ...
 
 
 @dataclass(frozen=True)
@@ -69,6 +86,9 @@ class Cuts:
     def __len__(self) -> int:
         return len(self.block)
 
+    def gathered(self) -> "Cuts":
+        return self
+
     def by_block(self) -> "Cuts":
         """Return the cuts sorted by block."""
         return self.take(np.argsort(self.block, kind="stable"))
@@ -93,26 +113,30 @@ class Cuts:
         return self.take(self.has_dual)
 
 
+def gathered(batches: Sequence[CutBatch], width: int) -> Cuts:
+    """Return the cuts of these batches in one, on the calling rank."""
+    return Cuts.joined([own.gathered() for own in batches] or [Cuts.of([], width)])
+
+
 class CutStore:
-    """Every cut of a run, in order. Each reader keeps a mark, and asks for what came since."""
+    """A run's batches of cuts, in order. A reader keeps a mark, and asks for what came since."""
 
     def __init__(self, width: int) -> None:
-        self._none = Cuts.of([], width)
-        self._parts: tuple[Cuts, ...] = ()  # never changed in place, so a shallow copy is safe
+        self._width = width
+        self._parts: tuple[CutBatch, ...] = ()  # never changed in place, so a shallow copy is safe
 
     @property
     def mark(self) -> int:
-        """The store's present position, from which `since` later gives the new cuts."""
+        """The store's present position, from which `parts` later gives the new cuts."""
         return len(self._parts)
 
-    def add(self, cuts: Cuts) -> None:
-        if len(cuts):
-            self._parts += (cuts,)
+    def add(self, *batches: CutBatch) -> None:
+        self._parts += tuple(own for own in batches if len(own))
 
-    def parts(self, mark: int) -> tuple[Cuts, ...]:
-        """Return the batches of cuts added after `mark`, without copying them."""
+    def parts(self, mark: int) -> tuple[CutBatch, ...]:
+        """Return the batches of cuts added after `mark`, and leave their numbers where they are."""
         return self._parts[mark:]
 
     def since(self, mark: int) -> Cuts:
-        """Return all the cuts added after `mark`, joined into one batch."""
-        return Cuts.joined(self._parts[mark:] or [self._none])
+        """Bring all the cuts added after `mark` to the calling rank, as one batch."""
+        return gathered(self._parts[mark:], self._width)

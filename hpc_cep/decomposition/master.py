@@ -10,20 +10,19 @@ from scipy import sparse
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.decomposition.cumulative import RunningTotals
 from hpc_cep.decomposition.cut_model import CutModel
-from hpc_cep.decomposition.cuts import Cuts
+from hpc_cep.decomposition.cuts import CutBatch
+from hpc_cep.decomposition.master_pieces import CutScaling, MasterRanks, OneRank, Pieces
 from hpc_cep.decomposition.plan_tree import plan_tree
 from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.settings import HIGHS, Solver
 from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
 from hpc_cep.solvers.dissection import dissect
 from hpc_cep.solvers.general import solve
-from hpc_cep.solvers.master.bundle import CutRows
-from hpc_cep.solvers.master.pieces import Accuracy, MasterRanks, OneRank, Pieces
+from hpc_cep.solvers.master.interior_point import Accuracy
 from hpc_cep.solvers.program import Program, SolverResult, Status
 
 log = logging.getLogger(__name__)
 
-_MAX_COEFFICIENT = 1e3
 _ESTIMATE_SHARE = 0.05
 _LEAST_RISK_WEIGHT = 1e-3
 # Beyond these sizes, dense algebra is slower than a general sparse solver.
@@ -141,32 +140,22 @@ class Master:
         self._dual_scale = np.isin(priced, rows) * self._objective_scale / size[self._priced_rows]
         self._coupling_count, self._mean_share = len(problem.coupling.rows), problem.mean_share
         self._probability = problem.probability if scenario is None else 1.0
-        self._model = CutModel(self._base, solver)
+        self._scaling = CutScaling(
+            self._place, self._scale, self._block_place, len(lower), self._objective_scale
+        )
+        self._model = CutModel(self._scaling, solver)
         self._pieces = self._barrier_pieces(problem, master_ranks or OneRank())
         self._barrier_box: Box | None = None
-        self._cut_sizes: list[Floats] = []
 
-    def add(self, cuts: Cuts) -> None:
-        """Scale cuts and add them to the model. All must belong to this master's blocks."""
-        if not len(cuts):
-            return
-        block, slope = self._block_place[cuts.block], cuts.slope
-        unit = np.where(cuts.is_feasibility, 1.0, self._objective_scale)
-        starts = slope.indptr + np.arange(len(cuts) + 1)
-        columns = self._place[slope.indices]
-        on_cost = -unit * ~cuts.is_feasibility
-        values = np.insert(slope.data * self._scale[columns], slope.indptr[1:], on_cost)
-        columns = np.insert(columns, slope.indptr[1:], len(self.columns) + block)
-        # A cut from a point that pays a penalty is very steep, and would swamp the tolerances.
-        size = np.maximum(np.maximum.reduceat(abs(values), starts[:-1]) / _MAX_COEFFICIENT, unit)
-        values /= np.repeat(-size, np.diff(starts))
-        shape = len(cuts), len(self._base.cost)
-        rows = sparse.csr_array((values, columns, starts.astype(np.int32)), shape)
-        new = CutRows(rows, cuts.intercept / size, block, unit / size * ~cuts.is_feasibility)
-        self._model.add(new)
-        self._cut_sizes.append(size)
+    def add(self, *batches: CutBatch) -> None:
+        """Add cuts, all of which must belong to this master's blocks.
+
+        They come to this rank only if a general solver needs them, or this rank has the one piece.
+        """
+        some = [own for own in batches if len(own)]
+        self._model.add(some)
         if self._pieces is not None:
-            self._pieces.add(new)
+            self._pieces.add(some)
 
     def estimate(self, box: Box, start: Floats, top: float, deadline: Deadline) -> MasterSolution:
         """Minimise the cost that the cuts model in `box`, quickly and inexactly, from `start`.
@@ -189,12 +178,13 @@ class Master:
         """Return each cut's dual, in the order of `add`, at a minimum in `box` within `enough`."""
         base, accuracy = self._program_in(box), Accuracy(enough=enough / self._objective_scale)
         solution = self._solve_by_barrier(base, start, accuracy, deadline)
-        if solution is None or solution.bound == -np.inf:
-            solution = self._model.vertex(base, deadline)
-        if solution.row_dual is None:
+        if self._pieces is not None and solution is not None and solution.bound > -np.inf:
+            duals = self._pieces.cut_duals()
+        elif (by_row := self._model.vertex(base, deadline).row_dual) is not None:
+            duals = by_row[len(base.row_lower) :] / self._model.divisors
+        else:
             return None
-        duals = solution.row_dual[len(base.row_lower) :].clip(min=0)
-        return np.asarray(duals * self._objective_scale / np.concatenate(self._cut_sizes))
+        return np.asarray(duals.clip(min=0) * self._objective_scale)
 
     def minimise(
         self, box: Box, extra_cost: Floats | None = None, deadline: Deadline = NO_DEADLINE
@@ -277,7 +267,7 @@ class Master:
         if (widest := dissection.widest_front) > _WIDEST_FRONT:
             self._report_one_rank(_TOO_DENSE % (widest, "linked variables", _WIDEST_FRONT))
             return None
-        return Pieces(dissection, ranks)
+        return Pieces(dissection, ranks, self._scaling)
 
     def _report_one_rank(self, message: str) -> None:
         """Log why a general solver takes the master, once for all the masters of a problem."""

@@ -3,8 +3,10 @@
 import logging
 import threading
 import time
+from collections.abc import Callable
 from copy import copy, deepcopy
 from dataclasses import replace
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +14,12 @@ import numpy as np
 
 from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.runtime import checkpoint
+from hpc_cep.runtime.checkpoint import SavedBatch
+from hpc_cep.runtime.communicator import Communicator
+from hpc_cep.runtime.held_cuts import HeldCuts
 from hpc_cep.runtime.lock import Guard
 from hpc_cep.runtime.messages import Messages, State
+from hpc_cep.runtime.shard_files import ShardFiles
 from hpc_cep.runtime.state import RunState
 
 log = logging.getLogger(__name__)
@@ -40,15 +46,25 @@ class Checkpointer:
         self._rescue_due = self._due + _OVERDUE_SECONDS
         self._unsaved: RunState | None = None
         self._states, self._messages = dict[str, State](), Messages()
+        self._batches: list[SavedBatch] = []
+        """The first of the run's batches of cuts, as far as a save has come to them."""
+        self._files_in_use: set[str] = set()
         self.saves, self.seconds = 0, 0.0
 
-    def load(self, problem: DecomposedProgram, labels: checkpoint.Labels) -> RunState | None:
+    def load(
+        self, comm: Communicator, problem: DecomposedProgram, labels: checkpoint.Labels
+    ) -> RunState | None:
         """Return the saved state of the run, if it has one. Later saves carry these `labels`."""
-        self._labels = labels
-        if (content := checkpoint.load(self.folder, self._identity, self._migrate)) is None:
+        self._comm, self._labels, self._files = comm, labels, ShardFiles(comm, self.folder)
+        content = checkpoint.load(self.folder, self._identity, self._migrate, self._files)
+        if content is None:
             return None
-        run = checkpoint.restored(content, labels, problem.objective_scale)
+        run = checkpoint.restored(comm, content, labels, problem.objective_scale)
         self._states, self._messages = _copied(run.states), deepcopy(run.messages)
+        self._files_in_use = {place.file for place in checkpoint.places_of(content)}
+        if checkpoint.has_labels(content, labels):
+            self._batches = content["batches"]
+            self._files.gather_if_scattered([own.value for own in self._batches])
         return run
 
     @property
@@ -63,8 +79,9 @@ class Checkpointer:
     def save(self, run: RunState) -> None:
         """Write a checkpoint now, with the present states of hub and spokes."""
         with self._writing:
-            self._states, self._messages = _copied(run.states), deepcopy(run.messages)
-            self._write(run)
+            states, messages = _copied(run.states), deepcopy(run.messages)
+            self._write(replace(run, states=states), in_thread=False)
+            self._states, self._messages = states, messages
             self._due = self._rescue_due - _OVERDUE_SECONDS
 
     def note(self, run: RunState) -> None:
@@ -75,22 +92,44 @@ class Checkpointer:
                 messages=self._messages,
             )  # fmt: skip
 
-    def rescue(self) -> bool:
-        """Write the last snapshot if it is unsaved, and say whether the checkpoint is current."""
-        with self._writing:
-            try:
-                if self._unsaved is not None:
-                    self._write(self._unsaved)
-            except Exception as error:  # the driver's own next save reports it
-                log.debug("The checkpoint could not be brought up to date: %s", error)
-                self._rescue_due = time.monotonic() + _OVERDUE_SECONDS
-            return self._unsaved is None
+    def rescue(self, gives_up: Callable[[], bool] = lambda: False) -> bool:
+        """Write the last snapshot if it is unsaved, and say whether the checkpoint is current.
 
-    def _write(self, run: RunState) -> None:
-        """Write the file if this job still holds the lock, and schedule the next save."""
-        began = time.monotonic()
+        A save that is under way waits for other ranks. It is awaited until the caller `gives_up`.
+        """
+        while not self._writing.acquire(timeout=0.1):
+            if gives_up():
+                return False
+        try:
+            if self._unsaved is not None:
+                self._write(self._unsaved, in_thread=True)
+        except Exception as error:  # the driver's own next save reports it
+            log.debug("The checkpoint could not be brought up to date: %s", error)
+            self._rescue_due = time.monotonic() + _OVERDUE_SECONDS
+        finally:
+            self._writing.release()
+        return self._unsaved is None
+
+    def _write(self, run: RunState, in_thread: bool) -> None:
+        """Write what is new if this job still holds the lock, and schedule the next save.
+
+        `in_thread`, the cuts end before the first batch of which some rank has not written its own.
+        """
+        began, files = time.monotonic(), self._files
         self.guard()
-        checkpoint.save(self.folder, run, self._identity, self._labels)
+        self._batches += [
+            SavedBatch(HeldCuts.of(self._comm, own).value, not isinstance(own, HeldCuts))
+            for own in run.cuts.parts(len(self._batches))
+        ]
+        cuts = [own.value for own in self._batches]
+        files.write(cuts, list(checkpoint.sharded_values(run.states)), in_thread)
+        self.guard()
+        batches = list(takewhile(lambda own: own.value in files.places, self._batches))
+        if len(batches) < len(cuts):
+            run = replace(run, has_initial_cuts=False)
+        in_use = checkpoint.save(self.folder, run, self._identity, self._labels, batches, files)
+        files.remove_all_but(in_use | self._files_in_use)
+        self._files_in_use = in_use
         took, self._unsaved = time.monotonic() - began, None
         self.saves, self.seconds = self.saves + 1, self.seconds + took
         pause = max(_APART_SECONDS, took / CHECKPOINT_SHARE)

@@ -75,6 +75,7 @@ class Communicator:
         self.library = "{} {}.{}.{}".format(MPI.get_vendor()[0], *MPI.get_vendor()[1])
         self.watchdog = Watchdog(self._comm)
         self.worker, self.shards = Worker(self._comm, self.watchdog), Shards(self)
+        self.watchdog.answer = self.worker.answer
         self._busy: dict[int, int] = {}
         """The ranks whose answers are awaited, each with the number of ranks it answers for."""
 
@@ -93,6 +94,7 @@ class Communicator:
         """
         if ranks == 1:
             return combine(self.worker.answer([call]))
+        assert ranks <= self.available
         packed = pickle.dumps(call, pickle.HIGHEST_PROTOCOL)
         inline = packed if len(packed) < BROADCAST_BYTES else len(packed)
         order = _Common(range(ranks), ranks, inline, combine)
@@ -149,6 +151,11 @@ class Communicator:
     def is_busy(self) -> bool:
         """Whether any rank has been sent calls whose results have not been collected yet."""
         return bool(self._busy)
+
+    @property
+    def available(self) -> int:
+        """How many ranks, from rank 0 on, are not busy with an earlier call."""
+        return min(self._busy, default=self.size)
 
     def is_done(self, rank: int) -> bool:
         """Say whether the results of a rank's calls, or its error, are waiting."""

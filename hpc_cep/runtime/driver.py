@@ -16,7 +16,7 @@ from hpc_cep.runtime.messages import Messages
 from hpc_cep.runtime.pool import SubproblemPool
 from hpc_cep.runtime.roles import Granularity, Hub, Pricer, Relaxation, Trimmer
 from hpc_cep.runtime.services import ANY_WORKER, Model, Worker
-from hpc_cep.runtime.spokes import Spokes, split_ranks
+from hpc_cep.runtime.spokes import Spokes, apart, split_ranks
 from hpc_cep.runtime.state import HUB, RELAXATION, Inheritance, RunState
 from hpc_cep.settings import SolveSettings
 from hpc_cep.solvers.clock import Deadline, work_done
@@ -78,7 +78,8 @@ class Driver:
         else:
             ranks = comm.size
             comm.broadcast(ANY_WORKER.call(Worker.load, model))
-        saved = job.checkpointer.load(problem, Labels.of(problem, kind.subproblem_names(problem)))
+        labels = Labels.of(problem, kind.subproblem_names(problem))
+        saved = job.checkpointer.load(comm, problem, labels)
         self.run = run = saved or RunState(
             CutStore(problem.width), problem.objective_scale, settings.gap
         )
@@ -94,9 +95,10 @@ class Driver:
         self._earlier_seconds, self._work_offset = run.seconds, run.work - work_done()
         job.checkpointer.note(run)
         pieces = problem.blocks if self._by_blocks else ranks
-        spokes = len(kind.spokes(problem, settings))
-        hub_ranks, self._spoke_ranks = split_ranks(ranks, pieces, spokes)
-        idle, folder = range(hub_ranks + self._spoke_ranks, ranks), job.checkpointer.folder
+        spokes = len(apart(kind.spokes(problem, settings), ranks, pieces))
+        hub_ranks, spoke_ranks = split_ranks(ranks, pieces, spokes)
+        self._spoke_ranks = range(ranks - spoke_ranks, ranks)
+        idle, folder = range(hub_ranks, ranks - spoke_ranks), job.checkpointer.folder
         memory_mb, keeps_duals = settings.rank_memory_mb, settings.shadow_prices and self._by_blocks
         self.context = HubContext(
             problem=problem,

@@ -22,6 +22,10 @@ class Lockstep:
         self._worker.problem, self.size, self.rank = problem, len(ranks), self._comm.rank
         self.shards = Shards(self)
 
+    @property
+    def available(self) -> int:
+        return self.size
+
     def call(self, calls: Sequence[Call[R]]) -> list[R]:
         """Make the calls, each rank's in order and all ranks at once, and return their results."""
         own = self._worker.answer([call for call in calls if call.rank == self.rank])

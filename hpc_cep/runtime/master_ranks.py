@@ -1,17 +1,21 @@
 """One master shared by the hub's ranks: each holds the cuts of a run of blocks."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
-from hpc_cep.arrays import Floats
+from hpc_cep.arrays import Floats, Ints
+from hpc_cep.decomposition.cuts import CutBatch
+from hpc_cep.decomposition.master_pieces import CutScaling, MasterPiece
 from hpc_cep.runtime.communicator import Communicator
-from hpc_cep.runtime.services import Remote, Worker
+from hpc_cep.runtime.held_cuts import deliver
+from hpc_cep.runtime.services import Call, Remote, Worker
 from hpc_cep.runtime.waiting import wait
 from hpc_cep.solvers.dissection import FAN_OUT, Piece
-from hpc_cep.solvers.fronts import EVERYONE
-from hpc_cep.solvers.master.bundle import CutRows
-from hpc_cep.solvers.master.interior_point import MasterBarrier, PieceSolution, PieceTask
+from hpc_cep.solvers.fronts import EVERYONE, Alone
+from hpc_cep.solvers.master.interior_point import PieceSolution, PieceTask
 
 BLOCKS_PER_PIECE = 12
 """With fewer, a piece spends more time on messages than it saves."""
@@ -33,31 +37,46 @@ class SharedMasterRanks:
 
     def __init__(self, comm: Communicator, name: str, ranks: int, blocks: int) -> None:
         self._comm, self.size = comm, piece_count(ranks, blocks)
-        self._barriers = [Remote[MasterBarrier](rank, name) for rank in range(self.size)]
+        self._address = Remote[MasterPiece](0, name)
 
-    def hold(self, pieces: Sequence[Piece]) -> None:
+    def hold(self, pieces: Sequence[Piece], scaling: CutScaling) -> None:
         """Build the interior-point solver of each piece of the master on that piece's rank."""
-        self._comm.call([self._barriers[p.number].create(_barrier, p, self.size) for p in pieces])
+        own = ((replace(self._address, rank=piece.number), piece) for piece in pieces)
+        self._comm.call([at.create(_piece, piece, self.size, scaling) for at, piece in own])
 
-    def descend(
-        self, tasks: Sequence[tuple[CutRows, PieceTask]], seconds: float
-    ) -> list[PieceSolution | None]:
-        """Give each rank its new cuts and task, and minimise the master on all of them together.
+    def add(self, batches: Sequence[CutBatch], piece_of_block: Ints) -> None:
+        """Have the ranks that made these cuts send each one to the piece that has its block."""
+        entries = (
+            np.ones(len(piece_of_block), bool),
+            (np.arange(len(piece_of_block)), piece_of_block),
+        )
+        receivers = sparse.csr_array(entries, (len(piece_of_block), self.size))
+        deliver(self._comm, batches, receivers, self._address.name, MasterPiece.add_cuts)
 
-        Return each piece's solution, which is None on failure or after so many `seconds`.
-        """
-        pairs = zip(self._barriers, tasks, strict=True)
-        return self._comm.call([b.call(MasterBarrier.descend, *own, seconds) for b, own in pairs])
+    def descend(self, task: PieceTask, seconds: float) -> PieceSolution | None:
+        """Minimise the master on all ranks together. Return None on failure or after `seconds`."""
+        call = self._address.call(MasterPiece.descend, task, seconds)
+        return self._comm.reduce(self.size, call, PieceSolution.joined)
 
-    def centre(self, level: float, seconds: float) -> list[Floats | None]:
-        """Return each rank's part of the point on the last central path that costs `level`."""
-        calls = [barrier.call(MasterBarrier.centre, level, seconds) for barrier in self._barriers]
-        return self._comm.call(calls)
+    def centre(self, level: float, seconds: float) -> Floats | None:
+        """Return the ranks' parts of the point on the last central path that costs `level`."""
+        call = self._address.call(MasterPiece.centre, level, seconds)
+        return self._comm.reduce(self.size, call, _end_to_end)
+
+    def cut_duals(self) -> Floats | None:
+        """Return the duals of each rank's cuts at the last `descend`."""
+        call: Call[Floats | None] = self._address.call(MasterPiece.cut_duals)
+        return self._comm.reduce(self.size, call, _end_to_end)
 
 
-def _barrier(worker: Worker, piece: Piece, size: int) -> MasterBarrier:
+def _piece(worker: Worker, piece: Piece, size: int, scaling: CutScaling) -> MasterPiece:
     """Build the interior-point solver for one piece of a master that `size` ranks share."""
-    return MasterBarrier(piece, RankPeers(worker, size))
+    return MasterPiece(piece, RankPeers(worker, size) if size > 1 else Alone(), scaling)
+
+
+def _end_to_end(parts: list[Floats | None]) -> Floats | None:
+    found = [own for own in parts if own is not None]
+    return np.concatenate(found) if found else None
 
 
 class RankPeers:

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import inf
 from pathlib import Path
 from typing import Any, Concatenate, Generic
@@ -12,22 +12,25 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats, Ints
-from hpc_cep.decomposition.cuts import Cuts, CutStore
+from hpc_cep.decomposition.cuts import CutStore
 from hpc_cep.decomposition.duals import CertifiedBlock
 from hpc_cep.decomposition.points import starting_point
 from hpc_cep.decomposition.subproblem import Operation
+from hpc_cep.runtime.balance import balanced, marked
 from hpc_cep.runtime.communicator import Communicator
+from hpc_cep.runtime.held_cuts import CutIndex, HeldCuts
 from hpc_cep.runtime.pool_worker import (
     Evaluation,
     IntegerRequest,
     PoolWorker,
+    Report,
     Request,
     Retention,
-    WarmStarts,
     failure_file,
+    least_by_column,
 )
 from hpc_cep.runtime.scheduler import Task, share_out
-from hpc_cep.runtime.services import Call, P, R, Remote, S, Worker
+from hpc_cep.runtime.services import Call, P, R, Remote, S, Worker, first
 from hpc_cep.solvers.clock import Deadline
 
 log = logging.getLogger(__name__)
@@ -88,8 +91,8 @@ class SubproblemPool:
     """The root rank's view of the subproblems. It adds every valid cut that they give to `cuts`.
 
     The blocks stand on the first `ranks` ranks, and each further set of as many `idle` ranks holds
-    a copy, which evaluates another point at the same time. The root rank's own work is by rank or
-    on whole arrays, never block by block, so that it scales. A method whose subproblems are not
+    a copy, which evaluates another point at the same time. The root rank's own work is on whole
+    arrays, never by block or by rank, so that it scales. A method whose subproblems are not
     single blocks registers a group of them, under the same memory budget.
     """
 
@@ -110,19 +113,16 @@ class SubproblemPool:
         """
         self._comm, self._problem, self._folder = comm, comm.worker.problem, folder
         self.cuts, self.ranks = cuts, ranks
-        self._owner: Ints = np.arange(self._problem.blocks) % ranks
-        self._owned: list[list[int]] = [[]] * ranks
-        self._columns: list[Ints] = [np.empty(0, int)] * ranks
         self._seconds, self.rounds = np.zeros(self._problem.blocks), 0
         self.round_seconds = 0.0
         """About how long it takes to evaluate one point."""
-        self._copies = [0, *idle[::ranks][: len(idle) // ranks]]
-        """The first rank of each copy of the blocks."""
-        self.at_once = len(self._copies)
+        self._slowness = np.ones(ranks)
+        self.at_once = 1 + len(idle) // ranks
+        """How many copies of the blocks there are."""
         self._workers = comm.install(
             range(comm.size), "pool", PoolWorker, folder, budget_mb or inf, keeps_duals
         )
-        self._send_assignments(range(ranks), {})
+        self._assign(np.arange(self._problem.blocks) % ranks)
 
     def register(
         self,
@@ -156,67 +156,63 @@ class SubproblemPool:
     def assign_blocks(self, owner: Ints) -> None:
         """Give each block to the rank that has compiled it, unless the pool is in use already."""
         if not self.rounds and owner.max() + 1 == self.ranks:
-            self._owner = owner.copy()
-            self._send_assignments(range(self.ranks), {})
+            self._assign(owner.copy())
 
     def add_initial_cuts(self, deadline: Deadline) -> bool:
         """Add the cuts that need no solve, and say whether there was time to build all blocks."""
-        shares = self._shares(starting_point(self._problem))
-        found = self.run([w.call(PoolWorker.initial_cuts, b, x, deadline) for w, b, x in shares])
-        parts = [part for part in found if part is not None]
-        if complete := len(parts) == len(found):
-            self.cuts.add(Cuts.joined(parts).by_block())
-        return complete
+        number, start = self._comm.shards.new_number(), starting_point(self._problem)
+        call = self._workers[0].call(PoolWorker.initial_cuts, start, number, deadline)
+        if (index := self._comm.reduce(self.ranks, call, _joined_if_all)) is None:
+            self._comm.shards.unused.append((number, self.ranks))
+            return False
+        self.cuts.add(HeldCuts.adopt(self._comm, number, index, self._problem.width))
+        return True
 
     def evaluate(self, requests: Sequence[Request], deadline: Deadline) -> list[Evaluation]:
         """Solve the blocks' relaxations at each point, and store the cuts that always hold."""
         results: list[Evaluation] = []
         for start in range(0, len(requests), self.at_once):
             began, some = time.monotonic(), requests[start : start + self.at_once]
-            calls = [
-                worker.call(PoolWorker.evaluate, blocks, replace(request, point=values), deadline)
-                for first, request in zip(self._copies, some, strict=False)
-                for worker, blocks, values in self._shares(request.point, first)
-            ]
-            parts, order = self.run(calls), self._block_order()
+            numbers = [self._comm.shards.new_number() for _ in some]
+            call = self._workers[0].call(PoolWorker.evaluate, some, numbers, deadline)
+            reports = self._comm.reduce(self.ranks * len(some), call, Report.joined_by_copy)
             if not deadline.passed():
                 share = 1.0 if some[0].only is None else float(some[0].only.mean())
                 self.round_seconds = (time.monotonic() - began) / share
-            for at, request in zip(range(0, len(parts), self.ranks), some, strict=True):
-                results.append(Evaluation.joined(parts[at : at + self.ranks], order))
-                self._finish_round(results[-1])
+            found = [self._evaluation(reports[copy], own) for copy, own in enumerate(numbers)]
+            self._slowness = (self._slowness + reports[0].slowness) / 2
+            for request, evaluation in zip(some, found, strict=True):
+                self._finish_round(evaluation)
                 if request.commitment is None:
-                    self.cuts.add(results[-1].cuts)
+                    self.cuts.add(evaluation.cuts)
+            results += found
         return results
 
     def stages(self, most: int) -> list[Flags]:
         """Split the blocks into at most so many sets, each of which keeps all ranks busy."""
-        count, turn = min(most, *map(len, self._owned)), np.zeros(len(self._owner), int)
-        for blocks in self._owned:
-            turn[blocks] = np.arange(len(blocks))
+        counts = np.bincount(self._owner)
+        count, turn = min(most, counts.min()), self._order - (counts.cumsum() - counts)[self._owner]
         return [turn % count == stage for stage in range(count)]
 
     def evaluate_integer(
         self, point: Floats, request: IntegerRequest, deadline: Deadline
     ) -> tuple[Evaluation, Floats | None]:
         """Solve the blocks as MIPs. Also return their integers end to end, if all found some."""
-        method, order = PoolWorker.evaluate_integer, self._block_order()
-        found = self.run(
-            [w.call(method, b, x, request, deadline) for w, b, x in self._shares(point)]
-        )
-        each: list[Any] = [own for _, commitments in found for own in commitments]
-        evaluation = Evaluation.joined([part for part, _ in found], order)
+        number = self._comm.shards.new_number()
+        call = self._workers[0].call(PoolWorker.evaluate_integer, point, request, number, deadline)
+        report = self._comm.reduce(self.ranks, call, Report.joined)
+        each: list[Any] = report.commitments
+        evaluation = self._evaluation(report, number)
         if any(own is None for own in each):
             return evaluation, None
-        return evaluation, np.concatenate([each[at] for at in order])
+        return evaluation, np.concatenate([each[at] for at in self._order])
 
     def add_lagrangian_cuts(
         self, point: Floats, costs: Floats, request: IntegerRequest, deadline: Deadline
     ) -> None:
         """Add Lagrangian cuts at a point where the blocks' MIPs have these `costs`."""
-        method, shares = PoolWorker.lagrangian_cuts, self._shares(point)
-        parts = self.run([w.call(method, b, x, costs, request, deadline) for w, b, x in shares])
-        self.cuts.add(Cuts.joined(parts).by_block())
+        call = self._workers[0].call(PoolWorker.lagrangian_cuts, point, costs, request, deadline)
+        self.cuts.add(HeldCuts.make(self._comm, self.ranks, call, self._problem.width))
 
     def operate(
         self, point: Floats, commitment: Floats | None, priced: bool = True
@@ -235,25 +231,33 @@ class SubproblemPool:
         shares = zip(self._workers, self._owned, strict=False)
         parts = self.run([w.call(PoolWorker.certify, b, duals[b], commitment) for w, b in shares])
         found = [block for part in parts for block in part]
-        return [found[at] for at in self._block_order()]
+        return [found[at] for at in self._order]
 
     def unused(self, point: Floats, commitment: Floats | None) -> Floats:
         """Return how far each variable could fall with every block operated as it is at `point`."""
-        spare, shares = np.full(len(point), inf), self._shares(point)
-        parts = self.run([w.call(PoolWorker.unused, b, x, commitment) for w, b, x in shares])
-        np.minimum.at(spare, np.concatenate(self._columns), np.concatenate(parts))
+        call = self._workers[0].call(PoolWorker.unused, point, commitment)
+        spare, (columns, least) = (
+            np.full(len(point), inf),
+            self._comm.reduce(self.ranks, call, least_by_column),
+        )
+        spare[columns] = least
         return spare
 
-    def _shares(
-        self, point: Floats, first: int = 0
-    ) -> Iterator[tuple[Remote[PoolWorker], list[int], Floats]]:
-        """Yield each worker of one copy of the blocks, with its blocks and its part of `point`."""
-        for rank, blocks in enumerate(self._owned):
-            yield self._workers[first + rank], blocks, point[self._columns[rank]]
+    @property
+    def _owned(self) -> list[list[int]]:
+        by_rank = np.argsort(self._owner, kind="stable")
+        return [own.tolist() for own in np.split(by_rank, np.bincount(self._owner).cumsum()[:-1])]
 
-    def _block_order(self) -> Ints:
-        """Return where each block's result stands when the ranks' results are joined end to end."""
-        return np.argsort(np.argsort(self._owner, kind="stable"))
+    def _shares(self, point: Floats) -> Iterator[tuple[Remote[PoolWorker], list[int], Floats]]:
+        """Yield each worker of the first copy of the blocks, with its blocks and `point`."""
+        for rank, blocks in enumerate(self._owned):
+            yield self._workers[rank], blocks, point
+
+    def _evaluation(self, report: Report, number: int) -> Evaluation:
+        """Return all ranks' report in the order of the blocks, with the cuts of this number."""
+        arrays: list[Any] = [own[self._order] for own in report.arrays]
+        arrays.append(HeldCuts.adopt(self._comm, number, report.cuts, self._problem.width))
+        return Evaluation(*arrays)
 
     def _finish_round(self, evaluation: Evaluation) -> None:
         """Warn of failed solves, add up the blocks' times, and rebalance the ranks when due."""
@@ -265,44 +269,23 @@ class SubproblemPool:
                 failure_file(self._folder, block),
             )
         self._seconds, self.rounds = self._seconds + evaluation.seconds, self.rounds + 1
-        if self.rounds % REBALANCE_EVERY == 0:
-            self._rebalance()
+        slowness = marked(self._slowness)
+        if self.rounds % REBALANCE_EVERY == 0 or slowness.max() > 1:
+            owner = balanced(self._owner, self._seconds, slowness)
+            if self.rounds % REBALANCE_EVERY == 0:
+                self._seconds /= 4
+            if (owner != self._owner).any():
+                self._assign(owner)
 
-    def _rebalance(self) -> None:
-        """Move blocks, with their warm starts, so that the ranks' measured times become equal."""
-        before, self._owner = self._owner, balanced(self._owner, self._seconds, self.ranks)
-        moved, self._seconds = np.flatnonzero(self._owner != before), self._seconds / 4
-        calls = [
-            self._workers[rank].call(PoolWorker.release, moved[before[moved] == rank].tolist())
-            for rank in np.unique(before[moved]).tolist()
-        ]
-        warm: dict[int, WarmStarts] = {}
-        for key, start in (item for part in self.run(calls) for item in part.items()):
-            warm.setdefault(int(self._owner[key[0]]), {})[key] = start
-        self._send_assignments(np.union1d(before[moved], self._owner[moved]).tolist(), warm)
-
-    def _send_assignments(self, ranks: Sequence[int], warm: dict[int, WarmStarts]) -> None:
-        """Tell these ranks which columns their blocks now need, and pass on warm starts."""
-        for rank in ranks:
-            self._owned[rank] = np.flatnonzero(self._owner == rank).tolist()
-            linking = self._problem.linking[self._owned[rank]].indices
-            self._columns[rank] = np.union1d(self._problem.plan, linking)
-        given = {rank: (self._columns[rank], warm.get(rank, {})) for rank in ranks}
-        copies = ((self._workers[first + rank], rank) for first in self._copies for rank in ranks)
-        self.run([worker.call(PoolWorker.assign, *given[rank]) for worker, rank in copies])
+    def _assign(self, owner: Ints) -> None:
+        """Give the blocks, with their warm starts, to these ranks of each copy."""
+        self._owner = owner
+        self._order = np.argsort(np.argsort(owner, kind="stable"))
+        """Where each block's result stands when the ranks' results are joined end to end."""
+        call = self._workers[0].call(PoolWorker.assign, owner, self.ranks, self.at_once)
+        self._comm.reduce(self.ranks * self.at_once, call, first)
 
 
-def balanced(owner: Ints, seconds: Floats, ranks: int) -> Ints:
-    """Return new owners that even out the load by few moves, as a moved block is built again."""
-    owner, load = owner.copy(), np.bincount(owner, seconds, ranks)
-    for _ in range(len(owner)):
-        busiest, idlest = int(load.argmax()), int(load.argmin())
-        own, spread = np.flatnonzero(owner == busiest), load[busiest] - load[idlest]
-        gain = np.minimum(seconds[own], spread - seconds[own])
-        if load[busiest] <= 1.02 * load.mean() or len(own) < 2 or gain.max() <= 0:
-            break
-        block = own[gain.argmax()]
-        owner[block] = idlest
-        load[busiest] -= seconds[block]
-        load[idlest] += seconds[block]
-    return owner
+def _joined_if_all(parts: list[CutIndex | None]) -> CutIndex | None:
+    found = [own for own in parts if own is not None]
+    return CutIndex.joined(found) if len(found) == len(parts) else None

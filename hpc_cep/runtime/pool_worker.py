@@ -10,11 +10,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.decomposition.block_duals import entries_of
-from hpc_cep.decomposition.cuts import Cut, Cuts
+from hpc_cep.decomposition.cuts import Cut, CutBatch, Cuts
 from hpc_cep.decomposition.duals import CertifiedBlock, certify_block
 from hpc_cep.decomposition.integer_recourse import MipSettings
 from hpc_cep.decomposition.lagrangian import LagrangianDual
@@ -24,6 +25,8 @@ from hpc_cep.decomposition.screened import NO_ROWS
 from hpc_cep.decomposition.step_subproblem import StepSubproblem
 from hpc_cep.decomposition.subproblem import Operation, Subproblem, SubproblemResult, WarmStart
 from hpc_cep.errors import InfeasibleError, RunError
+from hpc_cep.runtime import held_cuts
+from hpc_cep.runtime.held_cuts import CutIndex
 from hpc_cep.runtime.services import Worker
 from hpc_cep.settings import Solver
 from hpc_cep.solvers.clock import Deadline
@@ -34,6 +37,8 @@ _KEEP_UNTIL, _GONE_BY = 0.8, 0.9
 # Where a block has no integer solution, its cut aims this high, in units of the objective scale.
 _HOPELESS = 1e5
 _BLOCKS = "blocks"
+# Shorter times say nothing of a rank's speed.
+_BRIEF_SECONDS = 0.02
 
 WarmStarts = dict[tuple[int, bool], WarmStart]
 """By block, and by whether it is for the scenario's own first stage or for the common one."""
@@ -73,15 +78,7 @@ class Evaluation:
     feasible: Flags
     failed: Flags
     seconds: Floats
-    cuts: Cuts
-
-    @classmethod
-    def joined(cls, parts: Sequence["Evaluation"], order: Ints) -> "Evaluation":
-        """Join the ranks' evaluations end to end, and take their blocks in this `order`."""
-        *arrays, cuts = zip(*(vars(part).values() for part in parts), strict=True)
-        fields: list[Any] = [np.concatenate(own)[order] for own in arrays]
-        fields.append(Cuts.joined(cuts).by_block())
-        return cls(*fields)
+    cuts: CutBatch
 
     def updated(self, other: "Evaluation", blocks: Flags) -> "Evaluation":
         """Return this evaluation with the `other`'s results for these blocks, and its cuts only."""
@@ -89,6 +86,33 @@ class Evaluation:
         fields: list[Any] = [np.where(blocks, new.T, old.T).T for old, new in arrays]
         fields.append(other.cuts)
         return Evaluation(*fields)
+
+
+@dataclass(frozen=True)
+class Report:
+    """Consecutive ranks' part of an evaluation: its arrays end to end, and its cuts' index."""
+
+    arrays: list[NDArray[Any]]
+    cuts: CutIndex
+    slowness: Floats
+    """For each rank, its wall time over its CPU time."""
+    commitments: list[Floats | None]
+
+    @classmethod
+    def joined(cls, parts: list["Report"]) -> "Report":
+        """Combine the ranks' reports."""
+        return cls(
+            [np.concatenate(own) for own in zip(*(part.arrays for part in parts), strict=True)],
+            CutIndex.joined([part.cuts for part in parts]),
+            np.concatenate([part.slowness for part in parts]),
+            [own for part in parts for own in part.commitments],
+        )
+
+    @classmethod
+    def joined_by_copy(cls, parts: list[dict[int, "Report"]]) -> dict[int, "Report"]:
+        """Combine the reports of each copy of the blocks."""
+        copies = sorted({copy for part in parts for copy in part})
+        return {copy: cls.joined([part[copy] for part in parts if copy in part]) for copy in copies}
 
 
 class Retention(Enum):
@@ -107,7 +131,7 @@ class PoolWorker:
     """The subproblems that one rank has built: blocks, and those of any registered group.
 
     One that does not fit in `budget_mb` is built again whenever it is needed, but a block's warm
-    start is always kept. Points arrive as their values in the columns that `assign` last gave.
+    start is always kept. The cuts that its blocks give stay on this rank.
     """
 
     def __init__(self, worker: Worker, folder: Path, budget_mb: float, keeps_duals: bool) -> None:
@@ -120,7 +144,9 @@ class PoolWorker:
         self._latest: dict[tuple[str, int], Any] = {}
         self._warm: WarmStarts = defaultdict(WarmStart)
         self._lagrangians: dict[int, LagrangianDual] = {}
-        self._most_cached, self._columns = 0, np.empty(0, int)
+        self._most_cached, self._copy, self._is_assigned = 0, 0, False
+        self.blocks: list[int] = []
+        """This rank's blocks, in order."""
 
     def register(
         self, group: str, build: Builder, retention: Retention = Retention.WITHIN_BUDGET
@@ -140,31 +166,38 @@ class PoolWorker:
             return None if deadline.passed() else self.apply(group, number, method, deadline, *more)
         return None
 
-    def assign(self, columns: Ints, warm: WarmStarts) -> None:
-        """Learn which columns of a point this rank's blocks need, and take over warm starts."""
-        self._columns = columns
-        self._warm |= warm
+    def assign(self, owner: Ints, ranks: int, copies: int) -> None:
+        """Learn each block's rank within a copy, and pass on the warm starts of those that leave.
 
-    def release(self, blocks: list[int]) -> WarmStarts:
-        """Drop blocks that move to another rank, and return their warm starts."""
-        for block in blocks:
+        All ranks of all the copies must call at once.
+        """
+        self._copy, own = divmod(self._worker.rank, ranks)
+        outgoing: dict[int, WarmStarts] = defaultdict(dict)
+        for block in (block for block in self.blocks if owner[block] != own):
             self._cached.pop((_BLOCKS, block), None)
             self._lagrangians.pop(block, None)
-        return {key: self._warm.pop(key) for key in list(self._warm) if key[0] in blocks}
+            for key in self._warm.keys() & {(block, False), (block, True)}:
+                outgoing[self._copy * ranks + int(owner[block])][key] = self._warm.pop(key)
+        if self._is_assigned:
+            for came in self._worker.exchange(ranks * copies, outgoing).values():
+                self._warm |= came
+        self.blocks, self._is_assigned = np.flatnonzero(owner == own).tolist(), True
 
-    def initial_cuts(self, blocks: list[int], start: Floats, deadline: Deadline) -> Cuts | None:
-        """Return the cuts that the blocks' variable bounds prove, unless the time runs out."""
-        point, cuts = self._full_point(start), list[Cut]()
-        for number in blocks:
+    def initial_cuts(self, start: Floats, batch: int, deadline: Deadline) -> CutIndex | None:
+        """Keep the cuts that the blocks' variable bounds prove, unless the time runs out."""
+        cuts = list[Cut]()
+        for number in self.blocks:
             if deadline.passed():
                 return None
             block = self._block(number)
-            cuts += block.initial_cuts(point[block.columns])
-        return self._master_cuts(cuts)
+            cuts += block.initial_cuts(start[block.columns])
+        return held_cuts.keep(self._worker, batch, self._master_cuts(cuts))
 
-    def evaluate(self, blocks: list[int], request: Request, deadline: Deadline) -> Evaluation:
-        """Solve these blocks' relaxations at the requested point, for their costs and cuts."""
-        request = replace(request, point=self._full_point(request.point))
+    def evaluate(
+        self, requests: Sequence[Request], numbers: Sequence[int], deadline: Deadline
+    ) -> dict[int, Report]:
+        """Solve the blocks' relaxations at this copy's point, and keep the cuts by its number."""
+        request, blocks, started = requests[self._copy], self.blocks, time.monotonic()
         results, seconds = [SubproblemResult(Status.STOPPED)] * len(blocks), np.zeros(len(blocks))
         for at, number in enumerate(blocks):
             if deadline.passed():
@@ -173,30 +206,28 @@ class PoolWorker:
                 began = time.process_time()
                 results[at] = self._evaluate_block(number, request, deadline)
                 seconds[at] = time.process_time() - began
-        return self._evaluation(blocks, results, seconds)
+        slowness = max(time.monotonic() - started, _BRIEF_SECONDS) / max(
+            seconds.sum(), _BRIEF_SECONDS
+        )
+        return {self._copy: self._report(results, numbers[self._copy], seconds, slowness)}
 
     def evaluate_integer(
-        self, blocks: list[int], point: Floats, request: IntegerRequest, deadline: Deadline
-    ) -> tuple[Evaluation, list[Floats | None]]:
-        """Solve these blocks as MIPs, and also return the integer values that each has found."""
-        point, results = self._full_point(point), []
-        for number, mip in _mip_settings(blocks, request, deadline):
+        self, point: Floats, request: IntegerRequest, batch: int, deadline: Deadline
+    ) -> Report:
+        """Solve the blocks as MIPs, and also report the integer values that each has found."""
+        results = []
+        for number, mip in _mip_settings(self.blocks, request, deadline):
             block, given = self._matrix_block(number), self._commitment(number, request.commitment)
             results.append(block.commit(point[block.columns], mip, given))
-        evaluation = self._evaluation(blocks, results, np.zeros(len(blocks)))
-        return evaluation, [result.commitment for result in results]
+        report = self._report(results, batch, np.zeros(len(results)), 1.0)
+        return replace(report, commitments=[result.commitment for result in results])
 
     def lagrangian_cuts(
-        self,
-        blocks: list[int],
-        point: Floats,
-        costs: Floats,
-        request: IntegerRequest,
-        deadline: Deadline,
+        self, point: Floats, costs: Floats, request: IntegerRequest, deadline: Deadline
     ) -> Cuts:
         """Return Lagrangian cuts at a point where the blocks' MIPs have these `costs`."""
-        problem, point, cuts = self._problem, self._full_point(point), list[Cut]()
-        for number, mip in _mip_settings(blocks, request, deadline):
+        problem, cuts = self._problem, list[Cut]()
+        for number, mip in _mip_settings(self.blocks, request, deadline):
             block = self._matrix_block(number)
             relaxed = block.evaluate(own := point[block.columns], mip.deadline)
             if not (relaxed.feasible and relaxed.cuts):
@@ -208,19 +239,19 @@ class PoolWorker:
             cuts += self._lagrangians[number].cuts(own, relaxed.cuts[0], goal, mip)
         return self._master_cuts(cuts)
 
-    def unused(self, blocks: list[int], point: Floats, commitment: Floats | None) -> Floats:
-        """Return how far each of this rank's columns could fall with the operation unchanged."""
-        point, spare = self._full_point(point), np.full(self._problem.width, np.inf)
-        for number in blocks:
+    def unused(self, point: Floats, commitment: Floats | None) -> tuple[Ints, Floats]:
+        """Return the blocks' columns, and how far each could fall with the operation unchanged."""
+        parts: list[tuple[Ints, Floats]] = [(np.empty(0, int), np.empty(0))]
+        for number in self.blocks:
             block, own = self._block(number), self._commitment(number, commitment)
-            np.minimum.at(spare, block.columns, block.spare(point[block.columns], own))
-        return spare[self._columns]
+            parts.append((block.columns, block.spare(point[block.columns], own)))
+        return least_by_column(parts)
 
     def operate(
         self, blocks: list[int], point: Floats, commitment: Floats | None, priced: bool
     ) -> list[Operation]:
         """Return these blocks' full solutions at a point that has been found feasible."""
-        point, operations = self._full_point(point), []
+        operations = []
         for number in blocks:
             block, own = self._block(number), self._commitment(number, commitment)
             if (operation := block.operated(point[block.columns], own, priced)) is None:
@@ -275,16 +306,11 @@ class PoolWorker:
         risk, joined = self._problem.risk, Cuts.of(cuts, self._problem.width, self._keeps_duals)
         return joined if risk is None else risk.split_cuts(joined, self._problem.objective_scale)
 
-    def _full_point(self, values: Floats) -> Floats:
-        """Return a point with these values in this rank's columns, and zero elsewhere."""
-        point = np.zeros(self._problem.width)
-        point[self._columns] = values
-        return point
-
-    def _evaluation(
-        self, blocks: list[int], results: list[SubproblemResult], seconds: Floats
-    ) -> Evaluation:
-        """Gather the blocks' results into arrays. Raise if one is infeasible at every point."""
+    def _report(
+        self, results: list[SubproblemResult], batch: int, seconds: Floats, slowness: float
+    ) -> Report:
+        """Keep the blocks' cuts, and report the rest. Raise if one is infeasible at every point."""
+        blocks = self.blocks
         activities = np.zeros((len(blocks), len(self._problem.coupling.activities)))
         for at, result in enumerate(results):
             if result.status is Status.INFEASIBLE:
@@ -294,15 +320,16 @@ class PoolWorker:
                 )
             if result.activities is not None:
                 activities[at] = result.activities
-        return Evaluation(
-            costs=np.array([result.cost for result in results]),
-            traded=np.array([result.traded for result in results]),
-            activities=activities,
-            feasible=np.array([result.feasible for result in results]),
-            failed=np.array([own.status in (Status.FAILED, Status.UNBOUNDED) for own in results]),
-            seconds=seconds,
-            cuts=self._master_cuts([cut for result in results for cut in result.cuts]),
-        )
+        arrays = [
+            np.array([result.cost for result in results]),
+            np.array([result.traded for result in results]),
+            activities,
+            np.array([result.feasible for result in results], bool),
+            np.array([own.status in (Status.FAILED, Status.UNBOUNDED) for own in results], bool),
+            seconds,
+        ]
+        cuts = self._master_cuts([cut for result in results for cut in result.cuts])
+        return Report(arrays, held_cuts.keep(self._worker, batch, cuts), np.array([slowness]), [])
 
     def _matrix_block(self, number: int) -> Subproblem:
         """Return a block that has integer variables, and so is never solved step by step."""
@@ -337,6 +364,15 @@ class PoolWorker:
             self._cached[key] = own
             self._most_cached = max(self._most_cached, len(self._cached))
         return own
+
+
+def least_by_column(parts: list[tuple[Ints, Floats]]) -> tuple[Ints, Floats]:
+    """Combine values on columns into the least on each."""
+    every, values = map(np.concatenate, zip(*parts, strict=True))
+    columns, at = np.unique(every, return_inverse=True)
+    least = np.full(len(columns), np.inf)
+    np.minimum.at(least, at, values)
+    return columns, least
 
 
 def _mip_settings(

@@ -1,14 +1,15 @@
 """What a method gives the driver: a hub, which steers the search, and spokes, which help it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from math import inf
 from typing import ClassVar, Protocol
 
 from hpc_cep.arrays import Floats
-from hpc_cep.decomposition.cuts import Cuts
+from hpc_cep.decomposition.cuts import CutBatch
+from hpc_cep.decomposition.master_pieces import MasterRanks
 from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.decomposition.solution import Solution
 from hpc_cep.runtime.context import HubContext, SearchTarget, TrialPoint
@@ -17,14 +18,13 @@ from hpc_cep.runtime.pool_worker import Request
 from hpc_cep.runtime.state import Inheritance, RunState
 from hpc_cep.settings import SolveSettings
 from hpc_cep.solvers.clock import Deadline
-from hpc_cep.solvers.master.pieces import MasterRanks
 
 
 @dataclass(frozen=True)
 class SpokeInput:
     """The run as a spoke sees it, with the cuts and its own trial points since it last looked."""
 
-    cuts: Cuts
+    cuts: Sequence[CutBatch]
     trials: list[TrialPoint]
     lower: float
     upper: float

@@ -90,6 +90,10 @@ class Ranks(Protocol):
     size: int
     shards: "Shards"
 
+    @property
+    def available(self) -> int:
+        """How many ranks, from rank 0 on, are not busy with an earlier call."""
+
     def call(self, calls: Sequence[Call[R]]) -> list[R]:
         """Make the calls, each rank's in order and all ranks at once, and return their results."""
 

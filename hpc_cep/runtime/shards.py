@@ -8,6 +8,7 @@ on the number of ranks.
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import count
+from weakref import WeakSet
 
 import numpy as np
 
@@ -26,6 +27,17 @@ class Index:
     ranks: Ints
     sizes: Ints
     fields: dict[str, str]
+
+    @classmethod
+    def of(cls, shards: Mapping[int, Shard], rank: int) -> "Index":
+        """Return the index of one rank's shards."""
+        sizes = [sum(array.nbytes for array in shard.values()) for shard in shards.values()]
+        kinds = [{name: array.dtype.str for name, array in own.items()} for own in shards.values()]
+        is_flat = all(array.ndim == 1 for shard in shards.values() for array in shard.values())
+        if not is_flat or any(own != kinds[0] for own in kinds):
+            raise ValueError("a value's shards must have flat arrays of the same names and types")
+        keys, ranks = np.array(list(shards), int), np.full(len(shards), rank)
+        return cls(keys, ranks, np.array(sizes, int), kinds[0] if kinds else {})
 
     @classmethod
     def joined(cls, parts: list["Index"]) -> "Index":
@@ -80,18 +92,19 @@ class Shards:
 
     def __init__(self, comm: Ranks) -> None:
         self._comm, self._numbers = comm, count()
+        self._live = WeakSet[Sharded]()
         self.unused: list[tuple[int, int]] = []
         """The number and the `holders` of each value that is due to be dropped."""
 
-    def make(self, ranks: int, call: Call[Mapping[int, Shard]] | Call[dict[int, Shard]]) -> Sharded:
+    def make(self, ranks: int, call: Call[dict[int, Shard]]) -> Sharded:
         """Make the same call on the first `ranks` ranks, which keep the shards that it gives."""
         number = self.new_number()
-        own = Call[Index](0, ANY_WORKER.name, _keep_result, (number, call))
+        own = ANY_WORKER.call(_keep_result, number, call)
         return self.adopt(number, self._comm.reduce(ranks, own, Index.joined))
 
     def of(self, shards: Mapping[int, Shard]) -> Sharded:
         """Return a value of shards that the root rank has. They stay there until they are moved."""
-        number = self.new_number()
+        number = next(self._numbers)
         index = self._comm.reduce(1, ANY_WORKER.call(keep, number, shards), first)
         return self.adopt(number, index)
 
@@ -102,12 +115,24 @@ class Shards:
 
     def adopt(self, number: int, index: Index) -> Sharded:
         """Return the handle on what the ranks have kept under this number."""
-        return Sharded(self._comm, number, index)
+        self._live.add(value := Sharded(self._comm, number, index))
+        return value
+
+    def vacate(self, ranks: int) -> None:
+        """Move all shards to the first `ranks` ranks, so that the others may be kept busy."""
+        for value in sorted(self._live, key=lambda own: own.number):
+            if value.holders > ranks:
+                rank_of_key = np.zeros(value.index.keys.max() + 1, int)
+                rank_of_key[value.index.keys] = value.index.ranks.clip(max=ranks - 1)
+                value.move(rank_of_key)
+        self.drop_unused()
 
     def drop_unused(self) -> None:
-        """Have the ranks free the values on which the root rank has no handle left."""
-        if unused := [self.unused.pop() for _ in range(len(self.unused))]:
-            numbers, holders = zip(*unused, strict=True)
+        """Have the ranks free the values that have no handle left, unless a holder is busy."""
+        if due := [own for own in self.unused.copy() if own[1] <= self._comm.available]:
+            for own in due:
+                self.unused.remove(own)
+            numbers, holders = zip(*due, strict=True)
             self._comm.reduce(max(holders), ANY_WORKER.call(_drop, list(numbers)), first)
 
 
@@ -115,14 +140,7 @@ def keep(worker: Worker, number: int, shards: Mapping[int, Shard]) -> Index:
     """Keep this rank's shards of a new value. Their arrays must never be changed afterwards."""
     if shards:
         worker.shards[number] = dict(shards)
-    sizes = [sum(array.nbytes for array in shard.values()) for shard in shards.values()]
-    kinds = [{name: array.dtype.str for name, array in own.items()} for own in shards.values()]
-    if any(own != kinds[0] for own in kinds) or any(
-        array.ndim != 1 for shard in shards.values() for array in shard.values()
-    ):
-        raise ValueError("a value's shards must have flat arrays of the same names and types")
-    keys, ranks = np.array(list(shards), int), np.full(len(shards), worker.rank)
-    return Index(keys, ranks, np.array(sizes, int), kinds[0] if kinds else {})
+    return Index.of(shards, worker.rank)
 
 
 def held(worker: Worker, number: int) -> dict[int, Shard]:
@@ -130,7 +148,7 @@ def held(worker: Worker, number: int) -> dict[int, Shard]:
     return worker.shards.get(number, {})
 
 
-def _keep_result(worker: Worker, number: int, call: Call[Mapping[int, Shard]]) -> Index:
+def _keep_result(worker: Worker, number: int, call: Call[dict[int, Shard]]) -> Index:
     return keep(worker, number, worker.answer([call])[0])
 
 

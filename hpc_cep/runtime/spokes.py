@@ -4,7 +4,7 @@ from copy import copy
 from dataclasses import asdict, dataclass, field
 
 from hpc_cep.runtime.context import HubContext, TrialPoint
-from hpc_cep.runtime.master_ranks import SharedMasterRanks
+from hpc_cep.runtime.master_ranks import SharedMasterRanks, piece_count
 from hpc_cep.runtime.messages import State
 from hpc_cep.runtime.roles import Spoke, SpokeInput, SpokeResult
 from hpc_cep.runtime.services import Call, Remote, Worker
@@ -12,6 +12,16 @@ from hpc_cep.settings import SolveSettings
 from hpc_cep.solvers.clock import Deadline
 
 _FEWEST_RANKS_TO_SPARE = 4
+_MOST_PIECES_FORGONE = 8
+
+
+def apart(kinds: list[type[Spoke]], ranks: int, blocks: int) -> list[type[Spoke]]:
+    """Return the spokes that may get a rank to themselves.
+
+    A master over all blocks may not if many ranks could share it, as one would hold every cut.
+    """
+    is_large = piece_count(ranks, blocks) > _MOST_PIECES_FORGONE
+    return [kind for kind in kinds if not (is_large and kind.uses_master_ranks)]
 
 
 def split_ranks(ranks: int, blocks: int, spokes: int) -> tuple[int, int]:
@@ -55,14 +65,17 @@ _Answer = tuple[_RunningSpoke, tuple[SpokeResult, State]]
 
 
 class Spokes:
-    """A run's spokes as the root rank sees them. The first `own_ranks` get a rank each."""
+    """A run's spokes as the root rank sees them. The first take the job's last ranks, one each."""
 
-    def __init__(self, context: HubContext, kinds: list[type[Spoke]], own_ranks: int) -> None:
+    def __init__(self, context: HubContext, kinds: list[type[Spoke]], own_ranks: range) -> None:
         """Build each kind of spoke from its saved state, on a rank of its own or else on rank 0."""
         self._context, self._spokes = context, list[_RunningSpoke]()
         comm, hub_ranks, blocks = context.comm, context.pool.ranks, context.problem.blocks
-        for number, kind in enumerate(kinds):
-            rank, shared = hub_ranks + number if number < own_ranks else 0, None
+        rank_of = dict(zip(apart(kinds, comm.size, blocks), own_ranks, strict=False))
+        if rank_of:
+            comm.shards.vacate(own_ranks.start)
+        for kind in kinds:
+            rank, shared = rank_of.get(kind, 0), None
             if kind.uses_master_ranks and not rank:
                 shared = SharedMasterRanks(comm, f"{kind.name} master", hub_ranks, blocks)
             saved = context.run.states.get(kind.name, {})
@@ -120,9 +133,9 @@ class Spokes:
 
     def _next_call(self, spoke: _RunningSpoke) -> Call[tuple[SpokeResult, State]]:
         """Return the call that gives a spoke what it has not seen, and note that it now has."""
-        run = self._context.run
+        run, mark = self._context.run, spoke.cut_mark
         given = SpokeInput(
-            cuts=run.cuts.since(spoke.cut_mark),
+            cuts=(run.cuts.since(mark),) if spoke.remote.rank else run.cuts.parts(mark),
             trials=spoke.trials,
             lower=run.lower,
             upper=run.upper,

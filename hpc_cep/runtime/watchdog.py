@@ -11,28 +11,51 @@ import socket
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from itertools import count
 from math import inf
 from pathlib import Path
 from threading import Lock
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn, Protocol
 
 from mpi4py import MPI
 
 from hpc_cep.errors import NoPlanError, RunError, SignalledError, exit_message, explained
 from hpc_cep.runtime import launcher, signals
-from hpc_cep.runtime.checkpointer import Checkpointer
+from hpc_cep.runtime.services import Call, R
 from hpc_cep.runtime.transport import ALARMS
 from hpc_cep.runtime.waiting import wait
 
 log = logging.getLogger(__name__)
 _POLL_SECONDS = 0.2
 _STOP_SECONDS, _FAULT_SECONDS, _CLOSING_SECONDS = 5.0, 1.5, 10.0
+_ASKING_SECONDS = 2.0
 _TIME_LIMIT = "the approach of Slurm's time limit"
 _NO_TIME_TO_SET_UP = "the limit was reached with no plan yet, while the study was being set up"
 STOPPED = "run.stopped"
 """Tells the Slurm template that a stop was orderly, since an abort can lose the exit code."""
+
+
+class Rescuer(Protocol):
+    """What the watchdog needs of a run's `Checkpointer`."""
+
+    @property
+    def is_overdue(self) -> bool: ...
+
+    def rescue(self, gives_up: Callable[[], bool]) -> bool: ...
+
+
+class _Question(NamedTuple):
+    """A call for another rank's thread to make."""
+
+    number: int
+    call: Call[Any]
+
+
+class _Reply(NamedTuple):
+    number: int
+    result: Any
 
 
 class Watchdog:
@@ -49,7 +72,9 @@ class Watchdog:
         """When to stop for Slurm's time limit, and that limit, on the monotonic clock."""
         self.set_up_by = inf
         """When to end a job that is still setting up, well past its own time limit."""
-        self.checkpointer: Checkpointer | None = None
+        self.checkpointer: Rescuer | None = None
+        self.answer: Callable[[Sequence[Call[Any]]], list[Any]] = list
+        """Makes calls on this rank's services."""
         self.run_folder: Path | None = None
         self.again = ""
         """The command that continues a stopped run, unless that is `resume`."""
@@ -62,6 +87,8 @@ class Watchdog:
         self._closed, self._said, self._ending = threading.Event(), Lock(), Lock()
         self._fault: RunError | None = None
         self._neighbour: tuple[int, int] | None = None
+        self._questions, self._replies = count(), dict[int, list[Any]]()
+        self._alarms: list[Any] = []
 
     def start(self) -> None:
         """Catch signals and start the thread. All ranks must call this at once."""
@@ -105,6 +132,21 @@ class Watchdog:
         elif self._thread.is_alive():
             self._send_alarm(error, [0])
 
+    def ask(self, ranks: range, call: Call[R]) -> list[R]:
+        """Have other ranks' threads make a call, and return the results that come in time.
+
+        Their main threads may be busy meanwhile, so the call must only read what never changes.
+        """
+        if not (ranks and self._may_send and self._thread.is_alive()):
+            return []
+        number, give_up = next(self._questions), time.monotonic() + _ASKING_SECONDS
+        replies = self._replies[number] = []
+        self._send_alarm(_Question(number, call), ranks)
+        while len(replies) < len(ranks) and time.monotonic() < give_up:
+            time.sleep(0.01)
+            self._alarms.extend(self._receive_alarms())
+        return list(self._replies.pop(number))
+
     def say(self, error: RunError) -> bool:
         """Print why the job ends, unless this rank has already, and say whether it printed."""
         if first := self._said.acquire(blocking=False):
@@ -142,7 +184,7 @@ class Watchdog:
             if time.monotonic() > self.set_up_by:
                 self._fault = self._fault or NoPlanError(_NO_TIME_TO_SET_UP)
             if self.checkpointer is not None and self.checkpointer.is_overdue:
-                self.checkpointer.rescue()
+                self.checkpointer.rescue(lambda: True)
         if self._closed.is_set():
             return
         if self._comm.rank == 0:
@@ -157,7 +199,8 @@ class Watchdog:
         name = signals.next_signal(_POLL_SECONDS)
         if time.monotonic() >= self.stops_at:
             name = name or _TIME_LIMIT
-        for alarm in (name, *self._receive_alarms()):
+        earlier = [self._alarms.pop() for _ in range(len(self._alarms))]
+        for alarm in (name, *earlier, *self._receive_alarms()):
             if isinstance(alarm, int):
                 os._exit(alarm)
             elif isinstance(alarm, str):
@@ -192,7 +235,13 @@ class Watchdog:
         self.abort(error.exit_code)
 
     def _save_last_iteration(self) -> bool:
-        return self.checkpointer is None or self.checkpointer.rescue()
+        """Bring the checkpoint up to date. A save that is under way is awaited, but for a fault."""
+
+        def has_fault() -> bool:
+            self._poll()
+            return self._fault is not None
+
+        return self.checkpointer is None or self.checkpointer.rescue(has_fault)
 
     def _report_death(self, rank: int) -> None:
         """End the job because a rank has died. Unlike mpiexec, srun would let the others wait."""
@@ -208,12 +257,18 @@ class Watchdog:
 
     def _send_alarm(self, alarm: object, ranks: Any) -> None:
         if self._may_send:
-            self._sent += [self._comm.issend(alarm, rank, ALARMS) for rank in ranks]
+            self._sent.extend([self._comm.issend(alarm, rank, ALARMS) for rank in ranks])
 
     def _receive_alarms(self) -> list[Any]:
+        """Return the alarms that have come, after dealing with any questions and replies."""
         alarms = []
         while self._may_send and (message := self._comm.improbe(tag=ALARMS)):
-            alarms.append(message.recv())
+            if isinstance(alarm := message.recv(), _Reply):
+                self._replies.get(alarm.number, []).append(alarm.result)
+            elif not isinstance(alarm, _Question):
+                alarms.append(alarm)
+            elif not self._closed.is_set():
+                self._send_alarm(_Reply(alarm.number, self.answer([alarm.call])[0]), [0])
         return alarms
 
 

@@ -2,7 +2,6 @@
 
 import hashlib
 import logging
-import shutil
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -251,15 +250,17 @@ class _Search:
             return None
         try:
             with TemporaryDirectory(dir=self._folder) as scratch:
-                shutil.copyfile(run / checkpoint.CURRENT, Path(scratch, checkpoint.CURRENT))
+                checkpoint.copy(run, Path(scratch))
                 job = self._invocation.job(
                     Path(scratch), stored_digest(run / names.CASE), model, hub
                 )
                 labels = checkpoint.Labels.of(problem, hub.subproblem_names(problem))
-                return job.checkpointer.load(problem, labels)
-        except (FileNotFoundError, RunError):
+                state = job.checkpointer.load(job.comm, problem, labels)
+        except RunError:
+            state = None
+        if state is None:
             log.warning("%s cannot be read, so its cuts are not used.", run / checkpoint.CURRENT)
-            return None
+        return state
 
     def _log_opening(self, question: Question, searches: Searches, named: bool) -> None:
         """Log the limit, the searches, and the members of any groups that the user has `named`."""

@@ -4,6 +4,7 @@ The copy is made before the new run exists, and stays until all its side runs ha
 earlier run is only read, and only once; it may go on, or be deleted.
 """
 
+import logging
 import shutil
 from collections.abc import Sequence
 from contextlib import suppress
@@ -24,13 +25,16 @@ from hpc_cep.results.reading import read_json, read_run
 from hpc_cep.results.summary import Summary
 from hpc_cep.results.write import write_json
 from hpc_cep.runtime import checkpoint
+from hpc_cep.runtime.communicator import Communicator
 from hpc_cep.runtime.messages import State
 from hpc_cep.runtime.roles import Hub
+from hpc_cep.runtime.shard_files import ShardFiles
 from hpc_cep.runtime.state import RunState
 from hpc_cep.workflows.choice import compiled
 from hpc_cep.workflows.old_checkpoints import migrated
 from hpc_cep.workflows.robust_check import read_columns
 
+log = logging.getLogger(__name__)
 COPY, _SOURCE = "start_from.copy", "source.json"
 
 
@@ -90,13 +94,12 @@ def _copy_run(source: Path, target: Path) -> None:
 
     A run replaces its files whole, so each copy is complete even while it goes on.
     """
-    wanted = [names.CASE, checkpoint.CURRENT, names.PLAN]
+    wanted = [names.CASE, names.PLAN]
     wanted += [names.OPERATION] * (source.name == names.LEAST_COST)  # the basis of the cost cap
     target.mkdir(exist_ok=True)
     for name in wanted:
         _copy_file(source / name, target / name)
-    if checkpoint.read_newest(target) is None:
-        _copy_file(source / checkpoint.PREVIOUS, target / checkpoint.PREVIOUS)
+    checkpoint.copy(source, target)
     for side in filter(_is_side_run, sorted(source.iterdir())):
         if (side / names.CASE).is_file():
             _copy_run(side, target / side.name)
@@ -134,7 +137,9 @@ class EarlierRun:
     why_no_state: str = ""
 
     @classmethod
-    def read(cls, folder: Path, components: Sequence[Component]) -> "EarlierRun":
+    def read(
+        cls, comm: Communicator, folder: Path, components: Sequence[Component]
+    ) -> "EarlierRun":
         """Read a run from its checkpoint, or failing that from its plan.csv.
 
         `components` are the new run's, which the earlier one may have had too.
@@ -153,7 +158,7 @@ class EarlierRun:
         case = study.case if content is None else with_cost_cap(study.case, folder)
         model = compiled(case, study.solve, components)
         hub = METHODS[study.solve.method].hub(model.problem)
-        state = _restored(content, model, digest, hub)
+        state = _restored(comm, folder, content, model, digest, hub)
         if isinstance(state, str):
             return cls(model, hub, _written_plan(model, folder), None, state)
         points = state.incumbent, state.relaxed_incumbent, state.start
@@ -161,18 +166,26 @@ class EarlierRun:
 
 
 def _restored(
-    content: State | None, model: ExpansionModel, digest: str, hub: type[Hub]
+    comm: Communicator,
+    folder: Path,
+    content: State | None,
+    model: ExpansionModel,
+    digest: str,
+    hub: type[Hub],
 ) -> RunState | str:
     """Return the state in a checkpoint's content, or else why it cannot be trusted."""
     if content is None:
         return "it has no checkpoint that can be read"
     try:
-        if content["format"] < checkpoint.FORMAT:
+        if content["format"] < checkpoint.FIRST_NAMED_FORMAT:
             content = migrated(model, digest, hub, content)
         if content["identity"] != checkpoint.identity(digest):
             return "its checkpoint is of another case, or of other components"
         labels = checkpoint.Labels.of(model.problem, hub.subproblem_names(model.problem))
-        return checkpoint.restored(content, labels, model.problem.objective_scale)
+        content = checkpoint.with_shards(content, ShardFiles(comm, folder))
+        if content["lost"]:
+            log.warning("The earlier run's %s is missing or damaged.", content["lost"])
+        return checkpoint.restored(comm, content, labels, model.problem.objective_scale)
     except checkpoint.SupersededError as what:
         return f"its checkpoint was written before {what} was corrected"
     except InputError:

@@ -20,6 +20,7 @@ from hpc_cep.methods.barrier.warm import inherited_iterates
 from hpc_cep.model.assemble import external
 from hpc_cep.model.expansion import ExpansionModel
 from hpc_cep.model.keys import matching_columns, nearest_columns, unit_sizes
+from hpc_cep.runtime.communicator import Communicator
 from hpc_cep.runtime.messages import State
 from hpc_cep.runtime.roles import Granularity, Hub
 from hpc_cep.runtime.state import HUB, RELAXATION, Inheritance
@@ -31,7 +32,7 @@ Record = Callable[[dict[str, Any]], None]
 
 
 def inheritor(
-    folder: Path, model: ExpansionModel, hub: type[Hub]
+    comm: Communicator, folder: Path, model: ExpansionModel, hub: type[Hub]
 ) -> Callable[[], Inheritance | None] | None:
     """Return the function that gives the run in `folder` its warm start, if it is to have one."""
     if (found := find_copy(folder)) is None:
@@ -43,7 +44,7 @@ def inheritor(
         log.info("Starting from %s.", source)
         record_reuse(main, "", {"run": source})
         try:
-            earlier = EarlierRun.read(copy, model.layout.components)
+            earlier = EarlierRun.read(comm, copy, model.layout.components)
         except RunError as error:  # raised, it would also end every `resume` of the new run
             log.warning("Nothing of that run can be reused: %s", error)
             record({"checkpoint": {"reused": False, "reason": str(error)}})

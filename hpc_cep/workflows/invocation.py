@@ -297,7 +297,9 @@ class Invocation:
             model, method = self.model(study), METHODS[study.solve.method]
             digest = stored_digest(folder / names.CASE)
             job = self.job(folder, digest, model, method.hub(model.problem))
-            job = replace(job, inherit=inheritor(folder, model, method.hub(model.problem)))
+            job = replace(
+                job, inherit=inheritor(self.comm, folder, model, method.hub(model.problem))
+            )
             relaxation = choice.barrier_start(model, study.solve, self.comm.size)
             driver = method.start(job, model, study.solve, relaxation)
             if begin is not None:

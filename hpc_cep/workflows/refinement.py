@@ -248,8 +248,9 @@ class _Refinement:
         solve = self._study.solve.model_copy(update={"method": own.study.solve.method})
         case = with_representatives(self._study, stands_for)
         self._invocation.guard()
-        for name in (*names.RESULTS[::-1], checkpoint.PREVIOUS, checkpoint.CURRENT, names.PROGRESS):
+        for name in (*names.RESULTS[::-1], names.PROGRESS):
             (folder / name).unlink(missing_ok=True)
+        checkpoint.remove(folder)
         numbered = [*folder.glob(f"{names.WINDOW}*[0-9]"), *folder.glob(f"{names.ROUND}*[0-9]")]
         for side in (*numbered, *(folder / name for name in names.SIDE_RUNS)):
             discard(side)
@@ -271,11 +272,11 @@ class _Refinement:
         """Copy a round's progress, and its checkpoint if that is one of the main run's case."""
         if not (side / names.CASE).exists():
             return
-        same = stored_digest(side / names.CASE) == stored_digest(self._folder / names.CASE)
-        for name in (names.PROGRESS, *[checkpoint.CURRENT] * same):
-            if (side / name).exists():
-                with replacing(self._folder / name) as scratch:
-                    shutil.copyfile(side / name, scratch)
+        if (side / names.PROGRESS).exists():
+            with replacing(self._folder / names.PROGRESS) as scratch:
+                shutil.copyfile(side / names.PROGRESS, scratch)
+        if stored_digest(side / names.CASE) == stored_digest(self._folder / names.CASE):
+            checkpoint.copy(side, self._folder)
 
     def _section(self, case: Case, figures: Summary, run: Path, ending: str) -> Summary:
         """Return the summary's section for the plan in `run`, which is on the periods of `case`."""

@@ -9,10 +9,12 @@ from pytest import approx
 from random_cases import capped_study, optimum_by_scip, random_study
 from support import problem_of
 
+from hpc_cep.decomposition.cuts import CutStore
 from hpc_cep.decomposition.points import starting_point
+from hpc_cep.runtime.balance import balanced, marked
 from hpc_cep.runtime.communicator import Communicator
-from hpc_cep.runtime.pool import balanced
-from hpc_cep.runtime.pool_worker import PoolWorker, Request
+from hpc_cep.runtime.pool import SubproblemPool
+from hpc_cep.runtime.pool_worker import Request
 from hpc_cep.runtime.spokes import split_ranks
 from hpc_cep.solvers.clock import NO_DEADLINE
 
@@ -93,20 +95,20 @@ def test_blocks_beyond_the_memory_budget_are_rebuilt_and_keep_their_warm_starts(
         return new
 
     def priced(budget_mb):
-        host = Communicator().worker
-        host.problem, host.peak_mb = problem, lambda: used["mb"]
-        service = PoolWorker(host, tmp_path, budget_mb, keeps_duals=False)
-        service.assign(np.arange(problem.width), {})
+        comm = Communicator()
+        comm.worker.problem, comm.worker.peak_mb = problem, lambda: used["mb"]
+        pool = SubproblemPool(comm, CutStore(problem.width), 1, range(0), tmp_path, budget_mb)
         for used["mb"] in (500, 850, 950):
             point = problem.tidy(starting_point(problem) * used["mb"] / 500)
-            yield service.evaluate(list(range(30)), Request(point), NO_DEADLINE), len(built)
+            yield pool.evaluate([Request(point)], NO_DEADLINE)[0], len(built)
+        comm.worker.clear()
 
     problem.subproblem = block
     (free, all_kept), (tight, kept) = (zip(*priced(mb), strict=True) for mb in (np.inf, 1000))
     assert (all_kept, kept) == ((30, 30, 30), (30, approx(15, abs=1), 0))
     for one, other in zip(free, tight, strict=True):
         # The same duals, where many are optimal, show that the solves began from the same bases.
-        assert one.cuts.slope.toarray() == approx(other.cuts.slope.toarray())
+        assert one.cuts.gathered().slope.toarray() == approx(other.cuts.gathered().slope.toarray())
         assert one.costs == approx(other.costs)
 
 
@@ -118,10 +120,16 @@ def test_a_budget_that_cannot_hold_is_reported_and_changes_no_result(solve):
 
 def test_blocks_move_only_to_even_out_the_time():
     owner = np.array([0, 0, 0, 0, 1, 1])
-    assert list(balanced(owner, np.array([1.0, 1, 1, 1, 2, 2]), 2)) == list(owner)
-    moved = balanced(owner, np.array([3.0, 3, 1, 1, 1, 1]), 2)
+    assert list(balanced(owner, np.array([1.0, 1, 1, 1, 2, 2]), np.ones(2))) == list(owner)
+    moved = balanced(owner, np.array([3.0, 3, 1, 1, 1, 1]), np.ones(2))
     assert list(np.bincount(moved, [3, 3, 1, 1, 1, 1])) == [5, 5]
     assert (moved != owner).sum() == 1
+
+
+def test_a_slow_rank_gets_fewer_blocks():
+    slowness = marked(np.array([2.0, 6.0, 2.2, 2.0]))
+    assert list(slowness) == [1, 3, 1, 1]
+    assert list(np.bincount(balanced(np.arange(40) % 4, np.ones(40), slowness))) == [12, 4, 12, 12]
 
 
 @pytest.mark.parametrize(

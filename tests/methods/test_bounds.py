@@ -125,7 +125,7 @@ def test_a_solvers_claim_of_infeasibility_is_no_proof(solve, monkeypatch, method
             else SolverResult(Status.INFEASIBLE)
         ),
     )
-    monkeypatch.setattr("hpc_cep.solvers.master.pieces.Pieces.descend", lambda *_: None)
+    monkeypatch.setattr("hpc_cep.decomposition.master_pieces.Pieces.descend", lambda *_: None)
     case = random_study(STORING, whole=False, quadratic=False)
     try:
         assert solve(case, method, max_iterations=5).summary["status"] != "infeasible"

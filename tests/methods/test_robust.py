@@ -272,7 +272,7 @@ def test_a_run_may_stop_within_a_proof(method, monkeypatch, tmp_path):
 
 def test_a_rescued_checkpoint_still_shows_the_worst_case(solve):
     result = solve(town(outages=2), "ccg")
-    saved = checkpoint._read_file(result.folder / "checkpoint.h5") | {"states": {}}
+    saved = checkpoint.read_file(result.folder / "checkpoint.h5") | {"states": {}}
     with h5py.File(result.folder / "checkpoint.h5", "w") as file:
         file.attrs["format"], file.attrs["checksum"] = (
             checkpoint.FORMAT,

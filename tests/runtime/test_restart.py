@@ -16,16 +16,17 @@ import numpy as np
 import pytest
 from pytest import approx
 from random_cases import mixed_optimum, mixed_study, random_study, suited_to
-from support import ROOT, Result, cases, resume_here, saved, solve_study, write_study
+from support import ROOT, Result, cases, resume_here, saved, saved_cuts, solve_study, write_study
 
 from hpc_cep import hdf5
 from hpc_cep.errors import InputError, NoPlanError, RunError
 from hpc_cep.formats.stored import case_digest, read_stored
 from hpc_cep.results import summary
 from hpc_cep.results.audit import audit
-from hpc_cep.runtime import checkpoint
+from hpc_cep.runtime import checkpoint, shard_files
 from hpc_cep.runtime.communicator import Communicator
 from hpc_cep.runtime.driver import RunLimits
+from hpc_cep.runtime.shard_files import PATTERN, ShardFiles
 from hpc_cep.settings import METHOD_NAMES
 from hpc_cep.workflows.runs import start_or_resume
 
@@ -112,7 +113,7 @@ def test_a_damaged_checkpoint_falls_back(rough, damage):
     path = rough.folder / "checkpoint.h5"
     if damage == "altered":
         with h5py.File(path, "r+") as file:
-            file["cuts/intercept"][-1] *= 2
+            file["incumbent"][-1] += 1
     elif damage == "gone":
         path.unlink()
     else:
@@ -123,12 +124,52 @@ def test_a_damaged_checkpoint_falls_back(rough, damage):
     rough.assert_brackets(mixed_optimum(), 0.01)
 
 
+def test_a_save_writes_only_the_new_cuts(rough):
+    before = {path: path.read_bytes() for path in rough.folder.glob(PATTERN)}
+    earlier = saved_cuts(rough.folder)
+    resume_here(rough.folder, gap=0.001)
+    assert {path: path.read_bytes() for path in before} == before
+    (new,) = set(rough.folder.glob(PATTERN)) - set(before)
+    cuts, (old,) = saved_cuts(rough.folder), before
+    assert list(cuts["intercept"][: len(earlier["intercept"])]) == list(earlier["intercept"])
+    assert earlier["intercept"][-3:].tobytes() in old.read_bytes()
+    assert earlier["intercept"][-3:].tobytes() not in new.read_bytes()
+    assert cuts["intercept"][-3:].tobytes() in new.read_bytes()
+
+
+@pytest.mark.thorough
+def test_many_restarts_leave_few_files(solve, tmp_path, monkeypatch):
+    monkeypatch.setattr(shard_files, "_MOST_SHARED_FILES", 1)
+    with suppress(NoPlanError):
+        solve(CASE, "benders", gap=0.001, block_steps=2, max_iterations=1)
+    for _ in range(4):
+        earlier = list(saved_cuts(tmp_path / "run0")["intercept"])
+        with suppress(NoPlanError):
+            resume_here(tmp_path / "run0")
+        assert list(saved_cuts(tmp_path / "run0")["intercept"][: len(earlier)]) == earlier
+        assert len(list((tmp_path / "run0").glob(PATTERN))) <= 3
+
+
+@pytest.mark.parametrize("damage", cases(["altered", "torn", "gone"], ["torn", "gone"]))
+def test_damaged_shards_cost_no_plan_or_bound(rough, damage):
+    before, (path,) = saved(rough.folder), rough.folder.glob(PATTERN)
+    content = bytearray(path.read_bytes())
+    content[content.index(saved_cuts(rough.folder)["intercept"][:3].tobytes()) + 3] ^= 1
+    path.unlink()
+    if damage != "gone":
+        path.write_bytes(content[: 40 if damage == "torn" else None])
+    resume_here(rough.folder, gap=0.001)
+    assert f"needs {path.name}, which is missing or damaged" in rough.log
+    rough.assert_kept(before)
+    rough.assert_brackets(mixed_optimum(), 0.001)
+
+
 def test_no_flipped_bit_goes_unseen(rough):
     """Either the file is refused, or the bit was padding."""
     case = read_stored(rough.folder / "case.h5").case
-    state = pickle.dumps(checkpoint._read_file(rough.folder / "checkpoint.h5"))
+    state = pickle.dumps(checkpoint.read_file(rough.folder / "checkpoint.h5"))
     for name, unchanged, flips in (
-        ("checkpoint.h5", lambda path: pickle.dumps(checkpoint._read_file(path)) == state, 150),
+        ("checkpoint.h5", lambda path: pickle.dumps(checkpoint.read_file(path)) == state, 150),
         ("case.h5", lambda path: case_digest(read_stored(path).case) == case_digest(case), 40),
     ):
         whole, rng, refused = (rough.folder / name).read_bytes(), np.random.default_rng(0), 0
@@ -181,16 +222,21 @@ def no_room_beyond(size):
 @pytest.mark.parametrize("size", [0, 5000])
 @pytest.mark.parametrize(
     ("module", "function", "file"),
-    [(checkpoint, "save", "checkpoint.h5"), (summary, "write_plan", "operation.h5")],
+    [
+        (checkpoint, "save", "checkpoint.h5"),
+        pytest.param(ShardFiles, "write", "shards", marks=pytest.mark.thorough),
+        (summary, "write_plan", "operation.h5"),
+    ],
 )
 def test_a_full_disk_harms_nothing(rough, monkeypatch, module, function, file, size):
     kept = ["operation.h5", "plan.csv", "summary.json"]
-    kept += ["checkpoint.h5", "checkpoint.previous.h5"] * (module is checkpoint)
+    kept += ["checkpoint.h5", "checkpoint.previous.h5"] * (module in (checkpoint, ShardFiles))
     before = contents(rough.folder, *kept)
     with monkeypatch.context() as patch:
-        patch.setattr(module, function, no_room_beyond(size)(getattr(module, function)))
+        room = no_room_beyond(size // 25 if module is ShardFiles else size)
+        patch.setattr(module, function, room(getattr(module, function)))
         with pytest.raises(RunError, match=f"{file}: it cannot be written: File too large"):
-            resume_here(rough.folder, gap=0.01)
+            resume_here(rough.folder, gap=0.001)
     assert contents(rough.folder, *kept) == before
     assert not list(rough.folder.glob("*.part"))
     resume_here(rough.folder, gap=0.01)

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from pytest import approx
 from random_cases import mixed_study
-from support import QUICKSTART, Result, cli, load, resume_here, study, unit, write_study
+from support import QUICKSTART, Result, cli, load, resume_here, saved_cuts, study, unit, write_study
 
 from hpc_cep.errors import InputError, RunError
 from hpc_cep.formats.study import read_study
@@ -68,20 +68,25 @@ def test_the_time_that_squeue_leaves(tmp_path, monkeypatch, answer, seconds):
 
 WATCHING = """
 import sys
+from pathlib import Path
 from hpc_cep import cli
+from hpc_cep.runtime import shared_folder
 from hpc_cep.runtime.launcher import launch
 
 def note(event, arguments):
     if event == "open" and ("quickstart" in str(arguments[0]) or "RUN" in str(arguments[0])):
         print(f"rank {launch().task} opens", arguments[0], file=sys.stderr)
 
+if launch().task:
+    exists, shared_folder._PATIENCE_SECONDS = Path.exists, 0
+    Path.exists = lambda path: "RUN" not in str(path) and exists(path)
 sys.addaudithook(note)
 cli.main()
 """
 
 
 @pytest.mark.mpi
-def test_only_rank_0_opens_the_inputs_and_the_run_directory(tmp_path):
+def test_only_rank_0_needs_to_see_the_inputs_and_the_run_directory(tmp_path):
     few = "--set", "time.days=[1]", "--set", "solve.compare_firm=false", "--gap", 0.2
     done = cli(
         "run", QUICKSTART, "--out", tmp_path / "RUN", *few, ranks=2, program=("-c", WATCHING)
@@ -89,6 +94,8 @@ def test_only_rank_0_opens_the_inputs_and_the_run_directory(tmp_path):
     assert done.returncode == 0
     assert f"rank 0 opens {QUICKSTART}" in done.stderr
     assert "rank 1 opens" not in done.stderr
+    assert "So rank 0 reads and writes for all ranks" in done.stdout + done.stderr
+    assert len(set(saved_cuts(tmp_path / "RUN")["block"])) == 3
 
 
 @pytest.fixture(params=["with locks", "without locks"])

@@ -13,10 +13,10 @@ from thread_ranks import Threads
 from hpc_cep.decomposition.cut_model import CutModel
 from hpc_cep.decomposition.cuts import Cuts
 from hpc_cep.decomposition.master import Box, Master
+from hpc_cep.decomposition.master_pieces import Pieces
 from hpc_cep.decomposition.points import starting_point
 from hpc_cep.runtime.master_ranks import piece_count
 from hpc_cep.solvers.clock import NO_DEADLINE
-from hpc_cep.solvers.master.pieces import Pieces
 
 
 @pytest.fixture(scope="module")

@@ -33,6 +33,7 @@ from support import (
     load,
     problem_of,
     resume_here,
+    saved_cuts,
     solve_study,
     study,
     unit,
@@ -238,8 +239,7 @@ def test_lagrangian_cuts_are_dropped_when_the_plan_may_go_further(solve, seed):
     first = solve(old, "benders", gap=GAP, shadow_prices=True)
     result = solve(new, "benders", start_from=first.folder, gap=GAP)
     assert not (result.progress.lower_bound > solve(new).objective * (1 + 1e-7)).any()
-    with h5py.File(first.folder / "checkpoint.h5") as file:
-        benders_cuts = np.count_nonzero(np.diff(file["cut_duals/start"][()]))
+    benders_cuts = np.count_nonzero(saved_cuts(first.folder)["dual_count"])
     assert reuse(result)["cuts"]["reused"] == benders_cuts
     assert list(reuse(result)["cuts"]["dropped"]) == [Dropped.REGION.value]
 
@@ -330,7 +330,7 @@ def test_the_duals_behind_reused_cuts_give_the_right_prices(solve, monkeypatch, 
     assert dict(prices) == approx({"cap": 150, "share": 25}, rel=1e-3)
     assert not check_prices(result.folder).faults
     problem = problem_of(new, 2)
-    cuts = EarlierRun.read(result.folder, COMPONENTS).state.cuts.since(0)
+    cuts = EarlierRun.read(Communicator(), result.folder, COMPONENTS).state.cuts.since(0)
     for row in np.flatnonzero(~cuts.is_feasibility):
         data = problem.subproblem_data(cuts.block[row])
         data, dual = with_dual(data, entries_of(cuts.duals, row))

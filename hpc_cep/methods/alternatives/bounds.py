@@ -9,12 +9,12 @@ from hpc_cep.arrays import Flags, Floats
 from hpc_cep.decomposition.cuts import CutStore
 from hpc_cep.decomposition.extensive import block_program
 from hpc_cep.decomposition.master import Master
+from hpc_cep.decomposition.master_pieces import MasterRanks
 from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.methods.alternatives.options import OPTIONS
 from hpc_cep.methods.alternatives.ranges import Ranges
 from hpc_cep.settings import Solver
 from hpc_cep.solvers.clock import Deadline
-from hpc_cep.solvers.master.pieces import MasterRanks
 from hpc_cep.solvers.program import Program
 
 

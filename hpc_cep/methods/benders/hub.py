@@ -50,7 +50,7 @@ class BendersHub(Hub):
         aim, deadline = context.aim, context.deadline
 
         # 1. Add the latest optimality and feasibility cuts to the master problem.
-        master.add(run.cuts.since(self._cut_mark))
+        master.add(*run.cuts.parts(self._cut_mark))
         self._cut_mark = run.cuts.mark
 
         # 2. Minimise the master, with integrality once the heuristics are spent: the lower bound.

@@ -12,6 +12,7 @@ import numpy as np
 
 from hpc_cep.arrays import Floats
 from hpc_cep.decomposition.master import Master
+from hpc_cep.decomposition.master_pieces import MasterRanks
 from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.methods.benders.options import OPTIONS
 from hpc_cep.methods.benders.search import FixedIntegerSearch, solve_integer_master
@@ -22,7 +23,6 @@ from hpc_cep.runtime.roles import SpokeInput, SpokeResult
 from hpc_cep.runtime.state import relative_gap
 from hpc_cep.settings import SolveSettings
 from hpc_cep.solvers.clock import Deadline
-from hpc_cep.solvers.master.pieces import MasterRanks
 
 _RESOLUTION = 1e-8
 
@@ -134,7 +134,7 @@ class IntegerLagrangianSpoke:
 
         This begins once the relaxation is spent, with cuts at the relaxation's best point.
         """
-        self._master.add(spoke_input.cuts)
+        self._master.add(*spoke_input.cuts)
         now, aim, patience = self._progress, spoke_input.aim, OPTIONS.lagrangian_patience
         if (
             not spoke_input.messages.current(RelaxationSpent).spent

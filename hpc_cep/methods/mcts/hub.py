@@ -136,7 +136,7 @@ class TreeSearchHub(Hub):
         """Return what all the run's cuts so far prove about a leaf's cost."""
         cuts = self._context.run.cuts
         for part in cuts.parts(self._cut_mark):
-            self._envelope.add(part)
+            self._envelope.add(part.gathered())
         self._cut_mark = cuts.mark
         return self._envelope.linearise(self._tree.point(leaf))
 

@@ -13,6 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats
+from hpc_cep.decomposition.cuts import gathered
+from hpc_cep.decomposition.master_pieces import MasterRanks
 from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.methods.mcts.envelope import Envelope
 from hpc_cep.methods.mcts.options import OPTIONS
@@ -21,7 +23,6 @@ from hpc_cep.runtime.roles import SpokeInput, SpokeResult
 from hpc_cep.settings import SolveSettings
 from hpc_cep.solvers.clock import Deadline
 from hpc_cep.solvers.general import solve
-from hpc_cep.solvers.master.pieces import MasterRanks
 from hpc_cep.solvers.program import Program, SolverResult, Status
 
 
@@ -67,15 +68,15 @@ class SiteCutSpoke:
 
     def work(self, spoke_input: SpokeInput, deadline: Deadline) -> SpokeResult:
         """Add aggregate cuts at the rollouts, and solve the master for a bound and a proposal."""
-        self._envelope.add(spoke_input.cuts)
+        self._envelope.add(cuts := gathered(spoke_input.cuts, self._problem.width))
         tried = spoke_input.messages.latest(LatestRollouts)
-        if not (len(spoke_input.cuts) or self._unfinished) or tried is None:
+        if not (len(cuts) or self._unfinished) or tried is None:
             return SpokeResult()
         if (known := spoke_input.messages.latest(AggregateCuts)) is not None:
             self._planes, self._is_feasibility = known.planes, known.is_feasibility
         for point in tried.points:
             self._add_aggregate_cut(point)
-        work = self._work_in_turn() if len(spoke_input.cuts) else self._work_limit
+        work = self._work_in_turn() if len(cuts) else self._work_limit
         bound, messages, deadline = -inf, list[Message](), deadline.within_work(work)
         for attempt in range(OPTIONS.most_mips):
             solution = self._solve_master(OPTIONS.mip_gap_share * spoke_input.aim.gap, deadline)

@@ -7,6 +7,7 @@ from math import inf, isfinite
 from typing import TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from hpc_cep.arrays import Floats
 from hpc_cep.decomposition.budgets import with_slack_allocated
@@ -17,6 +18,7 @@ from hpc_cep.methods.ph.copies import ScenarioCopies, hedged_columns
 from hpc_cep.methods.ph.scenario_master import ScenarioMaster
 from hpc_cep.methods.ph.scenarios import Scenarios, Solved, Task
 from hpc_cep.runtime.context import HubContext, TrialPoint
+from hpc_cep.runtime.held_cuts import deliver
 from hpc_cep.runtime.messages import State
 from hpc_cep.runtime.pool_worker import Request
 from hpc_cep.runtime.services import Remote, Worker
@@ -32,16 +34,18 @@ class ScenarioMasters:
     def __init__(self, worker: Worker, scenarios: list[int], settings: SolveSettings) -> None:
         self._masters = [ScenarioMaster(worker.problem, settings, s) for s in scenarios]
 
+    def add(self, cuts: Cuts) -> None:
+        """Give each master the new cuts of its blocks."""
+        for master in self._masters:
+            master.add(cuts.take(np.isin(cuts.block, master.blocks)))
+
     def apply(
         self,
-        cuts: Cuts,
         method: Callable[[ScenarioMaster, Task, Deadline], R],
         tasks: Sequence[Task],
         deadline: Deadline,
     ) -> list[R]:
-        """Give each master the new cuts of its blocks, and have it do its task."""
-        for master in self._masters:
-            master.add(cuts.take(np.isin(cuts.block, master.blocks)))
+        """Have each master do its task."""
         return [method(m, task, deadline) for m, task in zip(self._masters, tasks, strict=True)]
 
 
@@ -52,7 +56,8 @@ class ScenariosOnCuts(Scenarios):
         super().__init__(context, copies)
         problem, ranks = context.problem, min(context.pool.ranks, copies.count)
         self._owned = [own.tolist() for own in np.array_split(np.arange(copies.count), ranks)]
-        self._has_block = [problem.members[:, own].sum(axis=1) > 0 for own in self._owned]
+        rank_of = np.repeat(np.arange(ranks), [len(own) for own in self._owned])
+        self._receivers = problem.members @ sparse.eye_array(ranks, format="csr")[rank_of]
         self._cut_mark = 0
         saved = state.get("dual_box")
         self._dual_box = DualBox(**saved) if saved else DualBox.first(problem)
@@ -107,18 +112,12 @@ class ScenariosOnCuts(Scenarios):
     def each(self, method: Callable[[ScenarioMaster, Task, Deadline], R], task: Task) -> list[R]:
         """Have every scenario's master do its part of a task, with the cuts so far."""
         context, tasks = self._context, task.by_scenario(self.copies)
-        cuts, self._cut_mark = context.run.cuts.since(self._cut_mark), context.run.cuts.mark
+        services, store = self._services, context.run.cuts
+        new, self._cut_mark = store.parts(self._cut_mark), store.mark
+        deliver(context.comm, new, self._receivers, services[0].name, ScenarioMasters.add)
         calls = [
-            service.call(
-                ScenarioMasters.apply,
-                cuts.take(has_block[cuts.block]),
-                method,
-                [tasks[s] for s in own],
-                context.deadline,
-            )
-            for service, own, has_block in zip(
-                self._services, self._owned, self._has_block, strict=True
-            )
+            service.call(ScenarioMasters.apply, method, [tasks[s] for s in own], context.deadline)
+            for service, own in zip(services, self._owned, strict=True)
         ]
         return [answer for part in context.comm.call(calls) for answer in part]
 

@@ -4,6 +4,7 @@ from dataclasses import asdict
 from typing import ClassVar
 
 from hpc_cep.decomposition.master import Master
+from hpc_cep.decomposition.master_pieces import MasterRanks
 from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.methods.benders.integer_recourse import RelaxationSpent
 from hpc_cep.methods.benders.search import PlanSearch, Stage, solve_integer_master
@@ -19,7 +20,6 @@ from hpc_cep.runtime.pool_worker import Request
 from hpc_cep.runtime.roles import SpokeInput, SpokeResult
 from hpc_cep.settings import SolveSettings
 from hpc_cep.solvers.clock import Deadline
-from hpc_cep.solvers.master.pieces import MasterRanks
 
 
 class CutSpoke:
@@ -47,7 +47,7 @@ class CutSpoke:
     def work(self, spoke_input: SpokeInput, deadline: Deadline) -> SpokeResult:
         """Minimise the master for a bound: relaxed, or as a MIP if the incumbent spoke asks."""
         master, messages, aim = self._master, spoke_input.messages, spoke_input.aim
-        master.add(spoke_input.cuts)
+        master.add(*spoke_input.cuts)
         if messages.current(RelaxationSpent).spent:
             return SpokeResult()
         asked = messages.current(SearchStatus).asked
@@ -91,7 +91,7 @@ class IncumbentSpoke:
     def work(self, spoke_input: SpokeInput, deadline: Deadline) -> SpokeResult:
         """Ask for the search's next trial point: near the hub's consensus, if that is promising."""
         search, messages, aim = self._search, spoke_input.messages, spoke_input.aim
-        self._master.add(spoke_input.cuts)
+        self._master.add(*spoke_input.cuts)
         for trial in spoke_input.trials:
             search.bundle.observe(trial)
         if self._fresh and spoke_input.start is not None:

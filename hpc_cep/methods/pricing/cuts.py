@@ -9,12 +9,13 @@ import logging
 import numpy as np
 from scipy import sparse
 
-from hpc_cep.decomposition.cuts import Cuts
+from hpc_cep.decomposition.cuts import CutBatch
 from hpc_cep.decomposition.master import Box, Master
 from hpc_cep.decomposition.restriction import Restriction
 from hpc_cep.methods.benders.search import FixedIntegerSearch
 from hpc_cep.methods.pricing.options import OPTIONS
 from hpc_cep.runtime.context import HubContext, SearchTarget
+from hpc_cep.runtime.held_cuts import weighted_duals
 from hpc_cep.runtime.master_ranks import SharedMasterRanks
 from hpc_cep.runtime.pool_worker import Request
 
@@ -30,36 +31,36 @@ def cut_duals(
     they prove the relative `gap` there. Demand is not reduced, whatever the restriction says.
     """
     problem, run, deadline = context.problem, context.run, context.deadline
-    if not len(run.cuts.since(0).with_duals_only()):  # as after the barrier method
+    if not any(own.has_dual.any() for own in run.cuts.parts(0)):  # as after the barrier method
         if not may_iterate:
             return None
         context.pool.add_initial_cuts(deadline)
     ranks = SharedMasterRanks(context.comm, "master", context.pool.ranks, problem.blocks)
     master = Master(problem, context.settings.chosen_solver, master_ranks=ranks)
     master.box = Box(restriction.lower, restriction.upper)
-    held = [run.cuts.since(0).with_duals_only()]
-    master.add(held[0])
+    held = [own.with_duals_only() for own in run.cuts.parts(0)]
+    master.add(*held)
     held += _add_cuts(context, master, restriction, gap) if may_iterate else []
-    cuts, size = Cuts.joined(held), max(abs(run.upper), problem.objective_scale)
-    if deadline.passed() or cuts.duals is None or run.incumbent is None:
+    size = max(abs(run.upper), problem.objective_scale)
+    if deadline.passed() or not any(map(len, held)) or run.incumbent is None:
         return None
     enough = OPTIONS.master_gap_share * gap * size
     if (weights := master.cut_multipliers(master.box, run.incumbent, enough, deadline)) is None:
         return None
-    by_block = weights, (cuts.block, np.arange(len(cuts)))
-    return sparse.csr_array(sparse.csr_array(by_block, (problem.blocks, len(cuts))) @ cuts.duals)
+    return weighted_duals(context.comm, held, weights, problem.blocks)
 
 
 def _add_cuts(
     context: HubContext, master: Master, restriction: Restriction, gap: float
-) -> list[Cuts]:
+) -> list[CutBatch]:
     """Run the level method in the master's box from the incumbent, and return the new cuts."""
     problem, run, deadline = context.problem, context.run, context.deadline
     assert run.incumbent is not None
-    search, found = FixedIntegerSearch(problem, master, run.incumbent), list[Cuts]()
+    search, found = FixedIntegerSearch(problem, master, run.incumbent), list[CutBatch]()
     most = max(OPTIONS.least_cut_iterations, OPTIONS.cut_iteration_share * run.iteration)
     # The run's bound may rest on cuts without duals, such as an earlier run's. Make as many again.
-    most = max(most, np.count_nonzero(~run.cuts.since(0).has_dual) / problem.blocks)
+    lacking = sum(np.count_nonzero(~own.has_dual) for own in run.cuts.parts(0))
+    most = max(most, lacking / problem.blocks)
     while len(found) < most and not deadline.passed():
         aim = SearchTarget(run.upper, run.incumbent, gap)
         minimum = search.solve_master(aim, deadline)

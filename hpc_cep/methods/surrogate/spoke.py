@@ -2,6 +2,8 @@
 
 from typing import ClassVar
 
+from hpc_cep.decomposition.cuts import gathered
+from hpc_cep.decomposition.master_pieces import MasterRanks
 from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.decomposition.recourse.parts import parts
 from hpc_cep.methods.ccg.master import RobustMaster
@@ -9,7 +11,6 @@ from hpc_cep.runtime.messages import Message, Proposal, State
 from hpc_cep.runtime.roles import SpokeInput, SpokeResult
 from hpc_cep.settings import SolveSettings
 from hpc_cep.solvers.clock import Deadline
-from hpc_cep.solvers.master.pieces import MasterRanks
 
 
 class RobustCutSpoke:
@@ -26,13 +27,14 @@ class RobustCutSpoke:
         master_ranks: MasterRanks | None = None,
     ) -> None:
         """Build an empty master on this rank. `state` and `master_ranks` are unused."""
+        self._width = problem.width
         self._master = RobustMaster(problem, len(parts(problem)), settings)
 
     def work(self, spoke_input: SpokeInput, deadline: Deadline) -> SpokeResult:
         """If there are new cuts, add them and solve the master, for its bound and its plan."""
-        if not len(spoke_input.cuts):
+        if not len(cuts := gathered(spoke_input.cuts, self._width)):
             return SpokeResult()
-        self._master.add(spoke_input.cuts)
+        self._master.add(cuts)
         answer = self._master.propose([], spoke_input.aim.gap, None, deadline)
         messages: list[Message] = [] if answer.point is None else [Proposal(answer.point)]
         return SpokeResult(answer.bound, messages=messages)

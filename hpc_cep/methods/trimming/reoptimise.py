@@ -64,6 +64,6 @@ def by_cuts(
         if (trial := offer(request)).feasible and trial.cost <= ceiling:
             return
         search.bundle.observe(trial)
-        master.add(run.cuts.since(mark))
+        master.add(*run.cuts.parts(mark))
         mark = run.cuts.mark
         request = search.trial_point(search.solve_master(aim, deadline), aim, deadline)

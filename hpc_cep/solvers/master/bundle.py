@@ -20,12 +20,14 @@ class CutRows:
     """Cuts `rows @ z ≥ floor` on a master's columns, each with the `block` that it came from.
 
     `lift` is a cut's coefficient on its block's cost variable, and zero in a feasibility cut.
+    `divisor` is what the cut has been divided by.
     """
 
     rows: sparse.csr_array
     floor: Floats
     block: Ints
     lift: Floats
+    divisor: Floats
 
     @classmethod
     def joined(cls, parts: list["CutRows"], width: int) -> "CutRows":
@@ -36,10 +38,11 @@ class CutRows:
             np.concatenate([np.empty(0), *(part.floor for part in parts)]),
             np.concatenate([np.empty(0, int), *(part.block for part in parts)]),
             np.concatenate([np.empty(0), *(part.lift for part in parts)]),
+            np.concatenate([np.empty(0), *(part.divisor for part in parts)]),
         )
 
     def take(self, at: slice | Ints) -> "CutRows":
-        return CutRows(self.rows[at], self.floor[at], self.block[at], self.lift[at])
+        return CutRows(*(own[at] for own in vars(self).values()))
 
 
 class Bundle:
@@ -57,7 +60,7 @@ class Bundle:
         self._dense = [np.empty((0, len(columns))) for columns in fronts.leaves]
         self._floor, self._lift, self._size = np.empty(0), np.empty(0), np.empty(0)
         self._block, self._age, self._used = np.empty(0, int), np.empty(0, int), np.empty(0, int)
-        self._arrival = np.empty(0, int)
+        self._arrival, self._divisors = np.empty(0, int), list[Floats]()
 
     def add(self, cuts: CutRows) -> None:
         if not len(cuts.floor):
@@ -74,6 +77,7 @@ class Bundle:
         order = np.argsort(piece.leaf_of_block[block], kind="stable")
         self._block, self._age = block[order], np.r_[self._age, 0 * leaf][order]
         self._arrival = np.r_[self._arrival, np.arange(len(self._arrival), len(order))][order]
+        self._divisors.append(cuts.divisor)
         self._floor = np.r_[self._floor, cuts.floor][order]
         self._lift = np.r_[self._lift, cuts.lift][order]
         self._size = np.r_[self._size, np.linalg.norm(dense, axis=1)][order]
@@ -124,10 +128,10 @@ class Bundle:
         return float(dual[: len(self._used)] @ self._floor[self._used])
 
     def by_arrival(self, dual: Floats) -> Floats:
-        """Return every cut's dual in the order of `add`. `dual` begins with the active cuts."""
+        """Return each undivided cut's dual in the order of `add`, from the active cuts' `dual`."""
         every = np.zeros(len(self._arrival))
         every[self._arrival[self._used]] = dual[: len(self._used)]
-        return every
+        return every / np.concatenate([np.empty(0), *self._divisors])
 
     def block_weights(self, cost: Floats) -> Floats:
         """Return, for each active cut, the objective coefficient of its block's cost variable.

@@ -43,7 +43,7 @@ class Accuracy:
 
 @dataclass(frozen=True)
 class PieceTask:
-    """Minimise `cost·z + ½ curvature·z²` within bounds, over a piece's columns, from `start`."""
+    """Minimise `cost·z + ½ curvature·z²` within bounds, from `start`."""
 
     cost: Floats
     curvature: Floats
@@ -67,12 +67,20 @@ class PieceSolution:
     """
 
     z: Floats
-    value: float
-    gap: float
     pull: Floats
     constant: float
     row_dual: Floats
-    cut_dual: Floats
+
+    @classmethod
+    def joined(cls, parts: list["PieceSolution | None"]) -> "PieceSolution | None":
+        """Put consecutive pieces' solutions end to end. All pieces fail together, if any does."""
+        if not (found := [own for own in parts if own is not None]):
+            return None
+        z, pull, row_dual = (
+            np.concatenate([getattr(own, name) for own in found])
+            for name in ("z", "pull", "row_dual")
+        )
+        return cls(z, pull, sum(own.constant for own in found), row_dual)
 
 
 @dataclass(frozen=True)
@@ -106,13 +114,21 @@ class MasterBarrier:
         self._bundle, self._coupling = Bundle(piece, self._fronts), piece.coupling.tocsr()
         self._path: list[_Iterate] = []
 
-    def descend(self, cuts: CutRows, task: PieceTask, seconds: float) -> PieceSolution | None:
-        """Add `cuts` and minimise `task`, again if inactive cuts turn out to be much violated.
+    def add(self, cuts: CutRows) -> None:
+        """Take in cuts of this piece's blocks, in the order of those blocks."""
+        self._bundle.add(cuts.take(np.argsort(cuts.block, kind="stable")))
+
+    def cut_duals(self) -> Floats:
+        """Return the duals of the cuts at the last `descend`, in the order in which they came."""
+        return self._cut_duals
+
+    def descend(self, task: PieceTask, seconds: float) -> PieceSolution | None:
+        """Minimise the whole master's `task`, again if inactive cuts turn out to be much violated.
 
         Return None after `seconds`, or if the solve fails, as it does on an unbounded master.
         """
         self._deadline = NO_DEADLINE.within(seconds)
-        self._bundle.add(cuts)
+        task = task.over(self._piece.columns)
         self._bundle.reactivate_highest(task.start)
         with np.errstate(all="ignore"):
             while (now := self._follow_path(task)) is not None:
@@ -269,8 +285,8 @@ class MasterBarrier:
         self._bundle.grow_older()
         self._bundle.mark_binding(now.dual)
         constant = self._bundle.weighted_floor(now.dual)
-        duals = now.dual[cuts:rows], self._bundle.by_arrival(now.dual)
-        return PieceSolution(now.z, now.value, now.gap, pull, constant, *duals)
+        self._cut_duals = self._bundle.by_arrival(now.dual)
+        return PieceSolution(now.z, pull, constant, now.dual[cuts:rows])
 
     def _total(self, *own: float | Floats) -> Floats:
         """Return the sum of each of these values over all pieces."""
