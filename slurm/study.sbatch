@@ -23,18 +23,24 @@ fail() {
     echo "error: $2" >&2
     exit "$1"
 }
-(($# >= 2)) || fail 2 "usage: sbatch study.sbatch INPUT DIR [options of hpc-cep run]"
+[[ ${2:---} != --* ]] || fail 2 "usage: sbatch study.sbatch INPUT DIR [options of hpc-cep run]"
 PATH+=":$PWD/.venv/bin"
 command -v hpc-cep >/dev/null || fail 2 "hpc-cep is not on PATH; see this script's site settings"
 input=$1 out=$2 options=("${@:3}")
 job=$SLURM_JOB_ID requeues=${SLURM_RESTART_COUNT:-0} sweep=
 ((requeues <= most_requeues)) || fail 75 "Slurm requeued this job $requeues times; submit it again"
 
-# In a job array, line N of DIR/sweep.txt has the --set values of the run in DIR/N.
+# In a job array, line N of DIR/sweep.txt has the --set values of the run in DIR/N. Where Slurm
+# cannot name DIR/N.out, sweep.sh ends the options with what to add to the task's index to get N.
 if [[ ${SLURM_ARRAY_TASK_ID:-} ]]; then
-    job=${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID sweep=$out out=$out/$SLURM_ARRAY_TASK_ID
-    IFS=$'\t' read -ra values < <(sed -n "${SLURM_ARRAY_TASK_ID}p" <"$sweep/sweep.txt") ||
-        fail 2 "$sweep/sweep.txt has no line $SLURM_ARRAY_TASK_ID; submit arrays with sweep.sh"
+    job=${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID sweep=$out line=$SLURM_ARRAY_TASK_ID
+    if [[ ${!#} =~ ^--sweep-offset=([0-9]+)$ ]]; then
+        line=$((line + BASH_REMATCH[1])) options=("${@:3:$#-3}")
+        exec >>"$sweep/$line.out" 2>&1
+    fi
+    out=$sweep/$line
+    IFS=$'\t' read -ra values < <(sed -n "${line}p" <"$sweep/sweep.txt") ||
+        fail 2 "$sweep/sweep.txt has no line $line; submit arrays with sweep.sh"
     for value in "${values[@]}"; do options+=(--set "$value"); done
 fi
 
@@ -50,10 +56,28 @@ if ((requeues > 0)) && grep -sqF "\"slurm_job\": \"$job\"" "$out/run.json"; then
     done
 fi
 
+signalled=false started=
+trap 'signalled=true; kill -USR1 $started 2>/dev/null' USR1 TERM
+if [[ ${launcher[0]##*/} == srun ]]; then
+    # Slurm may signal all of this script's descendants, or its process group, and srun answers
+    # SIGTERM by having the ranks killed before they save. So srun runs outside both, and a pipe
+    # brings its process id and exit code. Slurm still tracks the ranks, and srun ends with them.
+    launch() {
+        "${launcher[@]}" hpc-cep "${words[@]}" >&3 3>&- &
+        echo $!
+        wait $!
+        echo $?
+    }
+    exec 3>&1 4< <(set -m && { (set +m && launch) & })
+    read -r -u 4 started
+    (trap '' USR1 TERM && read -r -u 4 status && exit "$status") &
+else
+    "${launcher[@]}" hpc-cep "${words[@]}" &
+    started=$!
+fi
+if $signalled; then kill -USR1 "$started"; fi
+
 # The shell runs a trap only while it waits for a job in the background, and that ends the wait.
-signalled=false
-trap 'signalled=true; kill -USR1 $! 2>/dev/null' USR1 TERM
-"${launcher[@]}" hpc-cep "${words[@]}" &
 while kill -0 $! 2>/dev/null; do wait $!; done
 wait $!
 status=$?
