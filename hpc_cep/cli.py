@@ -41,6 +41,12 @@ Input = Annotated[
     ),
 ]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The run directory.")]
+Method = Annotated[
+    str | None,
+    typer.Option(
+        help="auto, extensive, barrier, benders, ph, mcts, ccg, surrogate, gradient or admm."
+    ),
+]
 Gap = Annotated[float | None, typer.Option(help="Relative gap to stop at: 0.005 is 0.5%.")]
 TimeLimit = Annotated[
     float | None, typer.Option(metavar="SECONDS", help="Wall time for this invocation.")
@@ -64,12 +70,7 @@ StartFrom = Annotated[
 def run(
     path: Input,
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new run directory.")],
-    method: Annotated[
-        str | None,
-        typer.Option(
-            help="auto, extensive, barrier, benders, ph, mcts, ccg, surrogate, gradient or admm."
-        ),
-    ] = None,
+    method: Method = None,
     gap: Gap = None,
     time_limit: TimeLimit = None,
     overrides: Overrides = None,
@@ -108,6 +109,30 @@ def check(path: Input, overrides: Overrides = None) -> None:
     from hpc_cep.workflows.runs import check
 
     print("\n".join(check(path, overrides or [])))
+
+
+@app.command()
+def slurm(
+    path: Input,
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to write the scripts.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The run directory; FOLDER/run by default.")
+    ] = None,
+    ranks: Annotated[
+        int | None, typer.Option(metavar="N", help="Size the job for so many ranks.")
+    ] = None,
+    method: Method = None,
+    gap: Gap = None,
+    overrides: Overrides = None,
+    start_from: StartFrom = None,
+) -> None:
+    """Write a Slurm job for a study, with estimated ranks, memory and time, and a sweep script."""
+    from hpc_cep.workflows.job_script import write_scripts
+    from hpc_cep.workflows.runs import solve_overrides
+
+    overrides = [*(overrides or []), *solve_overrides(method, gap)]
+    lines = write_scripts(path, folder, out or folder / "run", overrides, ranks, start_from)
+    print("\n".join(lines))
 
 
 @app.command()

@@ -5,13 +5,13 @@ import tomllib
 from pathlib import Path
 
 from hpc_cep.errors import InputError, suggestion
+from hpc_cep.files import shipped
 
 
 def folders() -> dict[str, Path]:
-    """Return each example's folder: inside the package in a wheel, beside it in a checkout."""
-    here = Path(__file__).parent
-    root = here / "configs" if (here / "configs").is_dir() else here.parent / "configs"
-    return {study.parent.name: study.parent for study in sorted(root.glob("*/study.toml"))}
+    """Return each example's folder."""
+    studies = sorted(shipped("configs").glob("*/study.toml"))
+    return {study.parent.name: study.parent for study in studies}
 
 
 def descriptions() -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""Atomic writes: files and folders that appear complete or not at all."""
+"""Writes that appear complete or not at all, and the folders that ship with the package."""
 
 import errno
 import os
@@ -6,6 +6,12 @@ import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+
+
+def shipped(name: str) -> Path:
+    """Return a folder that is inside the package in a wheel, and beside it in a checkout."""
+    here = Path(__file__).parent
+    return here / name if (here / name).is_dir() else here.parent / name
 
 
 @contextmanager

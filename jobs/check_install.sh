@@ -23,6 +23,9 @@ MPIEXEC_TIMEOUT=300 mpiexec -n 2 hpc-cep run mine/study.toml --out run </dev/nul
 hpc-cep verify run
 grep -q "It is proven" run/report.html
 python -c "import hpc_cep; assert hpc_cep.Result('run').summary['ranks'] == 2"
+hpc-cep slurm mine/study.toml job >/dev/null
+grep -q "^#SBATCH --mem-per-cpu=" job/study.sbatch
+[ -x job/sweep.sh ] || exit 1
 hpc-cep example routing routes
 said="$(hpc-cep check routes 2>&1)" && exit 1
 grep -F "pip install 'hpc-cep[routing]'" <<<"$said"

@@ -6,7 +6,7 @@ sector-coupled, multi-year and nodal ones, and real networks. On those, an itera
 method is within a factor of two of its estimate. The other estimates are rougher.
 """
 
-from math import sqrt
+from math import ceil, log2, sqrt
 
 import numpy as np
 
@@ -44,26 +44,36 @@ def extensive_seconds(model: ExpansionModel) -> float:
     return (extensive_size(model) / 6000) ** 1.4
 
 
-def barrier_seconds(model: ExpansionModel) -> float:
+def barrier_seconds(model: ExpansionModel, ranks: int = 1) -> float:
     """Estimate the time of our barrier method: its set-up, and a typical count of iterations."""
+    blocks, size = model.problem.blocks, _barrier_size(model)
+    set_up = 0.7 + (1e-5 * size + 0.025 * blocks) * largest_share(blocks, ranks)
+    set_up += 1e-4 * size / blocks
+    return set_up + _BARRIER_ITERATIONS * barrier_iteration_seconds(model, ranks)
+
+
+def barrier_iteration_seconds(model: ExpansionModel, ranks: int) -> float:
+    """Estimate the time of one iteration, in which the ranks' ends are eliminated up a tree."""
     count, blocks, secured = model.case.count, model.problem.blocks, barrier_rows(model)
-    size = model.problem.subproblems.size + secured * _total_steps(model)
     stored = count("storage") + count("stores")
     rows = max(count("buses"), count("lines")) + stored + secured
     factorisation = rows * _total_steps(model) * (4.6e-10 * stored**2 + 4.3e-9 * count("lines"))
     factorisation += 1e-9 * secured**2 * _total_steps(model)  # those rows fill in densely
-    fronts = 7e-11 * blocks * _distinct_links(model) ** 3 + _calendar_step_seconds(model)
-    fronts += 7e-11 * _plan_fronts(model)[1]
-    iteration = 0.004 + 3e-7 * size + factorisation + fronts
-    set_up = 0.7 + 1e-5 * size + 0.025 * blocks + 1e-4 * size / blocks
-    return set_up + _BARRIER_ITERATIONS * iteration
+    front = 7e-11 * _distinct_links(model) ** 3
+    shared = 3e-7 * _barrier_size(model) + factorisation + blocks * front
+    serial = 0.004 + _calendar_step_seconds(model) + 7e-11 * _plan_fronts(model)[1]
+    return serial + shared * largest_share(blocks, ranks) + log2(min(ranks, blocks)) * front
+
+
+def largest_share(pieces: int, ranks: int) -> float:
+    """Return the share of so many equal pieces that the rank with the most of them gets."""
+    return ceil(pieces / ranks) / pieces
 
 
 def barrier_mb(model: ExpansionModel) -> float:
     """Estimate the barrier method's memory for blocks and fronts, summed over all ranks."""
     entries = model.problem.blocks * _distinct_links(model) ** 2
-    size = model.problem.subproblems.size + barrier_rows(model) * _total_steps(model)
-    return 6e-4 * size + 2e-5 * entries + 5e-5 * _plan_fronts(model)[0]
+    return 6e-4 * _barrier_size(model) + 2e-5 * entries + 5e-5 * _plan_fronts(model)[0]
 
 
 def cut_iteration_seconds(model: ExpansionModel) -> float:
@@ -109,6 +119,11 @@ def _is_tightly_linked(model: ExpansionModel) -> bool:
     # A generator that stands for lost load is known by its price.
     highest_cost = case.extremes("generators", "marginal_cost")[1].max(initial=0)
     return bool(np.isnan(case.column("loads", "lost_load_cost")).any() and highest_cost < 1000)
+
+
+def _barrier_size(model: ExpansionModel) -> int:
+    """Count the operating variables, and the contingency rows that the barrier method holds."""
+    return model.problem.subproblems.size + barrier_rows(model) * _total_steps(model)
 
 
 def _total_steps(model: ExpansionModel) -> int:

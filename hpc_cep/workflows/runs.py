@@ -64,30 +64,26 @@ def solve_overrides(method: str | None, gap: float | None) -> list[str]:
     return [f"solve.{key}={value!r}" for key, value in given if value is not None]
 
 
-@showing_progress("checking")
 def check(path: Path, overrides: Sequence[str]) -> list[str]:
     """Validate an input, and return lines on its size, its method and the ranks that it can use."""
+    lines, needs = examine(path, overrides)
+    return [*lines, needs.duration_line(), *needs.lines]
+
+
+@showing_progress("checking")
+def examine(path: Path, overrides: Sequence[str]) -> tuple[list[str], sizing.Sizing]:
+    """Validate an input, and return lines on its size and its method, and what its run needs."""
     study = read_study(path, overrides)
     log.debug("Cutting the study into blocks, and estimating its size.")
     model = choice.compiled(study.case, study.solve)
     method, reason = choice.choose(model, study.solve)
-    named = {"ph": {"cut", "incumbent"}, "mcts": {"cut"}}.get(method, set())
-    spokes = len(named.intersection(study.solve.spokes))
-    if method in ("benders", "ph") and model.problem.has_integer_recourse:
-        spokes += "lagrangian" in study.solve.spokes
     lines = [f"{path} is valid.", *map(format_note, study.case.notes)]
     lines += [*describe.case_lines(model), *window_lines(study.case)]
     lines.append(f"Method: {method}: {reason}.")
     if study.solve.method != "auto":
         best, reason = choice.automatic(model, study.solve)
         lines.append(f"`auto` would pick {best}: {reason}.")
-    settings = choice.settled(model, study.solve, method, 1)
-    if settings.method == "ph" and settings.relaxation == "scenarios":
-        return [*lines, sizing.whole_scenarios_line(model)]
-    if choice.starts_with_barrier(model, settings):
-        lines.append("The barrier method solves the relaxation first, and sets the memory.")
-        method = "barrier"
-    return [*lines, *sizing.rank_lines(model, method, spokes)]
+    return lines, sizing.estimate(model, study.solve, method)
 
 
 def start(

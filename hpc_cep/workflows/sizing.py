@@ -1,9 +1,11 @@
-"""How many ranks a study can use, and how much memory each needs.
+"""How many ranks a study can use, how much memory each needs, and how long it may take.
 
 The constants are those of the benchmark and its simulation; see docs/speed.md.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,11 +13,9 @@ from hpc_cep.case.areas import areas
 from hpc_cep.decomposition.plan_tree import links_per_block
 from hpc_cep.decomposition.recourse.parts import parts
 from hpc_cep.model.expansion import ExpansionModel
-from hpc_cep.workflows.estimates import (
-    BARRIER_LIBRARIES_MB,
-    LIBRARIES_MB,
-    barrier_mb,
-)
+from hpc_cep.settings import SolveSettings
+from hpc_cep.workflows import choice, estimates
+from hpc_cep.workflows.estimates import BARRIER_LIBRARIES_MB, LIBRARIES_MB, largest_share
 
 _BYTES_PER_DECISION, _EXTENSIVE_BYTES_PER_DECISION = 100, 8000
 _MARKET_BYTES_PER_DECISION = 2500
@@ -26,10 +26,195 @@ _SECONDS_PER_DECISION = 2e-6
 _SECONDS_PER_CUT_ENTRY, _SECONDS_PER_RANK = 7e-8, 4e-4
 _BLOCKS_BEHIND = 4
 _EFFICIENT = 0.7
+_WHY_EFFICIENT = f"the most at which the iterations are estimated to be {_EFFICIENT:.0%} efficient"
+_MOST_UNMODELLED = 32
+"""The most ranks to advise for a method whose efficiency is not estimated."""
+
+
+@dataclass(frozen=True)
+class Sizing:
+    """What a study's run is estimated to need."""
+
+    lines: list[str]
+    """The advice on ranks and memory, as `check` prints it."""
+    ranks: int
+    why_ranks: str
+    largest_mb: Callable[[int], float]
+    """The memory of the rank that needs the most, for a number of ranks."""
+    memory_holds: str
+    seconds: Callable[[int], float] | None = None
+    """The time of one solve with integrality relaxed, for a number of ranks, if it is known."""
+    has_integers: bool = False
+    threads: int = 1
+
+    def duration_line(self) -> str:
+        """Return a line on the time that a run takes on the advised ranks."""
+        ranks = self.ranks
+        if self.seconds is None:
+            return "Duration: there is no estimate for this method."
+        line = (
+            f"Duration: about {max(self.seconds(ranks), 1):,.0f} s on {ranks:,} "
+            f"rank{'s' * (ranks > 1)} for one solve, without start-up and prices "
+            "(a rough estimate)."
+        )
+        return line + " That is the relaxation; whole numbers take longer." * self.has_integers
+
+
+def estimate(model: ExpansionModel, asked: SolveSettings, method: str) -> Sizing:
+    """Estimate what it takes to solve a model by the method that was chosen for it."""
+    problem, settings = model.problem, choice.settled(model, asked, method, 1)
+    if method == "ph" and settings.relaxation == "scenarios":
+        found = replace(
+            _barrier(model, problem.members.nnz, "block of each scenario"), seconds=None
+        )
+    elif method == "barrier":
+        found = _barrier(model, problem.blocks, "block")
+    elif choice.starts_with_barrier(model, settings):
+        found = _barrier(model, problem.blocks, "block")
+        first = "The barrier method solves the relaxation first, and sets the memory."
+        found = replace(found, lines=[first, *found.lines])
+    else:
+        by_method = {
+            "extensive": _extensive, "admm": _areas, "gradient": _market,
+            "ccg": _worst_cases, "surrogate": _worst_cases,
+        }  # fmt: skip
+        found = by_method.get(method, partial(_cuts, settings=settings))(model)
+    has_integers = bool(problem.integer.any() or problem.has_integer_recourse)
+    return replace(found, has_integers=has_integers, threads=settings.threads)
+
+
+def _extensive(model: ExpansionModel) -> Sizing:
+    total = _fixed_mb(model) + _decisions_mb(model, _EXTENSIVE_BYTES_PER_DECISION)
+    return Sizing(
+        [f"Ranks: 1, with about {total:,.0f} MB (an estimate)."],
+        1, "the extensive form is one solver call",
+        lambda _: total, "the whole problem",
+        lambda _: estimates.extensive_seconds(model),
+    )  # fmt: skip
+
+
+def _areas(model: ExpansionModel) -> Sizing:
+    count, fixed_mb = len(areas(model.case)), _fixed_mb(model)
+    all_mb = _decisions_mb(model, _EXTENSIVE_BYTES_PER_DECISION)
+    line = (
+        f"Ranks: {count + 1}, one for each area and one to coordinate; fewer will do. An area "
+        f"of average size needs up to {fixed_mb + all_mb / count:,.0f} MB (an estimate)."
+    )
+    return Sizing(
+        [line], count + 1, "one for each area, and one to coordinate",
+        lambda ranks: fixed_mb + all_mb * largest_share(count, max(ranks - 1, 1)),
+        "its areas, if they are of average size",
+    )  # fmt: skip
+
+
+def _market(model: ExpansionModel) -> Sizing:
+    groups, fixed_mb = parts(model.problem, apart=True), _fixed_mb(model)
+    largest = max(len(part.windows) * len(np.asarray(part.scenarios)) for part in groups)
+    own = _decisions_mb(model, _MARKET_BYTES_PER_DECISION) * largest / model.problem.blocks
+    line = (
+        f"Ranks: one for each start and group of linked blocks, of which there are "
+        f"{len(groups):,}. The largest needs about {fixed_mb + own:,.0f} MB (an estimate)."
+    )
+    return Sizing(
+        [line], min(len(groups), _MOST_UNMODELLED),
+        f"one for each group of linked blocks, up to {_MOST_UNMODELLED}",
+        lambda ranks: fixed_mb + own * len(groups) * largest_share(len(groups), ranks),
+        "its groups of linked blocks",
+    )  # fmt: skip
+
+
+def _worst_cases(model: ExpansionModel) -> Sizing:
+    count = len(parts(model.problem))
+    total = _fixed_mb(model) + _decisions_mb(model, _EXTENSIVE_BYTES_PER_DECISION)
+    line = (
+        f"Ranks: any number. Parts with a worst case of their own: {count:,}. Further ranks "
+        "share their searches and proofs, but not the master."
+    )
+    return Sizing(
+        [line], min(max(count, 2), _MOST_UNMODELLED),
+        f"one for each part with a worst case of its own, from 2 to {_MOST_UNMODELLED}",
+        lambda _: total, "a master with one worst case, which grows with each further one",
+    )  # fmt: skip
+
+
+def _barrier(model: ExpansionModel, blocks: int, each: str) -> Sizing:
+    """Size the barrier method on so many of the model's average blocks."""
+    fixed_mb = _fixed_mb(model) + BARRIER_LIBRARIES_MB
+    shared_mb = estimates.barrier_mb(model) * blocks / model.problem.blocks
+    seconds = partial(estimates.barrier_iteration_seconds, model)
+    advised = _advised({ranks: seconds(1) / seconds(ranks) / ranks for ranks in _counts(model)})
+    line = (
+        f"Ranks: about {advised:,} would be well used, and up to {blocks:,} can be, one for each "
+        f"{each}. Each needs about {fixed_mb:,.0f} MB, and they share another "
+        f"{shared_mb:,.0f} MB (an estimate)."
+    )
+    return Sizing(
+        [line], advised, _WHY_EFFICIENT,
+        lambda ranks: fixed_mb + shared_mb * largest_share(blocks, ranks),
+        "its share of the barrier method's blocks", partial(estimates.barrier_seconds, model),
+    )  # fmt: skip
+
+
+def _cuts(model: ExpansionModel, settings: SolveSettings) -> Sizing:
+    """Size a method of cuts, with a table of efficiency and memory."""
+    blocks, fixed_mb, counts = model.problem.blocks, _fixed_mb(model), _counts(model)
+    efficiency = partial(_parallel_efficiency, model)
+    advised = _advised({ranks: efficiency(ranks) for ranks in counts})
+    held_mb = 0 if model.layout.batched else _decisions_mb(model, _BYTES_PER_DECISION)
+    cuts_mb = _BYTES_PER_CUT_ENTRY * _ITERATIONS * _cut_entries(model) / 2**20
+
+    def own_mb(ranks: int) -> float:
+        return fixed_mb + held_mb * largest_share(blocks, ranks)
+
+    def largest_mb(ranks: int) -> float:
+        may_switch = choice.barrier_start(model, settings, ranks) is not None
+        barrier_mb = BARRIER_LIBRARIES_MB + estimates.barrier_mb(model) * largest_share(
+            blocks, ranks
+        )
+        return own_mb(ranks) + cuts_mb + may_switch * barrier_mb
+
+    def seconds(ranks: int) -> float:
+        used = min(ranks, blocks)
+        return estimates.cut_seconds(model) / (used * efficiency(used))
+
+    def lines() -> Iterator[str]:
+        yield (
+            f"Ranks: about {advised:,} would be well used, and up to "
+            f"{blocks + _spokes(model, settings):,} can be. Estimates from a simulation:"
+        )
+        yield "   ranks  efficiency  MB per rank  MB on rank 0"
+        for ranks in (r for r in counts if r == 1 or advised / 4 <= r <= 4 * advised):
+            own = own_mb(ranks)
+            yield f"{ranks:8,}{efficiency(ranks):12.0%}{own:13,.0f}{own + cuts_mb:14,.0f}"
+
+    return Sizing(
+        list(lines()), advised, _WHY_EFFICIENT, largest_mb,
+        f"its blocks, the cuts of {_ITERATIONS} iterations, and the barrier method if that may "
+        "take over from the cuts",
+        seconds if settings.method == "benders" else None,
+    )  # fmt: skip
+
+
+def _spokes(model: ExpansionModel, settings: SolveSettings) -> int:
+    """Count the spokes that can each have a rank of their own."""
+    named = {"ph": {"cut", "incumbent"}, "mcts": {"cut"}}.get(settings.method, set())
+    if settings.method in ("benders", "ph") and model.problem.has_integer_recourse:
+        named = named | {"lagrangian"}
+    return len(named.intersection(settings.spokes))
+
+
+def _counts(model: ExpansionModel) -> list[int]:
+    """Return the rank counts to consider: the powers of two, and one rank for each block."""
+    blocks = model.problem.blocks
+    return sorted({*(2**power for power in range(blocks.bit_length())), blocks})
+
+
+def _advised(efficiency: dict[int, float]) -> int:
+    return max(ranks for ranks, own in efficiency.items() if own >= _EFFICIENT)
 
 
 def _parallel_efficiency(model: ExpansionModel, ranks: int) -> float:
-    """Estimate the iterations' speed-up per rank, leaving out reading and writing."""
+    """Estimate the speed-up per rank of the iterations of cuts, leaving out reading and writing."""
     work = _SECONDS_PER_DECISION * model.problem.subproblems.size
     serial = _SECONDS_PER_CUT_ENTRY * _cut_entries(model)
     waiting = _BLOCKS_BEHIND * work / model.problem.blocks * (1 - 1 / ranks)
@@ -37,75 +222,13 @@ def _parallel_efficiency(model: ExpansionModel, ranks: int) -> float:
     return (work + serial) / ranks / seconds
 
 
-def rank_lines(model: ExpansionModel, method: str, spokes: int) -> Iterator[str]:
-    """Yield the lines in which `check` advises how many ranks and how much memory to use."""
-    decisions, blocks = model.problem.subproblems.size, model.problem.blocks
-    fixed_mb = _fixed_mb(model)
-    if method == "extensive":
-        total = fixed_mb + _EXTENSIVE_BYTES_PER_DECISION * decisions / 2**20
-        yield f"Ranks: 1, with about {total:,.0f} MB (an estimate)."
-    elif method == "barrier":
-        yield _barrier_line(model, blocks, "block")
-    elif method == "admm":
-        count = len(areas(model.case))
-        own = _EXTENSIVE_BYTES_PER_DECISION * decisions / count / 2**20
-        yield (
-            f"Ranks: {count + 1}, one for each area and one to coordinate; fewer will do. An area "
-            f"of average size needs up to {fixed_mb + own:,.0f} MB (an estimate)."
-        )
-    elif method == "gradient":
-        groups = parts(model.problem, apart=True)
-        largest = max(len(part.windows) * len(np.asarray(part.scenarios)) for part in groups)
-        own = _MARKET_BYTES_PER_DECISION * decisions * largest / blocks / 2**20
-        yield (
-            f"Ranks: one for each start and group of linked blocks, of which there are "
-            f"{len(groups):,}. The largest needs about {fixed_mb + own:,.0f} MB (an estimate)."
-        )
-    elif method in ("ccg", "surrogate"):
-        count = len(parts(model.problem))
-        yield (
-            f"Ranks: any number. Parts with a worst case of their own: {count:,}. Further ranks "
-            "share their searches and proofs, but not the master."
-        )
-    else:
-        yield from _scaling_table(model, spokes, fixed_mb)
-
-
-def whole_scenarios_line(model: ExpansionModel) -> str:
-    """Return the advice for hedging by the barrier method, in which no block is shared."""
-    return _barrier_line(model, model.problem.members.nnz, "block of each scenario")
-
-
-def _barrier_line(model: ExpansionModel, blocks: int, each: str) -> str:
-    """Return the advice for the barrier method on so many of the model's average blocks."""
-    return (
-        f"Ranks: up to {blocks:,}, one for each {each}. Each needs about "
-        f"{_fixed_mb(model) + BARRIER_LIBRARIES_MB:,.0f} MB, and they share another "
-        f"{barrier_mb(model) * blocks / model.problem.blocks:,.0f} MB (an estimate)."
-    )
-
-
 def _fixed_mb(model: ExpansionModel) -> float:
     """Estimate what the libraries and the case take on every rank."""
     return LIBRARIES_MB + sum(own.nbytes for own in model.case.profiles.values()) / 2**20
 
 
-def _scaling_table(model: ExpansionModel, spokes: int, fixed_mb: float) -> Iterator[str]:
-    """Yield the advised ranks for a method of cuts, and a table of efficiency and memory."""
-    decisions, blocks = model.problem.subproblems.size, model.problem.blocks
-    counts = sorted({*(2**power for power in range(blocks.bit_length())), blocks})
-    efficiency = {ranks: _parallel_efficiency(model, ranks) for ranks in counts}
-    advised = max(ranks for ranks in counts if efficiency[ranks] >= _EFFICIENT)
-    cuts_mb = _BYTES_PER_CUT_ENTRY * _ITERATIONS * _cut_entries(model) / 2**20
-    yield (
-        f"Ranks: about {advised:,} would be well used, and up to {blocks + spokes:,} can be. "
-        "Estimates from a simulation:"
-    )
-    yield "   ranks  efficiency  MB per rank  MB on rank 0"
-    for ranks in (r for r in counts if r == 1 or advised / 4 <= r <= 4 * advised):
-        held = 0 if model.layout.batched else _BYTES_PER_DECISION * decisions
-        own = fixed_mb + held / ranks / 2**20
-        yield f"{ranks:8,}{efficiency[ranks]:12.0%}{own:13,.0f}{own + cuts_mb:14,.0f}"
+def _decisions_mb(model: ExpansionModel, bytes_each: int) -> float:
+    return bytes_each * model.problem.subproblems.size / 2**20
 
 
 def _cut_entries(model: ExpansionModel) -> int:
