@@ -5,7 +5,7 @@ from itertools import count
 from pathlib import Path
 
 import pytest
-from cluster import obstacle, one_node
+from cluster import obstacle, private_slurm
 from selection import SLICES, chosen_slice, is_marked, mark_further_combinations, mark_slice
 from support import ROOT, Result, solve_study
 
@@ -84,8 +84,13 @@ def data():
 
 
 @pytest.fixture(scope="module")
-def slurm():
+def start_slurm():
     if reason := obstacle():
         (pytest.fail if os.environ.get("HPC_CEP_TEST_SLURM") else pytest.skip)(reason)
-    with one_node() as cluster:
+    return private_slurm
+
+
+@pytest.fixture(scope="module")
+def slurm(start_slurm):
+    with start_slurm() as cluster:
         yield cluster

@@ -5,7 +5,7 @@ import re
 import shlex
 import subprocess
 
-from support import BIN, ROOT, wait_for
+from support import BIN, ROOT
 
 PAGES = {page.stem: page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
 # These install, or are the long jobs that the figures come from.
@@ -40,7 +40,7 @@ def follow(page, folder, request, before=""):
             if "PATH/TO/RTS-GMLC" in line and not line.startswith(_NOT_RUN):
                 rts = request.getfixturevalue("data") / "rts-gmlc"
                 line = line.replace("PATH/TO/RTS-GMLC", shlex.quote(str(rts)))
-            if line.startswith(("sbatch", "slurm/")):
+            if line.startswith(("sbatch", "slurm/", "job/")):
                 _submit(request.getfixturevalue("slurm"), line, folder)
             elif not line.startswith(_NOT_RUN):
                 _run(line, folder)
@@ -58,6 +58,6 @@ def _run(line, folder):
 def _submit(slurm, line, folder):
     said = slurm("bash", "-c", re.sub(r"--ntasks=\d+", "--ntasks=2", line), cwd=folder).stdout
     job = re.search(r"Submitted batch job (\d+)", said)[1]
-    wait_for(lambda: not slurm("squeue", "-h", "-j", job).stdout, 1500)
+    slurm.drain(1500)
     states = slurm("squeue", "-h", "-j", job, "--states=all", "--format=%T").stdout.split()
     assert set(states) == {"COMPLETED"}, line

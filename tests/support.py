@@ -194,11 +194,11 @@ def saved_cuts(folder):
     return {name: np.concatenate([shard[name] for shard in shards]) for name in shards[0]}
 
 
-def wait_for(ready, seconds=120):
+def wait_for(ready, seconds=120, pause=0.05):
     give_up = time.monotonic() + seconds
     while not ready():
         assert time.monotonic() < give_up
-        time.sleep(0.05)
+        time.sleep(pause)
 
 
 def write_study(document, folder):
