@@ -3,10 +3,11 @@
 import sys
 from argparse import Namespace
 
+import numpy as np
 import pytest
 from pytest import approx
 from random_cases import capped_study
-from support import ROOT, cases, cli, write_study
+from support import ROOT, Result, cases, cli, write_study
 
 JOBS = ROOT / "jobs" / "benchmark"
 sys.path.insert(0, str(JOBS))
@@ -14,43 +15,48 @@ sys.path.insert(0, str(JOBS))
 import on_trees  # noqa: E402
 import replay  # noqa: E402
 from measure import Bench, Run, RunFailed  # noqa: E402
-from replay import Event, Growth, Record, simulate  # noqa: E402
+from replay import Event, Record, Records, simulate  # noqa: E402
 
 
 def record(blocks, ranks=1):
-    """Each block takes 1 s, and the leader 1 s and 0.01 s a block and 0.1 s a further rank."""
-    leader = 1 + blocks / 100 + (ranks - 1) / 10
+    """A block takes 1 s, and 0.1 s in the master. The root rank has 0.01 s for each, and 1 s more.
+
+    Each further rank costs the root rank 0.1 s. Every rank has a fixed 2 s in the master.
+    """
+    own, root = -(-blocks // ranks), 1 + blocks / 100 + (ranks - 1) / 10
     events = [
-        Event("pool.initial_cuts", 7, blocks / 2, 0, 0, [], [], []),
-        Event("pool.evaluate", 0, blocks, 0, 0, [1.0] * blocks, [], []),
-        Event("master.descend", leader, 2 + blocks / 10, 0, 0, [], [8], []),
-        Event("pool.operate", 0, 0, 0, 0, [], [], []),
+        Event("reading", "worker.load", root=blocks / 50, seconds=1),
+        Event("solving", "pool.evaluate", ranks, is_common=False, root=root, seconds=own),
+        Event("solving", "master.descend", ranks, seconds=2 + own / 10, came=1000 * blocks),
+        Event("writing", "pool.operate", ranks, root=0.5, seconds=own / 2),
     ]
-    return Record(ranks, events)
+    return Record(ranks, blocks, 1, 3.0, events)
 
 
 def test_the_simulation_adds_up_by_hand(monkeypatch):
-    monkeypatch.setattr(replay, "LATENCY_SECONDS", 0)
-    monkeypatch.setattr(replay, "CHECKPOINT_SHARE", 0)
-    year, growth = record(100), Growth(record(10), record(100), record(10, ranks=5))
-    assert simulate(year, growth, 1, 1).total() == approx(7 + 50 + 100 + 2 + 12)
-    # 300 blocks on 8 ranks: 38 on the busiest, and one shared level in the master.
+    assumed = {"CHECKPOINT_SHARE": 0, "HOP_SECONDS": 0.5, "BYTES_PER_SECOND": np.inf}
+    for name, value in (assumed | {"PICKLED_BYTES_PER_SECOND": 1e6}).items():
+        monkeypatch.setattr(replay, name, value)
+    records = Records(record(10), record(120), record(120, ranks=5), full=record(600))
+    assert simulate(records, 1).total() == approx(3 + 13 + 600 + 62 + 7 + 300.5)
+    # On 16 ranks, the busiest has 38 blocks, and the tree of calls has two levels.
     expected = {
-        "blocks": 37.5, "imbalance": 0.5, "master": 2 + (38 + 4) / 10, "root_rank": 1 + 3 + 0.7,
-        "outside": 7 + 19,
+        "start_up": 3, "reading": 13, "blocks": 38, "master": 2 + 3.8, "root_rank": 7 + 1.5,
+        "messages": 3 * 2 * 0.5 + 2 * 0.6, "writing": 19 + 0.5,
     }  # fmt: skip
-    assert simulate(year, growth, 3, 8) == approx(expected)
-    assert simulate(year, growth, 3, 8, shared_master=False)["master"] == approx(32)
+    assert simulate(records, 16) == approx(expected)
 
 
-def test_a_run_is_recorded_block_by_block(tmp_path):
-    path = write_study(capped_study(8) | {"solve": {"block_steps": 2}}, tmp_path)
-    done = cli(path, tmp_path / "record.json", program=[JOBS / "record.py"])
+def test_a_run_is_recorded_call_by_call(tmp_path):
+    solve = {"block_steps": 2, "method": "benders", "relaxation": "cuts", "gap": 0.05}
+    path = write_study(capped_study(8) | {"solve": solve}, tmp_path)
+    folder = tmp_path / "record"
+    done = cli(folder, "run", path, "--out", folder / "run", program=[JOBS / "record.py"])
     assert done.returncode == 0, done.stderr
-    found = Record.read(tmp_path / "record.json")
-    assert found.blocks == 12
-    assert all(min(e.blocks) > 0 for e in found.iterations if e.kind == "pool.evaluate")
-    assert all(e.sums and e.size for e in found.iterations if e.kind == "master.descend")
+    found = Record.read(folder)
+    assert (found.blocks, found.iterations) == (12, Result(folder / "run").summary["iterations"])
+    assert {e.part for e in found.events if e.seconds} == {"reading", "blocks", "master", "writing"}
+    assert all(e.sent and e.came for e in found.events if e.kind == "master.descend")
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import hard
 import on_trees
+import ranks
 import shapes
 from matplotlib.figure import Figure
 from measure import Bench, Case, Run
-from replay import PARTS, Growth, Record, simulate
 from speed_tables import PAST, Row, reached, require_bracket, table, took, verdict
 
 MONTH, QUARTER, YEAR = Case(28), Case(91), Case(364)
@@ -35,24 +35,11 @@ def race(label: str, ours: Run, name: str, peer: Run, target: float | None) -> R
     )  # fmt: skip
 
 
-def two_against_one(bench: Bench) -> Row:
-    """Return the row of the speed-up on two ranks: the median of three pairs, as noise is large."""
-    pairs = [[bench.ours(QUARTER, 0.005, ranks=n, again=k) for n in (2, 1)] for k in range(3)]
-    ratios = sorted((one.seconds / two.seconds, k) for k, (two, one) in enumerate(pairs))
-    (low, _), (ratio, middle), (high, _) = ratios
-    two, one = pairs[middle]
-    return (
-        "91 days, 2 ranks against 1", took(two), f"One rank {took(one)}",
-        f"{ratio:.2f}× (three pairs: {low:.2f} to {high:.2f})", f"1.8×: {verdict(ratio >= 1.8)}",
-    )  # fmt: skip
-
-
 def against_peers(bench: Bench) -> Iterator[Row]:
     yield race("28 days, to 0.5%", bench.ours(MONTH, 0.005), "PyPSA", bench.pypsa(MONTH), 5)
     yield race("28 days, to 0.1%", bench.ours(MONTH, 0.001), "PyPSA", bench.pypsa(MONTH), 4)
 
     ours = bench.ours(QUARTER, 0.005)
-    yield two_against_one(bench)
     peer = bench.pypsa(QUARTER, 20 * PAST * ours.seconds)
     yield race("91 days, to 0.5%", ours, "PyPSA", peer, 20)
     share = ours.peak_mb / peer.peak_mb
@@ -104,40 +91,6 @@ def with_scenarios(bench: Bench) -> Iterator[Row]:
     )  # fmt: skip
 
 
-def scaling(bench: Bench) -> str:
-    month, year = Record.read(bench.record(MONTH)), Record.read(bench.record(YEAR))
-    growth = Growth(month, year, Record.read(bench.record(MONTH, ranks=28)))
-    checks = []
-    for case, record, ranks in ((MONTH, month, 1), (MONTH, month, 2), (YEAR, year, 2)):
-        real = bench.ours(case, 0.005, "benders", ranks, relaxation="cuts")
-        total = simulate(record, growth, 1, ranks).total()
-        checks.append((
-            f"{case.days} days", str(ranks), f"{real.seconds:.0f} s", f"{total:.0f} s",
-            f"{total / real.seconds - 1:+.0%}",
-        ))  # fmt: skip
-
-    def iterating(ranks: int, shared_master: bool = True) -> float:
-        seconds = simulate(year, growth, 50, ranks, shared_master)
-        return sum(seconds[part] for part in PARTS)
-
-    rows, alone = [], iterating(1)
-    for ranks in (16, 64, 128, 256, 512, 1024, 4096):
-        seconds = simulate(year, growth, 50, ranks)
-        rows.append((
-            f"{ranks:,}", *(f"{seconds[part]:,.1f}" for part in PARTS),
-            f"{alone / ranks / iterating(ranks):.0%}",
-            f"{alone / ranks / iterating(ranks, False):.0%}",
-            f"{seconds['outside']:,.0f}",
-        ))  # fmt: skip
-    header = (
-        "Ranks", *(f"{part.replace('_', ' ').capitalize()}, s" for part in PARTS),
-        "Simulated efficiency", "With the master on one rank", "Outside the iterations, s",
-    )  # fmt: skip
-    return (
-        f"{table(('Case', 'Ranks', 'Real', 'Simulated', 'Error'), checks)}\n{table(header, rows)}"
-    )
-
-
 def plot(bench: Bench, path: Path) -> None:
     figure = Figure(figsize=(8, 4.4), layout="constrained")
     axes = figure.subplots()
@@ -182,7 +135,9 @@ SECTIONS: dict[str, Callable[[Bench, argparse.Namespace], str]] = {
     "ten-years": hard.ten_years,
     "tree-target": on_trees.target,
     "trees": on_trees.by_method,
-    "ranks": lambda bench, _: scaling(bench),
+    "two-ranks": lambda bench, given: ranks.two_against_one(bench, given.pairs),
+    "weather-years": lambda bench, _: ranks.weather_years(bench),
+    "ranks": lambda bench, _: ranks.simulated(bench),
 }
 
 
@@ -192,6 +147,7 @@ def main() -> None:
     parser.add_argument("out", type=Path, help="a folder for the cases, the runs and the results")
     parser.add_argument("--networks", type=Path, help="a folder with the real networks")
     parser.add_argument("--only", choices=SECTIONS, action="append", help="one of the tables")
+    parser.add_argument("--pairs", type=int, default=3, help="of runs on one rank and on two")
     on_trees.add_arguments(parser)
     hard.add_arguments(parser)
     given = parser.parse_args()

@@ -44,16 +44,17 @@ class Synthetic:
     days: int
     hours: int
     seed: int = 0
+    weather_years: int = 1
 
     @property
     def name(self) -> str:
-        return f"{self.family}-{self.size}z-{self.days}d-{self.hours}h-seed{self.seed}"
+        name = f"{self.family}-{self.size}z-{self.days}d-{self.hours}h-seed{self.seed}"
+        return name + f"-{self.weather_years}y" * (self.weather_years > 1)
 
     @property
     def recipe(self) -> list[object]:
-        options = (
-            word for key, value in [*asdict(self).items()][1:] for word in (f"--{key}", value)
-        )
+        pairs = ((f"--{key.replace('_', '-')}", own) for key, own in [*asdict(self).items()][1:])
+        options = (word for pair in pairs for word in pair)
         return ["families.py", self.family, *options]
 
 
@@ -218,11 +219,32 @@ class Bench:
 
         return self._once(f"{case.name}-mpi-sppy", measure, seconds)
 
-    def record(self, case: Case, ranks: int = 1) -> Path:
-        name = f"{case.name}-record-on-{ranks}"
-        if not (path := self.folder / f"{name}.json").exists():
-            self._timed(name, [*_launcher(ranks), HERE / "record.py", self._file(case), path])
-        return path
+    def observed(
+        self,
+        script: str,
+        case: Input,
+        ranks: int,
+        flags: Sequence[str] = (),
+        options: Sequence[str] = (),
+    ) -> Path:
+        """Run hpc_cep within a `script` that writes a file for each rank, and return their folder.
+
+        `flags` are the script's, and `options` those of `hpc-cep run`.
+        """
+        words = [script[:-3], self._file(case).stem, f"on-{ranks}", *flags, *options]
+        name = re.sub(r"\W+", "-", " ".join(words))
+        if not (folder := self.folder / name).exists():
+            scratch = self._fresh(f"{name}.part")
+            run = "run", self._file(case), "--out", scratch / "run", *options
+            command = [*_launcher(ranks), HERE / script, *flags, scratch, *run]
+            self._timed(name, command, may_fail=bool(flags))
+            scratch.rename(folder)
+        return folder
+
+    def imports_mb(self, usage: Path) -> float:
+        """Return the memory that a rank's imports take, given its file from `usage.py`."""
+        self._timed("imports", [sys.executable, HERE / "usage.py", usage])
+        return float(self._output("imports").split()[-1])
 
     def _file(self, case: Input) -> Path:
         if isinstance(case, Path):

@@ -1,115 +1,183 @@
-"""Run `benders` on a study, and write down what each call from the root rank to its ranks took.
+"""Run `hpc-cep`, and write down where each rank's CPU time goes, for `replay.py`.
 
-On one rank, that gives the work and the messages. On many, with a piece of the master on each,
-it gives what a further rank costs the root rank. Times are CPU seconds, so ranks may share cores.
+Times leave out waiting, so ranks may share cores. Only the first and the last checkpoints are
+written, since the driver holds the others to a fixed share of any run's time.
 """
 
 import argparse
+import atexit
 import json
 import pickle
 import sys
 import time
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from math import inf
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
-from mpi4py import MPI
-from replay import Event
-from threadpoolctl import threadpool_limits
-
-from hpc_cep.formats.study import read_study
-from hpc_cep.runtime import checkpoint, master_ranks
-from hpc_cep.runtime.communicator import Communicator
-from hpc_cep.runtime.driver import RunLimits
-from hpc_cep.runtime.services import Call, Worker
-from hpc_cep.workflows.runs import start
+from hpc_cep import cli
+from hpc_cep.errors import NoPlanError
+from hpc_cep.runtime import launcher, waiting
 
 
 @dataclass
-class Counting:
-    """A communicator that notes the bytes of each collective, in the list of its kind."""
+class Recorder:
+    """What one rank has done. `tasks` are its calls, and `calls` those that the root rank made."""
 
-    comm: Any
-    sums: list[int]
-    gathers: list[int]
+    tasks: list[dict[str, Any]] = field(default_factory=list)
+    calls: list[dict[str, Any]] = field(default_factory=list)
+    phase: str = "reading"
+    start_up: float = 0.0
+    iterations: int = 0
+    blocks: int = 0
+    _idle: float = 0.0
+    _since: float = 0.0
+    _depth: int = 0
+    _collectives: list[int] = field(default_factory=list)
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.comm, name)
+    def clock(self) -> float:
+        """Return this thread's CPU seconds, without those of waiting and of recording."""
+        return time.thread_time() - self._idle
 
-    def Iallreduce(self, own: Any, total: Any) -> Any:
-        self.sums.append(own.nbytes)
-        return self.comm.Iallreduce(own, total)
+    @contextmanager
+    def uncounted(self) -> Iterator[None]:
+        before = self.clock()
+        try:
+            yield
+        finally:
+            self._idle += self.clock() - before
 
-    def Iallgather(self, own: Any, every: Any) -> Any:
-        self.gathers.append(own.nbytes)
-        return self.comm.Iallgather(own, every)
+    def begin(self) -> None:
+        """End the start-up, which is all that comes before the command's own work."""
+        self.start_up = self._since = self.clock()
+
+    def enter(self, phase: str) -> None:
+        """Note the root rank's own work since its last call, and go on to another phase."""
+        self._note("", 0, False, self.clock(), time.monotonic(), (), ())
+        self.phase = phase
+
+    def task(self, answer: Callable[..., list[Any]]) -> Callable[..., list[Any]]:
+        """Wrap `Worker.answer`, to note the time and the collectives of its outermost calls."""
+
+        def timed(worker: Any, calls: Sequence[Any]) -> list[Any]:
+            if self._depth or not calls:
+                return answer(worker, calls)
+            at, began, self._depth, self._collectives = time.monotonic(), self.clock(), 1, []
+            try:
+                return answer(worker, calls)
+            finally:
+                self._depth, sizes = 0, self._collectives
+                own = {"seconds": self.clock() - began, "sums": len(sizes), "bytes": sum(sizes)}
+                self.tasks.append({"at": at, **own})
+
+        return timed
+
+    def call(self, method: Callable[..., Any], is_common: bool) -> Callable[..., Any]:
+        """Wrap the communicator's `reduce` if `is_common`, or else a method for many calls."""
+
+        def timed(comm: Any, *arguments: Any) -> Any:
+            calls = [arguments[1]] if is_common else arguments[0]
+            if self._depth or not calls:
+                return method(comm, *arguments)
+            began, at = self.clock(), time.monotonic()
+            found = method(comm, *arguments)
+            found = list(found) if isinstance(found, Iterator) else found
+            ranks = arguments[0] if is_common else len({call.rank for call in calls})
+            self._note(_name(calls[0]), ranks, is_common, began, at, calls, found)
+            return found
+
+        return timed
+
+    def counting(self, comm: Any) -> Any:
+        """Return an MPI communicator that notes the bytes of each of its reductions."""
+        sizes = lambda: self._collectives  # noqa: E731
+
+        class Counting(type(comm)):
+            def Iallreduce(self, own: Any, *more: Any, **keys: Any) -> Any:
+                sizes().append(getattr(own, "nbytes", None) or more[0].nbytes)
+                return super().Iallreduce(own, *more, **keys)
+
+            def Iallgather(self, own: Any, every: Any) -> Any:
+                sizes().append(every.nbytes)
+                return super().Iallgather(own, every)
+
+        return Counting(comm)
+
+    def _note(
+        self, kind: str, ranks: int, is_common: bool, began: float, at: float, sent: Any, came: Any
+    ) -> None:
+        with self.uncounted():
+            own = {"phase": self.phase, "kind": kind, "ranks": ranks, "is_common": is_common}
+            own |= {"at": at, "until": time.monotonic(), "root": began - self._since}
+            self.calls.append(own | {"sent": _size(sent), "came": _size(came)})
+        self._since = self.clock()
 
 
-class RecordingCommunicator(Communicator):
-    def __init__(self) -> None:
-        super().__init__(MPI.COMM_WORLD)
-        self.events: list[Event] = []
-        self._sums: list[int] = []
-        self._gathers: list[int] = []
-        self._since = 0.0
-        plain = self.worker.communicator
-        self.worker.communicator = lambda ranks: Counting(plain(ranks), self._sums, self._gathers)
+def _name(call: Any) -> str:
+    """Return the service and the method of a call, or of the one that it wraps."""
+    inner = [own for own in call.arguments if isinstance(own, type(call))]
+    return _name(inner[0]) if inner else f"{call.service}.{call.method.__name__}"
 
-    def call(self, calls: Sequence[Call]) -> list[Any]:
-        if not calls:
-            return []
-        began = time.thread_time()
-        results = super().call(calls)
-        self._note(calls, results, began)
-        return results
 
-    def stream(self, calls: Sequence[Call]) -> Iterator[Any]:
-        yield from self.call(calls)
+def _size(message: Any) -> int:
+    with suppress(TypeError, AttributeError, pickle.PicklingError):  # for the root rank alone
+        return len(pickle.dumps(message, pickle.HIGHEST_PROTOCOL))
+    return 0
 
-    def _note(self, calls: Sequence[Call], results: list[Any], began: float) -> None:
-        ended, kind = time.thread_time(), f"{calls[0].service}.{calls[0].method.__name__}"
-        size = packing = 0
-        if not kind.startswith("worker."):  # the root rank's own arguments cannot be pickled
-            answers = [pickle.dumps([result], 5) for result in results]
-            packing = -time.thread_time()
-            size = sum(len(pickle.dumps([call], 5)) for call in calls) + sum(map(len, answers))
-            for answer in answers:
-                pickle.loads(answer)
-            packing += time.thread_time()
-        blocks = [s for r in results for s in r.seconds.tolist()] if kind == "pool.evaluate" else []
-        self.events.append(Event(
-            kind, began - self._since, ended - began, packing, size, blocks,
-            self._sums.copy(), self._gathers.copy(),
-        ))  # fmt: skip
-        self._sums.clear()
-        self._gathers.clear()
-        self._since = time.thread_time()
+
+def install(recorder: Recorder, only_reading: bool) -> None:
+    """Have the package report to the recorder. With `only_reading`, end before any iteration."""
+    from hpc_cep.runtime import checkpointer
+    from hpc_cep.runtime.communicator import Communicator
+    from hpc_cep.runtime.driver import Driver
+    from hpc_cep.runtime.services import Worker
+
+    solve, communicator, serve = Driver.solve, Worker.communicator, Communicator.serve
+
+    def in_phases(driver: Driver, *arguments: Any) -> Any:
+        recorder.blocks = driver.context.problem.blocks
+        recorder.enter("solving")
+        if only_reading:
+            raise NoPlanError("only the reading was to be recorded")
+        ending, recorder.iterations = solve(driver, *arguments), driver.run.iteration
+        recorder.enter("writing")
+        return ending
+
+    def limits(*arguments: Any, plain: Any = cli._limits) -> Any:
+        found = plain(*arguments)
+        recorder.begin()
+        return found
+
+    checkpointer._APART_SECONDS, cli._limits = inf, limits
+    Driver.solve, Worker.answer = in_phases, recorder.task(Worker.answer)
+    Worker.communicator = lambda worker, ranks: recorder.counting(communicator(worker, ranks))
+    Communicator.serve = lambda comm: (recorder.begin(), serve(comm))[1]
+    for name in ("call", "stream", "reduce"):
+        setattr(Communicator, name, recorder.call(getattr(Communicator, name), name == "reduce"))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", type=Path)
-    parser.add_argument("out", type=Path, help="a JSON file")
-    given, comm = parser.parse_args(), RecordingCommunicator()
-    threadpool_limits(1)
-    if comm.rank:
-        sys.exit(comm.serve())
-    # Checkpoints are left out, since the driver holds them to a fixed share of any run's time.
-    checkpoint.save = lambda *_: None
-    master_ranks.BLOCKS_PER_PIECE, exit_code = 1, 1
-    try:
-        with TemporaryDirectory() as folder:
-            chosen = "method='benders'", "relaxation='cuts'", "shadow_prices=false"
-            study = read_study(given.study, [f"solve.{own}" for own in chosen])
-            start(comm, study, Path(folder), RunLimits(time.monotonic()))
-        comm.everywhere(Worker.peak_mb)  # so that the audit's time is on record too
-        events = [asdict(event) for event in comm.events]
-        given.out.write_text(json.dumps({"ranks": comm.size, "events": events}), encoding="utf-8")
-        exit_code = 0
-    finally:
-        comm.dismiss(exit_code)
+    parser.add_argument("folder", type=Path, help="where each rank writes a JSON file")
+    parser.add_argument("--only-reading", action="store_true")
+    parser.add_argument("command", nargs=argparse.REMAINDER, help="as for hpc-cep")
+    given, recorder = parser.parse_args(), Recorder()
+    waiting.wait = recorder.uncounted()(waiting.wait)
+    cli._import_pyomo_lightly()
+    install(recorder, given.only_reading)
+
+    def write() -> None:
+        recorder.enter("")
+        content = {name: own for name, own in vars(recorder).items() if not name.startswith("_")}
+        path = given.folder / f"{launcher.launch().task}.json"
+        path.write_text(json.dumps(content), encoding="utf-8")
+
+    given.folder.mkdir(parents=True, exist_ok=True)
+    atexit.register(write)
+    sys.argv[1:] = given.command
+    cli.main()
 
 
 if __name__ == "__main__":

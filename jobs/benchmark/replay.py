@@ -1,164 +1,186 @@
-"""Simulate a run on many ranks, with many scenarios, by replaying the record of a run on one.
+"""Simulate a whole run on many ranks, with many scenarios, from records of real, smaller runs.
 
-Each scenario repeats the recorded blocks' times, and the run takes the recorded iterations. Blocks
-are dealt out and rebalanced by the product's own code. The network is assumed, and has no jitter.
+Each scenario repeats the recorded blocks, and the run takes the recorded iterations.
+
+- A rank's time in each kind of call is linear in its number of blocks. The line passes through the
+  run on one rank and the busiest rank, call by call, of the run on several.
+- The root rank's own time and its messages are linear in the number of all blocks, through two runs
+  on one rank. Where it makes a call for each rank, the run on several says what a rank costs it.
+- Reading and setting up are recorded at the full size.
+- The network and the file system are assumed, and have no jitter.
 """
 
 import json
-import time
+from bisect import bisect_right
 from collections import Counter
 from dataclasses import dataclass
-from functools import cached_property
 from math import ceil, log, log2
 from pathlib import Path
 
-import numpy as np
-
+from hpc_cep.runtime import communicator
 from hpc_cep.runtime.checkpointer import CHECKPOINT_SHARE
 from hpc_cep.runtime.master_ranks import piece_count
-from hpc_cep.runtime.pool import REBALANCE_EVERY, balanced
-from hpc_cep.solvers.dissection import FAN_OUT
+from hpc_cep.solvers import dissection
 
-LATENCY_SECONDS, BYTES_PER_SECOND = 5e-6, 5e9
-PARTS = ("blocks", "imbalance", "master", "root_rank")
-"""The parts of the iterations' time. Reading, set-up and writing are the further part `outside`."""
+LATENCY_SECONDS, BYTES_PER_SECOND, FILE_BYTES_PER_SECOND = 5e-6, 5e9, 1e10
+HOP_SECONDS, PICKLED_BYTES_PER_SECOND = 2e-4, 1e9
+"""What it takes Python to pass a call down one level of the tree and its result up, and to pack."""
+BLOCKS_PER_LEVEL = {True: 4, False: 1}
+"""A shared level of the elimination tree is taken to cost so many blocks: in a master, or else."""
+PARTS = "start_up", "reading", "blocks", "master", "root_rank", "messages", "writing"
 
 
 @dataclass(frozen=True)
 class Event:
-    """One call to the ranks, in seconds and bytes.
+    """One call of the root rank to some `ranks`, after `root` seconds of its own work.
 
-    `root` is the root rank's own work before it, and `packing` its work on the messages. `sums`
-    and `gathers` are the sizes of the master's collectives.
+    `seconds` are those of the busiest rank. `sums` counts the collectives among the ranks, which
+    are `summed` bytes in all. `sent` and `came` are the bytes of the call and of its result.
     """
 
+    phase: str
     kind: str
-    root: float
-    work: float
-    packing: float
-    size: int
-    blocks: list[float]
-    sums: list[int]
-    gathers: list[int]
+    ranks: int = 1
+    is_common: bool = True
+    root: float = 0.0
+    seconds: float = 0.0
+    sent: int = 0
+    came: int = 0
+    sums: int = 0
+    summed: int = 0
+
+    @property
+    def part(self) -> str:
+        """The part of the run to which the ranks' work on this call belongs."""
+        if self.phase != "solving":
+            return self.phase
+        return "master" if self.kind.startswith("master.") else "blocks"
 
 
 @dataclass(frozen=True)
 class Record:
+    """A real run, whose files came to `written` bytes."""
+
     ranks: int
+    blocks: int
+    iterations: int
+    start_up: float
     events: list[Event]
+    written: int = 0
 
     @classmethod
-    def read(cls, path: Path) -> "Record":
-        content = json.loads(path.read_text(encoding="utf-8"))
-        return cls(content["ranks"], [Event(**event) for event in content["events"]])
+    def read(cls, folder: Path) -> "Record":
+        """Join what `record.py` wrote for each rank. The run's own directory is `run`."""
+        ranks = [json.loads(path.read_bytes()) for path in sorted(folder.glob("*.json"))]
+        root = ranks[0]
+        starts, tasks = [call["at"] for call in root["calls"]], [[] for _ in root["calls"]]
+        for rank in ranks:
+            own = [Counter[str]() for _ in starts]
+            for task in rank["tasks"]:
+                own[bisect_right(starts, task.pop("at")) - 1].update(task)
+            for every, total in zip(tasks, own, strict=True):
+                every.append(total)
+        events = []
+        for call, every in zip(root["calls"], tasks, strict=True):
+            most = {key: max(own[key] for own in every) for key in ("seconds", "sums", "bytes")}
+            del call["at"], call["until"]
+            events.append(Event(**call, summed=most.pop("bytes"), **most))
+        written = sum(path.stat().st_size for path in folder.glob("run/*") if path.is_file())
+        return cls(
+            len(ranks), root["blocks"], root["iterations"], root["start_up"], events, written
+        )
 
-    @cached_property
-    def iterations(self) -> list[Event]:
-        """The calls from the first evaluation of the blocks until the results are made."""
-        kinds = [event.kind for event in self.events]
-        end = next(at for at, kind in enumerate(kinds) if kind in ("pool.unused", "pool.operate"))
-        return self.events[kinds.index("pool.evaluate") : end]
-
-    @property
-    def blocks(self) -> int:
-        return len(self.iterations[0].blocks)
-
-    @property
-    def root_per_round(self) -> float:
-        rounds = sum(event.kind == "pool.evaluate" for event in self.iterations)
-        return sum(event.root + event.packing for event in self.iterations[1:]) / rounds
-
-    @property
-    def master_per_collective(self) -> float:
-        own = [event for event in self.iterations if event.kind.startswith("master.")]
-        return sum(event.work for event in own) / sum(len(e.sums) + len(e.gathers) for e in own)
-
-    @property
-    def shared_outside(self) -> float:
-        """Work outside the iterations that the ranks share."""
-        return sum(e.work for e in self._outside if e.kind.startswith("pool."))
-
-    @property
-    def serial_outside(self) -> float:
-        own = sum(e.root + e.packing + e.work for e in self._outside) - self.shared_outside
-        return own + self.iterations[0].root
-
-    @property
-    def _outside(self) -> list[Event]:
-        inside = set(map(id, self.iterations))
-        return [event for event in self.events if id(event) not in inside]
+    def total(self, quantity: str, **where: object) -> float:
+        """Sum a quantity over the events that have these values."""
+        chosen = (e for e in self.events if all(getattr(e, k) == v for k, v in where.items()))
+        return sum(getattr(event, quantity) for event in chosen)
 
 
 @dataclass(frozen=True)
-class Growth:
-    """Two records of different sizes on one rank, and the smaller again on many ranks."""
+class Records:
+    """One scenario `alone` on a rank and `crowded` on several, and a `short` one on a rank.
 
-    small: Record
-    large: Record
+    `full` has only the reading and setting up, of the study that is to be simulated.
+    """
+
+    short: Record
+    alone: Record
     crowded: Record
-
-    def factor(self, quantity: str, record: Record, blocks: float) -> float:
-        """Return the growth of a quantity of `record` at this size, if linear in the blocks."""
-        low, high = getattr(self.small, quantity), getattr(self.large, quantity)
-        slope = np.clip((high - low) / (self.large.blocks - self.small.blocks), 0, None)
-        fixed = max(low - slope * self.small.blocks, 0)
-        return float((fixed + slope * blocks) / (fixed + slope * record.blocks))
-
-    @property
-    def root_per_rank(self) -> float:
-        more = self.crowded.root_per_round - self.small.root_per_round
-        return max(more, 0) / (self.crowded.ranks - 1)
+    full: Record
 
 
-def simulate(
-    record: Record, growth: Growth, scenarios: int, ranks: int, shared_master: bool = True
-) -> Counter[str]:
-    """Return the seconds of a simulated run, by part."""
-    blocks, seconds = scenarios * record.blocks, Counter[str]()
-    pieces = piece_count(ranks, blocks) if shared_master else 1
-    root = growth.factor("root_per_round", record, blocks)
-    for event in record.iterations[1:]:
-        seconds["root_rank"] += root * (event.root + (ranks > 1) * event.packing)
-        if ranks > 1:
-            seconds["root_rank"] += scenarios * event.size / BYTES_PER_SECOND
-            seconds["root_rank"] += 2 * ranks * LATENCY_SECONDS
-        if event.kind.startswith("master."):
-            seconds["master"] += _master(event, record, growth, blocks, pieces)
-    seconds.update(_blocks(record, growth, scenarios, ranks))
-    seconds["root_rank"] += CHECKPOINT_SHARE * seconds.total()
-    seconds["outside"] = record.serial_outside * growth.factor("serial_outside", record, blocks)
-    own = ceil(blocks / ranks)
-    seconds["outside"] += record.shared_outside * growth.factor("shared_outside", record, own)
+def simulate(records: Records, ranks: int) -> Counter[str]:
+    """Return the seconds of a simulated run of the `full` study, by part."""
+    alone, full = records.alone, records.full
+    seconds = Counter({"start_up": alone.start_up})
+    seconds["reading"] = sum(full.total(own, phase="reading") for own in ("root", "seconds"))
+    for part in ("blocks", "master", "writing"):
+        seconds[part] = _rank_seconds(records, ranks, part)
+    for phase, part in (("solving", "root_rank"), ("writing", "writing")):
+        seconds[part] += _grown(records, phase, "root") + _per_rank(records, phase) * (ranks - 1)
+        seconds["messages"] += _messages(records, ranks, phase) if ranks > 1 else 0.0
+    seconds["writing"] += alone.written * full.blocks / alone.blocks / FILE_BYTES_PER_SECOND
+    solving = sum(seconds[part] for part in ("blocks", "master", "root_rank", "messages"))
+    seconds["writing"] += CHECKPOINT_SHARE * solving
     return seconds
 
 
-def _blocks(record: Record, growth: Growth, scenarios: int, ranks: int) -> Counter[str]:
-    rounds = [event for event in record.iterations if event.kind == "pool.evaluate"]
-    building = sum(e.work for e in record.events if e.kind == "pool.initial_cuts") / record.blocks
-    owner, seconds = np.arange(scenarios * record.blocks) % ranks, Counter[str]()
-    measured, moved = np.zeros(len(owner)), np.zeros(len(owner))
-    for number, event in enumerate(rounds, 1):
-        own = np.tile(event.blocks, scenarios) * event.work / sum(event.blocks)
-        seconds["blocks"] += own.sum() / ranks
-        seconds["imbalance"] += np.bincount(owner, own + building * moved).max() - own.sum() / ranks
-        seconds["root_rank"] += (ranks - 1) * growth.root_per_rank
-        measured, moved = measured + own, 0 * moved
-        if number % REBALANCE_EVERY == 0:
-            began, before = time.thread_time(), owner
-            owner = balanced(owner, measured, ranks)
-            seconds["root_rank"] += time.thread_time() - began
-            measured, moved = measured / 4, 1.0 * (owner != before)
-    return seconds
+def _rank_seconds(records: Records, ranks: int, part: str) -> float:
+    """Return the busiest rank's seconds in one part of the run."""
+    is_master = part == "master"
+
+    def load(blocks: int, ranks: int) -> float:
+        sharing = piece_count(ranks, blocks) if is_master else min(ranks, blocks)
+        has_tree = records.crowded.total("sums", part=part) > 0
+        levels = _levels(sharing, dissection.FAN_OUT) * has_tree
+        return ceil(blocks / sharing) + BLOCKS_PER_LEVEL[is_master] * levels
+
+    (one, low), (other, high) = (
+        (load(own.blocks, own.ranks), own.total("seconds", part=part))
+        for own in (records.crowded, records.alone)
+    )
+    slope = max(high - low, 0) / (other - one) if other > one else 0.0
+    wanted = load(records.full.blocks, ranks)
+    if wanted >= other:
+        slope = min(slope, high / other)  # noise must not make large runs more than proportional
+        return high + slope * (wanted - other)
+    return max(low + slope * (wanted - one), low * wanted / one if wanted < one else 0.0)
 
 
-def _master(event: Event, record: Record, growth: Growth, blocks: int, pieces: int) -> float:
-    """Return the seconds of one call to a master that is split into `pieces`."""
-    # Each shared level of the tree costs about as much as a leaf, and repeats every sum.
-    levels, hops = ceil(log(pieces, FAN_OUT) - 1e-9), ceil(log2(pieces))
-    own = ceil(blocks / pieces) + 4 * levels
-    seconds = event.work * growth.factor("master_per_collective", record, own)
-    if pieces > 1:
-        size = 2 * (1 + levels) * sum(event.sums) + pieces * sum(event.gathers)
-        count = 2 * (1 + levels) * len(event.sums) + len(event.gathers)
-        seconds += size / BYTES_PER_SECOND + count * hops * LATENCY_SECONDS
-    return seconds
+def _grown(records: Records, phase: str, quantity: str, **where: object) -> float:
+    """Return the total of one of the root rank's quantities, at the full number of blocks."""
+    short, alone = records.short, records.alone
+    low, high = (own.total(quantity, phase=phase, **where) for own in (short, alone))
+    if phase == "solving":
+        low *= alone.iterations / short.iterations
+    slope = min(max(high - low, 0) / (alone.blocks - short.blocks), high / alone.blocks)
+    return high + slope * (records.full.blocks - alone.blocks)
+
+
+def _per_rank(records: Records, phase: str) -> float:
+    """Return what one more rank costs the root rank in calls that it makes for each of them."""
+    crowded, alone = records.crowded, records.alone
+    kinds = {e.kind for e in crowded.events if e.phase == phase and e.ranks > 1 and not e.is_common}
+    more = sum(
+        max(
+            crowded.total("root", phase=phase, kind=k) - alone.total("root", phase=phase, kind=k), 0
+        )
+        for k in kinds
+    )
+    return more / (crowded.ranks - 1)
+
+
+def _messages(records: Records, ranks: int, phase: str) -> float:
+    """Return the seconds of packing and sending calls, results and the ranks' collectives."""
+    crowded, levels = records.crowded, _levels(ranks, communicator.FAN_OUT)
+    calls = sum(event.phase == phase and event.ranks > 1 for event in crowded.events)
+    sent, came = (_grown(records, phase, own) for own in ("sent", "came"))
+    seconds = calls * levels * HOP_SECONDS
+    seconds += (sent + came) * (2 / PICKLED_BYTES_PER_SECOND + 2 / BYTES_PER_SECOND)
+    tree, then = (1 + _levels(own, dissection.FAN_OUT) for own in (ranks, crowded.ranks))
+    sums, summed = (crowded.total(own, phase=phase) * tree / then for own in ("sums", "summed"))
+    return seconds + sums * 2 * ceil(log2(ranks)) * LATENCY_SECONDS + 2 * summed / BYTES_PER_SECOND
+
+
+def _levels(ranks: int, fan_out: int) -> int:
+    return ceil(log(ranks, fan_out) - 1e-9)
