@@ -55,6 +55,7 @@ class _Order:
     fields: dict[int, dict[str, str]]
     """By the value's number."""
     starts: Ints
+    lengths: Ints
 
 
 _Written = list[tuple[int, Ints] | OSError]
@@ -70,6 +71,8 @@ class ShardFiles:
         self.places = WeakKeyDictionary[Sharded, Place]()
         self._due = WeakSet[Sharded]()
         """Values that have a place, and are to get a new one."""
+        self._known = {path.name for path in folder.glob(PATTERN)}
+        """The files that this job may remove. Any others are of one that has taken over."""
         self._accumulating, self._ends = _new_name(), dict[str, int]()
 
     def write(
@@ -134,9 +137,9 @@ class ShardFiles:
     def remove_all_but(self, needed: Iterable[str]) -> None:
         """Remove the files that no checkpoint refers to, such as those of a write that failed."""
         kept = {*needed}
-        for path in self._folder.glob(PATTERN):
-            if path.name not in kept:
-                path.unlink(missing_ok=True)
+        for name in self._known - kept:
+            (self._folder / name).unlink(missing_ok=True)
+        self._known &= kept
         if self._accumulating in self._ends.keys() - kept:
             self._accumulating = _new_name()
         self._ends = {name: end for name, end in self._ends.items() if name in kept}
@@ -148,19 +151,18 @@ class ShardFiles:
 
         Each rank's stretch begins on a page, as a network file system may write back whole pages.
         """
-        ranks, start = max(own.holders for own in values), self._ends.get(name, 0)
-        lengths = np.zeros(ranks + 1, int)
-        for own in values:
-            index = own.index
-            lengths[0] += 4 * _WORD.itemsize * len(own)
-            np.add.at(lengths, index.ranks + 1, index.sizes + _WORD.itemsize * len(index.fields))
-        lengths[:2] = lengths[0], _in_pages(lengths[:2].sum()) - lengths[0]  # both the root's
-        lengths[2:] = _in_pages(lengths[2:])
-        ends = start + lengths.cumsum()
+        indices, start = [own.index for own in values], self._ends.get(name, 0)
+        ranks = 1 + max(int(index.ranks.max(initial=0)) for index in indices)
+        lengths = np.zeros(ranks, int)
+        for index in indices:
+            np.add.at(lengths, index.ranks, _lengths(index))
+        tables = 4 * _WORD.itemsize * sum(map(len, values))  # which the root rank writes too
+        ends = start + _in_pages(lengths + tables * (np.arange(ranks) == 0)).cumsum()
+        self._known.add(name)
         (self._folder / name).touch()
         self._ends[name] = int(ends[-1])
         fields = {own.number: own.index.fields for own in values}
-        return _Order(self._folder / name, fields, ends[:-1]), start
+        return _Order(self._folder / name, fields, np.r_[start + tables, ends[:-1]], lengths), start
 
     def _carry_out(self, ranks: int, orders: list[_Order], in_thread: bool) -> _Written:
         """Have the first `ranks` ranks' shards written, by those ranks if they see the folder."""
@@ -184,7 +186,7 @@ class ShardFiles:
         at = offset
         for value in values:
             table = np.vstack([np.empty((0, 4), int), *rows.get(value.number, [])])
-            if len(table) == len(value):
+            if np.array_equal(np.sort(table[:, _KEY]), np.sort(value.index.keys)):
                 data = table[np.argsort(table[:, _KEY])].astype(_WORD).tobytes()
                 places[value] = Place(name, at, len(table), zlib.crc32(data), value.index.fields)
                 tables.append(data)
@@ -196,6 +198,11 @@ class ShardFiles:
 
 def _new_name() -> str:
     return PATTERN.replace("*", uuid.uuid4().hex[:12])
+
+
+def _lengths(index: Index) -> Ints:
+    """Return the bytes that each shard takes in a file."""
+    return index.sizes + _WORD.itemsize * len(index.fields)
 
 
 def _in_pages(lengths: Ints) -> Ints:
@@ -222,7 +229,7 @@ def _write(orders: list[_Order], rank: int, held: Mapping[int, Mapping[int, Shar
     written: _Written = []
     for order in (own for own in orders if rank < len(own.starts)):
         parts: list[bytes | memoryview] = []
-        at = int(order.starts[rank])
+        at, found = int(order.starts[rank]), _Written()
         for number, fields in order.fields.items():
             rows = []
             for key, shard in held[number].items():
@@ -234,7 +241,10 @@ def _write(orders: list[_Order], rank: int, held: Mapping[int, Mapping[int, Shar
                 rows.append((key, at, length, checksum))
                 parts.extend(own)
                 at += length
-            written += [(number, np.array(rows))] if rows else []
+            found += [(number, np.array(rows))] if rows else []
+        if at - order.starts[rank] != order.lengths[rank]:
+            continue  # a watchdog's order has crossed with a move of the shards
+        written += found
         try:
             _write_at(order.path, int(order.starts[rank]), parts)
         except OSError as error:

@@ -16,7 +16,18 @@ import numpy as np
 import pytest
 from pytest import approx
 from random_cases import mixed_optimum, mixed_study, random_study, suited_to
-from support import ROOT, Result, cases, resume_here, saved, saved_cuts, solve_study, write_study
+from support import (
+    ROOT,
+    Result,
+    cases,
+    cli,
+    resume_here,
+    resumed_until_optimal,
+    saved,
+    saved_cuts,
+    solve_study,
+    write_study,
+)
 
 from hpc_cep import hdf5
 from hpc_cep.errors import InputError, NoPlanError, RunError
@@ -288,3 +299,23 @@ def test_the_input_hash_follows_the_case_and_not_its_place_or_method(original, s
         for result in (original, solve(CASE, gap=0.1), solve(dearer, gap=0.1))
     )
     assert one == same != other
+
+
+@pytest.mark.mpi
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("method", "relaxation"), [("benders", "cuts"), ("ph", "cuts"), ("ph", "barrier")]
+)
+def test_cuts_follow_a_run_from_one_number_of_ranks_to_another(tmp_path, method, relaxation):
+    """On five ranks, two serve the spokes of `ph`, and so pass on the shards they have read."""
+    document = mixed_study(method=method, relaxation=relaxation, max_iterations=12)
+    words = "run", write_study(document, tmp_path), "--out", tmp_path / "run", "--resume"
+    earlier = []
+    for ranks in (3, 5, 2):
+        assert cli(*words, ranks=ranks).returncode in (0, 1)
+        cuts = list(saved_cuts(tmp_path / "run")["intercept"])
+        assert cuts[: len(earlier)] == earlier and cuts
+        earlier = cuts
+    result = resumed_until_optimal(tmp_path / "run", 300)
+    result.assert_brackets(mixed_optimum(), 0.001)
+    assert "damaged" not in result.log

@@ -19,6 +19,7 @@ from support import (
     command,
     resume_here,
     saved,
+    saved_cuts,
     wait_for,
     write_study,
 )
@@ -90,6 +91,8 @@ def test_a_signal_to_any_rank_exits_75(tmp_path, method, ranks, victim, name, en
     message = f"stopped by {name.replace('SIGINT', 'Ctrl-C')}; go on with `hpc-cep resume run`"
     assert (exit_code, said.count(message)) == (75, 1), said
     assert message in Result(tmp_path / "run").log
+    if method == "benders":  # each of the 9 blocks has given a cut in each of the 8 iterations
+        assert np.bincount(saved_cuts(tmp_path / "run")["block"], minlength=9).min() >= 8
     assert_resumes(tmp_path / "run")
 
 
