@@ -6,8 +6,9 @@ That tree follows the scenario tree, so a front holds the plan of one path and o
 of the root, which is the border of every node, comes last.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -144,15 +145,88 @@ class Piece:
 
 
 @dataclass(frozen=True)
-class Dissection:
-    """A master's pieces. Each `spanning` row adds a slack column; their multipliers come last.
+class _ByPiece:
+    """Some `items`, sorted by their piece, and the leaf of the elimination tree that has each."""
 
-    `widest_front` is the most columns that a front has beside those of the plan.
+    items: Ints
+    leaf: Ints
+    start: Ints
+
+    @classmethod
+    def of(cls, items: Ints, leaf: Ints, piece_of_leaf: Ints) -> "_ByPiece":
+        order = np.argsort(piece := piece_of_leaf[leaf], kind="stable")
+        start = np.searchsorted(piece[order], np.arange(piece_of_leaf[-1] + 2))
+        return cls(items[order], leaf[order], start)
+
+    def within(self, piece: int) -> tuple[Ints, Ints]:
+        """Return one piece's items and their leaves."""
+        own = slice(self.start[piece], self.start[piece + 1])
+        return self.items[own], self.leaf[own]
+
+
+@dataclass(frozen=True)
+class Dissection:
+    """How a master is split. Each `spanning` row adds a slack column; their multipliers come last.
+
+    `widest_front` is the most columns that a front has beside those of the plan. All is held in
+    a few flat arrays, so it is cheap to send, and each rank can cut out its own `piece`.
     """
 
-    pieces: list[Piece]
     spanning: Ints
     widest_front: int
+    program: Program
+    border: int
+    _tree: "_EliminationTree"
+    _owner: Ints
+    _dense: Ints
+    _blocks: _ByPiece
+    _isolated: _ByPiece
+    _sources: _ByPiece
+    _entries: _ByPiece
+    """The multiplier, the column and the position in `_values` of each entry of a spanning row."""
+    _values: Floats
+
+    @cached_property
+    def pieces(self) -> list[Piece]:
+        return [self.piece(number) for number in range(len(self._blocks.start) - 1)]
+
+    def piece(self, number: int) -> Piece:
+        """Return one piece, at a cost that depends only on its own size."""
+        program, ahead = self.program, self._isolated.within(number)[0]
+        numbers = self._tree.chain(number)
+        columns = np.concatenate([ahead, *map(self._tree.gone, numbers), np.arange(self.border)])
+        order, size = np.argsort(columns), len(columns)
+        in_order = columns[order]
+
+        def position(wanted: Ints) -> Ints:
+            return order[np.searchsorted(in_order, wanted)]
+
+        blocks, leaf_of_block = self._blocks.within(number)
+        source, leaf_of_row = self._sources.within(number)
+        row, sign = np.where(source < 0, ~source, source), np.where(source < 0, -1.0, 1.0)
+        rows = program.matrix[row]
+        signed = rows.data * sign.repeat(np.diff(rows.indptr))
+        entries, leaf_of_entry = self._entries.within(number)
+        ends = position(entries[:, 0]), position(entries[:, 1])
+        both_ways = np.tile(self._values[entries[:, 2]], 2), (np.r_[ends], np.r_[ends[::-1]])
+        return Piece(
+            number=number,
+            columns=columns,
+            owns=self._owner[columns] == number,
+            border=self.border,
+            width=program.matrix.shape[1],
+            nodes=self._tree.nodes(numbers, position),
+            blocks=range(blocks[0], blocks[-1] + 1),
+            leaf_of_block=leaf_of_block - leaf_of_block[0],
+            rows=sparse.csr_array((signed, position(rows.indices), rows.indptr), (len(row), size)),
+            floor=np.where(source < 0, -program.row_upper[row], program.row_lower[row]),
+            leaf_of_row=leaf_of_row - leaf_of_block[0],
+            source=source,
+            coupling=sparse.coo_array(both_ways, shape=(size, size)),
+            leaf_of_coupling=np.tile(leaf_of_entry - leaf_of_block[0], 2),
+            group_of_row=self._dense[row],
+            isolated=len(ahead),
+        )
 
 
 def dissect(
@@ -166,7 +240,7 @@ def dissect(
 
     Any block may touch the root's columns, and `touches` has each block's others.
     """
-    width, pieces, border = touches.shape[1], int(piece_of_block[-1]) + 1, plan.border
+    width, border = touches.shape[1], plan.border
     leaf_of_block = _leaf_of_blocks(touches, piece_of_block, plan)
     leaves = int(leaf_of_block[-1]) + 1
     first_block = np.searchsorted(leaf_of_block, np.arange(leaves))
@@ -181,60 +255,37 @@ def dissect(
     leaf_of_row, spanning = _place_rows(program.matrix, home, plan, node_of_leaf, groups)
     isolated = untouched & (np.bincount(program.matrix.indices, minlength=width) == 0)
 
-    local = np.setdiff1d(np.arange(len(leaf_of_row)), spanning)
+    local = np.delete(np.arange(len(leaf_of_row)), spanning)
     below, above = (local[np.isfinite(s[local])] for s in (program.row_lower, program.row_upper))
-    rows = sparse.vstack([program.matrix[below], -program.matrix[above]], format="csr")
-    floor = np.r_[program.row_lower[below], -program.row_upper[above]]
-    source, row_leaf = np.r_[below, ~above], leaf_of_row[np.r_[below, above]]
-    size, count = width + 2 * len(spanning), len(spanning)
-    rows.resize((len(floor), size))
-
+    rows, count = np.r_[below, above], len(spanning)
     spread = sparse.hstack([program.matrix[spanning], -sparse.eye_array(count)], "coo")
     home = np.r_[home, leaf_of_row[spanning], leaf_of_row[spanning]]
     multiplier = width + count + spread.row
     on_path = plan.leads_to(spread.col, node_of_leaf[home[multiplier]])
     entry_leaf = home[np.where(on_path, multiplier, spread.col)]
-    entries = rows.tocoo()
+    entries, size = program.matrix[rows].tocoo(), width + 2 * count
+    row_leaf = leaf_of_row[rows]
     leaf = np.r_[leaf_of_block[touched.row], row_leaf[entries.row], entry_leaf, entry_leaf, home]
     column = np.r_[touched.col, entries.col, multiplier, spread.col, np.arange(size)]
     inner = (column >= border) & ~np.pad(isolated, (0, 2 * count))[column]
-    ones = np.ones(inner.sum())
+    ones = np.ones(inner.sum(), bool)
     incidence = sparse.csr_array((ones, (leaf[inner], column[inner])), (leaves, size))
     tree = _EliminationTree(incidence, piece_of_leaf, node_of_leaf, plan)
-
-    def piece(number: int) -> Piece:
-        columns, nodes = tree.chain(number)
-        ahead = np.flatnonzero(isolated & (piece_of_leaf[home[:width]] == number))
-        nodes = [replace(node, columns=node.columns + len(ahead)) for node in nodes]
-        columns = np.r_[ahead, columns, np.arange(border)]
-        position = np.empty(size, int)
-        position[columns] = np.arange(len(columns))
-        first_leaf = np.searchsorted(piece_of_leaf, number)
-        own = range(*np.searchsorted(piece_of_block, [number, number + 1]))
-        mine, held = (np.flatnonzero(piece_of_leaf[at] == number) for at in (row_leaf, entry_leaf))
-        ends = position[multiplier[held]], position[spread.col[held]]
-        both_ways = np.tile(spread.data[held], 2), (np.r_[ends], np.r_[ends[::-1]])
-        return Piece(
-            number=number,
-            columns=columns,
-            owns=piece_of_leaf[home[columns]] == number,
-            border=border,
-            width=width,
-            nodes=nodes,
-            blocks=own,
-            leaf_of_block=leaf_of_block[own] - first_leaf,
-            rows=rows[mine][:, columns],
-            floor=floor[mine],
-            leaf_of_row=row_leaf[mine] - first_leaf,
-            source=source[mine],
-            coupling=sparse.coo_array(both_ways, shape=(len(columns), len(columns))),
-            leaf_of_coupling=np.tile(entry_leaf[held] - first_leaf, 2),
-            group_of_row=groups.dense[np.r_[below, above][mine]],
-            isolated=len(ahead),
-        )
-
-    widest = max(int((front >= len(plan.of_column)).sum()) for front in tree.fronts)
-    return Dissection([piece(number) for number in range(pieces)], spanning, widest)
+    by_piece, alone = partial(_ByPiece.of, piece_of_leaf=piece_of_leaf), np.flatnonzero(isolated)
+    return Dissection(
+        spanning=spanning,
+        widest_front=tree.widest_front(len(plan.of_column)),
+        program=program,
+        border=border,
+        _tree=tree,
+        _owner=piece_of_leaf[home],
+        _dense=groups.dense,
+        _blocks=by_piece(np.arange(len(leaf_of_block)), leaf_of_block),
+        _isolated=by_piece(alone, home[alone]),
+        _sources=by_piece(np.r_[below, ~above], row_leaf),
+        _entries=by_piece(np.c_[multiplier, spread.col, np.arange(spread.nnz)], entry_leaf),
+        _values=spread.data,
+    )
 
 
 def _leaf_of_blocks(touches: sparse.csr_array, piece_of_block: Ints, plan: PlanTree) -> Ints:
@@ -245,7 +296,8 @@ def _leaf_of_blocks(touches: sparse.csr_array, piece_of_block: Ints, plan: PlanT
     begins = np.r_[True, (np.diff(piece_of_block) != 0) | (np.diff(plan.of_block) != 0)]
     group, linking = begins.cumsum() - 1, touches.indices[touches.indices >= len(plan.of_column)]
     columns = np.maximum(_LEAF_COLUMNS, plan.path_columns[plan.of_block[begins]])
-    most = np.maximum(columns * touches.shape[0] // max(len(np.unique(linking)), 1), 1)
+    distinct = max(np.count_nonzero(np.bincount(linking)), 1)
+    most = np.maximum(columns * touches.shape[0] // distinct, 1)
     counts = np.bincount(group)
     runs = -(-counts // most)
     within = np.arange(len(group)) - (counts.cumsum() - counts)[group]
@@ -269,12 +321,17 @@ def _leaf_of_columns(leaf: Ints, column: Ints, width: int, of_plan: Ints) -> Int
 def _beside_their_rows(
     matrix: sparse.csr_array, home: Ints, untouched: Flags, groups: RowGroups
 ) -> Ints:
-    """Return `home` with each `untouched` column in the last leaf of its short rows."""
-    entries, of_row, found = matrix.tocoo(), np.full(matrix.shape[0], -1), np.full(len(home), -1)
+    """Return `home` with each `untouched` column in the last leaf of its short rows.
+
+    One that has only long rows goes by those. So a scenario's excess over a cap stays in that
+    scenario, and no front collects the multipliers of all scenarios' caps.
+    """
+    entries, of_row = matrix.tocoo(), np.full(matrix.shape[0], -1)
     np.maximum.at(of_row, entries.row, np.where(untouched, -1, home)[entries.col])
-    of_row[(np.diff(matrix.indptr) > _LONGEST_LOCAL_ROW) & (groups.dense < 0)] = -1
-    np.maximum.at(found, entries.col, of_row[entries.row])
-    return np.where(untouched & (found >= 0), found, home)
+    is_long = (np.diff(matrix.indptr) > _LONGEST_LOCAL_ROW) & (groups.dense < 0)
+    at, found = untouched[entries.col], np.full((2, len(home)), -1)
+    np.maximum.at(found, (1 * is_long[entries.row[at]], entries.col[at]), of_row[entries.row[at]])
+    return np.where(found[0] >= 0, found[0], np.where(found[1] >= 0, found[1], home))
 
 
 def _place_rows(
@@ -307,42 +364,63 @@ class _EliminationTree:
         self, incidence: sparse.csr_array, piece_of_leaf: Ints, node_of_leaf: Ints, plan: PlanTree
     ) -> None:
         """Build the tree upward from the leaves. `incidence` marks each leaf's columns."""
-        self._waiting = np.bincount(incidence.indices, minlength=incidence.shape[1])
-        """For each column, how many nodes with no parent yet hold it."""
-        self.fronts: list[Ints] = []
-        self._gone: list[int] = []
-        self._parent: list[int] = []
-        self._level: list[int] = []
-        for columns in np.split(incidence.indices, incidence.indptr[1:-1]):
-            self._add_node(columns, 0)
-        pieces, self._plan = int(piece_of_leaf[-1]) + 1, plan
+        shape = _Shape(piece_of_leaf, node_of_leaf, plan)
+        self._parent, self._level = np.array(shape.parent), np.array(shape.level)
+        self._group, self._leaves = np.array(shape.group), len(piece_of_leaf)
+        node, column, is_gone = _fronts(incidence, self._parent, np.array(shape.height))
+        order = np.argsort(2 * node + ~is_gone, kind="stable")
+        self._columns = column[order]
+        """The fronts end to end, each of which begins with the columns that it eliminates."""
+        self._start = np.searchsorted(node[order], np.arange(len(self._parent) + 1))
+        self._gone = np.bincount(node[is_gone], minlength=len(self._parent))
+
+    def widest_front(self, plan_columns: int) -> int:
+        """Return the most columns that a front has beside the first `plan_columns`."""
+        return int(np.diff(np.r_[0, (self._columns >= plan_columns).cumsum()][self._start]).max())
+
+    def chain(self, piece: int) -> list[int]:
+        """Return the numbers of a piece's own nodes, and of those that it shares."""
+        return list(np.flatnonzero(self._group == piece // FAN_OUT**self._level).tolist())
+
+    def gone(self, number: int) -> Ints:
+        """Return the columns that a node eliminates."""
+        return self._front(number)[: self._gone[number]]
+
+    def nodes(self, chain: list[int], position: Callable[[Ints], Ints]) -> list[Node]:
+        """Return the nodes of a `chain`, with each column at its `position` in the piece."""
+        place, nodes = {-1: -1} | {number: at for at, number in enumerate(chain)}, []
+        for number in chain:
+            front, gone, parent = self._front(number), self._gone[number], self._parent[number]
+            into = _positions(self._front(max(parent, 0)), front[gone:])
+            level = int(self._level[number])
+            nodes.append(Node(position(front), int(gone), place[parent], into, level))
+        return nodes
+
+    def _front(self, number: int) -> Ints:
+        return self._columns[self._start[number] : self._start[number + 1]]
+
+
+class _Shape:
+    """The `parent` of each node of the elimination tree, and its `height` above the leaves.
+
+    A node belongs to one `group` of `FAN_OUT ** level` consecutive pieces.
+    """
+
+    def __init__(self, piece_of_leaf: Ints, node_of_leaf: Ints, plan: PlanTree) -> None:
+        leaves, self._plan = len(piece_of_leaf), plan
+        self.parent, self.level, self.height = [-1] * leaves, [0] * leaves, [0] * leaves
+        self.group: list[int] = piece_of_leaf.tolist()
         subtrees = np.searchsorted(node_of_leaf, [np.arange(len(plan.end)), plan.end])
-        self._pieces_below = piece_of_leaf[(subtrees - [[0], [1]]).clip(0, len(piece_of_leaf) - 1)]
+        self._pieces_below = piece_of_leaf[(subtrees - [[0], [1]]).clip(0, leaves - 1)].T.tolist()
         """The first and the last piece of each subtree of the scenario tree."""
-        self._held: list[list[int]] = [[] for _ in range(pieces)]
-        tops: list[_Tops] = [{} for _ in range(pieces)]
-        for leaf, piece in enumerate(piece_of_leaf.tolist()):
-            self._held[piece].append(leaf)
-            tops[piece].setdefault(int(node_of_leaf[leaf]), []).append(leaf)
+        tops: list[_Tops] = [{} for _ in range(self.group[-1] + 1)]
+        for leaf, (piece, node) in enumerate(zip(self.group, node_of_leaf.tolist(), strict=True)):
+            tops[piece].setdefault(node, []).append(leaf)
         tops, level = [self._join([own], piece, 0) for piece, own in enumerate(tops)], 1
         while len(tops) > 1:
             groups = enumerate(range(0, len(tops), FAN_OUT))
             tops = [self._join(tops[at : at + FAN_OUT], group, level) for group, at in groups]
             level += 1
-
-    def chain(self, piece: int) -> tuple[Ints, list[Node]]:
-        """Return a piece's columns in elimination order, and its own and its groups' nodes."""
-        numbers = self._held[piece]
-        place = {-1: -1} | {n: at for at, n in enumerate(numbers)}
-        columns = np.concatenate([self.fronts[n][: self._gone[n]] for n in numbers])
-        position = np.empty(len(self._waiting), int)
-        position[columns] = np.arange(len(columns))
-        nodes = []
-        for n in numbers:
-            front, gone, parent = self.fronts[n], self._gone[n], self._parent[n]
-            into = _positions(self.fronts[parent], front[gone:])
-            nodes.append(Node(position[front], gone, place[parent], into, self._level[n]))
-        return columns, nodes
 
     def _join(self, parts: list[_Tops], group: int, level: int) -> _Tops:
         """Join the fronts of one `group` of `FAN_OUT ** level` pieces, up the scenario tree.
@@ -354,40 +432,48 @@ class _EliminationTree:
         for part in parts:
             for node, fronts in part.items():
                 tops.setdefault(node, []).extend(fronts)
-        before, size, left = len(self.fronts), FAN_OUT**level, {}
+        size, left = FAN_OUT**level, {}
         while tops:
             fronts = tops.pop(node := max(tops))
             while len(fronts) > 1:
-                fronts = self._add_parents(fronts, level)
-            if node and (self._pieces_below[:, node] // size == group).all():
+                runs = (fronts[at : at + FAN_OUT] for at in range(0, len(fronts), FAN_OUT))
+                fronts = [self._add_parent(run, group, level) for run in runs]
+            if node and all(piece // size == group for piece in self._pieces_below[node]):
                 tops.setdefault(int(self._plan.parent[node]), []).extend(fronts)
             else:
                 left[node] = fronts
-        for held in self._held[group * size : (group + 1) * size]:
-            held.extend(range(before, len(self.fronts)))
         return left
 
-    def _add_node(self, columns: Ints, level: int) -> int:
-        """Add a front that eliminates those `columns` that no other needs; return its number."""
-        alone = self._waiting[columns] == 1
-        self.fronts.append(np.r_[columns[alone], columns[~alone]])
-        self._gone.append(int(alone.sum()))
-        self._parent.append(-1)
-        self._level.append(level)
-        return len(self.fronts) - 1
+    def _add_parent(self, children: list[int], group: int, level: int) -> int:
+        """Give these nodes a parent, and return its number."""
+        for child in children:
+            self.parent[child] = len(self.parent)
+        self.height.append(1 + max(self.height[child] for child in children))
+        self.parent.append(-1)
+        self.level.append(level)
+        self.group.append(group)
+        return len(self.parent) - 1
 
-    def _add_parents(self, nodes: list[int], level: int) -> list[int]:
-        """Give each run of `FAN_OUT` nodes a parent on their remaining columns; return those."""
-        parents = []
-        for start in range(0, len(nodes), FAN_OUT):
-            children = nodes[start : start + FAN_OUT]
-            kept = np.concatenate([self.fronts[n][self._gone[n] :] for n in children])
-            columns, holders = np.unique(kept, return_counts=True)
-            self._waiting[columns] -= holders - 1
-            parents.append(self._add_node(columns, level))
-            for child in children:
-                self._parent[child] = parents[-1]
-        return parents
+
+def _fronts(incidence: sparse.csr_array, parent: Ints, height: Ints) -> tuple[Ints, Ints, Flags]:
+    """List each node's columns, and flag those that it eliminates as it covers all their leaves.
+
+    The columns of one node are in order. All nodes of one height are worked out at once.
+    """
+    size, column = incidence.shape[1], incidence.indices.astype(int)
+    node = np.arange(incidence.shape[0]).repeat(np.diff(incidence.indptr))
+    leaves, covered = np.bincount(column, minlength=size), np.ones(len(column), int)
+    found, waiting = [], np.empty((3, 0), int)
+    for above in range(1, height.max() + 2):
+        kept = covered < leaves[column]
+        found.append((node, column, ~kept))
+        waiting = np.hstack([waiting, [parent[node[kept]], column[kept], covered[kept]]])
+        is_due = height[waiting[0]] == above
+        due, waiting = waiting[:, is_due], waiting[:, ~is_due]
+        pairs, pair = np.unique(due[0] * size + due[1], return_inverse=True)
+        (node, column), covered = np.divmod(pairs, size), np.bincount(pair, due[2]).astype(int)
+    node, column, is_gone = map(np.concatenate, zip(*found, strict=True))
+    return node, column, is_gone
 
 
 def _positions(among: Ints, wanted: Ints) -> Ints:

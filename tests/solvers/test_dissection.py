@@ -112,6 +112,20 @@ def test_a_front_holds_the_plan_of_one_path_only(pieces):
     assert tree.widest_front <= 4 + 2  # a node's blocks, and its long row's slack and multiplier
 
 
+@pytest.mark.parametrize("pieces", [1, 100])
+def test_no_front_grows_with_the_scenarios_whose_caps_hold_in_expectation(pieces):
+    scenarios, blocks = 200, 20
+    budgets = sparse.kron(sparse.eye_array(scenarios), np.ones((1, blocks)))
+    caps_and_mean = [[budgets, -sparse.eye_array(scenarios)], [None, np.ones((1, scenarios))]]
+    rows, count = sparse.block_array(caps_and_mean, format="csr"), scenarios * blocks
+    box, sides = np.zeros(rows.shape[1]), np.zeros(scenarios + 1)
+    touches = sparse.eye_array(count, rows.shape[1], format="csr")
+    program, plan = Program(box, rows, sides, sides, box, box + 1), PlanTree.root_only(0, count)
+    tree = dissect(program, plan, touches, np.arange(count) * pieces // count)
+    # A leaf has 56 budgets, of four scenarios at most. Each of those and the mean add 3 or fewer.
+    assert tree.widest_front <= 56 + 3 * 5
+
+
 def test_duplicate_columns_of_cuts_are_held_once():
     distinct = np.random.default_rng(0).normal(size=(5, 40))
     matrix = np.hstack([distinct] * 4)
