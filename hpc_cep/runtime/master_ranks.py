@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from mpi4py import MPI
 from scipy import sparse
 
 from hpc_cep.arrays import Floats, Ints
@@ -19,8 +20,6 @@ from hpc_cep.solvers.master.interior_point import PieceSolution, PieceTask
 
 BLOCKS_PER_PIECE = 12
 """With fewer, a piece spends more time on messages than it saves."""
-# A rank that sleeps wakes late, and in lockstep that puts the others to sleep too.
-_AWAKE_SECONDS = 0.1
 
 
 def piece_count(ranks: int, blocks: int) -> int:
@@ -94,10 +93,21 @@ class RankPeers:
     def total(self, values: Floats, level: int = EVERYONE) -> Floats:
         """Sum `values` over all ranks, or those under one node at this `level` of the tree."""
         own, total = np.ascontiguousarray(values), np.empty(values.shape)
-        wait(self._groups[level].Iallreduce(own, total).Test, _AWAKE_SECONDS)
+        wait(self._groups[level].Iallreduce(own, total).Test)
         return total
+
+    def sums_and_maxima(self, added: Floats, compared: Floats) -> tuple[Floats, Floats]:
+        """Return the sums of some values over all ranks, and the maxima of others, at once."""
+        # MPI leaves the maximum of a NaN open, so that travels as a flag.
+        is_nan, everyone = np.isnan(compared), self._groups[EVERYONE]
+        own = np.concatenate([np.where(is_nan, 0.0, compared), is_nan])
+        sums, maxima = np.empty(len(added)), np.empty((2, len(compared)))
+        parts = (added, sums, MPI.SUM), (own, maxima, MPI.MAX)
+        requests = [everyone.Iallreduce(*part) for part in parts if len(part[0])]
+        wait(lambda: MPI.Request.Testall(requests))
+        return sums, np.where(maxima[1], np.nan, maxima[0])
 
     def gather(self, values: Floats) -> Floats:
         every = np.empty((self._groups[EVERYONE].size, len(values)))
-        wait(self._groups[EVERYONE].Iallgather(values, every).Test, _AWAKE_SECONDS)
+        wait(self._groups[EVERYONE].Iallgather(values, every).Test)
         return every

@@ -24,6 +24,9 @@ class Peers(Protocol):
     def total(self, values: Floats, level: int = EVERYONE) -> Floats:
         """Return the sum over the pieces that share a node of this level with the caller."""
 
+    def sums_and_maxima(self, added: Floats, compared: Floats) -> tuple[Floats, Floats]:
+        """Return the sums of some values over all pieces, and the maxima of others, at once."""
+
     def gather(self, values: Floats) -> Floats:
         """Return every piece's values, a row each."""
 
@@ -34,8 +37,32 @@ class Alone:
     def total(self, values: Floats, level: int = EVERYONE) -> Floats:
         return values
 
+    def sums_and_maxima(self, added: Floats, compared: Floats) -> tuple[Floats, Floats]:
+        return added, compared
+
     def gather(self, values: Floats) -> Floats:
         return values[None, :]
+
+
+class SharedColumns:
+    """Some of a piece's columns, whose values are summed among just the pieces that hold them."""
+
+    def __init__(self, piece: Piece, positions: Ints, peers: Peers) -> None:
+        """Take the columns at these `positions`, which all pieces must list in the same order."""
+        level = np.zeros(len(piece.columns), int)
+        level[len(level) - piece.border :] = EVERYONE
+        for node in piece.nodes:
+            level[node.columns[: node.gone]] = node.level
+        level, self._peers = level[positions], peers
+        shared = np.unique(level[level != 0]).tolist()
+        self._by_level = [(own, np.flatnonzero(level == own)) for own in shared]
+
+    def total(self, values: Floats) -> Floats:
+        """Return, for each of the columns, the sum of its `values` over the pieces."""
+        total = values.copy()
+        for level, at in self._by_level:
+            total[at] = self._peers.total(values[at], level)
+        return total
 
 
 class Fronts:
