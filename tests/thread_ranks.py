@@ -1,12 +1,16 @@
 """Threads in place of ranks, whose collectives pass through shared memory."""
 
+import pickle
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 
 from hpc_cep.decomposition.cuts import Cuts
 from hpc_cep.decomposition.master_pieces import MasterPiece
+from hpc_cep.runtime.services import Worker
+from hpc_cep.runtime.shards import Shards
 from hpc_cep.solvers.dissection import FAN_OUT
 from hpc_cep.solvers.fronts import EVERYONE
 from hpc_cep.solvers.master.interior_point import PieceSolution
@@ -59,5 +63,42 @@ class Peer:
         first = self._number // span * span
         return sum(self._threads.exchange(self._all[first : first + span], self._number, values))
 
+    def sums_and_maxima(self, added, compared):
+        return self.total(added), self.gather(compared).max(axis=0)
+
     def gather(self, values):
         return np.array(self._threads.exchange(self._all, self._number, values))
+
+
+class ThreadWorker(Worker):
+    """A worker whose parcels and sums pass among the first threads of its `ThreadRanks`."""
+
+    def __init__(self, ranks, rank, problem):
+        super().__init__(SimpleNamespace(rank=rank), None)
+        self._ranks, self.problem = ranks, problem
+
+    def peers(self, size):
+        return Peer(self._ranks.first(size), self.rank)
+
+    def exchange(self, ranks, outgoing):
+        every = self._ranks.first(ranks).exchange(range(ranks), self.rank, dict(outgoing))
+        return {rank: own[self.rank] for rank, own in enumerate(every) if self.rank in own}
+
+
+class ThreadRanks:
+    """The `Ranks` of so many threads, each of which gets its own copy of a call."""
+
+    def __init__(self, size, problem):
+        self.size, self.shards, self._first = size, Shards(self), {}
+        self.available = size
+        self.workers = [ThreadWorker(self, rank, problem) for rank in range(size)]
+
+    def first(self, size):
+        return self._first.setdefault(size, Threads(size))
+
+    def reduce(self, ranks, call, combine):
+        packed = pickle.dumps(call)
+        answers = self.first(ranks).call(
+            lambda worker: worker.answer([pickle.loads(packed)])[0], self.workers[:ranks]
+        )
+        return combine([answers[0], combine(answers[1:])] if ranks > 1 else answers)

@@ -7,8 +7,10 @@ import pytest
 from pytest import approx
 from random_cases import optimum_by_scip
 from support import branch, cases, load, problem_of, study, unit
+from thread_ranks import ThreadRanks
 
-from hpc_cep.decomposition.master import Master
+from hpc_cep.decomposition.master import Box, Master
+from hpc_cep.methods.barrier.distributed import DistributedSolve
 from hpc_cep.model.components.empty_levels import empty_levels
 from hpc_cep.model.components.levels import Levels
 from hpc_cep.solvers.clock import NO_DEADLINE
@@ -67,6 +69,16 @@ def test_a_completed_point_meets_the_rows_as_the_condensed_one_does():
     defining = np.isinf(condensed.program.row_lower) & np.isinf(condensed.program.row_upper)
     assert defining.sum() == condensed.substituted
     assert original[defining] == approx(0)
+
+
+def test_the_point_of_a_barrier_iterate_has_its_calendars_levels():
+    problem = problem_of(long_calendar(1))
+    master, comm = problem.master, ThreadRanks(1, problem)
+    solve = DistributedSolve(comm, problem, Box(master.lower, master.upper))
+    assert solve.build(NO_DEADLINE) and solve.start(None)
+    while solve.advance(NO_DEADLINE).primal_error > 1e-8:
+        pass
+    assert master.row_violation(solve.point()) < 1e-5
 
 
 def test_a_master_of_many_dates_is_not_left_to_a_general_solver(caplog):

@@ -1,6 +1,5 @@
 """The barrier method with N-1 rows that it adds as needed, against a solve that has them all."""
 
-import h5py
 import numpy as np
 import pytest
 from pytest import approx
@@ -20,6 +19,9 @@ from support import (
 )
 
 from hpc_cep.decomposition.screened import ScreenedRows
+from hpc_cep.runtime import checkpoint
+from hpc_cep.runtime.communicator import Communicator
+from hpc_cep.runtime.shard_files import ShardFiles
 from hpc_cep.workflows.dual_check import check_prices
 
 BUSES, STEPS = "abcdefghij", 4
@@ -55,10 +57,11 @@ def secure_mesh(seed):
 
 
 def rows_taken_in(folder):
-    with h5py.File(folder / "checkpoint.h5") as file:
-        names = []
-        file.visit(names.append)
-        return max(file[name].shape[1] for name in names if name.endswith("written"))
+    content = checkpoint.with_shards(
+        checkpoint.read_newest(folder), ShardFiles(Communicator(), folder)
+    )
+    iterates = checkpoint.sharded_values(content["states"])
+    return max(sum(len(own["written"]) for own in value.fetch().values()) for value in iterates)
 
 
 @pytest.mark.parametrize("seed", range(3))

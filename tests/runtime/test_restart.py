@@ -115,6 +115,7 @@ def test_a_stored_run_resumes(tmp_path, stored):
     before = saved(result.folder)
     resume_here(result.folder)
     assert f"Resuming after iteration {before['iteration']}." in result.log
+    assert stored.name != "barrier" or "afresh" not in result.log
     result.assert_kept(before)
     result.assert_brackets(float((stored / "optimum.txt").read_text()), 0.001)
 

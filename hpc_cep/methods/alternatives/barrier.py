@@ -4,6 +4,7 @@ Integer variables are either relaxed, which gives bounds, or fixed as in the run
 """
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf, isfinite
 
@@ -13,16 +14,12 @@ from hpc_cep.arrays import Ints
 from hpc_cep.decomposition.master import Box
 from hpc_cep.decomposition.restriction import Restriction
 from hpc_cep.methods.alternatives.options import OPTIONS
-from hpc_cep.methods.alternatives.paths import (
-    Certificates,
-    DirectedSolve,
-    Position,
-    directed_solve,
-)
+from hpc_cep.methods.alternatives.paths import Certificates, DirectedSolve, Position
 from hpc_cep.methods.alternatives.ranges import RangeContext
-from hpc_cep.methods.barrier.hub import assess_plan, unweighted
+from hpc_cep.methods.barrier.hub import assess_plan
+from hpc_cep.runtime.held_cuts import HeldCuts
 from hpc_cep.runtime.messages import State
-from hpc_cep.runtime.services import Remote
+from hpc_cep.runtime.services import R, Remote
 
 
 @dataclass
@@ -74,10 +71,45 @@ class BarrierSearch:
         """By rank, the path that its solve is on."""
 
     def state(self) -> State:
-        calls = [self._solves[rank].call(DirectedSolve.saved) for rank in self._paths]
-        pairs = zip(self._paths.values(), self._context.comm.call(calls), strict=True)
+        pairs = zip(self._paths.values(), self._saved(list(self._paths)), strict=True)
         iterates = self._iterates | {str(path.direction): own for path, own in pairs if own}
         return {"centre": self._centre, "iterates": iterates}
+
+    def _saved(self, ranks: list[int]) -> list[State]:
+        """Return the iterate of each of these ranks' solves. Its blocks stay where they are."""
+        comm = self._context.comm
+        if not self._side_by_side:
+            return comm.call([self._solves[rank].call(DirectedSolve.saved) for rank in ranks])
+        return [
+            own and own | {"blocks": comm.shards.adopt(number, own["blocks"])}
+            for number, own in self._left_on(ranks, DirectedSolve.leave_saved)
+        ]
+
+    def _cuts(self, ranks: list[int]) -> list[HeldCuts]:
+        """Return the cuts behind the last bound of each of these ranks' solves, where they are."""
+        comm, width = self._context.comm, self._context.problem.width
+        if not self._side_by_side:
+            return comm.call([self._solves[rank].call(DirectedSolve.cuts) for rank in ranks])
+        left = self._left_on(ranks, DirectedSolve.leave_cuts)
+        return [HeldCuts.adopt(comm, number, index, width) for number, index in left]
+
+    def _left_on(
+        self, ranks: list[int], method: Callable[[DirectedSolve, int], R]
+    ) -> list[tuple[int, R]]:
+        """Call a method of these ranks' solves, each with the number for a new `Sharded` value."""
+        comm = self._context.comm
+        numbers = {rank: comm.shards.new_number() for rank in ranks}
+        found = comm.call([self._solves[rank].call(method, own) for rank, own in numbers.items()])
+        return list(zip(numbers.values(), found, strict=True))
+
+    def _sent(self, saved: State, rank: int | None) -> State:
+        """Return a saved iterate as the solve on one rank takes it, or for None, those on all."""
+        if not self._side_by_side or (blocks := saved.get("blocks")) is None:
+            return saved
+        if rank is None:
+            return saved | {"blocks": blocks.fetch()}
+        blocks.move(np.full(len(blocks), rank))
+        return saved | {"blocks": blocks.number}
 
     def close(self) -> None:
         calls = [own.call(DirectedSolve.close) for own in self._solves]
@@ -107,6 +139,8 @@ class BarrierSearch:
                 if (with_bound := self._due(self._paths[rank], position, gap, forced)) is not None:
                     due[rank] = self._solves[rank].call(DirectedSolve.certify, with_bound)
         found = dict(zip(due, context.comm.call(list(due.values())), strict=True))
+        if not self._fixed:
+            context.run.cuts.add(*self._cuts([r for r, own in found.items() if own.bound > -inf]))
         done = stuck | {r for r, own in found.items() if self._take(self._paths[r], own, gap)}
         return [self._paths.pop(rank).direction for rank in sorted(done)]
 
@@ -122,13 +156,13 @@ class BarrierSearch:
         ranks = range(min(comm.size, directions) if self._side_by_side else 1)
         shared = None if self._side_by_side else comm
         own = shared, context.ranges.limit, self._box
-        solves = comm.install(ranks, "directions", directed_solve, *own)
-        given = context.deadline, self._centre, self._iterates.get("-1", {})
-        centres = comm.call([solve.call(DirectedSolve.begin, *given) for solve in solves])
-        if any(centre is None for centre in centres):
+        solves = comm.install(ranks, "directions", DirectedSolve, *own)
+        given = (self._sent(own, None) for own in (self._centre, self._iterates.get("-1", {})))
+        call = solves[0].call(DirectedSolve.begin, context.deadline, *given)
+        if (fits := comm.reduce(len(solves), call, _unless_any_is_late)) is None:
             context.out_of_time = True
             return
-        self._solves, self._centre = solves, centres[0] or {}
+        self._solves, self._centre = solves, self._centre if fits else {}
         self._paths = {} if self._centre else {0: _Progress()}
         self._iterates.pop("-1", None)
         context.pool.round_seconds = max(context.pool.round_seconds, time.monotonic() - began)
@@ -138,16 +172,13 @@ class BarrierSearch:
         context, ranges = self._context, self._context.ranges
         least = max(ranges.question.lower, 2 * ranges.question.upper - ranges.limit)
         room = max(ranges.limit - least, OPTIONS.least_room * ranges.cost_scale)
-        method = DirectedSolve.approach_centre
-        found = context.comm.call(
-            [own.call(method, context.deadline, room) for own in self._solves]
-        )
-        if found[0] is None or None in found:
+        call = self._solves[0].call(DirectedSolve.approach_centre, context.deadline, room)
+        if (found := context.comm.reduce(len(self._solves), call, _unless_any_is_late)) is None:
             context.out_of_time = True
             return True
-        gap, arrived = found[0]
+        gap, arrived = found
         if arrived:
-            (self._centre,) = context.comm.call([self._solves[0].call(DirectedSolve.saved)])
+            (self._centre,) = self._saved([0])
             self._paths = {}
         return arrived or not self._paths[0].count(gap)
 
@@ -162,7 +193,7 @@ class BarrierSearch:
         limit = ranges.limit - OPTIONS.margin * ranges.cost_scale
         for rank, k in zip(free, waiting, strict=False):
             self._paths[rank], saved = _Progress(k), self._iterates.pop(str(k), {})
-            given = ranges.weights[k], float(ranges.price[k]), limit, saved
+            given = ranges.weights[k], float(ranges.price[k]), limit, self._sent(saved, rank)
             calls.append(self._solves[rank].call(DirectedSolve.aim, *given))
         self._context.comm.call(calls)
 
@@ -179,12 +210,11 @@ class BarrierSearch:
         return None if path.steps % OPTIONS.certify_every else True
 
     def _take(self, path: _Progress, found: Certificates, gap: float) -> bool:
-        """Pass on a plan, a bound and cuts, and say whether the path has reached the gap."""
+        """Pass on a plan and a bound, and say whether the path has reached the gap."""
         context, ranges, k = self._context, self._context.ranges, path.direction
         path.bound = max(path.bound, found.bound)
-        if found.weighted_cuts is not None and not self._fixed:
+        if found.bound > -inf and not self._fixed:
             ranges.prove(k, found.bound)
-            context.run.cuts.add(unweighted(context.problem, found.weighted_cuts))
         trial = None if found.plan is None else assess_plan(context, found.plan, self._commitment)
         if trial is not None and trial.feasible:
             if ranges.is_within_limit(trial.cost):
@@ -195,3 +225,8 @@ class BarrierSearch:
         value = min(path.value, ranges.found[k])
         tolerance = ranges.tolerance(gap, np.full(len(ranges.found), value))[k]
         return bool(value - max(path.bound, ranges.proven[k]) <= tolerance)
+
+
+def _unless_any_is_late(results: list[R | None]) -> R | None:
+    """Combine results that are the same on every rank, but None on one that is out of time."""
+    return None if None in results else results[0]

@@ -12,6 +12,7 @@ structure, and applications to energy system models".
 | `hub` | The iteration as the driver sees it: bounds, plans, cuts, and when to hand over |
 | `distributed` | One solve over all ranks, from the root rank |
 | `worker` | One rank's blocks in that solve |
+| `iterates` | The form in which an iterate is saved, with each block's part on its rank |
 | `dive` | Rounds that lead from the relaxation to whole units |
 | `warm` | A start from an earlier run's iterates, and the iterates kept for later runs |
 """

@@ -6,7 +6,7 @@ the rows that its iterate has come near, as an interior-point cutting-plane meth
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +22,7 @@ from hpc_cep.solvers.barrier.cholesky import Orderings
 from hpc_cep.solvers.barrier.growth import Growth
 from hpc_cep.solvers.barrier.presolve import PresolvedForm, Units
 from hpc_cep.solvers.barrier.stack import Stack
+from hpc_cep.solvers.program import BlockProgram
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,11 @@ class Setting:
     restriction: Restriction | None
     box: Floats
     units: Units
+
+    def on(self, columns: Ints) -> "Setting":
+        """Return the setting of blocks that number only these linking variables."""
+        units = replace(self.units, linking=self.units.linking[columns])
+        return replace(self, box=self.box[:, columns], units=units)
 
 
 def screens(data: SubproblemData) -> bool:
@@ -50,8 +56,10 @@ class _Screened:
     columns: Ints
 
     @classmethod
-    def of(cls, data: SubproblemData) -> "_Screened":
-        return cls(data.template.screened, data.live, data.constant, data.map, data.columns)
+    def of(cls, data: SubproblemData, among: Ints) -> "_Screened":
+        """Take them from a block, for points that have only the variables `among`."""
+        columns = np.searchsorted(among, data.columns)
+        return cls(data.template.screened, data.live, data.constant, data.map, columns)
 
     def values(self, live: Floats, point: Floats) -> Floats:
         """Return the values of all columns, from those that are `live` and the master's point."""
@@ -61,26 +69,42 @@ class _Screened:
 
 
 class StackedBlocks:
-    """Blocks in one `stack`, with what is needed to read their solution and to add rows to them."""
+    """Blocks in one `stack`, with what is needed to read their solution and to add rows to them.
+
+    It holds nothing of the linking variables that they do not use. Where its methods take the
+    scaled y, that has an entry for each of the stack's links.
+    """
 
     def __init__(
         self, blocks: Sequence[SubproblemData], setting: Setting, orderings: Orderings
     ) -> None:
         """Presolve and analyse the blocks, with the screened rows that they have written."""
-        self._setting, self.numbers = setting, [data.block for data in blocks]
+        programs = [block_program(data, setting.problem, setting.restriction) for data in blocks]
+        self._columns = np.unique(np.concatenate([program.links for program in programs]))
+        self._setting, self.numbers = setting.on(self._columns), [data.block for data in blocks]
         self.screens = any(map(screens, blocks))
-        self._blocks = [_Screened.of(data) for data in blocks if self.screens]
+        self._blocks = [_Screened.of(data, self._columns) for data in blocks if self.screens]
         self._last_values: list[Floats] = []
-        self._build(blocks, orderings)
+        self._build(blocks, programs, orderings)
 
-    def _build(self, blocks: Sequence[SubproblemData], orderings: Orderings) -> None:
-        own = self._setting
-        programs = [block_program(data, own.problem, own.restriction) for data in blocks]
-        pairs = zip(blocks, programs, strict=True)
+    def _build(
+        self, blocks: Sequence[SubproblemData], programs: list[BlockProgram], orderings: Orderings
+    ) -> None:
+        own, pairs = self._setting, zip(blocks, programs, strict=True)
         self._layouts = [BlockLayout.of(data, program, own.problem) for data, program in pairs]
+        programs = [replace(p, links=np.searchsorted(self._columns, p.links)) for p in programs]
         form = PresolvedForm(programs, own.box, own.units, may_grow=self.screens)
+        self._links, form.links = form.links, self._columns[form.links]
         self.stack, self._postsolve = Stack(form, orderings), form.postsolve
-        self.implied_box = form.implied_box
+        narrowed = (form.implied_box != own.box).any(axis=0)
+        self.implied = self._columns[narrowed], form.implied_box[:, narrowed]
+        """The linking variables whose bounds the blocks' rows narrow, and those bounds."""
+
+    @property
+    def slope_units(self) -> Floats:
+        """What a scaled slope of 1 in each of the stack's links stands for."""
+        units = self._setting.units
+        return units.cost / units.linking[self._links]
 
     @property
     def written(self) -> list[Ints]:
@@ -114,15 +138,17 @@ class StackedBlocks:
             moved.append(start + rows + len(new) * (rows >= layout.template_rows))
             start += layout.height + len(new)
         before, grown = self._postsolve, zip(self.numbers, self.written, added, strict=True)
-        data_of = self._setting.problem.subproblem_data
-        self._build([data_of(block, np.r_[old, new]) for block, old, new in grown], {})
+        problem, restriction = self._setting.problem, self._setting.restriction
+        blocks = [problem.subproblem_data(block, np.r_[old, new]) for block, old, new in grown]
+        self._build(blocks, [block_program(data, problem, restriction) for data in blocks], {})
         return Growth.between(before, self._postsolve, np.concatenate(moved))
 
     def _values(self, x: Floats, y: Floats) -> list[Floats]:
         """Return, for each block that is screened, the values of its template's columns."""
         if not self.screens:
             return []
-        point = y * self._setting.units.linking
+        point = self._setting.box[0].copy()  # which has the fixed ones, and all others are links
+        point[self._links] = y * self._setting.units.linking[self._links]
         ends = np.cumsum([own.live.sum() for own in self._blocks])
         parts = zip(self._blocks, np.split(self._postsolve.solution(x, point), ends), strict=False)
         return [own.values(live, point) for own, live in parts]

@@ -1,30 +1,39 @@
-"""One barrier solve over all ranks, as the root rank steers it."""
+"""One barrier solve over all ranks, as the root rank steers it.
+
+Every call is the same for all ranks, and their answers are combined on the way back. So the root
+rank's work does not grow with their number.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import pairwise
-from typing import ClassVar, Concatenate
+from typing import ClassVar, Concatenate, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from hpc_cep.arrays import Floats
 from hpc_cep.decomposition.block_duals import joined
-from hpc_cep.decomposition.cuts import Cuts
 from hpc_cep.decomposition.master import Box
 from hpc_cep.decomposition.plan_tree import plan_tree
 from hpc_cep.decomposition.points import barrier_units
 from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.decomposition.restriction import Restriction
+from hpc_cep.methods.barrier import iterates
+from hpc_cep.methods.barrier.iterates import SavedIterate, Scattered
 from hpc_cep.methods.barrier.options import OPTIONS
-from hpc_cep.methods.barrier.worker import BarrierWorker, BuiltBlocks, intersection
+from hpc_cep.methods.barrier.worker import BarrierWorker, BuiltBlocks
+from hpc_cep.runtime.held_cuts import HeldCuts
 from hpc_cep.runtime.messages import State
-from hpc_cep.runtime.services import P, R, Ranks, Remote
-from hpc_cep.solvers.barrier.linking import elimination_tree, scaled_program, with_implied_values
-from hpc_cep.solvers.barrier.newton import PrimalDual
+from hpc_cep.runtime.services import Combine, P, R, Ranks, Remote, first
+from hpc_cep.solvers.barrier.linking import DissectedProgram, scaled_program, with_implied_values
 from hpc_cep.solvers.barrier.path import Measures
+from hpc_cep.solvers.barrier.presolve import narrow
 from hpc_cep.solvers.clock import Deadline
 from hpc_cep.solvers.program import Program
+
+W = TypeVar("W", bound=BarrierWorker)
+_WORKERS = Remote[BarrierWorker](0, "barrier")
 
 
 @dataclass(frozen=True)
@@ -33,17 +42,6 @@ class FeasiblePlan:
 
     point: Floats
     weighted_costs: Floats
-
-
-@dataclass(frozen=True)
-class CertifiedBound:
-    """A proven lower bound within the box, and the cut for each block that it is made of.
-
-    The cuts are weighted as in the objective. They hold only where the box's fixed values do.
-    """
-
-    value: float
-    weighted_cuts: Cuts
 
 
 class DistributedSolve:
@@ -64,8 +62,6 @@ class DistributedSolve:
         self.rank_of_block = self._rank_in_order[self._place]
         boxed = replace(problem.condensed.program, lower=box.lower, upper=box.upper)
         self._program = with_implied_values(boxed)
-        self._workers = [Remote[BarrierWorker](rank, "barrier") for rank in range(self.ranks)]
-        self._built: list[BuiltBlocks] = []
         self.may_grow = False
         """Whether some screened rows are left out of the blocks."""
         self.steer: Callable[[Program], Program] = lambda master: master
@@ -76,105 +72,104 @@ class DistributedSolve:
 
         They start with the screened rows of the iterate that they are to be `like`, if any.
         """
-        written = (like or {}).get("written", np.empty((2, 0), int)) if self.screens else None
-        own = self.ranks, self._restriction
-        self._comm.call([worker.create(self.worker_type, *own) for worker in self._workers])
-        runs = np.split(self._order, np.searchsorted(self._rank_in_order, range(1, self.ranks)))
+        starts = np.searchsorted(self._rank_in_order, np.arange(self.ranks + 1))
+        create = _WORKERS.create(self.worker_type, self._order, starts, self._restriction)
+        self._comm.reduce(self.ranks, create, first)
+        like = self._on_their_ranks(like or {}, is_built=False) if self.screens else {}
+        given = self._plan.border, self.screens, like["blocks"].number if like else None, deadline
         before = None
         while self._program is not before:  # what the blocks imply may fix more of their links
             before, box = self._program, np.array([self._program.lower, self._program.upper])
-            calls = [
-                worker.call(BarrierWorker.build, run.tolist(), box, self.units, written, deadline)
-                for worker, run in zip(self._workers, runs, strict=True)
-            ]
-            self._built = [built for built in self._comm.call(calls) if built is not None]
-            if len(self._built) < self.ranks:
+            built = self._combined(BuiltBlocks.joined, BarrierWorker.build, box, self.units, *given)
+            if built is None:
                 return False
-            implied = intersection([built.implied_box for built in self._built])
-            self._program = with_implied_values(before, implied)
-        self.may_grow = any(built.may_grow for built in self._built)
+            narrow(box[0], box[1], built.narrowed, built.implied)
+            self._program, self.may_grow = with_implied_values(before, box), built.may_grow
+            ends = np.r_[0, built.link_counts.cumsum()]
+            entries = np.ones(len(built.links), bool), built.links, ends
+            self._touches = sparse.csr_array(entries, (len(self._order), self._problem.width))
+            """By block in the tree's order, the variables that it uses beside the root's."""
         return True
 
-    def fits(self, saved: State) -> bool:
-        """Say whether a saved iterate has this standard form's sizes. Any such one will do."""
-        sizes = sum(b.variables for b in self._built), sum(b.rows for b in self._built)
+    def fitted(self, saved: State) -> State:
+        """Return a saved iterate, ready to start from, or nothing if it has other sizes.
+
+        Any iterate with this standard form's sizes will do.
+        """
         if np.any(saved.get("substituted", 0)) != bool(self._problem.condensed.substituted):
-            return False  # an earlier release kept a calendar's equations
-        return "x" in saved and (len(saved["x"]), len(saved["row_dual"])) == sizes
+            return {}  # an earlier release kept a calendar's equations
+        if not (own := self._on_their_ranks(saved, is_built=True)):
+            return {}
+        fits: bool = self._combined(all, BarrierWorker.fits, own["blocks"].number)
+        return own if fits else {}
+
+    def _on_their_ranks(self, saved: State, is_built: bool) -> State:
+        """Move an iterate's shards to their blocks' ranks, or return nothing if it has others."""
+        if iterates.is_whole(saved):
+            sizes = self._combined(np.vstack, BarrierWorker.sizes) if is_built else None
+            saved = iterates.sharded(saved, self._comm.shards, self._order, sizes)
+        if len(saved.get("blocks", ())) != self._problem.blocks:
+            return {}
+        saved["blocks"].move(self.rank_of_block)
+        return saved
 
     def start(self, saved: State | None, is_warm: bool = False) -> Measures | None:
-        """Begin at an iterate that `state` gave on any number of ranks, or else afresh.
+        """Begin at an iterate that has been `fitted`, or else afresh.
 
         Return its residuals, or None if a front of linking variables is too wide. If `is_warm`,
         the iterate belongs to a solve that had a warm start.
         """
         program, plan = scaled_program(self.steer(self._program), self.units), self._plan
-        touches, groups = self._link_pattern(), self._problem.condensed.groups
-        tree = elimination_tree(program, plan, touches, self._rank_in_order, groups)
-        if tree.widest_front + plan.border + plan.path_columns.max() > OPTIONS.widest_front:
+        groups = self._problem.condensed.groups
+        whole = DissectedProgram.of(program, plan, self._touches, self._rank_in_order, groups)
+        if whole.tree.widest_front + plan.border + plan.path_columns.max() > OPTIONS.widest_front:
             return None
-        starts = [None] * self.ranks if saved is None else self._split_by_rank(saved)
-        calls = [
-            worker.call(BarrierWorker.start, piece, own, program, tree.spanning, is_warm)
-            for worker, piece, own in zip(self._workers, tree.pieces, starts, strict=True)
-        ]
-        return self._comm.call(calls)[0]
+        iterate = SavedIterate.of(saved) if saved else None
+        return self._on_all(BarrierWorker.start, whole, iterate, is_warm)
 
     def load_earlier(self, last: State, early: State) -> tuple[float, float]:
-        """Give the ranks two iterates of another program that `fits`, once this one has started.
+        """Give the ranks two `fitted` iterates of another program, once this one has started.
 
         Return how much the change between the programs is worth, and the `last` one's objective.
         `start_warm` or `start` must follow.
         """
-        shares = zip(self._workers, *map(self._split_by_rank, (last, early)), strict=True)
-        return self._comm.call([w.call(BarrierWorker.load_earlier, a, b) for w, a, b in shares])[0]
+        return self._on_all(BarrierWorker.load_earlier, *map(SavedIterate.of, (last, early)))
 
     def start_warm(self, complementarity: float) -> Measures:
         """Begin again, at a point with this complementarity from the iterates last loaded."""
-        return self._everywhere(BarrierWorker.start_warm, complementarity)[0]
+        return self._on_all(BarrierWorker.start_warm, complementarity)
 
     def advance(self, deadline: Deadline) -> Measures | None:
         """Take one Newton step on all ranks and return the residuals, or None if out of time."""
-        return self._everywhere(BarrierWorker.advance, deadline)[0]
+        return self._on_all(BarrierWorker.advance, deadline)
 
     def fix_first_stage(self) -> bool:
         """Go back to any iterate that was kept near the optimum, and fix its first stage."""
-        return self._everywhere(BarrierWorker.fix_near_optimum, self._problem.plan)[0]
+        return self._on_all(BarrierWorker.fix_near_optimum, self._problem.plan)
 
     def plan(self) -> FeasiblePlan | None:
         """Return a feasible point close to the iterate, if one is found."""
-        found = self._everywhere(BarrierWorker.feasible_point, self.units.variable)
-        if not (plans := [own for own in found if own is not None]):
+        if not (found := self._gathered(BarrierWorker.feasible_point, self.units.variable)):
             return None
-        costs = np.concatenate([own for _, own in plans])[self._place]
-        point = self._problem.condensed.completion @ (plans[0][0] * self.units.linking)
-        return FeasiblePlan(point, costs * self.units.cost)
+        return FeasiblePlan(self._completed(found["y"]), found["costs"] * self.units.cost)
 
-    def bound(self) -> CertifiedBound | None:
-        """Return the Lagrangian bound of duals close to the iterate's, if it is finite."""
-        found = [own for own in self._everywhere(BarrierWorker.lower_bound) if own is not None]
-        if not found:
-            return None
-        problem, units, planes = self._problem, self.units, [own.planes for own in found]
-        parts = [
-            sparse.csr_array(
-                (own.slope * units.cost / units.linking[own.links], own.links, own.start),
-                shape=(len(own.intercept), problem.width),
-            )
-            for own in planes
-        ]
-        cuts = Cuts(
-            block=np.arange(problem.blocks),
-            intercept=np.concatenate([own.intercept for own in planes])[self._place] * units.cost,
-            slope=sparse.vstack(parts, format="csr")[self._place],
-            is_feasibility=np.zeros(problem.blocks, bool),
-        )
-        return CertifiedBound(found[0].value * units.cost, cuts)
+    def bound(self) -> float:
+        """Return the Lagrangian bound of duals close to the iterate's, which may be −∞."""
+        return self._on_all(BarrierWorker.lower_bound) * self.units.cost
+
+    def cuts(self) -> HeldCuts:
+        """Return the blocks' cuts that the last `bound`, which must be finite, is made of.
+
+        They stay on their ranks, and lack the scenarios' probabilities, which a master applies
+        itself. They hold only where the box's fixed values do.
+        """
+        call = _WORKERS.call(BarrierWorker.cuts)
+        return HeldCuts.make(self._comm, self.ranks, call, self._problem.width)
 
     def block_duals(self) -> sparse.csr_array | None:
         """Return every block's packed dual behind the best `bound`, if there has been one."""
-        parts = [own for own in self._everywhere(BarrierWorker.block_duals) if own is not None]
-        return joined(parts)[self._place] if parts else None
+        duals = self._combined(_joined_duals, BarrierWorker.block_duals)
+        return None if duals is None else duals[self._place]
 
     def add_costs(self, extra: Floats) -> tuple[Floats, float]:
         """Raise the master's costs; return the iterate's point and its scaled complementarity.
@@ -182,7 +177,7 @@ class DistributedSolve:
         Only `centre` and `fix_first_stage` may follow, and bounds are no longer the run's.
         """
         scaled = extra * self.units.linking / self.units.cost
-        complementarity = self._everywhere(BarrierWorker.add_costs, scaled)[0]
+        complementarity = self._on_all(BarrierWorker.add_costs, scaled)
         return self.point(), complementarity
 
     def centre(self, complementarity: float, deadline: Deadline) -> Floats | None:
@@ -190,81 +185,59 @@ class DistributedSolve:
 
         Return the point that is reached, which need not be feasible.
         """
-        in_time = self._everywhere(BarrierWorker.step_to_centre, complementarity, deadline)[0]
+        in_time = self._on_all(BarrierWorker.step_to_centre, complementarity, deadline)
         return self.point() if in_time else None
 
     def proves_infeasible(self) -> bool:
         """Say whether arithmetic confirms that the box has no feasible point."""
-        return bool(self._everywhere(BarrierWorker.proves_infeasible, self.units.variable)[0])
+        return bool(self._on_all(BarrierWorker.proves_infeasible, self.units.variable))
 
-    def state(self) -> State:
-        """Return the iterate in the tree's order of the blocks, whatever the number of ranks."""
-        if self.may_grow:
-            self._built = self._everywhere(BarrierWorker.built)
-        parts: list[PrimalDual] = self._everywhere(BarrierWorker.iterate)
-        pairs, first = list(zip(parts, self._built, strict=True)), self._built[0]
-        state = {
-            "x": np.concatenate([part.x for part in parts]),
-            "y": parts[0].y.copy(),
-            "substituted": np.array([self._problem.condensed.substituted]),
-            "row_dual": np.concatenate([part.row_dual[: own.rows] for part, own in pairs]),
-            "linking_row_dual": parts[0].row_dual[first.rows :].copy(),
-        }
-        if self.may_grow:
-            state["written"] = np.hstack([own.written for own in self._built])
-        for name in ("slack", "dual"):
-            sides = [getattr(p, name)[: 2 * own.variables].reshape(2, -1) for p, own in pairs]
-            state[name] = np.hstack(sides)
-            state[f"linking_{name}"] = getattr(parts[0], name)[2 * first.variables :].copy()
-        return read_only(state)
+    def state(self, kind: DTypeLike = float) -> State:
+        """Return the iterate as `iterates` describes it, in numbers of this `kind`."""
+        linking = self._gathered(BarrierWorker.linking_entries, kind)
+        for values in linking.values():
+            values.flags.writeable = False  # so that a checkpoint needs no copy
+        blocks = self._comm.shards.make(self.ranks, _WORKERS.call(BarrierWorker.block_shards, kind))
+        substituted = np.array([self._problem.condensed.substituted])
+        return {"blocks": blocks, "substituted": substituted, **linking}
 
     def point(self) -> Floats:
-        """Return the iterate's linking variables, which need not be feasible."""
-        y = self._comm.call([self._workers[0].call(BarrierWorker.linking_values)])[0]
-        return y * self.units.linking
+        """Return the iterate's point, which need not be feasible."""
+        return self._completed(self._gathered(BarrierWorker.linking_values)["y"])
+
+    def _completed(self, y: Floats) -> Floats:
+        """Return the point of the scaled y, with the variables that the method substitutes out."""
+        return np.asarray(self._problem.condensed.completion @ (y * self.units.linking))
 
     def close(self) -> None:
         """Free the ranks' memory."""
-        self._comm.call([worker.remove() for worker in self._workers])
+        self._comm.reduce(self.ranks, _WORKERS.remove(), first)
 
-    def _link_pattern(self) -> sparse.csr_array:
-        """Return a 1 for each block, in the tree's order, and its variables but the root's."""
-        problem, links = self._problem, np.concatenate([built.links for built in self._built])
-        counts = np.concatenate([built.link_counts for built in self._built])
-        block = np.repeat(np.arange(problem.blocks), counts)
-        beyond = links >= self._plan.border
-        entries = np.ones(beyond.sum()), (block[beyond], links[beyond])
-        return sparse.csr_array(entries, (problem.blocks, problem.width))
-
-    def _split_by_rank(self, saved: State) -> list[PrimalDual]:
-        """Return each rank's part of an iterate that `state` gave."""
-        variables, rows = (
-            [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]))]
-            for sizes in ([b.variables for b in self._built], [b.rows for b in self._built])
-        )
-        return [
-            PrimalDual(
-                x=saved["x"][own],
-                y=saved["y"],
-                slack=np.r_[saved["slack"][:, own].ravel(), saved["linking_slack"]],
-                dual=np.r_[saved["dual"][:, own].ravel(), saved["linking_dual"]],
-                row_dual=np.r_[saved["row_dual"][own_rows], saved["linking_row_dual"]],
-            )
-            for own, own_rows in zip(variables, rows, strict=True)
-        ]
-
-    def _everywhere(
+    def _combined(
         self,
-        method: Callable[Concatenate[BarrierWorker, P], R],
+        combine: Combine[R],
+        method: Callable[Concatenate[W, P], R],
         *arguments: P.args,
         **more: P.kwargs,
-    ) -> list[R]:
-        """Call a method of every rank's worker, all at once."""
-        return self._comm.call([own.call(method, *arguments, **more) for own in self._workers])
+    ) -> R:
+        """Call a method of every rank's worker, all at once, and combine the results."""
+        call = Remote[W](0, _WORKERS.name).call(method, *arguments, **more)
+        return self._comm.reduce(self.ranks, call, combine)
+
+    def _on_all(
+        self, method: Callable[Concatenate[W, P], R], *arguments: P.args, **more: P.kwargs
+    ) -> R:
+        """Call a method of every rank's worker, and return the result, which they all share."""
+        return self._combined(first, method, *arguments, **more)
+
+    def _gathered(
+        self, method: Callable[Concatenate[W, P], Scattered], *arguments: P.args, **more: P.kwargs
+    ) -> dict[str, Floats]:
+        """Call a method of every rank's worker, and return the arrays that their entries make."""
+        entries = self._combined(iterates.joined_entries, method, *arguments, **more)
+        return iterates.whole_arrays(entries)
 
 
-def read_only(state: State) -> State:
-    """Make the arrays of a state read-only, so that a checkpoint needs no copy of them."""
-    for values in state.values():
-        values.flags.writeable = False
-    return state
+def _joined_duals(parts: list[sparse.csr_array | None]) -> sparse.csr_array | None:
+    """Combine the ranks' packed duals, which either all or none of them have."""
+    return None if parts[0] is None else joined(parts)

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from enum import IntEnum
 from functools import partial
 from math import inf
@@ -15,7 +15,6 @@ from hpc_cep.decomposition.budgets import with_slack_allocated
 from hpc_cep.decomposition.cuts import Cuts
 from hpc_cep.decomposition.master import Box
 from hpc_cep.decomposition.points import rounded
-from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.decomposition.restriction import Restriction
 from hpc_cep.methods.barrier.branching import BranchAndBound, suits_branching
 from hpc_cep.methods.barrier.distributed import DistributedSolve, FeasiblePlan
@@ -23,7 +22,7 @@ from hpc_cep.methods.barrier.dive import Dive, suits_dive
 from hpc_cep.methods.barrier.nodes import NodeSolve
 from hpc_cep.methods.barrier.options import OPTIONS
 from hpc_cep.methods.barrier.progress import SolveProgress
-from hpc_cep.methods.barrier.warm import KeptIterates, is_blocked, move_to_warm_start
+from hpc_cep.methods.barrier.warm import KeptIterates, is_blocked
 from hpc_cep.runtime.context import HubContext, TrialPoint
 from hpc_cep.runtime.messages import State
 from hpc_cep.runtime.pool_worker import Evaluation, Request
@@ -180,11 +179,12 @@ class BarrierHub(Hub):
             return ""
         # Operating the plan at the end builds every block again, and solves it.
         context.pool.round_seconds = max(context.pool.round_seconds, time.monotonic() - began)
-        if self._saved and not solve.fits(self._saved):
+        saved = solve.fitted(self._saved)
+        if self._saved and not saved:
             log.warning("The saved iterate does not fit this release's program; it starts afresh.")
-            self._saved, self._progress, self._residuals_left = {}, SolveProgress(), _COLD
-        saved, self._saved, self._solve = self._saved, {}, solve
-        if solve.start(saved or None, is_warm=bool(len(self._residuals_left))) is None:
+            self._progress, self._residuals_left = SolveProgress(), _COLD
+        self._saved, self._solve = {}, solve
+        if solve.start(saved, is_warm=bool(len(self._residuals_left))) is None:
             return self._next_stage("the linking variables are too many for the barrier method")
         context.pool.assign_blocks(solve.rank_of_block)
         if (inherited := self._inherited) is not None:
@@ -193,12 +193,11 @@ class BarrierHub(Hub):
 
     def _start_warm(self, solve: DistributedSolve, inherited: Inheritance) -> None:
         """Move a new solve to an earlier run's iterates, or else evaluate that run's point."""
-        why_not = move_to_warm_start(solve, inherited.iterates, self._least_size())
+        why_not = self._kept.start_warm(solve, inherited.iterates, self._least_size())
         inherited.report_iterates(why_not)
         self._inherited = None
         if not why_not:
             self._residuals_left = np.ones(1)
-            self._kept.keep("early", inherited.iterates["early"])
         elif not self._has_integers:
             super().warm_start(inherited)
 
@@ -260,10 +259,10 @@ class BarrierHub(Hub):
             self._keep(evaluate_iterate(context, solve))
         if own.upper == inf and solve.proves_infeasible():
             own.lower = inf
-        elif (bound := solve.bound()) is not None and bound.value > own.lower:
-            own.lower = bound.value
+        elif (bound := solve.bound()) > own.lower:
+            own.lower = bound
             if self._stage is BarrierStage.RELAXED:
-                context.run.cuts.add(unweighted(context.problem, bound.weighted_cuts))
+                context.run.cuts.add(solve.cuts())
         if self._stage is BarrierStage.RELAXED:
             context.run.update_lower_bound(own.lower)
 
@@ -359,7 +358,7 @@ class BarrierHub(Hub):
             return ""
         cost, self._progress, self._residuals_left = self._progress.upper, SolveProgress(), _COLD
         if stage is BarrierStage.RELAXED and solve is not None and not failure:
-            self._kept.keep("last", solve.state())
+            self._kept.keep("last", solve)
             if (start := context.run.start) is not None and suits_dive(context.problem, start):
                 self._dive = Dive.starting_at(context.problem, start, cost)
         elif stage in (BarrierStage.ROUNDED, BarrierStage.ROUNDED_UP) and self._dive is not None:
@@ -409,10 +408,3 @@ def evaluate_iterate(context: HubContext, solve: DistributedSolve) -> TrialPoint
     Screened rows that came in late are still violated a little, which the blocks' solves mend.
     """
     return context.evaluate([Request(with_slack_allocated(context.problem, solve.point()))])[0]
-
-
-def unweighted(problem: DecomposedProgram, cuts: Cuts) -> Cuts:
-    """Return the cuts without the scenarios' probabilities, which a master applies itself."""
-    weight = np.where(problem.weight > 0, problem.weight, 1.0)
-    slope = sparse.csr_array(sparse.diags_array(1 / weight) @ cuts.slope)
-    return replace(cuts, intercept=cuts.intercept / weight, slope=slope).take(problem.weight > 0)

@@ -20,8 +20,8 @@ from hpc_cep.methods.barrier.dive import integer_totals
 from hpc_cep.methods.barrier.options import OPTIONS
 from hpc_cep.methods.barrier.progress import SolveProgress
 from hpc_cep.methods.barrier.worker import BarrierWorker
-from hpc_cep.runtime.services import Ranks, Remote
-from hpc_cep.solvers.barrier.linking import LinkingRows, scaled_program
+from hpc_cep.runtime.services import Ranks
+from hpc_cep.solvers.barrier.linking import LinkingRows
 from hpc_cep.solvers.barrier.newton import NewtonSystem, PrimalDual
 from hpc_cep.solvers.barrier.path import CentralPath, Measures
 from hpc_cep.solvers.barrier.presolve import power_of_two, row_maxima
@@ -51,34 +51,55 @@ def priced_totals(problem: DecomposedProgram) -> tuple[sparse.csr_array, Floats]
     return totals, np.maximum(holding, 1e-3 * (holding.mean() or problem.objective_scale))
 
 
+@dataclass(frozen=True)
+class NewSides:
+    """The scaled lower and upper `bounds` of the rows from `first_row` on, which had none.
+
+    A new side starts with at least its row's entry of `slacks`, and if it is violated, of `duals`.
+    Its slack and its dual have at least this `product`.
+    """
+
+    first_row: int
+    bounds: Floats
+    slacks: Floats
+    duals: Floats
+    product: float
+
+
 class NodeWorker(BarrierWorker):
     """One rank's blocks, with the iterate from which every node's solve starts."""
 
     _reference: tuple[PrimalDual, LinkingRows]
 
-    def keep_reference(self) -> None:
-        self._reference = self._path.point.copy(), self._path.system.linking
+    def keep_reference(self) -> Floats:
+        """Keep the iterate, and return the product of slack and dual in each linking inequality."""
+        point, system = self._path.point, self._path.system
+        self._reference = point.copy(), system.linking
+        return point.slack[system.sides] * point.dual[system.sides]
 
-    def restart(self, program: Program, slacks: Floats, duals: Floats) -> bool:
-        """Go back to the reference, under a `program` whose last rows have gained sides.
+    def restart(self, new: NewSides) -> bool:
+        """Go back to the reference, with `new` sides on the last rows.
 
-        A new side starts with at least its row's entry of `slacks`, and if it is violated, of
-        `duals`. Return False if the blocks have taken in rows since the reference was kept.
+        Return False if the blocks have taken in rows since the reference was kept.
         """
         (kept, before), old = self._reference, self._path.system
         if old.maxima(len(kept.row_dual) != old.equations.stop)[0]:
             return False
-        linking = LinkingRows(program, before.piece, before.spanning, old.peers)
+        part, program = before.part, before.part.program
+        sides, own = np.array([program.row_lower, program.row_upper]), part.rows >= new.first_row
+        own &= part.holds
+        sides[:, own] = new.bounds[:, part.rows[own] - new.first_row] - part.taken[own]
+        program = replace(program, row_lower=sides[0], row_upper=sides[1])
+        linking = LinkingRows(replace(part, program=program), old.peers)
         system = NewtonSystem([own.stack for own in old.segments], linking, old.peers)
-        row, first = linking.side - (linking.height - len(slacks)), system.sides.start
-        is_new = (row >= 0) & (row < len(slacks))
+        row = np.r_[part.rows - new.first_row, np.full(linking.width, -1)][linking.side]
+        is_new = row >= 0
         room = (linking.sign * linking.activity(kept.y)[linking.side] - linking.floor)[is_new]
-        product = np.median(kept.slack[first:] * kept.dual[first:])
-        slack = np.maximum(room, slacks[row[is_new]])
-        dual = np.maximum(product / slack, duals[row[is_new]] * (room < 0))
-        at = first + np.flatnonzero(is_new) - np.arange(len(room))
-        sides = np.insert(kept.slack, at, slack), np.insert(kept.dual, at, dual)
-        point = PrimalDual(kept.x.copy(), kept.y.copy(), *sides, kept.row_dual.copy())
+        slack = np.maximum(room, new.slacks[row[is_new]])
+        dual = np.maximum(new.product / slack, new.duals[row[is_new]] * (room < 0))
+        at = system.sides.start + np.flatnonzero(is_new) - np.arange(len(room))
+        pairs = np.insert(kept.slack, at, slack), np.insert(kept.dual, at, dual)
+        point = PrimalDual(kept.x.copy(), kept.y.copy(), *pairs, kept.row_dual.copy())
         self._path = CentralPath(system, point, self._path.options)
         return True
 
@@ -88,16 +109,19 @@ class NodeWorker(BarrierWorker):
         That is the reciprocal of how far a unit pull moves the activity. The blocks are already
         eliminated, so each takes only a solve with the linking variables' fronts.
         """
-        linking = self._path.system.linking
-        every, none = np.arange(linking.height + linking.width), np.zeros(linking.width)
-        moves = [linking.solve(none, 1.0 * (every == row))[row] for row in rows]
-        return 1 / np.array(moves).clip(min=1e-30)
+        system = self._path.system
+        part, none = system.linking.part, np.zeros(system.linking.width)
+        pulls = (np.r_[part.holds & (part.rows == row), none] for row in rows)
+        moves = [system.linking.solve(none, pull)[pull > 0].sum() for pull in pulls]
+        return 1 / system.sums(*moves).clip(min=1e-30)
 
-    def linking_solution(self) -> tuple[Floats, Floats]:
-        """Return the iterate's linking variables, and the duals of their rows."""
+    def row_duals(self, first_row: int, count: int) -> Floats:
+        """Return the duals of the last `count` rows, which begin at `first_row`."""
         system, point = self._path.system, self._path.point
-        duals = system.linking.sign * point.dual[system.sides], point.row_dual[system.equations]
-        return point.y.copy(), system.linking.by_activity(*duals)[: system.linking.height]
+        linking, rows = system.linking, system.linking.part.rows
+        duals = linking.sign * point.dual[system.sides], point.row_dual[system.equations]
+        own = linking.by_activity(*duals)[: linking.height][rows >= first_row]
+        return system.sums(*np.bincount(rows[rows >= first_row] - first_row, own, count))
 
 
 class NodeSolve(DistributedSolve):
@@ -111,8 +135,9 @@ class NodeSolve(DistributedSolve):
         self._row_size = power_of_two(
             row_maxima(self._totals @ sparse.diags_array(self.units.linking))
         )
-        self._nodes = [Remote[NodeWorker](own.rank, own.name) for own in self._workers]
-        self._has_reference = False
+        self._first_row = len(self._program.row_lower)
+        self._product: float | None = None
+        """The median product of slack and dual in the reference's linking rows, if there is one."""
         self._least_size = 1e3 * problem.objective_scale
 
     def solve(
@@ -148,13 +173,14 @@ class NodeSolve(DistributedSolve):
 
     def _start_warm(self, bounds: Floats, deadline: Deadline) -> bool:
         """Start from the reference, which is found first if none fits. Say whether that worked."""
-        options, units = OPTIONS.branching, self.units
-        program = scaled_program(self._with_bounds(self._program, bounds), units)
+        options = OPTIONS.branching
+        sides = (bounds + np.array([[-options.room], [options.room]])) / self._row_size
         slacks = options.first_slack / self._row_size
-        duals = options.first_dual * self._holding * self._row_size / units.cost
+        duals = options.first_dual * self._holding * self._row_size / self.units.cost
         for _ in range(2):
-            calls = [own.call(NodeWorker.restart, program, slacks, duals) for own in self._nodes]
-            if self._has_reference and self._comm.call(calls)[0]:
+            if self._product is not None and self._on_all(
+                NodeWorker.restart, NewSides(self._first_row, sides, slacks, duals, self._product)
+            ):
                 return True
             if not self._find_reference(deadline):
                 break
@@ -163,14 +189,15 @@ class NodeSolve(DistributedSolve):
     def _find_reference(self, deadline: Deadline) -> bool:
         """Follow the relaxation's own path to the reference, and say whether it was reached."""
         self._start_cold(np.array([[-inf], [inf]]).repeat(len(self._holding), axis=1))
-        options, progress, self._has_reference = OPTIONS.branching, SolveProgress(), False
+        options, progress, self._product = OPTIONS.branching, SolveProgress(), None
         while (measures := self.advance(deadline)) is not None and measures.is_finite:
             if self._is_within(measures, options.reference_gap, options.reference_residual):
-                self._comm.call([own.call(NodeWorker.keep_reference) for own in self._nodes])
-                self._has_reference = True
-            if self._has_reference or progress.is_stuck_after(measures):
+                products = self._combined(np.concatenate, NodeWorker.keep_reference)
+                self._product = float(np.median(products))
+                return True
+            if progress.is_stuck_after(measures):
                 break
-        return self._has_reference
+        return False
 
     def _is_within(self, measures: Measures, gap: float, residual: float) -> bool:
         size = max(abs(measures.objective), self._least_size / self.units.cost)
@@ -195,7 +222,7 @@ class NodeSolve(DistributedSolve):
             beyond = objective - measures.complementarity * self.units.cost >= cutoff
             slow = step >= options.usual_steps and step % OPTIONS.certify_every == 0
             if close or stuck or slow or (beyond and measures.primal_error <= options.residual):
-                bound = max(bound, -inf if (proof := self.bound()) is None else proof.value)
+                bound = max(bound, self.bound())
                 bound = inf if not close and self.proves_infeasible() else bound
             if close and objective - bound <= 2 * gap * max(abs(objective), self._least_size):
                 cost = objective
@@ -206,17 +233,15 @@ class NodeSolve(DistributedSolve):
         return NodeResult(*self._totals_and_slopes(), steepness, bound, cost)
 
     def _totals_and_slopes(self) -> tuple[Floats, Floats]:
-        y, duals = self._comm.call([self._nodes[0].call(NodeWorker.linking_solution)])[0]
-        slopes = duals[-len(self._holding) :] * self.units.cost / self._row_size
-        return self._totals @ (y * self.units.linking), slopes
+        duals = self._on_all(NodeWorker.row_duals, self._first_row, len(self._holding))
+        return self._totals @ self.point(), duals * self.units.cost / self._row_size
 
     def _steepness(self) -> Floats:
         """Measure the steepness of the dearest fractions at the iterate, and guess the others'."""
-        options, totals = OPTIONS.branching, self._totals_and_slopes()[0]
+        options, totals = OPTIONS.branching, self._totals @ self.point()
         stake = np.nan_to_num(self._holding * abs(totals - totals.round()))
         chosen = np.argsort(-stake, kind="stable")[: options.most_probed]
-        rows = len(self._program.row_lower) + chosen
-        found = self._comm.call([own.call(NodeWorker.curvatures, rows) for own in self._nodes])[0]
+        found = self._on_all(NodeWorker.curvatures, self._first_row + chosen)
         steepness = np.full(len(totals), options.steepness)
         found *= self.units.cost / self._row_size[chosen] ** 2 / self._holding[chosen]
         steepness[chosen] = np.nan_to_num(found, nan=options.steepness).clip(

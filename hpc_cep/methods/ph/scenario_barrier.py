@@ -4,10 +4,8 @@ From one iteration of hedging to the next, only the objective of the plan change
 stays on the central path, well short of its end, where a few Newton steps absorb such a change.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from math import inf, isfinite
-from typing import Any, Concatenate, cast
 
 import numpy as np
 
@@ -23,7 +21,7 @@ from hpc_cep.methods.ph.copies import hedged_columns
 from hpc_cep.methods.ph.options import OPTIONS
 from hpc_cep.methods.ph.scenarios import Solved, Task
 from hpc_cep.runtime.lockstep import Lockstep
-from hpc_cep.runtime.services import P, R, Worker
+from hpc_cep.runtime.services import Worker
 from hpc_cep.solvers.barrier import warm
 from hpc_cep.solvers.barrier.path import CentralPath, own_objective
 from hpc_cep.solvers.clock import Deadline
@@ -36,8 +34,10 @@ class _CentringWorker(BarrierWorker):
         self, cost: Floats, quadratic: Floats, offset: float, factorise: bool
     ) -> None:
         """Change the objective, and `factorise` anew if a predictor-corrector step is to follow."""
-        path, program = self._path, self._path.system.linking.program
-        program.cost, program.quadratic, program.offset = cost, quadratic, offset
+        path, linking = self._path, self._path.system.linking
+        program = linking.program
+        program.cost, program.quadratic = linking.own_share(cost), linking.own_share(quadratic)
+        program.offset = offset * path.system.is_first
         if factorise:
             self._path = CentralPath(path.system, path.point, path.options)
 
@@ -57,10 +57,9 @@ class _CentringWorker(BarrierWorker):
                 return True
         return False
 
-    def solution(self) -> tuple[Floats, float]:
-        """Return the iterate's linking variables and its objective."""
-        system, point = self._path.system, self._path.point
-        return point.y, float(system.sums(own_objective(system, point))[0])
+    def objective(self) -> float:
+        system = self._path.system
+        return float(system.sums(own_objective(system, self._path.point))[0])
 
     def branch_off(self) -> None:
         """Keep the iterate for `go_back`."""
@@ -110,26 +109,16 @@ class _ScenarioSolve(DistributedSolve):
         return self._on_all(_CentringWorker.centre, gap / self.units.cost, deadline)
 
     def solved(self, task: Task) -> Solved:
-        y, objective = self._on_all(_CentringWorker.solution)
-        x = y * self.units.linking
+        x, objective = self.point(), self._on_all(_CentringWorker.objective)
         terms = float(task.prices @ x + task.rho @ (x - task.centre) ** 2 / 2)
         return Solved(x.clip(self.box.lower, self.box.upper), objective * self.units.cost - terms)
 
     def bound_aside(self, task: Task, gap: float, deadline: Deadline) -> tuple[float, Cuts | None]:
         """Return a bound for a task and its cuts, and leave the iterate as it is."""
         self._on_all(_CentringWorker.branch_off)
-        found = None if self.follow(task, gap, deadline) is None else self.bound()
+        found = -inf if self.follow(task, gap, deadline) is None else self.bound()
         self._on_all(_CentringWorker.go_back)
-        return (-inf, None) if found is None else (found.value, found.weighted_cuts)
-
-    def _on_all(
-        self,
-        method: Callable[Concatenate[_CentringWorker, P], R],
-        *arguments: P.args,
-        **more: P.kwargs,
-    ) -> R:
-        """Call a method of every rank's worker, and return the result, which they all share."""
-        return cast(R, self._everywhere(cast(Any, method), *arguments, **more)[0])
+        return found, self.cuts().gathered() if found > -inf else None
 
     def _set_objective(self, task: Task, factorise: bool = False) -> None:
         master, unit, scale = self._problem.master, self.units.cost, self.units.linking

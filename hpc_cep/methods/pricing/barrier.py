@@ -75,8 +75,7 @@ class BarrierDuals:
             steps, stuck = steps + 1, progress.is_stuck_after(measures)
             if not stuck and measures.complementarity > OPTIONS.certify_within * wanted:
                 continue
-            if (bound := solve.bound()) is not None:
-                progress.lower = max(progress.lower, bound.value)
+            progress.lower = max(progress.lower, solve.bound())
             if plans_of and self._differ(before, progress.lower) and (plan := solve.plan()):
                 assess_plan(context, plan, plans_of.commitment)
             if stuck or (measures.complementarity <= wanted and progress.lower > -inf):

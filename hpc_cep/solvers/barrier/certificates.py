@@ -29,7 +29,7 @@ _RAY_REACH, _RAY_ROUNDING = 1e7, 1e-11
 
 @dataclass(frozen=True)
 class FeasiblePoint:
-    """Linking variables `y`, and an `x` that solves each of this rank's blocks for its `costs`."""
+    """A rank's linking variables `y`, and an `x` that solves each of its blocks for its `costs`."""
 
     x: Floats
     y: Floats
@@ -80,11 +80,11 @@ def feasible_point(path: CentralPath, unit: float) -> FeasiblePoint | None:
         system.solve(residuals, -system.weight * residuals.bounds, step)
         point.add(step, primal=1.0, dual=0.0)
         program = system.linking.program
-        y = point.y.clip(program.lower, program.upper)
+        y = system.linking.agreed(point.y.clip(program.lower, program.upper))
         x = point.x.copy()
         checked = [_clip_to_bounds(own, x[own.variables], y) for own in system.segments]
         errors = (error for error, _ in checked)
-        own_error = max(system.linking.program.row_violation(y), *errors)
+        own_error = max(system.linking.violation(y), *errors)
         error, outside = system.maxima(own_error, -point.slack.min(initial=0))
         if error <= tolerance:
             return FeasiblePoint(x, y, np.concatenate([costs for _, costs in checked]))
@@ -168,16 +168,14 @@ def lagrangian(
     of_rows = (linking.side < linking.height) * duals.dual[system.sides].clip(min=0)
     on_rows = np.r_[of_rows * linking.floor, duals.row_dual[system.equations] * linking.rhs]
     by_activity = linking.by_activity(linking.sign * of_rows, duals.row_dual[system.equations])
-    reduced = cost_share * linking.gradient(primal.y) - linking.transposed_times(by_activity)
-    reduced += system.peers.total(system.onto_links(slopes))
-    terms, open_ended = _least_terms(reduced, program.lower, program.upper, primal.y)
+    own_term = cost_share * linking.gradient(primal.y) - linking.transposed_times(by_activity)
+    on_y = linking.total(own_term + system.onto_links(slopes))
+    terms, open_ended = _least_terms(on_y, program.lower, program.upper, primal.y)
     terms -= cost_share / 2 * linking.curvature * primal.y**2
     intercept = np.concatenate(intercepts)
-    value = intercept.sum()
-    if system.is_first:
-        value += cost_share * program.offset + terms.sum() + on_rows.sum()
-        total += open_ended.sum()
-        magnitude += abs(terms).sum() + abs(on_rows).sum()
+    value = intercept.sum() + (cost_share * program.offset + terms.sum() + on_rows.sum())
+    total += open_ended.sum()
+    magnitude += abs(terms).sum() + abs(on_rows).sum()
     worst = max(worst, largest(open_ended / (1 + abs(program.cost))))
     widths = [np.diff(own.stack.link_start) for own in system.segments]
     planes = Planes(
@@ -186,8 +184,9 @@ def lagrangian(
         np.concatenate([own.stack.links for own in system.segments]),
         system.by_link(slopes),
     )
-    value, total, magnitude = system.sums(value, total, magnitude).tolist()
-    return DualBound(value, float(system.maxima(worst)[0]), total, magnitude, planes)
+    sums, maxima = system.sums_and_maxima((value, total, magnitude), (worst,))
+    value, total, magnitude = sums.tolist()
+    return DualBound(value, float(maxima[0]), total, magnitude, planes)
 
 
 def _contradiction(system: NewtonSystem) -> float:
@@ -207,7 +206,7 @@ def _least_terms(reduced: Floats, lower: Floats, upper: Floats, x: Floats) -> tu
 
 def _clip_to_bounds(own: Segment, x: Floats, y: Floats) -> tuple[float, Floats]:
     """Put `x` within its bounds, and return the largest violation and the blocks' costs there."""
-    stack, links = own.stack, own.stack.copies(y)
+    stack, links = own.stack, own.copies(y)
     room, residual = np.empty(2 * len(x)), np.empty(len(stack.rhs))
     kernels.bound_activity(stack.moving, x, links, room)
     above, below = (room - stack.floor).reshape(2, -1)

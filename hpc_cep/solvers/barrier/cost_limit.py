@@ -41,9 +41,9 @@ class CostLimitedSystem(NewtonSystem):
 
     def primal_residuals(self, point: PrimalDual, out: Residuals) -> None:
         self.plain.primal_residuals(point, out)
-        cost = self.own_program.objective(point.y) if self.is_first else 0.0
+        cost = self.own_program.objective(point.y)
         for own in self.segments:
-            cost += own.stack.objective(point.x[own.variables], own.stack.copies(point.y))
+            cost += own.stack.objective(point.x[own.variables], own.copies(point.y))
         out.bounds[-1] = self._limit - self.sums(cost)[0] - point.slack[-1]
 
     def linearise(self, point: PrimalDual) -> None:
@@ -53,7 +53,7 @@ class CostLimitedSystem(NewtonSystem):
             stack, x = own.stack, point.x[own.variables]
             gradient.x[own.variables] = stack.cost + stack.curvature * x
         gradient.y[:] = self.onto_links([own.stack.link_cost for own in self.segments])
-        gradient.y[:] = (gradient.y + self.own_program.cost * linking.owned) * ~linking.fixed
+        gradient.y[:] = (gradient.y + self.own_program.cost) * ~linking.fixed
         self.plain.solve(gradient, self._no_pull, self._response)
         self._cost_response = min(self._cost_change(self._response), 0.0)
 
@@ -92,9 +92,13 @@ class CostLimitedPath(CentralPath):
         Without a `slack` for the cost's row, it gets the one at which it is as centred as the rest.
         """
         slack = start.measures.complementarity / start.count if slack is None else slack
-        self._weights, self.multiplier = weights, multiplier
+        self._weights, self.multiplier = start.system.linking.own_share(weights), multiplier
         system = CostLimitedSystem(start.system, limit)
         super().__init__(system, with_pair(start.point, slack, 1.0), start.options)
+
+    def value(self) -> float:
+        """Return `weights · y` at the iterate. All ranks must call."""
+        return float(self.system.sums(self._weights @ self.point.y)[0])
 
     def lagrangian_path(self) -> CentralPath:
         """Return the iterate as one of the program with the objective cost + multiplier · w·y."""

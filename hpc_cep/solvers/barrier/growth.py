@@ -97,7 +97,7 @@ def carried(
 
 def _grown(own: Segment, old: PrimalDual, growth: Growth, product: float) -> PrimalDual:
     """Return one stack's part of a point, with values for what is new in it."""
-    stack, sources, links = own.stack, growth.variables, own.stack.copies(old.y)
+    stack, sources, links = own.stack, growth.variables, own.copies(old.y)
     x = sources.of(old.x)
     _solve_for(sources.factor == 0, own, links, x)
     slack = np.concatenate([sources.of(side) for side in old.slack.reshape(2, -1)])

@@ -1,16 +1,17 @@
 """The optimality conditions of the whole program, and their Newton system, on one rank.
 
-All ranks make the same calls in the same order, and exchange only sums over linking variables.
+All ranks make the same calls in the same order, and exchange only sums over what they share.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from itertools import pairwise, starmap
+from typing import Any
 
 import numpy as np
 from scipy.linalg import blas
 
-from hpc_cep.arrays import Floats
+from hpc_cep.arrays import Floats, Ints
 from hpc_cep.solvers.barrier import kernels
 from hpc_cep.solvers.barrier.linking import LinkingRows
 from hpc_cep.solvers.barrier.stack import Stack
@@ -22,8 +23,8 @@ from hpc_cep.solvers.fronts import Peers
 class PrimalDual:
     """An iterate, or a step from one.
 
-    `x` has this rank's blocks' variables. `slack` and `dual` have their bounds, and `row_dual`
-    their rows; each ends with those of the linking rows, which are the same on every rank.
+    `x` has this rank's blocks' variables, and `y` its linking variables. `slack` and `dual` have
+    the blocks' bounds, and `row_dual` their rows; each ends with those of the rank's linking rows.
     """
 
     x: Floats
@@ -64,23 +65,29 @@ class Residuals:
 
 @dataclass(frozen=True)
 class Segment:
-    """A stack, and where its `variables`, `bounds` and `rows` stand in the rank's arrays."""
+    """A stack, and where its `variables`, `bounds`, `rows` and `links` are in a rank's arrays."""
 
     stack: Stack
     variables: slice
     bounds: slice
     rows: slice
+    links: Ints
+
+    def copies(self, y: Floats) -> Floats:
+        """Return the blocks' copies of the rank's linking variables y."""
+        stack = self.stack
+        return np.bincount(stack.copy_of, y[self.links], len(stack.link_cost)).astype(float)
 
 
 class NewtonSystem:
     """One rank's part of the Newton system: its stacks of blocks, and the linking rows.
 
     `sides` and `equations` are where the linking rows stand among the bounds and the rows. A sum
-    over the ranks takes the `counted` bounds: only the first rank's include the linking rows.
+    over the ranks takes the `counted` bounds, which are all but any that every rank has.
     """
 
     def __init__(self, stacks: Sequence[Stack], linking: LinkingRows, peers: Peers) -> None:
-        self.linking, self.peers, self.is_first = linking, peers, linking.piece.number == 0
+        self.linking, self.peers, self.is_first = linking, peers, not linking.part.piece.number
         self._dual_regularisation = 0.0
         self.lay_out(stacks)
 
@@ -91,14 +98,15 @@ class NewtonSystem:
         for stack in stacks:
             ends = columns + len(stack.cost), rows + len(stack.rhs)
             variables, bounds = slice(columns, ends[0]), slice(2 * columns, 2 * ends[0])
-            self.segments.append(Segment(stack, variables, bounds, slice(rows, ends[1])))
+            links = np.searchsorted(linking.part.columns, stack.links)
+            self.segments.append(Segment(stack, variables, bounds, slice(rows, ends[1]), links))
             columns, rows = ends
         self.variables = columns
         self.sides = slice(2 * columns, 2 * columns + len(linking.side))
         self.equations = slice(rows, rows + len(linking.equations))
-        self.counted = slice(self.sides.stop if self.is_first else self.sides.start)
-        self._links = np.concatenate([stack.links for stack in stacks])
-        piece, leaves = linking.piece, iter(linking.piece.leaf_of_block.tolist())
+        self.counted = slice(self.sides.stop)
+        self._links = np.concatenate([own.links for own in self.segments])
+        piece, leaves = linking.part.piece, iter(linking.part.piece.leaf_of_block.tolist())
         self._addresses = [
             [
                 (
@@ -117,13 +125,19 @@ class NewtonSystem:
         sizes = self.variables, self.linking.width, *[self.sides.stop] * 2, self.equations.stop
         return PrimalDual(*map(np.zeros, sizes))
 
-    def sums(self, *own: float | np.number | Floats) -> Floats:
+    def sums(self, *own: Any) -> Floats:
         """Return the sum of each of these values over all ranks."""
-        return self.peers.gather(np.array(own, float)).sum(axis=0)
+        return self.sums_and_maxima(own, ())[0]
 
     def maxima(self, *own: float) -> Floats:
         """Return the maximum of each of these values over all ranks."""
-        return self.peers.gather(np.array(own, float)).max(axis=0)
+        return self.sums_and_maxima((), own)[1]
+
+    def sums_and_maxima(
+        self, added: Sequence[Any], compared: Sequence[Any]
+    ) -> tuple[Floats, Floats]:
+        """Return the sums of some values over all ranks, and the maxima of others, at once."""
+        return self.peers.sums_and_maxima(np.array(added, float), np.array(compared, float))
 
     def solves_per_factorisation(self) -> float:
         """Estimate how many solves take as long as one factorisation of all ranks' blocks."""
@@ -145,7 +159,7 @@ class NewtonSystem:
     def primal_residuals(self, point: PrimalDual, out: Residuals) -> None:
         linking = self.linking
         for own in self.segments:
-            x, links, bounds = point.x[own.variables], own.stack.copies(point.y), own.bounds
+            x, links, bounds = point.x[own.variables], own.copies(point.y), own.bounds
             own.stack.row_residual(x, links, out.rows[own.rows])
             kernels.bound_activity(own.stack.moving, x, links, out.bounds[bounds])
             kernels.bound_residual(
@@ -166,8 +180,8 @@ class NewtonSystem:
             stack.subtract_row_duals(point.row_dual[own.rows], gradient, on_links[-1])
             stack.add_bound_duals(lower, upper, on_links[-1])
         duals = linking.sign * point.dual[self.sides], point.row_dual[self.equations]
-        shared = linking.gradient(point.y) - linking.transposed_times(linking.by_activity(*duals))
-        out.y[:] = self.onto_links(on_links) + shared * linking.owned
+        on_rows = linking.gradient(point.y) - linking.transposed_times(linking.by_activity(*duals))
+        out.y[:] = self.onto_links(on_links) + on_rows
         out.y[linking.fixed] = 0
 
     def zero_residuals(self) -> Residuals:
@@ -216,7 +230,7 @@ class NewtonSystem:
         step.slack[sides] = linking.sign * activity[linking.side]
         for own in self.segments:
             own.stack.expand(
-                own.stack.copies(step.y),
+                own.copies(step.y),
                 x=step.x[own.variables],
                 row_dual=step.row_dual[own.rows],
                 activity=step.slack[own.bounds],

@@ -116,8 +116,7 @@ class CentralPath:
         system, pull = self.system, self._pull
         kernels.predictor_pull(self.point.dual, system.weight, self.residuals.bounds, pull)
         system.solve(self.residuals, pull, self.step)
-        lengths = self._line_search(np.zeros(1), self.step)[1]
-        return lengths if np.isfinite(self.step.y).all() else (0.0, 0.0)
+        return self._line_search(np.zeros(1), self.step, must_be_finite=True)[1]
 
     def _is_spoilt(self, lengths: Pair) -> bool:
         """Say whether a predictor of these lengths calls for more regularisation."""
@@ -179,8 +178,9 @@ class CentralPath:
         A point on the central path is on that of the program with those variables fixed, too.
         """
         self.point, linking = point, self.system.linking
-        linking.fixed[columns] = True
-        linking.program.lower[columns] = linking.program.upper[columns] = point.y[columns]
+        own = np.isin(linking.part.columns, columns)
+        linking.fixed[own] = True
+        linking.program.lower[own] = linking.program.upper[own] = point.y[own]
         self._measure_and_factorise((1.0, 1.0), NO_DEADLINE)
 
     def add_costs(self, extra: Floats) -> None:
@@ -189,6 +189,7 @@ class CentralPath:
         So the dual equations still hold. `centre` must take the next step, as it factorises first.
         """
         linking = self.system.linking
+        extra = linking.own_share(extra)
         linking.program.cost = linking.program.cost + extra
         by_activity = np.r_[np.zeros(linking.height), extra]
         self.point.dual[self.system.sides] += by_activity[linking.side] * (linking.sign > 0)
@@ -205,14 +206,22 @@ class CentralPath:
         self.step.add(self.corrector, primal, dual)
         return lengths
 
-    def _line_search(self, weights: Floats, corrector: PrimalDual) -> tuple[Pair, Pair]:
-        """Return the weights at which `step + weight · corrector` goes furthest, and how far."""
+    def _line_search(
+        self, weights: Floats, corrector: PrimalDual, must_be_finite: bool = False
+    ) -> tuple[Pair, Pair]:
+        """Return the weights at which `step + weight · corrector` goes furthest, and how far.
+
+        A step that `must_be_finite` in the linking variables, and is not, goes nowhere.
+        """
         point, step, falls = self.point, self.step, np.ones((2, len(weights)))
         kernels.fastest_falls(point.slack, step.slack, corrector.slack, weights, falls[0])
         kernels.fastest_falls(point.dual, step.dual, corrector.dual, weights, falls[1])
-        falls[:] = self.system.maxima(*falls.ravel()).reshape(2, -1)
+        if must_be_finite and not np.isfinite(step.y).all():
+            falls[:] = np.inf
+        found = self.system.maxima(self.system.linking.program.is_quadratic, *falls.ravel())
+        falls[:] = found[1:].reshape(2, -1)
         # With squares in the objective, unequal steps would add to the dual residual.
-        if self._curved or self.system.linking.program.is_quadratic:
+        if self._curved or found[0]:
             falls[:] = falls.max(axis=0)
         primal, dual = weights[falls.argmin(axis=1)].tolist()
         forward, backward = (1 / falls.min(axis=1)).tolist()
@@ -228,18 +237,20 @@ class CentralPath:
 
     def _measure_and_factorise(self, lengths: Pair, deadline: Deadline) -> bool:
         system, point, residuals = self.system, self.point, self.residuals
+        point.y[:] = system.linking.agreed(point.y)  # as unlike processors may round differently
         np.divide(point.dual, point.slack, out=system.weight)
         system.primal_residuals(point, residuals)
         system.dual_residuals(point, residuals)
         program, objective = system.linking.program, own_objective(system, point)
         products = point.slack[system.counted] @ point.dual[system.counted]
-        on_y = system.peers.total(residuals.y) / (1 + abs(program.cost))
-        errors = system.maxima(
+        on_y = system.linking.total(residuals.y) / (1 + abs(program.cost))
+        errors = (
             max(largest(residuals.rows), largest(residuals.bounds)),
             max(largest(residuals.x), largest(on_y)),
         )
-        objective, products = system.sums(objective, products).tolist()
-        self.measures = Measures(objective, products, float(errors[0]), float(errors[1]), lengths)
+        sums, maxima = system.sums_and_maxima((objective, products), errors)
+        (objective, products), (primal_error, dual_error) = sums.tolist(), maxima.tolist()
+        self.measures = Measures(objective, products, primal_error, dual_error, lengths)
         primal, dual = self.options.primal_regularisation, self.options.dual_regularisation
         return system.factorise(
             self._regularisation * primal, self._regularisation * dual, deadline
@@ -248,9 +259,9 @@ class CentralPath:
 
 def own_objective(system: NewtonSystem, point: PrimalDual) -> float:
     """Return this rank's term of the objective at a point."""
-    objective = system.linking.program.objective(point.y) if system.is_first else 0.0
+    objective = system.linking.program.objective(point.y)
     for own in system.segments:
-        objective += own.stack.objective(point.x[own.variables], own.stack.copies(point.y))
+        objective += own.stack.objective(point.x[own.variables], own.copies(point.y))
     return objective
 
 
@@ -267,7 +278,7 @@ def starting_point(system: NewtonSystem, options: PathOptions) -> PrimalDual:
     point.slack[:] = np.where(bounded, residuals.bounds.clip(min=0) + options.start_slack, 1.0)
     point.dual[:] = bounded * options.start_product / point.slack
     system.dual_residuals(point, residuals)
-    on_y = np.r_[np.zeros(linking.height), system.peers.total(residuals.y)]
+    on_y = np.r_[np.zeros(linking.height), linking.total(residuals.y)]
     on_x = (side * residuals.x[own.variables] for own in system.segments for side in (1, -1))
     unpaid = np.concatenate([*on_x, linking.sign * on_y[linking.side]])
     expensive = bounded & (unpaid > point.dual) & (point.slack <= 2 * options.start_slack)

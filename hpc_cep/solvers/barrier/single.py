@@ -8,7 +8,7 @@ from scipy import sparse
 
 from hpc_cep.solvers.barrier import certificates
 from hpc_cep.solvers.barrier.cholesky import Orderings
-from hpc_cep.solvers.barrier.linking import LinkingRows, elimination_tree
+from hpc_cep.solvers.barrier.linking import DissectedProgram, LinkingRows
 from hpc_cep.solvers.barrier.newton import NewtonSystem
 from hpc_cep.solvers.barrier.path import CentralPath, PathOptions, starting_point
 from hpc_cep.solvers.barrier.presolve import PresolvedForm, Units
@@ -37,8 +37,8 @@ def solve(
     form = PresolvedForm([block], np.empty((2, 0)), replace(units, linking=nothing))
     unlinked = Program(nothing, sparse.csr_array((0, 0)), nothing, nothing, nothing, nothing)
     no_plan = PlanTree.root_only(border=0, blocks=1)
-    tree = elimination_tree(unlinked, no_plan, sparse.csr_array((1, 0)), np.zeros(1, int))
-    linking = LinkingRows(unlinked, tree.pieces[0], tree.spanning, Alone())
+    whole = DissectedProgram.of(unlinked, no_plan, sparse.csr_array((1, 0)), np.zeros(1, int))
+    linking = LinkingRows(whole.part(0), Alone())
     system, options = NewtonSystem([Stack(form, orderings)], linking, Alone()), PathOptions()
     path = CentralPath(system, starting_point(system, options), options)
     best, lower, upper = None, -inf, inf

@@ -105,10 +105,6 @@ class Stack:
         self._border = cholesky.border_pattern(self._factor, self._k_by_block, widths)
         self._dense_rows = block_sums(self._border.dense_row >= 0, self.row_start).astype(int)
 
-    def copies(self, y: Floats) -> Floats:
-        """Return the blocks' copies of the linking variables y."""
-        return np.bincount(self.copy_of, y[self.links], len(self.link_cost)).astype(float)
-
     def objective(self, x: Floats, links: Floats) -> float:
         squares = (self.curvature * x) @ x / 2 if self.is_curved else 0.0
         return float(self.offset.sum() + self.link_cost @ links + self.cost @ x + squares)

@@ -40,11 +40,9 @@ def perturbation(system: NewtonSystem, last: PrimalDual, early: PrimalDual) -> f
     system.weight[:] = last.dual > 0
     system.primal_residuals(last, residuals)
     system.dual_residuals(last, residuals)
-    on_y = abs(system.peers.total(residuals.y)) @ size.y
-    rows = slice(None if system.is_first else system.equations.start)
-    total = abs(residuals.x) @ size.x + abs(residuals.rows[rows]) @ size.row_dual[rows]
-    total += abs(residuals.bounds[system.counted]) @ size.dual[system.counted]
-    return float(system.sums(total)[0] + on_y)
+    total = abs(residuals.x) @ size.x + abs(system.linking.total(residuals.y)) @ size.y
+    total += abs(residuals.rows) @ size.row_dual + abs(residuals.bounds) @ size.dual
+    return float(system.sums(total)[0])
 
 
 def point_at(
