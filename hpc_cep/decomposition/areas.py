@@ -31,9 +31,15 @@ class AreaSplit(Protocol):
     def first_penalty(self, problem: "DecomposedProgram") -> Floats:
         """Return each shared variable's proximal weight: a typical price over a typical change."""
 
-    def builders(self, area: str) -> tuple[ProgramBuilder, ProgramBuilder]:
+    def size(self, area: str) -> tuple[int, int]:
+        """Return about how many variables an area's operation has, and in how many steps.
+
+        A step counts once for each scenario that differs there.
+        """
+
+    def builders(self, area: str, block_steps: int | None) -> tuple[ProgramBuilder, ProgramBuilder]:
         """Return how to build an area's program with its shared variables, and in isolation.
 
         Both can be sent to another rank, and hold no data of other areas. The first program has
-        an `AreaSplit` of its own.
+        an `AreaSplit` of its own. Without `block_steps`, each period is one block.
         """

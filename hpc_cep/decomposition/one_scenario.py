@@ -17,12 +17,14 @@ from hpc_cep.decomposition.terms import SubproblemTerms
 from hpc_cep.decomposition.tree import ScenarioTree
 
 
-class _SomeBlocks:
+class SomeBlocks:
     """These `blocks` of a program, numbered from 0 and linked by positions in `columns`."""
 
-    def __init__(self, whole: DecomposedProgram, blocks: Ints, columns: Ints) -> None:
+    def __init__(
+        self, whole: DecomposedProgram, blocks: Ints, columns: Ints, members: sparse.csr_array
+    ) -> None:
         self._all, self._blocks, self._columns = whole.subproblems, blocks.tolist(), columns
-        self.members = sparse.csr_array(np.ones((len(blocks), 1)))
+        self.members = members
         self.steps: Sequence[range] = [self._all.steps[block] for block in self._blocks]
         self.has_integers = self._all.has_integers
         self.size = self._all.size * len(blocks) // whole.blocks
@@ -65,11 +67,12 @@ class OneScenario(DecomposedProgram):
                 on_plan=risk.on_plan[[scenario]][:, plan],
                 uncertain_cost=risk.uncertain_cost[plan],
             )
+        members = sparse.csr_array(np.ones((len(self.whole_blocks), 1)))
         super().__init__(
             tree=ScenarioTree(np.arange(len(path)) - 1, np.ones(len(path))),
             variables=self._own_variables(path),
             build_constraints=self._own_constraints,
-            subproblems=_SomeBlocks(whole, self.whole_blocks, self.columns),
+            subproblems=SomeBlocks(whole, self.whole_blocks, self.columns, members),
             scales=whole.scales,
             coupling=Coupling.none(len(self.whole_blocks), 1),
             risk=risk,

@@ -56,9 +56,18 @@ class SplitAtTies:
             penalty[column] = per_mw * hours[entry.bus] * entry.size_mw**2
         return penalty[self.shared]
 
-    def builders(self, area: str) -> tuple[ProgramBuilder, ProgramBuilder]:
+    def size(self, area: str) -> tuple[int, int]:
+        """Return about how many operating decisions an area has, and in how many steps."""
+        from hpc_cep.model.expansion import operating_size  # which imports this module
+
+        own = case_of_area(self._layout.case, area, tied=True)
+        steps = own.count("steps") * own.count("scenarios")
+        return operating_size(own) * steps, steps
+
+    def builders(self, area: str, block_steps: int | None) -> tuple[ProgramBuilder, ProgramBuilder]:
         """Return functions that compile an area's own case, with its ties and without them."""
-        case, build = self._layout.case, partial(_compile, self._layout.components)
+        case = self._layout.case
+        build = partial(_compile, self._layout.components, block_steps or case.count("steps"))
         alone = case_of_area(case, area, tied=False)
         return partial(build, tied_case(case, area)), partial(build, alone)
 
@@ -85,8 +94,8 @@ def tied_case(case: Case, area: str) -> Case:
     return own
 
 
-def _compile(components: Sequence[Component], case: Case) -> DecomposedProgram:
-    """Compile an area's case to a program with one block for each period and scenario."""
+def _compile(components: Sequence[Component], block_steps: int, case: Case) -> DecomposedProgram:
+    """Compile an area's case to a program with blocks of so many steps."""
     from hpc_cep.model.expansion import ExpansionModel  # which imports this module
 
-    return ExpansionModel(case, case.count("steps"), components).problem
+    return ExpansionModel(case, block_steps, components).problem

@@ -114,7 +114,7 @@ class OperatingBlocks:
         self.members = layout.members
         self.steps: Sequence[range] = [range(s.steps.start, s.steps.stop) for s in layout.spans]
         self.has_integers = has_integer_operation(layout.case)
-        self.size = _operating_size(layout.case) * sum(map(len, self.steps))
+        self.size = operating_size(layout.case) * sum(map(len, self.steps))
         self._equations: dict[tuple[object, ...], CompiledEquations] = {}
         self._templates: dict[tuple[object, ...], MatrixTemplate] = {}
 
@@ -203,7 +203,7 @@ def _scales(case: Case, variables: Variables) -> Scales:
     return Scales((objective or 1e4) / 1e4, peak_mw / (2 + case.count("buses") ** 0.75), peak_mw)
 
 
-def _operating_size(case: Case) -> int:
+def operating_size(case: Case) -> int:
     """Estimate how many operating decisions one step has."""
     count, switched = case.count, int(case.column("generators", "committable").sum())
     tables = "generators", "lines", "links", "circuits", "sites", "shift_sites", "buses"

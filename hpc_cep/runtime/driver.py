@@ -94,7 +94,8 @@ class Driver:
             run.target = job.limits.gap
         self._earlier_seconds, self._work_offset = run.seconds, run.work - work_done()
         job.checkpointer.note(run)
-        pieces = problem.blocks if self._by_blocks else ranks
+        has_blocks = kind.granularity in (Granularity.BLOCKS, Granularity.AREAS)
+        pieces = problem.blocks if has_blocks else ranks
         spokes = len(apart(kind.spokes(problem, settings), ranks, pieces))
         hub_ranks, spoke_ranks = split_ranks(ranks, pieces, spokes)
         self._spoke_ranks = range(ranks - spoke_ranks, ranks)

@@ -77,14 +77,14 @@ class Granularity(Enum):
     PARTS = auto()
     """Linked blocks together, for many realisations or plans. Any number of ranks can help."""
     AREAS = auto()
-    """Programs of their own, so that only the root rank knows the whole problem."""
+    """Programs of their own, each on a group of ranks. The blocks evaluate their joint plan."""
     SAMPLES = auto()
     """Simulations that need no program, so that only the root rank knows the problem."""
 
     @property
     def is_on_all_ranks(self) -> bool:
         """Whether every rank needs the problem."""
-        return self in (Granularity.BLOCKS, Granularity.PARTS)
+        return self is not Granularity.SAMPLES
 
 
 class Hub(ABC):

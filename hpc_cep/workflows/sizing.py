@@ -9,9 +9,9 @@ from functools import partial
 
 import numpy as np
 
-from hpc_cep.case.areas import areas
 from hpc_cep.decomposition.plan_tree import links_per_block
 from hpc_cep.decomposition.recourse.parts import parts
+from hpc_cep.methods.admm import areas as admm
 from hpc_cep.model.expansion import ExpansionModel
 from hpc_cep.settings import SolveSettings
 from hpc_cep.workflows import choice, estimates
@@ -19,6 +19,7 @@ from hpc_cep.workflows.estimates import BARRIER_LIBRARIES_MB, LIBRARIES_MB, larg
 
 _BYTES_PER_DECISION, _EXTENSIVE_BYTES_PER_DECISION = 100, 8000
 _MARKET_BYTES_PER_DECISION = 2500
+_AREA_DECISIONS_PER_RANK = 10_000
 # The root rank keeps two copies of each entry of each cut.
 _BYTES_PER_CUT_ENTRY, _ITERATIONS = 24, 30
 # In one iteration: shared work, the root rank's own, and the wait for the last rank, in blocks.
@@ -94,17 +95,27 @@ def _extensive(model: ExpansionModel) -> Sizing:
 
 
 def _areas(model: ExpansionModel) -> Sizing:
-    count, fixed_mb = len(areas(model.case)), _fixed_mb(model)
-    all_mb = _decisions_mb(model, _EXTENSIVE_BYTES_PER_DECISION)
+    split = model.problem.areas
+    assert split is not None
+    sizes = list(map(split.size, split.names))
+    most = [admm.most_ranks(*own) for own in sizes]
+    worthwhile = [max(size // _AREA_DECISIONS_PER_RANK, 1) for size, _ in sizes]
+    advised = max(int(np.minimum(most, worthwhile).sum()), len(sizes) + 1)
+    fixed_mb = _fixed_mb(model) + BARRIER_LIBRARIES_MB * any(admm.is_large(*own) for own in sizes)
+    # An area falls back on its extensive form for integers, or if the barrier method fails.
+    own_mb = np.array([size for size, _ in sizes]) * _EXTENSIVE_BYTES_PER_DECISION / 2**20
+
+    def largest_mb(ranks: int) -> float:
+        firsts = [own[0] for own in admm.rank_groups(sizes, ranks)]
+        return fixed_mb + float(np.bincount(firsts, own_mb).max())
+
     line = (
-        f"Ranks: {count + 1}, one for each area and one to coordinate; fewer will do. An area "
-        f"of average size needs up to {fixed_mb + all_mb / count:,.0f} MB (an estimate)."
+        f"Ranks: about {advised:,} would be well used, and up to {sum(most) + 1:,} can be, by "
+        f"{len(sizes):,} areas and one to coordinate. The first rank of the largest area needs up "
+        f"to {largest_mb(advised):,.0f} MB (an estimate)."
     )
-    return Sizing(
-        [line], count + 1, "one for each area, and one to coordinate",
-        lambda ranks: fixed_mb + all_mb * largest_share(count, max(ranks - 1, 1)),
-        "its areas, if they are of average size",
-    )  # fmt: skip
+    why = f"one for each area, and for each {_AREA_DECISIONS_PER_RANK:,} decisions of a large one"
+    return Sizing([line], advised, why, largest_mb, "its areas' extensive forms")
 
 
 def _market(model: ExpansionModel) -> Sizing:

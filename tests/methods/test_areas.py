@@ -1,5 +1,6 @@
 """Scheduled ties and `admm`."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -13,11 +14,11 @@ from hpc_cep.decomposition.master import Box
 from hpc_cep.errors import InfeasibleError, InputError
 from hpc_cep.formats.stored import case_digest
 from hpc_cep.formats.study import build_study
+from hpc_cep.methods.admm import areas as on_ranks
 from hpc_cep.methods.admm.area import Area, Offer
 from hpc_cep.model.areas import tied_case
 from hpc_cep.results.audit import audit
 from hpc_cep.runtime.communicator import Communicator
-from hpc_cep.runtime.pool_worker import PoolWorker
 from hpc_cep.settings import SolveSettings
 from hpc_cep.workflows.choice import choose
 
@@ -79,6 +80,52 @@ def test_a_tie_carries_what_every_scenario_can_take(solve, method, more, expecte
     solve(two_areas(**more), method, gap=1e-4, block_steps=2).assert_brackets(expected, 1e-4)
 
 
+ALL_LARGE = {"barrier_size": 0, "block_steps": 1}
+
+
+@pytest.fixture
+def all_large(monkeypatch):
+    """Even tiny areas are then solved by the barrier method."""
+    monkeypatch.setattr(on_ranks, "OPTIONS", replace(on_ranks.OPTIONS, **ALL_LARGE))
+
+
+def test_large_areas_need_no_extensive_form(solve, all_large, monkeypatch):
+    for module in ("area", "hub"):
+        monkeypatch.delattr(f"hpc_cep.methods.admm.{module}.extensive_form")
+    result = solve(two_areas(**STORED), "admm", gap=1e-3, block_steps=2)
+    result.assert_brackets(3 * (20 * 10 + 30 * 50), 1e-3)
+    assert [own["cost_alone"] for own in result.summary["areas"]] == approx([0, 7500], abs=0.1)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("seed", [0, 10])
+def test_large_areas_bracket_it(solve, all_large, seed):
+    solve(three_areas(seed), "admm", gap=1e-3).assert_brackets(area_optimum(seed), 1e-3)
+
+
+@pytest.mark.thorough
+def test_large_areas_that_cannot_agree(solve, all_large):
+    units = [unit("a", 100, min_output=0.45), unit("b", 200)]
+    with pytest.raises(InfeasibleError):
+        solve(two_areas(generators=units, steps=[{}] * 2), "admm")
+
+
+@pytest.mark.parametrize(
+    ("ranks", "expected"),
+    [
+        (1, [[0], [0], [0]]),
+        (3, [[1], [2], [0]]),
+        (5, [[0, 1, 2], [3], [4]]),
+        (7, [[0, 1, 2, 3], [4, 5], [6]]),
+        (99, [[1, 2, 3, 4, 5, 6], [7, 8], [9]]),
+    ],
+)
+def test_further_ranks_go_to_the_areas_with_most_work(ranks, expected):
+    """The first area has six blocks, the second two, and the third is small."""
+    groups = on_ranks.rank_groups([(30_000, 24), (9000, 8), (500, 24)], ranks)
+    assert list(map(list, groups)) == expected
+
+
 @pytest.mark.parametrize("mw", [0, 45])
 def test_areas_that_cannot_agree(solve, mw):
     """With only 10 MW, b can keep no schedule at all. Nor can it take a's minimum of 45."""
@@ -122,8 +169,8 @@ def test_only_flows_angles_and_prices_cross(solve, monkeypatch):
     def listen(comm, calls):
         answers = call(comm, calls)
         for own, answer in zip(calls, answers, strict=True):
-            if own.method is PoolWorker.apply and own.arguments[0] == "area 2":
-                heard.append((own.arguments[2:], answer))
+            if own.service == "area 2":
+                heard.append((own.arguments, answer))
         return answers
 
     monkeypatch.setattr(Communicator, "call", listen)
@@ -145,9 +192,16 @@ def test_only_flows_angles_and_prices_cross(solve, monkeypatch):
 
 @pytest.mark.mpi
 @pytest.mark.thorough
-def test_each_area_on_its_own_rank(tmp_path):
-    path = write_study(three_areas(1), tmp_path)
-    done = cli("run", path, "--out", tmp_path / "run", "--method=admm", "--gap=0.001", ranks=4)
+@pytest.mark.parametrize(("ranks", "options"), [(4, {}), (5, ALL_LARGE)])
+def test_each_area_on_its_own_ranks(tmp_path, ranks, options):
+    code = (
+        "from dataclasses import replace; from hpc_cep import cli; "
+        "from hpc_cep.methods.admm import areas; "
+        f"areas.OPTIONS = replace(areas.OPTIONS, **{options}); cli.main()"
+    )
+    path, flags = write_study(three_areas(1), tmp_path), ("--method=admm", "--gap=0.001")
+    done = cli("run", path, "--out", tmp_path / "run", *flags, ranks=ranks, program=("-c", code))
+    assert ("The areas have 2, 2, 1 ranks." in done.stdout) == bool(options)
     assert done.returncode == 0, done.stderr
     Result(tmp_path / "run").assert_brackets(area_optimum(1), 1e-3)
 

@@ -16,7 +16,8 @@ from hpc_cep.decomposition.master import Box
 from hpc_cep.decomposition.solution import AreaCosts, Solution
 from hpc_cep.errors import RunError
 from hpc_cep.methods.admm.area import Area
-from hpc_cep.methods.admm.areas import Areas
+from hpc_cep.methods.admm.areas import Areas, barrier_gap
+from hpc_cep.methods.admm.by_barrier import completed_plan
 from hpc_cep.methods.admm.consensus import ConsensusNode
 from hpc_cep.methods.admm.options import OPTIONS
 from hpc_cep.methods.admm.repair import ScheduleRepair
@@ -24,6 +25,7 @@ from hpc_cep.runtime.context import HubContext
 from hpc_cep.runtime.messages import State
 from hpc_cep.runtime.pool_worker import Request
 from hpc_cep.runtime.roles import Granularity, Hub
+from hpc_cep.runtime.services import ANY_WORKER, first
 from hpc_cep.runtime.state import Inheritance
 from hpc_cep.solvers.general import solve
 
@@ -64,8 +66,8 @@ class AdmmHub(Hub):
         """Ask the areas first about an earlier run's schedule and shared investments."""
         if inherited.point is not None:
             root = self._open[0]
-            first = np.r_[[inherited.point[self._split.shared]], root.prices]
-            self._open[0] = replace(root, asked=first, found=first, anchor=first)
+            start = np.r_[[inherited.point[self._split.shared]], root.prices]
+            self._open[0] = replace(root, asked=start, found=start, anchor=start)
 
     def solution(self) -> Solution:
         areas = AreaCosts(self._split.names, *self._by_area)
@@ -88,7 +90,7 @@ class AdmmHub(Hub):
             self._open.remove(node)
         elif not solved and not deadline.passed():
             raise RunError("the solver failed on an area's problem; try --method extensive")
-        elif self._fractionality(node).max(initial=0) <= OPTIONS.fractional_from:
+        elif self._is_integer(node):
             self._seek_incumbent(node)
         elif node.rounds >= OPTIONS.branch_after or self._has_converged(node):
             self._branch(node)
@@ -100,7 +102,7 @@ class AdmmHub(Hub):
         prices. Say whether every area answered, with time left."""
         areas, deadline = self._areas, self._context.deadline
         centre, prices, penalty = node.asked[0], node.asked[1:], node.scale * self._penalty
-        answers = areas.ask(Area.offer, prices, centre, penalty, node.box, deadline)
+        answers = areas.ask(Area.offer, prices, centre, penalty, node.box, True, deadline)
         if len(offers := [own for own in answers if own is not None]) < len(answers):
             return False
         values = areas.table([offer.values for offer in offers])
@@ -113,8 +115,10 @@ class AdmmHub(Hub):
         """Bound a node by the areas' least costs at its prices: by MIPs too, once it converges."""
         context, constant = self._context, self._split.constant_cost
         free = context.problem.integer.sum() - (self._integer & (node.lower == node.upper)).sum()
+        # A MIP has one rank however large its area is, and branching will do as well.
+        branches_instead = self._areas.any_is_large and not self._is_integer(node)
         for gap in (None, self._mip_gap):
-            if gap is None or (free and self._has_converged(node)):
+            if gap is None or (free and not branches_instead and self._has_converged(node)):
                 bounds = self._areas.ask(Area.bound, node.prices, node.box, gap, context.deadline)
                 node.bound = inf if inf in bounds else max(node.bound, constant + sum(bounds))
 
@@ -143,11 +147,17 @@ class AdmmHub(Hub):
 
     def _with_linking_variables(self, plan: Floats) -> Floats | None:
         """Extend a first stage to the best full point, which the blocks need to evaluate it."""
-        problem = self._context.problem
+        context, problem = self._context, self._context.problem
         if problem.width == len(plan):
             return plan
+        if self._areas.any_is_large:
+            ranks = min(context.comm.size, problem.blocks)
+            given = ranks, plan, barrier_gap(context), context.deadline
+            found = context.comm.reduce(ranks, ANY_WORKER.call(completed_plan, *given), first)
+            if found is not None:
+                return found
         program = with_fixed_columns(extensive_form(problem).program, problem.plan, plan)
-        x = solve(replace(program, integer=None), deadline=self._context.deadline).x
+        x = solve(replace(program, integer=None), deadline=context.deadline).x
         return None if x is None else x[: problem.width]
 
     def _branch(self, node: ConsensusNode) -> None:
@@ -164,6 +174,9 @@ class AdmmHub(Hub):
         """Return how far each shared integer variable's consensus is from an integer."""
         centre = node.centre.clip(node.lower, node.upper)
         return abs(centre - centre.round()) * self._integer
+
+    def _is_integer(self, node: ConsensusNode) -> bool:
+        return bool(self._fractionality(node).max(initial=0) <= OPTIONS.fractional_from)
 
     def _has_converged(self, node: ConsensusNode) -> bool:
         """Say whether the cost of a node's latest offers is within the target gap of its bound."""

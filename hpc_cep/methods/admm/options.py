@@ -26,6 +26,20 @@ class AdmmOptions:
     """Multiples of the penalty, under which an offer leaves a schedule only if that costs much."""
     repair_tries: int = 8
     """How many schedules the areas then try, until all can keep one."""
+    barrier_size: int = 2000
+    """An area with so many operating decisions is solved by the barrier method."""
+    block_steps: int = 4
+    """Its blocks are short, since each is dense in the schedule of all its steps."""
+    barrier_gap_share: float = 0.05
+    least_barrier_gap: float = 1e-8
+    """Its iterate stays on the central path at this share of the target gap."""
+    last_gap_share: float = 0.1
+    """A solve that no other goes on from ends at this share of that gap."""
+    warm_steps: int = 10
+    warm_residual_share: float = 0.01
+    """An offer starts afresh unless so many Newton steps leave only this share of the change."""
+    room_by_gap: float = 0.1
+    """A fixed shared variable may move there by this multiple of that gap, relative to its size."""
     progress: float = 0.98
     patience: int = 25
     """The run stalls if the gap stays above this share for so many iterations per open node."""

@@ -57,7 +57,7 @@ class ScheduleRepair:
             if (schedule := self._project(centre, box, cuts, deadline)) is None:
                 return None
             weights = factor * (node.scale * self._penalty)
-            offers = areas.ask(Area.offer, node.prices, schedule, weights, box, deadline)
+            offers = areas.ask(Area.offer, node.prices, schedule, weights, box, False, deadline)
             cuts += self._separating_cuts(schedule, offers, weights)
         for _ in range(OPTIONS.repair_tries):
             if (schedule := self._project(centre, box, cuts, deadline)) is None:

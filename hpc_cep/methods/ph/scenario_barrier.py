@@ -13,12 +13,13 @@ from hpc_cep.arrays import Floats
 from hpc_cep.decomposition.cuts import Cuts
 from hpc_cep.decomposition.master import Box
 from hpc_cep.decomposition.one_scenario import OneScenario
+from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.methods.barrier.distributed import DistributedSolve, FeasiblePlan
 from hpc_cep.methods.barrier.options import OPTIONS as BARRIER
 from hpc_cep.methods.barrier.progress import SolveProgress
 from hpc_cep.methods.barrier.worker import BarrierWorker
 from hpc_cep.methods.ph.copies import hedged_columns
-from hpc_cep.methods.ph.options import OPTIONS
+from hpc_cep.methods.ph.options import OPTIONS, ScenarioBarrierOptions
 from hpc_cep.methods.ph.scenarios import Solved, Task
 from hpc_cep.runtime.lockstep import Lockstep
 from hpc_cep.runtime.services import Worker
@@ -41,12 +42,14 @@ class _CentringWorker(BarrierWorker):
         if factorise:
             self._path = CentralPath(path.system, path.point, path.options)
 
-    def centre(self, wanted: float, deadline: Deadline) -> bool | None:
+    def centre(
+        self, wanted: float, deadline: Deadline, options: ScenarioBarrierOptions
+    ) -> bool | None:
         """Move to near the central point with the `wanted` complementarity, and say if that worked.
 
         Return None if no factorisation is left to go on with.
         """
-        path, left, options = self._path, 1.0, OPTIONS.barrier
+        path, left = self._path, 1.0
         for _ in range(options.most_steps):
             now = warm.complementarity(path.system, path.point)
             target = min(max(wanted, options.fastest_fall * now), now / options.fastest_fall)
@@ -70,22 +73,23 @@ class _CentringWorker(BarrierWorker):
         del self._kept
 
 
-class _ScenarioSolve(DistributedSolve):
+class ProximalSolve(DistributedSolve):
     """A barrier solve of one scenario within a `box`, to whose objective a task adds."""
 
     worker_type = _CentringWorker
     screens = False
 
-    def __init__(self, worker: Worker, ranks: range, scenario: OneScenario, box: Box) -> None:
+    def __init__(self, worker: Worker, ranks: range, scenario: DecomposedProgram, box: Box) -> None:
         super().__init__(Lockstep(worker, ranks, scenario), scenario, box)
-        self.box, self.is_infeasible = box, False
+        self.box, self.is_infeasible, self._is_built = box, False, False
 
     def is_within(self, box: Box) -> bool:
         return np.array_equal([box.lower, box.upper], [self.box.lower, self.box.upper])
 
     def solve_afresh(self, task: Task, gap: float, deadline: Deadline) -> bool:
         """Follow the central path from its start to a relative `gap`, and say if it got there."""
-        if not self.build(deadline) or self.start(None) is None:
+        self._is_built = self._is_built or self.build(deadline)
+        if not self._is_built or self.start(None) is None:
             return False
         self._set_objective(task, factorise=True)
         progress, least = SolveProgress(), self._problem.objective_scale / self.units.cost
@@ -103,10 +107,25 @@ class _ScenarioSolve(DistributedSolve):
                 return stuck and near and not self.is_infeasible
         return False
 
-    def follow(self, task: Task, gap: float, deadline: Deadline) -> bool | None:
+    def feasible_plan(self, task: Task, gap: float, deadline: Deadline) -> FeasiblePlan | None:
+        """Solve afresh to a relative `gap`, and return a feasible point if one is found there."""
+        if not self.solve_afresh(task, gap, deadline):
+            return None
+        for _ in range(OPTIONS.barrier.steps_to_plan):
+            if (plan := self.plan()) is not None or self.advance(deadline) is None:
+                break
+        return plan
+
+    def follow(
+        self,
+        task: Task,
+        gap: float,
+        deadline: Deadline,
+        options: ScenarioBarrierOptions = OPTIONS.barrier,
+    ) -> bool | None:
         """Go from the last iterate to the task's solution within an absolute `gap`, if possible."""
         self._set_objective(task)
-        return self._on_all(_CentringWorker.centre, gap / self.units.cost, deadline)
+        return self._on_all(_CentringWorker.centre, gap / self.units.cost, deadline, options)
 
     def solved(self, task: Task) -> Solved:
         x, objective = self.point(), self._on_all(_CentringWorker.objective)
@@ -135,7 +154,7 @@ class ScenarioBarrier:
         problem, self._worker, self._ranks = worker.problem, worker, ranks
         self._scenario = OneScenario(problem, scenario)
         self._hedged = hedged_columns(problem)[self._scenario.columns]
-        self._solve: _ScenarioSolve | None = None
+        self._solve: ProximalSolve | None = None
         self._gap = inf
         """The relative gap at which the iterate is held. It only falls, so hedging converges."""
 
@@ -153,7 +172,7 @@ class ScenarioBarrier:
             if solve.follow(task, self._gap * task.size, deadline):
                 return solve.solved(task)
         self._solve, self._gap = None, gap
-        solve = _ScenarioSolve(self._worker, self._ranks, self._scenario, task.box)
+        solve = ProximalSolve(self._worker, self._ranks, self._scenario, task.box)
         if not solve.solve_afresh(task, gap, deadline):
             return Solved(task.last, inf if solve.is_infeasible else -inf)
         self._solve = solve
@@ -170,14 +189,9 @@ class ScenarioBarrier:
     def operate(self, task: Task, deadline: Deadline) -> FeasiblePlan | None:
         """Return a feasible point with the hedged and integer values of the task's `centre`."""
         box = task.box.with_fixed(self._hedged | self._scenario.integer, task.centre)
-        solve = _ScenarioSolve(self._worker, self._ranks, self._scenario, box)
+        solve = ProximalSolve(self._worker, self._ranks, self._scenario, box)
         task = replace(task, prices=0 * task.prices, rho=0 * task.rho)
-        if not solve.solve_afresh(task, self._least_gap(task), deadline):
-            return None
-        for _ in range(OPTIONS.barrier.steps_to_plan):
-            if (plan := solve.plan()) is not None or solve.advance(deadline) is None:
-                break
-        return plan
+        return solve.feasible_plan(task, self._least_gap(task), deadline)
 
     @staticmethod
     def _least_gap(task: Task) -> float:

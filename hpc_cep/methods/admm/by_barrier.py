@@ -1,0 +1,117 @@
+"""A large area's solves by the barrier method, split along time over a group of ranks.
+
+From one round to the next only the objective of the shared variables changes, so a few Newton steps
+lead from the last offer to the next. All ranks of a group must get the same calls.
+"""
+
+from math import inf
+
+import numpy as np
+
+from hpc_cep.arrays import Floats, Ints
+from hpc_cep.decomposition.by_time import ByTime
+from hpc_cep.decomposition.master import Box
+from hpc_cep.decomposition.program import DecomposedProgram
+from hpc_cep.methods.admm.options import OPTIONS
+from hpc_cep.methods.ph.options import ScenarioBarrierOptions
+from hpc_cep.methods.ph.scenario_barrier import ProximalSolve
+from hpc_cep.methods.ph.scenarios import Task
+from hpc_cep.runtime.services import Worker
+from hpc_cep.solvers.clock import Deadline
+
+_FOLLOWING = ScenarioBarrierOptions(
+    most_steps=OPTIONS.warm_steps, residual_share=OPTIONS.warm_residual_share
+)
+
+
+class SplitProgram:
+    """A program's continuous relaxation on some `ranks`, to a relative `gap`.
+
+    Arrays and boxes are over the variables x in these `columns`. None says that a solve has failed.
+    """
+
+    def __init__(
+        self, worker: Worker, ranks: range, problem: DecomposedProgram, columns: Ints, gap: float
+    ) -> None:
+        self._worker, self._problem = worker, ByTime(problem)
+        self._ranks, self._columns, self._gap = ranks, columns, gap
+        self._last_gap = OPTIONS.last_gap_share * gap
+        self._solve: ProximalSolve | None = None
+        self._warm_gap: float | None = None
+        """The absolute gap of the last iterate, if the next offer is likely to be near that."""
+
+    def minimise(
+        self,
+        prices: Floats,
+        centre: Floats,
+        penalty: Floats,
+        box: Box,
+        warm: bool,
+        deadline: Deadline,
+    ) -> tuple[Floats, float] | None:
+        """Minimise cost + prices · x + ½ penalty · (x − centre)². Return x and the cost alone.
+
+        A `warm` solve goes on from the last such one, and leaves a little of the change undone.
+        """
+        task = self._task(prices, centre, penalty, self._widened(box))
+        solve, gap, self._warm_gap = self._solve_within(task.box), self._warm_gap, None
+        followed = warm and gap is not None and solve.follow(task, gap, deadline, _FOLLOWING)
+        afresh = self._gap if warm else self._last_gap
+        if not followed and not solve.solve_afresh(task, afresh, deadline):
+            return None
+        found = solve.solved(task)
+        if warm:
+            self._warm_gap = self._gap * max(abs(found.cost), self._problem.objective_scale)
+        return found.x[self._columns].clip(box.lower, box.upper), found.cost
+
+    def bound(self, prices: Floats, box: Box, deadline: Deadline) -> float | None:
+        """Return a proven lower bound on cost + prices · x."""
+        task = self._task(prices, 0 * prices, 0 * prices, self._widened(box))
+        solve, self._warm_gap = self._solve_within(task.box), None
+        found = solve.bound() if solve.solve_afresh(task, self._last_gap, deadline) else None
+        return None if found is None else found.value
+
+    def best_point(self, x: Floats, deadline: Deadline) -> tuple[Floats, float] | None:
+        """Return the best feasible point with this x, and its cost: infinite if there is none."""
+        task = self._task(0 * x, x, 0 * x, Box(x, x))
+        solve = self._solve_within(task.box)
+        if (plan := solve.feasible_plan(task, self._last_gap, deadline)) is None:
+            return (x, inf) if solve.is_infeasible else None
+        return plan.point, self._problem.master.objective(plan.point) + plan.weighted_costs.sum()
+
+    def _solve_within(self, box: Box) -> ProximalSolve:
+        """Return the last solve if it has this box, and else a new one in its place."""
+        if self._solve is None or not self._solve.is_within(box):
+            self._solve = ProximalSolve(self._worker, self._ranks, self._problem, box)
+            self._warm_gap = None
+        return self._solve
+
+    def _widened(self, box: Box) -> Box:
+        """Give fixed variables a little room, which only lowers a bound.
+
+        A fixed integer turns its big-M rows into equations, and those leave no central path.
+        """
+        master, own = self._problem.master, self._columns
+        room = OPTIONS.room_by_gap * self._gap * (box.lower == box.upper)
+        room = room * np.minimum(
+            self._problem.column_scale[own], (master.upper - master.lower)[own]
+        )
+        sides = box.lower - room, box.upper + room
+        return Box(*(side.clip(master.lower[own], master.upper[own]) for side in sides))
+
+    def _task(self, prices: Floats, centre: Floats, penalty: Floats, box: Box) -> Task:
+        """Restate a proximal term and a box on x as those on all variables."""
+        master, terms = self._problem.master, np.zeros((3, self._problem.width))
+        lower, upper = master.lower.copy(), master.upper.copy()
+        lower[self._columns], upper[self._columns] = box.lower, box.upper
+        terms[:, self._columns] = prices, centre, penalty
+        return Task(terms[0], terms[1], terms[1], terms[2], Box(lower, upper), 0, 0, 0, False)
+
+
+def completed_plan(
+    worker: Worker, ranks: int, plan: Floats, gap: float, deadline: Deadline
+) -> Floats | None:
+    """Extend the whole program's first stage to a good point, together with the first `ranks`."""
+    whole = SplitProgram(worker, range(ranks), worker.problem, worker.problem.plan, gap)
+    found = whole.best_point(plan, deadline)
+    return None if found is None or found[1] == inf else found[0]
