@@ -13,15 +13,9 @@ from hpc_cep.decomposition.by_time import ByTime
 from hpc_cep.decomposition.master import Box
 from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.methods.admm.options import OPTIONS
-from hpc_cep.methods.ph.options import ScenarioBarrierOptions
-from hpc_cep.methods.ph.scenario_barrier import ProximalSolve
-from hpc_cep.methods.ph.scenarios import Task
+from hpc_cep.methods.barrier.proximal import ProximalSolve, ProximalTerm
 from hpc_cep.runtime.services import Worker
 from hpc_cep.solvers.clock import Deadline
-
-_FOLLOWING = ScenarioBarrierOptions(
-    most_steps=OPTIONS.warm_steps, residual_share=OPTIONS.warm_residual_share
-)
 
 
 class SplitProgram:
@@ -53,36 +47,37 @@ class SplitProgram:
 
         A `warm` solve goes on from the last such one, and leaves a little of the change undone.
         """
-        task = self._task(prices, centre, penalty, self._widened(box))
-        solve, gap, self._warm_gap = self._solve_within(task.box), self._warm_gap, None
-        followed = warm and gap is not None and solve.follow(task, gap, deadline, _FOLLOWING)
+        term, solve = self._term(prices, centre, penalty), self._solve_within(self._widened(box))
+        gap, self._warm_gap = self._warm_gap, None
+        followed = warm and gap is not None and solve.follow(term, gap, deadline)
         afresh = self._gap if warm else self._last_gap
-        if not followed and not solve.solve_afresh(task, afresh, deadline):
+        if not followed and not solve.solve_afresh(term, afresh, deadline):
             return None
-        found = solve.solved(task)
+        point, cost = solve.solved(term)
         if warm:
-            self._warm_gap = self._gap * max(abs(found.cost), self._problem.objective_scale)
-        return found.x[self._columns].clip(box.lower, box.upper), found.cost
+            self._warm_gap = self._gap * max(abs(cost), self._problem.objective_scale)
+        return point[self._columns].clip(box.lower, box.upper), cost
 
     def bound(self, prices: Floats, box: Box, deadline: Deadline) -> float | None:
         """Return a proven lower bound on cost + prices · x."""
-        task = self._task(prices, 0 * prices, 0 * prices, self._widened(box))
-        solve, self._warm_gap = self._solve_within(task.box), None
-        found = solve.bound() if solve.solve_afresh(task, self._last_gap, deadline) else None
-        return None if found is None else found.value
+        solve, self._warm_gap = self._solve_within(self._widened(box)), None
+        is_solved = solve.solve_afresh(self._term(prices), self._last_gap, deadline)
+        return found if is_solved and (found := solve.bound()) > -inf else None
 
     def best_point(self, x: Floats, deadline: Deadline) -> tuple[Floats, float] | None:
         """Return the best feasible point with this x, and its cost: infinite if there is none."""
-        task = self._task(0 * x, x, 0 * x, Box(x, x))
-        solve = self._solve_within(task.box)
-        if (plan := solve.feasible_plan(task, self._last_gap, deadline)) is None:
+        solve, self._warm_gap = self._solve_within(Box(x, x)), None
+        if (plan := solve.feasible_plan(self._term(), self._last_gap, deadline)) is None:
             return (x, inf) if solve.is_infeasible else None
         return plan.point, self._problem.master.objective(plan.point) + plan.weighted_costs.sum()
 
     def _solve_within(self, box: Box) -> ProximalSolve:
         """Return the last solve if it has this box, and else a new one in its place."""
-        if self._solve is None or not self._solve.is_within(box):
-            self._solve = ProximalSolve(self._worker, self._ranks, self._problem, box)
+        problem = self._problem
+        whole = Box(problem.master.lower.copy(), problem.master.upper.copy())
+        whole.lower[self._columns], whole.upper[self._columns] = box.lower, box.upper
+        if self._solve is None or not self._solve.is_within(whole):
+            self._solve = ProximalSolve(self._worker, self._ranks, problem, whole, OPTIONS.solve)
             self._warm_gap = None
         return self._solve
 
@@ -99,13 +94,12 @@ class SplitProgram:
         sides = box.lower - room, box.upper + room
         return Box(*(side.clip(master.lower[own], master.upper[own]) for side in sides))
 
-    def _task(self, prices: Floats, centre: Floats, penalty: Floats, box: Box) -> Task:
-        """Restate a proximal term and a box on x as those on all variables."""
-        master, terms = self._problem.master, np.zeros((3, self._problem.width))
-        lower, upper = master.lower.copy(), master.upper.copy()
-        lower[self._columns], upper[self._columns] = box.lower, box.upper
-        terms[:, self._columns] = prices, centre, penalty
-        return Task(terms[0], terms[1], terms[1], terms[2], Box(lower, upper), 0, 0, 0, False)
+    def _term(self, *on_x: Floats) -> ProximalTerm:
+        """Restate the leading fields of a proximal term on x as a term on all variables."""
+        fields = np.zeros((3, self._problem.width))
+        for own, values in zip(fields, on_x, strict=False):
+            own[self._columns] = values
+        return ProximalTerm(*fields)
 
 
 def completed_plan(

@@ -1,6 +1,8 @@
 """The tuning constants of `admm`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+from hpc_cep.methods.barrier.proximal import ProximalOptions
 
 
 @dataclass(frozen=True)
@@ -35,9 +37,10 @@ class AdmmOptions:
     """Its iterate stays on the central path at this share of the target gap."""
     last_gap_share: float = 0.1
     """A solve that no other goes on from ends at this share of that gap."""
-    warm_steps: int = 10
-    warm_residual_share: float = 0.01
-    """An offer starts afresh unless so many Newton steps leave only this share of the change."""
+    solve: ProximalOptions = field(
+        default_factory=lambda: ProximalOptions(residual_share=0.01, most_steps=10)
+    )
+    """A solve from the start takes about twenty steps, so an offer soon gives up following."""
     room_by_gap: float = 0.1
     """A fixed shared variable may move there by this multiple of that gap, relative to its size."""
     progress: float = 0.98

@@ -11,6 +11,7 @@ structure, and applications to energy system models".
 | --- | --- |
 | `hub` | The iteration as the driver sees it: bounds, plans, cuts, and when to hand over |
 | `distributed` | One solve over all ranks, from the root rank |
+| `proximal` | One solve on a group of ranks, whose objective changes, for hedging and `admm` |
 | `worker` | One rank's blocks in that solve |
 | `iterates` | The form in which an iterate is saved, with each block's part on its rank |
 | `dive` | Rounds that lead from the relaxation to whole units |

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from hpc_cep.methods.barrier.proximal import ProximalOptions
+
 
 @dataclass(frozen=True)
 class ScenarioBarrierOptions:
@@ -16,15 +18,7 @@ class ScenarioBarrierOptions:
     gap_share: float = 0.2
     least_gap: float = 1e-9
     """The gap falls with hedging's residual, from the first down to that share of the target."""
-    fastest_fall: float = 0.3
-    """One centring step changes the gap by at most this factor."""
-    residual_share: float = 0.15
-    most_steps: int = 20
-    """Steps go on until this share of a change is left, or else the solve starts afresh."""
-    short_step: float = 0.1
-    """After a step shorter than this, a proof of infeasibility is sought."""
-    steps_to_plan: int = 5
-    """With the plan fixed, so many further steps may be taken to find a feasible point."""
+    solve: ProximalOptions = field(default_factory=ProximalOptions)
     check_every: int = 10
     """A bound and a plan each cost several iterations, and are sought once in so many."""
 

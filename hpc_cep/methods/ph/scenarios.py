@@ -8,6 +8,7 @@ import numpy as np
 
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.decomposition.master import Box
+from hpc_cep.methods.barrier.proximal import ProximalTerm
 from hpc_cep.methods.ph.copies import ScenarioCopies
 from hpc_cep.methods.ph.options import OPTIONS
 from hpc_cep.runtime.context import HubContext, TrialPoint
@@ -32,6 +33,10 @@ class Task:
     gap: float
     size: float
     is_first: bool
+
+    @property
+    def term(self) -> ProximalTerm:
+        return ProximalTerm(self.prices, self.centre, self.rho)
 
     def by_scenario(self, copies: ScenarioCopies) -> list["Task"]:
         """Split a task for all scenarios into one for each."""
