@@ -5,6 +5,7 @@ import signal
 import time
 from itertools import product
 from math import inf
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -422,6 +423,21 @@ def test_the_command_on_two_ranks(solve, tmp_path, search):
     for words in (["verify"], ["report"], ["export", tmp_path / "plan.nc"]):
         assert cli(words[0], row.most_plan, *words[1:]).returncode == 0
     assert "prices" not in json.loads((row.most_plan / "summary.json").read_text())
+
+
+@pytest.mark.mpi
+@pytest.mark.thorough
+def test_barrier_paths_go_on_whether_the_ranks_share_them_or_have_one_each(solve):
+    document, program = seasonal_study(12), (Path(__file__).with_name("signalled_search.py"),)
+    result = solved(solve, document, "barrier", gap=1e-4, block_steps=4)
+    words = "alternatives", result.folder, "--slack", 0.1, "--group", "storage"
+    # Two ranks take one of the two directions each, and three share the blocks.
+    for ranks, steps in ((2, 5), (3, 7), (2, 2), (3, 2)):
+        done = cli(steps, *words, ranks=ranks, program=program)
+        assert done.returncode == SignalledError.exit_code, done.stderr
+    assert cli(*words).returncode == 0
+    least, most = by_scip(document, lambda kind, _: kind == "storage", 1.1 * result.objective)
+    assert_encloses(ranges_frame(result.folder).iloc[0], least, most, within=0.02 * most)
 
 
 @pytest.mark.parametrize("search", cases(SEARCHES, thorough=list(SEARCHES)))
