@@ -17,7 +17,7 @@ class _Core(threading.local):
     """Measures the share of a core that the calling thread gets while it is awake."""
 
     def __init__(self) -> None:
-        self._wall = self._cpu = 0.0
+        self._wall = self._cpu = self.waited = 0.0
         self.wake()
 
     def wake(self) -> None:
@@ -47,3 +47,9 @@ def wait(ready: Callable[[], bool]) -> None:
         else:
             time.sleep(min(waited / 20, 2e-3))
             _core.wake()
+    _core.waited += time.monotonic() - began
+
+
+def busy_seconds() -> float:
+    """Return the wall time without the calling thread's waits. Only differences have a meaning."""
+    return time.monotonic() - _core.waited

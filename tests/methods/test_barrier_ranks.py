@@ -1,6 +1,7 @@
 """The barrier method on many ranks: what each holds, and that its iterates are those of one."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,12 +13,13 @@ from random_cases import (
     random_study,
     seasonal_study,
 )
-from support import cases, problem_of
+from support import Result, cases, cli, problem_of, write_study
 from thread_ranks import ThreadRanks, ThreadWorker
 from tree_cases import random_tree
 
 from hpc_cep.decomposition.master import Box
 from hpc_cep.methods.barrier import worker
+from hpc_cep.methods.barrier.balance import Balance
 from hpc_cep.methods.barrier.distributed import DistributedSolve
 from hpc_cep.methods.barrier.nodes import NodeSolve
 from hpc_cep.solvers.clock import NO_DEADLINE
@@ -113,3 +115,40 @@ def test_a_node_has_the_same_result_on_any_number_of_ranks():
     assert found[0].cost < np.inf and (found[0].totals > 2.99).all()
     for name, value in vars(found[0]).items():
         assert getattr(found[1], name) == approx(value, rel=1e-3)
+
+
+def reviews(seconds, work=(1, 1, 1), starts=(0, 10, 20, 30), set_up_seconds=3):
+    """Return what each review gives, for these busy seconds of the ranks."""
+    balance = Balance(np.array(starts), set_up_seconds)
+    found = (balance.review(np.c_[own, work].astype(float)) for own in seconds)
+    return [None if own is None else own.tolist() for own in found]
+
+
+def test_a_rank_that_stays_slow_gets_blocks_in_proportion_to_its_speed():
+    assert reviews([[2, 4, 2]] * 2) == [None, [0, 12, 18, 30]]
+    assert reviews([[2, 2000, 2]] * 2)[-1] == [0, 15, 16, 30]
+
+
+def test_blocks_with_more_work_are_spread_over_more_ranks():
+    assert reviews([[8, 2, 2]] * 2, work=(8, 2, 2))[-1] == [0, 5, 10, 30]
+
+
+def test_a_new_deal_waits_until_it_would_have_paid():
+    # Each review would have saved 1.6 s of 4, and setting up would take 0.6 times 10 s.
+    assert reviews([[2, 4, 2]] * 4, set_up_seconds=10) == [None] * 3 + [[0, 12, 18, 30]]
+    assert reviews([[2, 4, 2], [4, 2, 2]] * 5) == [None] * 10
+    assert reviews([[20, 26, 20]] * 10) == [None] * 10
+    assert reviews([[2, 9, 2]] * 3, starts=(0, 1, 2, 3)) == [None] * 3
+
+
+@pytest.mark.mpi
+@pytest.mark.thorough
+def test_a_solve_goes_on_after_a_slow_rank_has_given_up_blocks(tmp_path):
+    document = capped_study(40) | {"solve": {"method": "barrier", "gap": 1e-6, "block_steps": 1}}
+    result, program = Result(tmp_path / "run"), (Path(__file__).with_name("slow_rank.py"),)
+    done = cli(
+        "run", write_study(document, tmp_path), "--out", result.folder, ranks=2, program=program
+    )
+    assert done.returncode == 0, done.stderr
+    assert "Rank 1 takes" in result.log and "afresh" not in result.log
+    result.assert_brackets(optimum_by_scip(capped_study(40)), 1e-6)

@@ -14,6 +14,7 @@ structure, and applications to energy system models".
 | `proximal` | One solve on a group of ranks, whose objective changes, for hedging and `admm` |
 | `worker` | One rank's blocks in that solve |
 | `iterates` | The form in which an iterate is saved, with each block's part on its rank |
+| `balance` | When a slow rank should get fewer blocks |
 | `dive` | Rounds that lead from the relaxation to whole units |
 | `warm` | A start from an earlier run's iterates, and the iterates kept for later runs |
 """

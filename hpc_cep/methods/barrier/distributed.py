@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
-from hpc_cep.arrays import Floats
+from hpc_cep.arrays import Floats, Ints
 from hpc_cep.decomposition.block_duals import joined
 from hpc_cep.decomposition.master import Box
 from hpc_cep.decomposition.plan_tree import plan_tree
@@ -51,14 +51,25 @@ class DistributedSolve:
     screens: ClassVar[bool] = True
     """Whether screened rows are taken in as `advance` comes near them, and not all at the start."""
 
-    def __init__(self, comm: Ranks, problem: DecomposedProgram, box: Box | Restriction) -> None:
-        """Deal the blocks to the ranks in the scenario tree's order, and fix what `box` implies."""
+    def __init__(
+        self,
+        comm: Ranks,
+        problem: DecomposedProgram,
+        box: Box | Restriction,
+        starts: Ints | None = None,
+    ) -> None:
+        """Deal the blocks to the ranks in the scenario tree's order, and fix what `box` implies.
+
+        Each rank gets those between two of the `starts`. By default, all get about as many.
+        """
         self._comm, self._problem, self.units = comm, problem, barrier_units(problem)
         self._restriction = box if isinstance(box, Restriction) else None
         self.ranks = min(comm.size, problem.blocks)
         self._plan, self._order = plan_tree(problem)
         self._place = np.argsort(self._order)
-        self._rank_in_order = np.arange(problem.blocks) * self.ranks // problem.blocks
+        even = -(-np.arange(self.ranks + 1) * problem.blocks // self.ranks)
+        self.starts = even if starts is None else starts
+        self._rank_in_order = np.arange(self.ranks).repeat(np.diff(self.starts))
         self.rank_of_block = self._rank_in_order[self._place]
         boxed = replace(problem.condensed.program, lower=box.lower, upper=box.upper)
         self._program = with_implied_values(boxed)
@@ -72,8 +83,7 @@ class DistributedSolve:
 
         They start with the screened rows of the iterate that they are to be `like`, if any.
         """
-        starts = np.searchsorted(self._rank_in_order, np.arange(self.ranks + 1))
-        create = _WORKERS.create(self.worker_type, self._order, starts, self._restriction)
+        create = _WORKERS.create(self.worker_type, self._order, self.starts, self._restriction)
         self._comm.reduce(self.ranks, create, first)
         like = self._on_their_ranks(like or {}, is_built=False) if self.screens else {}
         given = self._plan.border, self.screens, like["blocks"].number if like else None, deadline
@@ -142,6 +152,10 @@ class DistributedSolve:
     def advance(self, deadline: Deadline) -> Measures | None:
         """Take one Newton step on all ranks and return the residuals, or None if out of time."""
         return self._on_all(BarrierWorker.advance, deadline)
+
+    def loads(self) -> Floats:
+        """Return each rank's busy seconds and counted work in the steps since the last call."""
+        return self._combined(np.vstack, BarrierWorker.load)
 
     def fix_first_stage(self) -> bool:
         """Go back to any iterate that was kept near the optimum, and fix its first stage."""

@@ -10,12 +10,13 @@ from math import inf
 import numpy as np
 from scipy import sparse
 
-from hpc_cep.arrays import Floats
+from hpc_cep.arrays import Floats, Ints
 from hpc_cep.decomposition.budgets import with_slack_allocated
 from hpc_cep.decomposition.cuts import Cuts
 from hpc_cep.decomposition.master import Box
 from hpc_cep.decomposition.points import rounded
 from hpc_cep.decomposition.restriction import Restriction
+from hpc_cep.methods.barrier.balance import Balance
 from hpc_cep.methods.barrier.branching import BranchAndBound, suits_branching
 from hpc_cep.methods.barrier.distributed import DistributedSolve, FeasiblePlan
 from hpc_cep.methods.barrier.dive import Dive, suits_dive
@@ -71,6 +72,8 @@ class BarrierHub(Hub):
             self._search = BranchAndBound(context.problem, context.run, state["search"])
         self._nodes: NodeSolve | None = None
         self._solve_began = time.monotonic()
+        self._starts: Ints | None = None
+        """Where each rank's run of blocks begins, if they have been dealt out anew."""
         self._inherited: Inheritance | None = None
         self._residuals_left: Floats = state.get("residuals_left", _COLD)
         """In a solve with a warm start, the share of its residuals at first and after each step."""
@@ -142,7 +145,28 @@ class BarrierHub(Hub):
             return self._next_stage("")
         if stuck and is_warm:
             return self._start_afresh(solve)
-        return self._next_stage("the barrier method makes no more progress") if stuck else ""
+        if stuck:
+            return self._next_stage("the barrier method makes no more progress")
+        self._review_balance(solve, measures)
+        return ""
+
+    def _review_balance(self, solve: DistributedSolve, measures: Measures) -> None:
+        """Now and then, see whether the next step should go on with another deal of the blocks."""
+        options, run = OPTIONS.balance, self._context.run
+        # The iterate that is kept near the optimum, for prices, would be lost with the solve.
+        near = max(options.nearly_done * self._wanted_gap(), OPTIONS.near_optimum)
+        is_due = solve.ranks > 1 and (run.iteration + 1) % options.review_every == 0
+        if not is_due or measures.complementarity <= near * abs(measures.objective):
+            return
+        if (starts := self._balance.review(load := solve.loads())) is not None:
+            slowest = int(load[:, 0].argmax())
+            log.info(
+                "Rank %d takes %.1f times as long as the mean, so the blocks are dealt out anew: "
+                "it gets %d in place of %d.", slowest, load[slowest, 0] / load[:, 0].mean(),
+                np.diff(starts)[slowest], np.diff(solve.starts)[slowest],
+            )  # fmt: skip
+            self._starts = starts
+            self.release_solve()
 
     def solve_under(self, restriction: Restriction) -> DistributedSolve | None:
         """Return the hub's own solve if it has that restriction, to be carried further.
@@ -169,7 +193,7 @@ class BarrierHub(Hub):
     def _start_solve(self) -> str | None:
         """Start this stage's solve and return None, or on failure what `step` should return."""
         context, began = self._context, time.monotonic()
-        solve = DistributedSolve(context.comm, context.problem, self._box())
+        solve = DistributedSolve(context.comm, context.problem, self._box(), self._starts)
         if self._stage is BarrierStage.DIVING and self._dive is not None:
             solve.steer = partial(self._dive.steered, context.problem)
         earlier = {} if self._inherited is None else self._inherited.iterates
@@ -186,6 +210,7 @@ class BarrierHub(Hub):
         self._saved, self._solve = {}, solve
         if solve.start(saved, is_warm=bool(len(self._residuals_left))) is None:
             return self._next_stage("the linking variables are too many for the barrier method")
+        self._balance = Balance(solve.starts, time.monotonic() - began)
         context.pool.assign_blocks(solve.rank_of_block)
         if (inherited := self._inherited) is not None:
             self._start_warm(solve, inherited)

@@ -120,6 +120,20 @@ class BranchingOptions:
 
 
 @dataclass(frozen=True)
+class BalanceOptions:
+    """When the blocks are dealt out anew."""
+
+    review_every: int = 4
+    """The ranks' loads are compared once in so many steps."""
+    least_saving: float = 0.3
+    """A new deal must have saved this share of the time at each of two or more reviews in a row."""
+    least_seconds: float = 2.0
+    """It must also have saved this much in all, and more than it costs."""
+    nearly_done: float = 5.0
+    """There is none once complementarity is within this factor of the gap."""
+
+
+@dataclass(frozen=True)
 class BarrierOptions:
     path: PathOptions = field(default_factory=PathOptions)
     costly_path: PathOptions = field(
@@ -131,6 +145,7 @@ class BarrierOptions:
     dive: DiveOptions = field(default_factory=DiveOptions)
     screening: ScreeningOptions = field(default_factory=ScreeningOptions)
     branching: BranchingOptions = field(default_factory=BranchingOptions)
+    balance: BalanceOptions = field(default_factory=BalanceOptions)
     certify_ratio: float = 4.0
     """A plan and a bound are sought whenever complementarity has fallen by this factor."""
     certify_within: float = 1.5

@@ -21,6 +21,7 @@ from hpc_cep.methods.barrier.options import OPTIONS
 from hpc_cep.runtime.master_ranks import RankPeers
 from hpc_cep.runtime.services import Shard, Worker
 from hpc_cep.runtime.shards import held
+from hpc_cep.runtime.waiting import busy_seconds
 from hpc_cep.solvers.barrier import certificates, warm
 from hpc_cep.solvers.barrier.cholesky import Orderings
 from hpc_cep.solvers.barrier.growth import carried, parts_of
@@ -28,7 +29,7 @@ from hpc_cep.solvers.barrier.linking import DissectedProgram, LinkingRows
 from hpc_cep.solvers.barrier.newton import NewtonSystem, PrimalDual
 from hpc_cep.solvers.barrier.path import CentralPath, Measures, own_objective, starting_point
 from hpc_cep.solvers.barrier.presolve import Units
-from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.clock import Deadline, work_done
 from hpc_cep.solvers.fronts import Alone
 
 
@@ -67,7 +68,7 @@ class BarrierWorker:
         self._stacked: list[StackedBlocks] = []
         self._proof: tuple[Floats, Floats] | sparse.csr_array | None = None
         """The x and the row duals that gave the best bound, `_proven`, or their packed form."""
-        self._proven = -np.inf
+        self._proven, self._load = -np.inf, np.zeros(2)
         self._near_optimum: PrimalDual | None = None
         self._earlier: list[PrimalDual] = []
         """Another program's last and early iterate, until a warm start has been made of them."""
@@ -165,11 +166,19 @@ class BarrierWorker:
         before = self._path.measures
         if before.complementarity < OPTIONS.warm.usual_steps_from * abs(before.objective):
             self._path.options = self._usual
-        if not self._path.advance(deadline, self._add_rows):
+        self._load -= busy_seconds(), work_done()
+        in_time = self._path.advance(deadline, self._add_rows)
+        self._load += busy_seconds(), work_done()
+        if not in_time:
             return None
         if _is_far(before) and not _is_far(self._path.measures) and self._near_optimum is None:
             self._near_optimum = self._path.point.copy()
         return self._path.measures
+
+    def load(self) -> Floats:
+        """Return a row with the busy seconds and the counted work of the steps since last asked."""
+        load, self._load = self._load, np.zeros(2)
+        return load[None]
 
     def _add_rows(self, point: PrimalDual) -> PrimalDual | None:
         """Have the blocks take in the screened rows that are due; see `path.RowAdder`."""
