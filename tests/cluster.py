@@ -13,6 +13,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import pytest
+from mpi4py import MPI
 from support import BIN, wait_for
 
 _PROGRAMS = "slurmctld", "slurmd", "sbatch", "munged", "ip", "unshare", "nsenter"
@@ -28,6 +30,8 @@ StateSaveLocation={home}/state
 SlurmdSpoolDir={home}/spool-%n
 SlurmctldPidFile={home}/slurmctld.pid
 SlurmdPidFile={home}/slurmd-%n.pid
+SlurmdLogFile={home}/%n.log
+TmpFS={home}/tmp-%n
 ProctrackType={tracking}
 TaskPlugin=task/none
 KillWait=10
@@ -48,7 +52,7 @@ printf '127.0.0.1 localhost\n10.0.0.1 node\n10.0.0.2 other\n' > hosts
 mount --bind hosts /etc/hosts
 # MPI looks for the node's network devices in /sys.
 become='hostname $0 && mount -t tmpfs shm /dev/shm &&
-    mkdir sys-$0 && mount -t sysfs sysfs sys-$0 &&
+    mkdir tmp-$0 sys-$0 && mount -t sysfs sysfs sys-$0 &&
     for net in class/net devices/virtual/net; do mount --bind sys-$0/$net /sys/$net; done &&
     ip address add $1/24 dev $0 && ip link set $0 up && ip link set lo up'
 ip link add node type veth peer name other
@@ -62,12 +66,12 @@ if (($0 == 2)); then
     ip link set other netns $!
     on_other=(nsenter --target $! --net --uts --ipc --mount --wdns="$PWD")
     "${on_other[@]}" sh -c "$become && mount -t tmpfs local local" other 10.0.0.2
-    "${on_other[@]}" slurmd -D > other.log 2>&1 &
+    "${on_other[@]}" slurmd -D > /dev/null 2>&1 &
 else
     ip link set other up
 fi
 slurmctld -D > slurmctld.log 2>&1 &
-slurmd -D > slurmd.log 2>&1 &
+slurmd -D > /dev/null 2>&1 &
 wait
 """
 
@@ -115,6 +119,12 @@ class Cluster:
 
         wait_for(ended, 250, _POLL_SECONDS)
         return self.job(job)
+
+    def require_plugin(self):
+        """Skip the test if srun cannot start the ranks of the MPI in use."""
+        probe = "srun", "--mpi=pmix", "true"
+        if MPI.get_vendor()[0] == "Open MPI" and self(*probe, check=False).returncode:
+            pytest.skip("this Slurm finds no PMIx library")
 
     def drain(self, seconds=250):
         """Wait until no job is left."""

@@ -5,7 +5,7 @@ import re
 import shlex
 import subprocess
 
-from support import BIN, ROOT
+from support import BIN, MPIEXEC, ROOT
 
 PAGES = {page.stem: page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
 # These install, or are the long jobs that the figures come from.
@@ -43,7 +43,7 @@ def follow(page, folder, request, before=""):
             if line.startswith(("sbatch", "slurm/", "job/")):
                 _submit(request.getfixturevalue("slurm"), line, folder)
             elif not line.startswith(_NOT_RUN):
-                _run(line, folder)
+                _run(re.sub(r"^mpiexec\b", shlex.quote(str(MPIEXEC)), line), folder)
 
 
 def _run(line, folder):
@@ -56,6 +56,7 @@ def _run(line, folder):
 
 
 def _submit(slurm, line, folder):
+    slurm.require_plugin()
     said = slurm("bash", "-c", re.sub(r"--ntasks=\d+", "--ntasks=2", line), cwd=folder).stdout
     job = re.search(r"Submitted batch job (\d+)", said)[1]
     slurm.drain(1500)

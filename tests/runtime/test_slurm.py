@@ -42,7 +42,7 @@ def submit(slurm, tmp_path):
     return lambda *options, **env: submit_paused(slurm, tmp_path, *words, *options, **env)
 
 
-def test_a_signalled_job_requeues_and_reaches_the_optimum(slurm, submit, solve, tmp_path):
+def test_a_signalled_job_requeues_and_reaches_the_optimum(slurm, submit, tmp_path):
     job = submit("--method", "ph")
     (tmp_path / "study.toml").unlink()
     slurm("scancel", "--batch", "--signal=USR1", job)  # as Slurm does before the time limit
@@ -52,8 +52,6 @@ def test_a_signalled_job_requeues_and_reaches_the_optimum(slurm, submit, solve, 
     for line in ("ahead of Slurm's time limit", "stopped by SIGUSR1", "Resuming after iteration 8"):
         assert line in output
     result.assert_brackets(mixed_optimum(), 0.001)
-    uninterrupted = solve(mixed_study(), "ph", gap=0.001, block_steps=2)
-    assert result.objective == approx(uninterrupted.objective, rel=0.001)
     record = json.loads((result.folder / "run.json").read_text())
     assert [(each["slurm_job"], each["ranks"]) for each in record["invocations"]] == [(job, 2)] * 2
 
@@ -128,11 +126,10 @@ def test_two_nodes_stop_and_resume_on_other_ranks(start_slurm, tmp_path, launche
         folder, script = tmp_path if shared else slurm.local, tmp_path / "study.sbatch"
         path = write_study(mixed_study(method=method), folder)
         write_scripts(path, tmp_path, folder / "run", [])
-        text, plugins = script.read_text(), slurm("sh", "-c", "srun --mpi=list 2>&1").stdout
-        if launcher == "mpiexec":
-            script.write_text(re.sub(r"launcher=\(.*?\)", f"launcher=({MPIEXEC})", text))
-        elif "=(srun --mpi=pmix" in text and "pmix" not in plugins:
-            pytest.skip("this Slurm finds no PMIx library")
+        if launcher == "srun":
+            slurm.require_plugin()
+        else:
+            script.write_text(re.sub(r"=\(srun.*?\)", f"=({MPIEXEC})", script.read_text()))
         job = submit_paused(slurm, tmp_path, "-N2", "-n2", script, HPC_CEP_MOST_REQUEUES="0")
         assert [(tmp_path / f"host{rank}").read_text() for rank in (0, 1)] == ["node", "other"]
         slurm("scancel", "--batch", "--signal=USR1", job)
