@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Ints
+from hpc_cep.decomposition.affine import NO_COLUMN
 from hpc_cep.decomposition.coupling import Coupling
 from hpc_cep.decomposition.cuts import Cuts
 from hpc_cep.decomposition.program import Constraints, DecomposedProgram, Variables
@@ -32,8 +33,9 @@ class SomeBlocks:
     def name(self, block: int) -> str:
         return self._all.name(self._blocks[block])
 
-    def links(self, block: int) -> Ints:
-        return np.searchsorted(self._columns, self._all.links(self._blocks[block]))
+    def links(self, blocks: Ints) -> Ints:
+        own = self._all.links(np.array(self._blocks)[blocks])
+        return np.where(own == NO_COLUMN, own, np.searchsorted(self._columns, own))
 
     def terms(self, block: int, steps: slice | None = None) -> SubproblemTerms:
         return self._all.terms(self._blocks[block], steps)

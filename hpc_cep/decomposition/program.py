@@ -9,11 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.decomposition.affine import NO_COLUMN
 from hpc_cep.decomposition.areas import AreaSplit
 from hpc_cep.decomposition.bilevel import LowerLevel
 from hpc_cep.decomposition.chains import CondensedMaster
 from hpc_cep.decomposition.coupling import Coupling
 from hpc_cep.decomposition.elimination import VariableElimination
+from hpc_cep.decomposition.names import JoinedNames
 from hpc_cep.decomposition.recourse.uncertainty import Uncertainty
 from hpc_cep.decomposition.risk import Cvar
 from hpc_cep.decomposition.screened import NO_ROWS
@@ -58,7 +60,7 @@ class Variables:
 class Constraints:
     """The master's own rows with their names and units, and the bounds of its variables."""
 
-    names: list[str]
+    names: Sequence[str]
     units: list[str]
     matrix: sparse.csr_array
     row_lower: Floats
@@ -98,8 +100,8 @@ class Subproblems(Protocol):
     def name(self, block: int) -> str:
         """Return the block's name, which messages show and checkpoints file its cuts under."""
 
-    def links(self, block: int) -> Ints:
-        """Return, in order, the linking variables that a block may depend on."""
+    def links(self, blocks: Ints) -> Ints:
+        """Return, by block, the linking variables that it may depend on, or else NO_COLUMN."""
 
     def terms(self, block: int, steps: slice | None = None) -> SubproblemTerms:
         """Return a block's numbers, or those of some of its steps if it has a `step_template`."""
@@ -195,10 +197,10 @@ class DecomposedProgram:
     @cached_property
     def linking(self) -> sparse.csr_array:
         """By block, a 1 for each linking variable that it may depend on."""
-        own = [self.subproblems.links(block) for block in range(self.blocks)]
-        starts = np.cumsum([0, *map(len, own)])
-        shape = self.blocks, self.width
-        return sparse.csr_array((np.ones(starts[-1]), np.concatenate(own), starts), shape)
+        own = np.sort(self.subproblems.links(np.arange(self.blocks)), axis=1)
+        distinct = np.diff(own, axis=1, prepend=NO_COLUMN) > 0
+        starts, shape = np.r_[0, distinct.sum(axis=1).cumsum()], (self.blocks, self.width)
+        return sparse.csr_array((np.ones(starts[-1]), own[distinct], starts), shape)
 
     @cached_property
     def proximal_weight(self) -> Floats:
@@ -223,7 +225,7 @@ class DecomposedProgram:
         own = self.constraints
         constraints = replace(
             own,
-            names=own.names + names,
+            names=JoinedNames([own.names, names]),
             units=own.units + units,
             matrix=sparse.vstack([own.matrix, matrix], format="csr"),
             row_lower=np.r_[own.row_lower, np.full(len(upper), -np.inf)],

@@ -1,6 +1,6 @@
 """Put the components together: into a layout, the master, one block or one whole scenario."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import product
 from math import ceil
 from typing import Any
@@ -17,9 +17,10 @@ from hpc_cep.case.tree import has_branches
 from hpc_cep.case.uncertainty import deviates, outages
 from hpc_cep.case.usable import with_injections
 from hpc_cep.case.years import constant_costs, is_dated, years
+from hpc_cep.decomposition.affine import NO_COLUMN
 from hpc_cep.decomposition.terms import Account
 from hpc_cep.errors import InputError
-from hpc_cep.model.component import BlockBuilder, BlockData, Component, MasterBuilder
+from hpc_cep.model.component import BlockBuilder, BlockData, Component, MasterBuilder, MatrixRows
 from hpc_cep.model.components.commitment import Commitment
 from hpc_cep.model.components.deferral import Deferral
 from hpc_cep.model.components.demand_side import DemandSide
@@ -90,6 +91,7 @@ COMPONENTS = (
     Risk(),
 )
 """The package's own components, in the order in which they are called: every model's default."""
+_NO_UNIT = "factor · MWh"  # what a user's limit has
 _DAY = 24
 # Steps that are solved in batches gain from longer blocks, and so does the memory for cuts.
 _BATCHED_BLOCKS = 64
@@ -203,39 +205,47 @@ def block_model(data: BlockData) -> BlockBuilder:
     return BlockBuilder(m, data, coefficients, for_matrix=True).add_components()
 
 
-def master_model(layout: Layout, scenarios: Iterable[int]) -> tuple[Any, MasterBuilder]:
-    """Build the Pyomo model of these scenarios' part of the plan, and their linking variables.
+def master_model(layout: Layout, scenario: int | None = None) -> tuple[Any, MasterBuilder]:
+    """Build the master for all scenarios, or for one scenario's part of the plan and its blocks.
 
-    `limit[k, s]` is the kth coupling row in scenario s. `expectation[k]` makes the excesses over
-    the kth of `layout.expected` average to zero. `tail[s]` defines a scenario's CVaR tail.
+    The last rows are each coupling row in each scenario, then those that make the excesses average
+    to zero unless there is just one `scenario`, and then each scenario's CVaR tail. For all
+    scenarios, Pyomo has only the plan, and those linking variables that its own rows need.
     """
-    m, scenarios = pyo.ConcreteModel(), list(scenarios)
-    nodes = [node for s in scenarios for node in layout.tree.path(leaf_of(s))]
-    m.point = pyo.Var(np.flatnonzero(np.isin(layout.node, nodes)).tolist())
-    plan = [(c, own) for c, own in enumerate(layout.investments) if c in m.point]
-    for column, investment in plan:
-        m.point[column].domain = pyo.Integers if investment.integer else pyo.Reals
-        m.point[column].bounds = investment.lower, investment.upper
+    m = pyo.ConcreteModel()
+    columns: Ints = np.arange(len(layout.investments))
+    if scenario is None:
+        scenarios = list(range(layout.case.count("scenarios")))
+        m.point = pyo.Var(pyo.NonNegativeIntegers, dense=False)
+    else:
+        scenarios, columns = [scenario], layout.plan_of(scenario)
+        on_path = np.isin(layout.node, layout.tree.path(leaf_of(scenario)))
+        m.point = pyo.Var(np.flatnonzero(on_path).tolist())
+    for column in columns.tolist():
+        investment, variable = layout.investments[column], m.point[column]
+        variable.domain = pyo.Integers if investment.integer else pyo.Reals
+        variable.bounds = investment.lower, investment.upper
     m.links = pyo.ConstraintList()
-    master = MasterBuilder(layout, m.point, m.links, scenarios)
+    free = np.full(layout.width, np.inf)
+    master = MasterBuilder(layout, m.point, m.links, scenarios, -free, free)
     for component in (*layout.components, Vintages(layout.components)):
         component.master_rows(master)
-    _add_coupling_rows(m, master)
-    add_tail_rows(m, master)
-    m.unit_cost = costs = (
-        layout.plan_costs + risk_costs(layout)[: len(layout.investments)]
-    ).tolist()
-    m.investment = pyo.Expression(expr=sum(costs[column] * m.point[column] for column, _ in plan))
+    _add_coupling_rows(master)
+    if scenario is None:
+        _add_expectation_rows(master)
+    add_tail_rows(master)
     return m, master
 
 
 def scenario_model(case: Case, scenario: int, components: Sequence[Component] = COMPONENTS) -> Any:
     """Build one scenario as a plain Pyomo model, not decomposed, with its own objective."""
     layout = lay_out(case, case.count("steps"), components, share=False)
-    m, master = master_model(layout, [scenario])
+    m, master = master_model(layout, scenario)
     master.write_out_matrices()
-    m.expectation.deactivate()  # these rows need the other scenarios
-    blocks = [block for block, span in enumerate(layout.spans) if span.scenario == scenario]
+    m.unit_cost = (layout.plan_costs + risk_costs(layout)[: len(layout.investments)]).tolist()
+    plan = layout.plan_of(scenario).tolist()
+    m.investment = pyo.Expression(expr=sum(m.unit_cost[c] * m.point[c] for c in plan))
+    blocks = layout.blocks_of(scenario).tolist()
     m.operation = pyo.Block(blocks)
     tail = layout.tail[scenario].tolist()
     cost = sum(constant_costs(case).values())
@@ -266,25 +276,36 @@ def scenario_model(case: Case, scenario: int, components: Sequence[Component] = 
     return m
 
 
-def _add_coupling_rows(m: Any, master: MasterBuilder) -> None:
-    """Add Σ budgets ≤ bound + excess for each coupling row and scenario, and E[excess] = 0."""
-    layout, scenarios = master.layout, master.scenarios
-    blocks_of = {s: layout.blocks_of(s) for s in scenarios}
+def _add_coupling_rows(master: MasterBuilder) -> None:
+    """Add Σ budgets ≤ bound + excess for each coupling row and scenario."""
+    layout, scenarios = master.layout, np.array(master.scenarios)
+    if not layout.limits:
+        return
     excess_of = {limit.name: k for k, limit in enumerate(layout.expected)}
-    probability = layout.case.column("scenarios", "probability").tolist()
-    m.limit = pyo.Constraint(range(len(layout.limits)), scenarios)
-    for (k, own), s in product(enumerate(layout.limits), scenarios):
-        blocks, columns = layout.coupling.budgets_of(own)
-        total = sum(m.point[budget] for budget in columns[np.isin(blocks, blocks_of[s])].tolist())
-        excess = m.point[int(layout.excess[s, excess_of[own.name]])] if own.in_expectation else 0
-        m.limit[k, s] = total - excess <= float(own.bound[s])
-        name = f"{own.name} [{own.activity}, scenario {s}]"
-        master.labels[m.limit[k, s]] = name, own.unit or "factor · MWh"  # a user's limit has none
-    m.expectation = pyo.Constraint(range(len(layout.expected)))
-    for k, own in enumerate(layout.expected):
-        mean = sum(probability[s] * m.point[int(layout.excess[s, k])] for s in scenarios)
-        m.expectation[k] = mean == 0
-        master.labels[m.expectation[k]] = f"mean excess over {own.name}", own.unit or "factor · MWh"
+    block, row = layout.members[:, scenarios].nonzero()
+    for own in layout.limits:
+        budget, (blocks, columns) = (
+            np.full(len(layout.spans), NO_COLUMN),
+            layout.coupling.budgets_of(own),
+        )
+        budget[blocks] = columns
+        counts = budget[block] != NO_COLUMN
+        rows, columns, values = row[counts], budget[block[counts]], np.ones(counts.sum())
+        if own.in_expectation:
+            rows = np.r_[rows, np.arange(len(scenarios))]
+            columns = np.r_[columns, layout.excess[scenarios, excess_of[own.name]]]
+            values = np.r_[values, -np.ones(len(scenarios))]
+        names = [f"{own.name} [{own.activity}, scenario {s}]" for s in master.scenarios]
+        entries, bound = (rows, columns, values), own.bound[scenarios]
+        master.add_matrix(MatrixRows.at_most(names, own.unit or _NO_UNIT, entries, bound))
+
+
+def _add_expectation_rows(master: MasterBuilder) -> None:
+    """Add E[excess] = 0 for each coupling row that holds in expectation."""
+    layout, probability = master.layout, master.layout.case.column("scenarios", "probability")
+    for own, excess in zip(layout.expected, layout.excess.T, strict=True):
+        name, entries = f"mean excess over {own.name}", (0 * excess, excess, probability)
+        master.add_matrix(MatrixRows([name], own.unit or _NO_UNIT, entries, *np.zeros((2, 1))))
 
 
 def _sum_of_accounts(m: Any, accounts: list[Account]) -> Any:

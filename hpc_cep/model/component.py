@@ -2,7 +2,7 @@
 
 import operator
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise, product
 from typing import Any, ClassVar, Literal
@@ -23,6 +23,7 @@ from hpc_cep.case.usable import InjectionBounds, table_injections
 from hpc_cep.case.years import RETIREMENT, TABLE_OF, all_standing, cost_hours
 from hpc_cep.decomposition.affine import NO_COLUMN, Affine
 from hpc_cep.decomposition.coupling import CouplingRow, PriceLabel
+from hpc_cep.decomposition.names import NameGrid
 from hpc_cep.decomposition.template import Role
 from hpc_cep.decomposition.terms import Account, SubproblemTerms
 from hpc_cep.errors import InfeasibleError
@@ -306,13 +307,23 @@ class PricedRow:
 
 @dataclass(frozen=True)
 class MatrixRows:
-    """Rows of the master that bypass Pyomo, which is slow on as many as a calendar has."""
+    """Rows of the master that bypass Pyomo, which is slow on some for each block or date.
 
-    names: list[str]
+    `entries` are the row, the column and the value of each coefficient. Repeated ones add up.
+    """
+
+    names: Sequence[str]
     unit: str
-    matrix: sparse.csr_array
+    entries: tuple[Ints, Ints, Floats]
     lower: Floats
     upper: Floats
+
+    @classmethod
+    def at_most(
+        cls, names: Sequence[str], unit: str, entries: tuple[Ints, Ints, Floats], upper: Floats
+    ) -> "MatrixRows":
+        """Return rows that have only an upper side."""
+        return cls(names, unit, entries, np.full(len(upper), -np.inf), upper)
 
 
 @dataclass(frozen=True)
@@ -323,6 +334,9 @@ class MasterBuilder:
     point: Any
     rows: Any
     scenarios: list[int]
+    lower: Floats
+    upper: Floats
+    """The bounds that bypass Pyomo, by column."""
     labels: dict[Any, tuple[str, str]] = field(default_factory=dict)
     """The name and the unit of each Pyomo row."""
     priced: list[PricedRow] = field(default_factory=list)
@@ -335,13 +349,20 @@ class MasterBuilder:
 
     def add_matrix(self, rows: MatrixRows) -> None:
         """Add many rows at once, each of which is an equation or has one finite side."""
-        self.matrices.append((len(self.rows), rows))
+        self.matrices.extend([(len(self.rows), rows)] if len(rows.upper) else [])
 
     def write_out_matrices(self) -> None:
-        """Turn the rows that were given as matrices into Pyomo rows, for a model that stays one."""
+        """Put the rows and bounds that bypass Pyomo into it, for a model that stays one."""
+        for column, variable in self.point.items():
+            lower, upper = float(self.lower[column]), float(self.upper[column])
+            if (lower, upper) != (-np.inf, np.inf):
+                variable.bounds = lower, upper
         for _, own in self.matrices:
-            columns, factors = own.matrix.indices.tolist(), own.matrix.data.tolist()
-            sides = own.lower.tolist(), own.upper.tolist(), pairwise(own.matrix.indptr.tolist())
+            shape = len(own.upper), self.layout.width
+            matrix = sparse.csr_array((own.entries[2], own.entries[:2]), shape)
+            matrix.eliminate_zeros()
+            columns, factors = matrix.indices.tolist(), matrix.data.tolist()
+            sides = own.lower.tolist(), own.upper.tolist(), pairwise(matrix.indptr.tolist())
             for name, lower, upper, ends in zip(own.names, *sides, strict=True):
                 total = sum(factors[at] * self.point[columns[at]] for at in range(*ends))
                 self.add(
@@ -384,28 +405,47 @@ class MasterBuilder:
             )
 
     def bound_state(
-        self, kind: str, unit: str, limits: Callable[[int, slice], Iterable[Affine]]
+        self, kind: str, unit: str, limits: Callable[[int, Ints], Iterable[Affine]]
     ) -> None:
         """Keep each block's final state within the `limits(scenario, steps)` of its last step.
 
-        A limit that depends on the plan is a row, and any other is a bound on the variable.
+        Those are asked for the last steps of one year's blocks at once, by step and row. A limit
+        that depends on the plan is a row, and any other is a bound on the variable.
         """
-        for span, columns in zip(self.layout.spans, self.layout.state_after[kind], strict=True):
-            if not self.has(span.scenarios):
+        spans, states = self.layout.spans, self.layout.state_after[kind]
+        held = np.zeros(states.shape, bool)
+        constant = np.zeros((*states.shape, 2))  # by block, row, and lower or upper limit
+        found: list[tuple[Any, ...]] = []
+        for scenarios, blocks in spans.by_year():
+            held[blocks] = self.has(scenarios) and states[blocks] != NO_COLUMN
+            if not held[blocks].any():
                 continue
-            step = span.steps.stop - 1
-            least, most = map(self.values, limits(span.scenario, slice(step, step + 1)))
-            for row in np.flatnonzero(columns != NO_COLUMN).tolist():
-                state = self.point[int(columns[row])]
-                name = f"{kind}[{row}, scenario {span.scenario}, step {step}]"
-                if isinstance(least[row], float):
-                    state.setlb(least[row])
-                else:
-                    self.add(f"lower limit of {name}", unit, state >= least[row])
-                if isinstance(most[row], float):
-                    state.setub(most[row])
-                else:
-                    self.add(f"upper limit of {name}", unit, state <= most[row])
+            for side, limit in enumerate(limits(scenarios[0], spans.stop[blocks] - 1)):
+                limit *= np.ones(states[blocks].shape)
+                constant[blocks, :, side], (at, *terms) = limit.constant, limit.entries()
+                found.append((2 * (blocks.start * states.shape[1] + at) + side, *terms))
+        if not found:
+            return
+        place, column, factor = map(np.concatenate, zip(*found, strict=True))
+        used, is_row = held.ravel()[place // 2], np.zeros(constant.shape, bool)
+        place, column, factor = place[used], column[used], factor[used]
+        is_row.flat[place] = True
+        for side, bounds in enumerate((self.lower, self.upper)):
+            plain = held & ~is_row[..., side]
+            bounds[states[plain]] = constant[plain, side]
+        # A row is `least − state ≤ 0` or `state − most ≤ 0`, with its constant on the right.
+        places, number = np.flatnonzero(is_row), is_row.cumsum() - 1
+        sign = 2.0 * (places % 2) - 1
+        entries = (
+            np.r_[number[places], number[place]],
+            np.r_[states.ravel()[places // 2], column],
+            np.r_[sign, -sign[number[place]] * factor],
+        )
+        rows = range(states.shape[1])
+        heads = [f"{way} limit of {kind}[{row}, " for row in rows for way in ("lower", "upper")]
+        fields, kept = (spans.scenario, spans.stop - 1), is_row.reshape(len(spans), -1)
+        names = NameGrid(heads, "scenario {}, step {}]", fields, kept)
+        self.add_matrix(MatrixRows.at_most(names, unit, entries, sign * constant[is_row] + 0.0))
 
 
 class Component:

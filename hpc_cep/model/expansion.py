@@ -1,11 +1,9 @@
 """`ExpansionModel`: a case with its components, compiled to a `DecomposedProgram`."""
 
 from collections.abc import Sequence
-from math import inf
-from typing import Any
+from functools import cache, partial
 
 import numpy as np
-from scipy import sparse
 
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.case.case import Case
@@ -17,17 +15,20 @@ from hpc_cep.case.uncertainty import Trajectory
 from hpc_cep.case.usable import most_placed_mw
 from hpc_cep.case.years import TABLE_OF, constant_costs, cost_hours
 from hpc_cep.decomposition.program import Constraints, DecomposedProgram, Scales, Variables
+from hpc_cep.decomposition.risk import Cvar
 from hpc_cep.decomposition.template import MatrixTemplate
 from hpc_cep.model.areas import area_split
-from hpc_cep.model.assemble import COMPONENTS, block_data, lay_out, master_model
-from hpc_cep.model.compiler import compile_rows
-from hpc_cep.model.component import BlockData, Component, PricedRow
+from hpc_cep.model.assemble import COMPONENTS, block_data, lay_out
+from hpc_cep.model.component import BlockData, Component
 from hpc_cep.model.equations import CompiledEquations, template_key
 from hpc_cep.model.layout import Layout
 from hpc_cep.model.market import lower_level
+from hpc_cep.model.master import PricedRows, compile_master
 from hpc_cep.model.uncertainty.realisations import deviating_inputs, failing_inputs, realise
 from hpc_cep.model.uncertainty.risk import risk_measure
 from hpc_cep.model.uncertainty.sets import uncertainty_of
+
+_State = tuple[Layout, Trajectory | None, Cvar | None, Constraints | None]
 
 
 class ExpansionModel:
@@ -45,65 +46,35 @@ class ExpansionModel:
 
         Without `share`, every scenario has blocks of its own, even where they are like another's.
         """
-        self._arguments = case, block_steps, components, realisation, share
-        self.layout = lay_out(case, block_steps, components, share)
+        layout = lay_out(case, block_steps, components, share)
+        self.__setstate__((layout, realisation, risk_measure(layout), None))
+
+    def __getstate__(self) -> _State:
+        """Pickle what takes work of the whole study's size, so that no other rank repeats it."""
+        return self.layout, self._realisation, self.problem.risk, self.problem.constraints
+
+    def __setstate__(self, state: _State) -> None:
+        self.layout, self._realisation, risk, constraints = state
         self.case = case = self.layout.case
         variables = _master_variables(self.layout)
+        self._master = master = cache(partial(compile_master, self.layout))
         self.problem = DecomposedProgram(
             tree=self.layout.tree,
             variables=variables,
-            build_constraints=self._master_constraints,
-            subproblems=OperatingBlocks(self.layout, realisation),
+            build_constraints=lambda: constraints or master()[0],
+            subproblems=OperatingBlocks(self.layout, self._realisation),
             scales=_scales(case, variables),
             coupling=self.layout.coupling,
-            risk=risk_measure(self.layout),
+            risk=risk,
             constant_cost=sum(constant_costs(case).values(), 0.0),
             uncertainty=uncertainty_of(self.layout),
             areas=area_split(self.layout),
             lower_level=lower_level(self.layout),
         )
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle only the arguments, from which another rank compiles its own copy."""
-        return ExpansionModel, self._arguments
-
-    def priced_rows(self) -> list[tuple[PricedRow, int | None]]:
+    def priced_rows(self) -> PricedRows:
         """Return each labelled row on the plan alone, with its number unless it has no variable."""
-        number = {name: row for row, name in enumerate(self.problem.constraints.names)}
-        return [(own, number.get(own.name)) for own in self._priced]
-
-    def _master_constraints(self) -> Constraints:
-        """Compile the master's own rows for all scenarios, each with its name and unit."""
-        model, master = master_model(self.layout, range(self.case.count("scenarios")))
-        self._priced = master.priced
-        rows = compile_rows(model, dict(model.point.items()), self.layout.width)
-        given = [own for _, own in master.matrices]
-        labels = [master.labels[row] for row in rows.constraints]
-        labels += [(name, own.unit) for own in given for name in own.names]
-        # All rows stand in the order in which they were added, however they were given.
-        added = [
-            r.index() if r.parent_component() is master.rows else inf for r in rows.constraints
-        ]
-        added += [before + 0.5 for before, own in master.matrices for _ in own.names]
-        order = np.argsort(added, kind="stable")
-        coupling, expectation, tail = (
-            np.argsort(order)[
-                np.flatnonzero([r.parent_component() is own for r in rows.constraints])
-            ]
-            for own in (model.limit, model.expectation, model.tail)
-        )
-        return Constraints(
-            names=[labels[row][0] for row in order.tolist()],
-            units=[labels[row][1] for row in order.tolist()],
-            matrix=sparse.vstack([rows.matrix, *(own.matrix for own in given)], "csr")[order],
-            row_lower=np.concatenate([rows.row_lower, *(own.lower for own in given)])[order],
-            row_upper=np.concatenate([rows.row_upper, *(own.upper for own in given)])[order],
-            lower=rows.lower,
-            upper=rows.upper,
-            coupling_rows=coupling,
-            expectation_rows=expectation,
-            tail_rows=tail,
-        )
+        return self._master()[1]
 
 
 class OperatingBlocks:
@@ -112,7 +83,7 @@ class OperatingBlocks:
     def __init__(self, layout: Layout, realisation: Trajectory | None) -> None:
         self._layout, self._realisation = layout, realisation
         self.members = layout.members
-        self.steps: Sequence[range] = [range(s.steps.start, s.steps.stop) for s in layout.spans]
+        self.steps: Sequence[range] = layout.spans.ranges()
         self.has_integers = has_integer_operation(layout.case)
         self.size = operating_size(layout.case) * sum(map(len, self.steps))
         self._equations: dict[tuple[object, ...], CompiledEquations] = {}
@@ -122,9 +93,9 @@ class OperatingBlocks:
         """Return the words that name a block by its scenario and steps."""
         return self._layout.describe(block)
 
-    def links(self, block: int) -> Ints:
-        """Return the linking variables that a block may depend on."""
-        return self._layout.linking(block)
+    def links(self, blocks: Ints) -> Ints:
+        """Return, by block, the linking variables that it may depend on, or else NO_COLUMN."""
+        return self._layout.linking(blocks)
 
     def terms(self, block: int, steps: slice | None = None) -> BlockData:
         """Return a block's inputs, costs and activities, with the inputs that are uncertain."""

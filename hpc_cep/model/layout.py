@@ -7,23 +7,24 @@ spending and the scenario's tail follow.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
-from itertools import pairwise
+from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case.case import Case
 from hpc_cep.case.investment_costs import yearly_cost
-from hpc_cep.case.tree import Scenarios, grouped, information
+from hpc_cep.case.tree import Scenarios, information
 from hpc_cep.case.years import TABLE_OF, all_paid_for, cost_hours, years
 from hpc_cep.decomposition.affine import NO_COLUMN, Affine
 from hpc_cep.decomposition.coupling import Coupling, CouplingRow
+from hpc_cep.decomposition.names import NameGrid
 from hpc_cep.decomposition.tree import ROOT, ScenarioTree
+from hpc_cep.model.spans import Spans
 
 _Vintages = dict[str, dict[range, tuple[Any, ...]]]
 
@@ -92,24 +93,6 @@ class Output:
 
 
 @dataclass(frozen=True)
-class Span:
-    """The steps of one block, and whether it opens or closes its period."""
-
-    scenarios: Scenarios
-    """Those that it operates: more than one where they are alike before a branch."""
-    period: int
-    steps: slice
-    first: bool
-    last: bool
-    year: int
-
-    @property
-    def scenario(self) -> int:
-        """The first of the scenarios, whose data and plan stand for those of all."""
-        return self.scenarios[0]
-
-
-@dataclass(frozen=True)
 class Calendar:
     """The master's columns for storage levels along a calendar of representative periods.
 
@@ -142,31 +125,21 @@ class Layout:
         `operated_as` gives, by year and scenario, the first scenario whose blocks it shares.
         """
         self.tree = scenario_tree(case)
-        self.operated_alike = [grouped(first) for first in operated_as]
-        """By year, the groups of scenarios that share their blocks."""
+        self.spans = Spans(case, block_steps, operated_as)
+        self.operated_alike, self.members = self.spans.operated_alike, self.spans.members()
         self.components, self.block_steps, self.batched = components, block_steps, batched
         """If `batched`, nothing links the steps, and a block may solve them side by side."""
-        self.outputs = [output for component in components for output in component.outputs]
         self.plan_costs = [i.cost * (case.settings.objective == "cost") for i in investments]
         """What each column of the plan adds to the objective."""
         self.case, self.investments, self.states, self.limits = case, investments, states, limits
         self.activities = list(dict.fromkeys(limit.activity for limit in limits))
         self.expected = [limit for limit in limits if limit.in_expectation]
         self.years = case.derived(years)
-        pieces = [
-            (number, steps, steps.start == period.start, steps.stop == period.stop, year)
-            for number, period in enumerate(case.periods())
-            for year in [self.year_of(period)]
-            for steps in _split_period(period, block_steps)
-        ]
-        spans = (Span(own, *piece) for piece in pieces for own in self.operated_alike[piece[-1]])
-        self.spans = sorted(spans, key=lambda span: span.scenario)
-        self.members = _membership(self.spans, case.count("scenarios"))
-        self.year_of_block = np.array([span.year for span in self.spans])
-        self._node, self.kind = [i.node for i in investments], [i.kind for i in investments]
+        self.year_of_block, self.kind = self.spans.year, [i.kind for i in investments]
+        self.node = np.array([i.node for i in investments], int)
+        self.size_mw = np.array([i.size_mw for i in investments], float)
         self._added: dict[int, _Vintages] = {}
-        self._labels: list[tuple[str, Iterable[object]]] = []
-        self._size_mw = [investment.size_mw for investment in investments]
+        self._names: list[NameGrid] = []
         self.opens = {state.kind: self._starts_afresh(state) for state in states}
         """By kind of state, block and row, whether nothing is carried in but to close a cycle."""
         self.state_after = {state.kind: self._add_state_columns(state) for state in states}
@@ -179,8 +152,8 @@ class Layout:
         policy_hours = case.column("steps", "policy_hours")
         per_mwh = {limit.activity: limit.rate for limit in limits}
         rates = np.array([per_mwh[activity] for activity in self.activities])
-        duration = np.array([policy_hours[span.steps].sum() for span in self.spans])
-        self.budgets = self._add_by_block("budget", self.activities, rates, policy_hours)
+        duration = self.spans.sums(policy_hours)
+        self.budgets = self._add_by_block("budget", self.activities, rates, duration)
         hours = np.bincount(self.years.of_step, policy_hours)
         rates = np.array([limit.rate * hours[limit.years].sum() for limit in self.expected])
         names = [f"{row.activity}, {row.policy}, {row.years.start}" for row in self.expected]
@@ -190,10 +163,17 @@ class Layout:
         )
         risky, weight = bool(case.settings.risk_weight), case.derived(cost_hours)
         rates, cost = np.full(int(risky), hourly_cost(case) if risky else 0.0), ["cost"] * risky
-        self.spending = self._add_by_block("spending", cost, rates, weight)
+        self.spending = self._add_by_block("spending", cost, rates, self.spans.sums(weight))
         self.tail = self._add_by_scenario("tail", cost, rates * weight.sum())
-        self.node, self.size_mw = np.array(self._node, int), np.array(self._size_mw)
         self.width = len(self.node)
+
+    @cached_property
+    def outputs(self) -> list[Output]:
+        """The datasets that the components add to operation.h5."""
+        return [output for component in self.components for output in component.outputs]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "outputs"}
 
     def names(self) -> list[str]:
         """Return every variable's name. Checkpoints file cuts under these: never change one."""
@@ -202,7 +182,7 @@ class Layout:
             for i in self.investments
             for branch in [f", scenario {i.scenarios[0]}" * (i.node != ROOT)]
         )
-        return [*plan, *(pattern.format(m) for pattern, members in self._labels for m in members)]
+        return list(chain(plan, *self._names))
 
     def plan_of(self, scenario: int) -> Ints:
         """Return the columns of the investments that may be made in a scenario."""
@@ -253,24 +233,25 @@ class Layout:
         names = self.case.column("scenarios", "name")
         return [""] if investment.node == ROOT else [names[s] for s in investment.scenarios]
 
-    def year_of(self, steps: slice) -> int:
+    def year_of(self, steps: slice | Ints) -> int:
         """Return the index of the modelled year in which these steps begin."""
-        return int(self.years.of_step[steps.start])
+        return int(self.years.of_step[steps.start if isinstance(steps, slice) else steps[0]])
 
-    def linking(self, block: int) -> Ints:
-        """Return the columns of the linking variables that a block may depend on."""
-        span = self.spans[block]
-        states = (c[block] for side in (self.state_before, self.state_after) for c in side.values())
-        headroom = (c.headroom[span.scenario, span.period] for c in self.calendars.values())
-        own = self.budgets[block], self.spending[block]
-        columns = np.unique(np.concatenate([*own, *states, *headroom]))
-        return columns[columns != NO_COLUMN]
+    def linking(self, blocks: Ints) -> Ints:
+        """Return, by block, the linking variables that it may depend on, or else NO_COLUMN."""
+        at = self.spans.scenario[blocks], self.spans.period[blocks]
+        states = (
+            c[blocks] for side in (self.state_before, self.state_after) for c in side.values()
+        )
+        headroom = (calendar.headroom[at] for calendar in self.calendars.values())
+        return np.hstack([self.budgets[blocks], self.spending[blocks], *states, *headroom])
 
     def describe(self, block: int) -> str:
         """Return a block's name, by its scenario and steps. Checkpoints store it."""
-        span, steps = self.spans[block], self.case.column("steps", "name")
-        scenario = self.case.column("scenarios", "name")[span.scenario]
-        return f"scenario '{scenario}', steps '{steps[span.steps][0]}' to '{steps[span.steps][-1]}'"
+        spans, steps = self.spans, self.case.column("steps", "name")
+        scenario = self.case.column("scenarios", "name")[spans.scenario[block]]
+        first, last = steps[spans.start[block]], steps[spans.stop[block] - 1]
+        return f"scenario '{scenario}', steps '{first}' to '{last}'"
 
     def _vintages(self, scenario: int) -> "_Vintages":
         """Return a scenario's investments, grouped once for all that are never told from it."""
@@ -280,44 +261,48 @@ class Layout:
         return self._added[first]
 
     def _add_columns(
-        self, kind: str, scenario: int, when: str, members: Iterable[object], per_mw: Floats
+        self,
+        kind: str,
+        members: Sequence[object],
+        when: str,
+        groups: Sequence[Ints],
+        per_mw: Floats,
+        kept: Flags | None = None,
     ) -> Ints:
-        """Add a linking variable for each member, and return their columns.
+        """Add the linking variables that are `kept`, and return their columns by group and member.
 
-        `per_mw` only scales them: it is the value of each that corresponds to 1 MW.
+        `groups` are each group's scenario, and any number that is formatted into `when`.
+        `per_mw` only scales the variables: it is the value of each that corresponds to 1 MW.
         """
-        start = len(self._node)
-        self._node += [leaf_of(scenario)] * len(per_mw)
-        self.kind += [kind] * len(per_mw)
-        self._labels.append((f"{kind}[{{}}, scenario {scenario}, {when or 'all steps'}]", members))
-        self._size_mw += (1 / np.where(per_mw > 0, per_mw, 1.0)).tolist()
-        return np.arange(start, start + len(per_mw), dtype=int)
+        kept = np.ones((len(groups[0]), len(members)), bool) if kept is None else kept
+        columns, (group, _) = np.full(kept.shape, NO_COLUMN), kept.nonzero()
+        if len(group):
+            columns[kept] = len(self.node) + np.arange(len(group))
+            per_mw = np.broadcast_to(per_mw, kept.shape)[kept]
+            self.node = np.concatenate([self.node, leaf_of(0) + groups[0][group]])
+            self.size_mw = np.concatenate([self.size_mw, 1 / np.where(per_mw > 0, per_mw, 1.0)])
+            self.kind += [kind] * len(group)
+            heads = [f"{kind}[{member}, " for member in members]
+            self._names.append(NameGrid(heads, f"scenario {{}}, {when}]", groups, kept))
+        return columns
 
     def _add_by_scenario(self, kind: str, members: list[str], per_mw: Floats) -> Ints:
-        """Add a linking variable for each scenario and member, and return their columns.
-
-        `per_mw` only scales them: it is the value of each that corresponds to 1 MW.
-        """
-        scenarios = range(self.case.count("scenarios"))
-        return np.array([self._add_columns(kind, s, "", members, per_mw) for s in scenarios])
+        """Add a linking variable for each scenario and member, and return their columns."""
+        scenarios = np.arange(self.case.count("scenarios"))
+        return self._add_columns(kind, members, "all steps", [scenarios], per_mw)
 
     def _add_by_block(self, kind: str, members: list[str], rates: Floats, hours: Floats) -> Ints:
         """Add a linking variable for each block and member, and return their columns.
 
-        `rates` times the sum of the block's `hours` only scales them: it corresponds to 1 MW.
+        `rates` times the block's `hours` only scales them: it corresponds to 1 MW.
         """
-        add = partial(self._add_columns, kind, members=members)
-        return np.array([
-            add(s.scenario, f"step {s.steps.start}", per_mw=rates * hours[s.steps].sum())
-            for s in self.spans
-        ])  # fmt: skip
+        blocks = self.spans.scenario, self.spans.start
+        return self._add_columns(kind, members, "step {}", blocks, rates * hours[:, None])
 
     def _starts_afresh(self, state: StateVariables) -> Flags:
         """Flag, by block and row, where a state does not follow on from the block before."""
-        opens = np.array([span.first for span in self.spans])[:, None] | (state.held & False)
-        if state.follows_on is None:
-            return opens
-        return opens & ~state.follows_on[[span.period for span in self.spans]]
+        opens = self.spans.first[:, None] | (state.held & False)
+        return opens if state.follows_on is None else opens & ~state.follows_on[self.spans.period]
 
     def _add_state_columns(self, state: StateVariables) -> Ints:
         """Add and return the columns of a state at the end of each block, by block and row.
@@ -325,14 +310,10 @@ class Layout:
         There is none where the state ends free, or where one block closes the cycle by itself.
         """
         opens, dated = self.opens[state.kind], self._follows_calendar(state)
-        columns = np.full(opens.shape, NO_COLUMN)
-        needed = (state.cyclic & ~opens) | ~np.roll(opens, -1, axis=0) | dated
-        for block, (span, own) in enumerate(zip(self.spans, state.held & needed, strict=True)):
-            when, rows = f"step {span.steps.stop - 1}", np.flatnonzero(own)
-            columns[block, own] = self._add_columns(
-                state.kind, span.scenario, when, rows, 1 / state.size_mw[own]
-            )
-        return columns
+        kept = state.held & ((state.cyclic & ~opens) | ~np.roll(opens, -1, axis=0) | dated)
+        rows, blocks = range(len(state.held)), (self.spans.scenario, self.spans.stop - 1)
+        per_mw = 1 / np.where(state.held, state.size_mw, 1.0)
+        return self._add_columns(state.kind, rows, "step {}", blocks, per_mw, kept)
 
     def _follows_calendar(self, state: StateVariables) -> bool:
         return state.level and self.case.count("calendar") > 0
@@ -345,15 +326,13 @@ class Layout:
         periods, rows = len(list(self.case.periods())), range(len(state.held))
 
         def columns(name: str, count: int) -> Ints:
-            add = partial(self._add_columns, f"{state.kind}_{name}")
-            return np.array([
-                [add(s, f"period {k}", rows, 1 / state.size_mw) for k in range(count)]
-                for s in range(self.case.count("scenarios"))
-            ])  # fmt: skip
+            shape, kind = (self.case.count("scenarios"), count), f"{state.kind}_{name}"
+            groups = list(np.indices(shape).reshape(2, -1))
+            added = self._add_columns(kind, rows, "period {}", groups, 1 / state.size_mw)
+            return added.reshape(*shape, len(rows))
 
-        opening = columns("opening", periods)
-        firsts = [block for block, span in enumerate(self.spans) if span.first]
-        self.state_before[state.kind][firsts] = opening.reshape(len(firsts), len(state.held))
+        opening, firsts = columns("opening", periods), np.flatnonzero(self.spans.first)
+        self.state_before[state.kind][firsts] = opening.reshape(len(firsts), len(rows))
         headroom = columns("headroom", periods)
         return Calendar(opening, headroom, columns("calendar", self.case.count("calendar") + 1))
 
@@ -377,22 +356,10 @@ def scenario_tree(case: Case) -> ScenarioTree:
     return ScenarioTree(np.array([node.parent for node in nodes]), np.array(reached))
 
 
-def _membership(spans: list[Span], scenarios: int) -> sparse.csr_array:
-    """Return, by block, a 1 for each scenario that it operates."""
-    members = np.concatenate([span.scenarios for span in spans])
-    starts = np.cumsum([0, *(len(span.scenarios) for span in spans)])
-    return sparse.csr_array((np.ones(len(members)), members, starts), (len(spans), scenarios))
-
-
 def hourly_cost(case: Case) -> float:
     """Return roughly what 1 MW costs to run, in $/h: the median nonzero marginal cost."""
     costs = abs(case.extremes("generators", "marginal_cost")[1])
     return float(np.median(costs[costs > 0])) if costs.any() else 1.0
-
-
-def _split_period(period: slice, block_steps: int) -> Iterator[slice]:
-    edges = [*range(period.start, period.stop, block_steps), period.stop]
-    return (slice(*ends) for ends in pairwise(edges))
 
 
 def _by_vintage(investments: list[Investment], columns: Ints) -> _Vintages:

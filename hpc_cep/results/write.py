@@ -27,7 +27,8 @@ from hpc_cep.files import replacing
 from hpc_cep.formats.text import write_csv
 from hpc_cep.model.component import EMISSIONS
 from hpc_cep.model.expansion import ExpansionModel
-from hpc_cep.model.layout import Layout, Output, Span
+from hpc_cep.model.layout import Layout, Output
+from hpc_cep.model.spans import Span
 from hpc_cep.results import names
 from hpc_cep.results.prices.series import objective_hours
 from hpc_cep.results.prices.write import PriceWriter

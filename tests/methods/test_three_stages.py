@@ -80,8 +80,8 @@ class Baking:
         paths = [TREE.path(leaf) for leaf in TREE.leaves]
         return sparse.csr_array([[1.0 * (node in path) for path in paths] for node in self.node])
 
-    def links(self, block):
-        return np.empty(0, int)
+    def links(self, blocks):
+        return np.empty((len(blocks), 0), int)
 
     def terms(self, block, steps=None):
         inputs = {

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from hpc_cep.arrays import Ints
 from hpc_cep.case import commitment
 from hpc_cep.case.case import Case
 from hpc_cep.case.chains import follows_on
@@ -123,7 +124,7 @@ def _unit_count(layout: Layout, year: int, scenario: int) -> Affine:
     return counted + sized * case.derived(all_serving)[TABLE][year]
 
 
-def _unit_range(layout: Layout, kind: str, scenario: int, steps: slice) -> list[Affine]:
+def _unit_range(layout: Layout, kind: str, scenario: int, steps: Ints) -> list[Affine]:
     """Return the limits on a commitment state: zero, and the number of units in service."""
     units = _unit_count(layout, layout.year_of(steps), scenario)
     units = units.take(np.arange(layout.state_after[kind].shape[1]) % layout.case.count(TABLE))

@@ -10,12 +10,14 @@ from hpc_cep.arrays import Flags, Ints
 from hpc_cep.case.case import Case
 from hpc_cep.case.deferral import deadlines, longest_waits
 from hpc_cep.decomposition.affine import NO_COLUMN, Affine
+from hpc_cep.decomposition.names import NameGrid
 from hpc_cep.decomposition.template import Role
 from hpc_cep.model.component import (
     BlockBuilder,
     BlockData,
     Component,
     MasterBuilder,
+    MatrixRows,
     capacity,
     expansions,
 )
@@ -49,23 +51,15 @@ class Deferral(Component):
         row, age = case.derived(_slots)
         hours = case.column("steps", "hours")
 
-        def limits(scenario: int, steps: slice) -> tuple[Affine, Affine]:
-            origin = (steps.start - age).clip(min=0)
-            recent = slice(origin.min(), steps.stop)
+        def limits(scenario: int, steps: Ints) -> tuple[Affine, Affine]:
+            origin = (steps[:, None] - age).clip(min=0)
+            recent = slice(origin.min(), steps[-1] + 1)
             share = case.series(TABLE, "availability", scenario, recent)[origin - recent.start, row]
-            waiting = _waiting(case, np.array([steps.start]))[0]
             size = capacity(layout, TABLE, layout.year_of(steps), scenario).take(row)
-            return Affine(0.0 * age), size * (waiting * share * hours[origin])
+            return Affine(0.0 * age), size * (_waiting(case, steps) * share * hours[origin])
 
         master.bound_state(TABLE, "MWh", limits)
-        for block, span in enumerate(layout.spans):
-            if master.has(span.scenarios) and not (span.first or span.last):
-                before, after = (c[TABLE][block] for c in (layout.state_before, layout.state_after))
-                length = span.steps.stop - span.steps.start
-                for slot in np.flatnonzero(age >= length):
-                    older, newer = int(before[slot - length]), int(after[slot])
-                    name = f"ageing of deferred energy [slot {slot}, block {block}]"
-                    master.add(name, "MWh", master.point[newer] <= master.point[older])
+        master.add_matrix(_ageing_rows(master))
 
     def fill(self, data: BlockData) -> None:
         """Give a block its deferral costs and limits, and the energy owed before and after it."""
@@ -96,6 +90,25 @@ class Deferral(Component):
         b.rows("most_deferred", TABLE, assets, lambda t, a: deferred[t, a] <= m.deferrable[t, a])
         b.inject(b.case.buses_of(TABLE), lambda t, a: deferred[t, a] - recovered[t, a])
         _add_backlog_rows(b)
+
+
+def _ageing_rows(master: MasterBuilder) -> MatrixRows:
+    """Return the rows by which energy older than its block is at most what was passed in."""
+    layout, age = master.layout, master.layout.case.derived(_slots)[1]
+    spans, length = layout.spans, layout.spans.stop - layout.spans.start
+    ages = (age >= length[:, None]) & ~(spans.first | spans.last)[:, None]
+    for scenarios, blocks in spans.by_year():
+        ages[blocks] &= master.has(scenarios)
+    block, slot = ages.nonzero()
+    older, newer = (
+        layout.state_before[TABLE][block, slot - length[block]],
+        layout.state_after[TABLE][ages],
+    )
+    count = len(block)
+    entries = np.tile(np.arange(count), 2), np.r_[newer, older], np.repeat([1.0, -1.0], count)
+    heads = [f"ageing of deferred energy [slot {slot}, " for slot in range(len(age))]
+    names = NameGrid(heads, "block {}]", [np.arange(len(spans))], ages)
+    return MatrixRows.at_most(names, "MWh", entries, np.zeros(count))
 
 
 def _slots(case: Case) -> tuple[Ints, Ints]:

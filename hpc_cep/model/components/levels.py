@@ -8,13 +8,13 @@ from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.case.case import Case
 from hpc_cep.case.chains import follows_on
 from hpc_cep.case.years import all_serving
 from hpc_cep.decomposition.affine import NO_COLUMN, Affine
+from hpc_cep.decomposition.names import NameGrid
 from hpc_cep.decomposition.template import Role
 from hpc_cep.model.component import (
     TYPICAL_HOURS,
@@ -36,7 +36,9 @@ class Levels(Component):
 
     table: ClassVar[str]
 
-    def limits_mwh(self, layout: Layout, scenario: int, steps: slice) -> tuple[Affine, Affine]:
+    def limits_mwh(
+        self, layout: Layout, scenario: int, steps: slice | Ints
+    ) -> tuple[Affine, Affine]:
         """Return the lowest and the highest energy level, by step and row."""
         raise NotImplementedError
 
@@ -62,7 +64,7 @@ class Levels(Component):
         floor, ceiling = self.limits_mwh(layout, span.scenario, span.steps)
         cyclic, initial = (data.case.column(table, c) for c in ("cyclic", "initial_mwh"))
         if table in layout.calendars:
-            start = list(data.case.periods())[span.period].start
+            start = data.case.derived(_calendar)[0][span.period].start
             so_far = slice(start, span.steps.stop)
             left = self._retention(data.case, span.scenario, so_far).cumprod(axis=0)
             headroom = layout.calendars[table].headroom[span.scenario, span.period]
@@ -133,55 +135,60 @@ class Levels(Component):
         surplus from 0 to the period's headroom, which changes only by standing losses.
         """
         layout, case = master.layout, master.layout.case
-        own, periods = layout.calendars[self.table], list(case.periods())
-        dates, real = np.array(case.calendar()), own.real[scenario]
-        lasts = [
-            k for k, span in enumerate(layout.spans) if span.last and span.scenario == scenario
-        ]
+        own, (periods, dates) = layout.calendars[self.table], case.derived(_calendar)
+        lasts = np.flatnonzero(layout.spans.last & (layout.spans.scenario == scenario))
+        real, closing = own.real[scenario], layout.state_after[self.table][lasts]
         opening, headroom = own.opening[scenario, dates], own.headroom[scenario, dates]
-        closing = layout.state_after[self.table][lasts][dates]
-        left = np.array([self._retention(case, scenario, k).prod(axis=0) for k in periods])[dates]
-        years = np.array([layout.year_of(period) for period in periods])[dates]
-        new_years, each = 1 + np.flatnonzero(np.diff(years)), np.arange(len(dates))
-        kinds = "least surplus", "headroom", "calendar balance"
-        tight = self._fix_empty_levels(master, scenario, lasts, np.r_[0, new_years, len(dates)])
-
-        def of(columns: Ints, factors: Floats | float = 1.0) -> sparse.csr_array:
-            entries = factors * np.ones(len(columns)), (np.arange(len(columns)), columns)
-            return sparse.csr_array(entries, (len(columns), layout.width))
-
-        for row, asset in enumerate(case.tables[self.table].itertuples()):
-            about = f"of {self.table} '{asset.name}' [scenario {scenario}"
-            surplus = of(real[:-1, row]) - of(opening[:, row])
-            final = of(closing[:, row]) + sparse.diags_array(left[:, row]) @ surplus
-            rows = [surplus, surplus - of(headroom[:, row]), of(real[1:, row]) - final]
-            by_date = sparse.vstack(rows, "csr")[(each[:, None] + len(each) * np.arange(3)).ravel()]
-            names = [f"{kind} {about}, date {date}]" for date in each.tolist() for kind in kinds]
-            sides = np.tile([[0.0, -np.inf, 0.0], [np.inf, 0.0, 0.0]], len(dates))
-            kept = np.delete(np.arange(len(names)), 3 * np.flatnonzero(tight[:, row]))
-            names = [names[at] for at in kept.tolist()]
-            master.add_matrix(MatrixRows(names, "MWh", by_date[kept], *sides[:, kept]))
-            start = master.point[int(real[-1, row])] if asset.cyclic else asset.initial_mwh
-            for date in [0, *new_years.tolist()] if asset.cyclic else [0]:
+        retention = self._retention(case, scenario, slice(None))
+        left = np.array([retention[period].prod(axis=0) for period in periods])[dates]
+        lasting = np.array([retention[period].all(axis=0) for period in periods])
+        new_years = 1 + np.flatnonzero(np.diff(layout.spans.year[lasts][dates]))
+        turns, each = np.r_[0, new_years, len(dates)], np.arange(len(dates))
+        tight = self._fix_empty_levels(master, scenario, closing, lasting, turns)
+        kinds, one = ("least surplus", "headroom", "calendar balance"), np.ones(left.shape)
+        # Each term's kind of row, and its columns and factors by date and asset.
+        kind, columns, factors = map(np.array, zip(
+            (0, real[:-1], one), (0, opening, -one),
+            (1, real[:-1], one), (1, opening, -one), (1, headroom, -one),
+            (2, real[1:], one), (2, closing[dates], -one),
+            (2, real[:-1], -left), (2, opening, left), strict=True,
+        ))  # fmt: skip
+        sides = np.tile([[0.0, -np.inf, 0.0], [np.inf, 0.0, 0.0]], len(dates))
+        assets = zip(
+            *(case.column(self.table, c) for c in ("name", "cyclic", "initial_mwh")), strict=True
+        )
+        for row, (asset, cyclic, initial) in enumerate(assets):
+            about = f"of {self.table} '{asset}' [scenario {scenario}"
+            kept = np.ones((len(dates), len(kinds)), bool)
+            kept[:, 0] = ~tight[:, row]
+            number, used = kept.cumsum().reshape(kept.shape).T[kind] - 1, kept.T[kind]
+            entries = number[used], columns[..., row][used], factors[..., row][used]
+            names = NameGrid([f"{own} {about}, " for own in kinds], "date {}]", [each], kept)
+            master.add_matrix(MatrixRows(names, "MWh", entries, *sides[:, kept.ravel()]))
+            start = master.point[int(real[-1, row])] if cyclic else float(initial)
+            for date in [0, *new_years.tolist()] if cyclic else [0]:
                 name = f"initial level {about}, date {date}]"
                 master.add(name, "MWh", master.point[int(real[date, row])] == start)
 
     def _fix_empty_levels(
-        self, master: MasterBuilder, scenario: int, lasts: list[int], turns: Ints
+        self, master: MasterBuilder, scenario: int, closing: Ints, lasting: Flags, turns: Ints
     ) -> Flags:
         """Fix the calendar's variables that can only be zero, and flag the dates with no surplus.
 
-        `lasts` has each period's last block, and `turns` the calendar's turns of the year.
+        By period and asset, `closing` is the column of the final level, and `lasting` says whether
+        standing losses leave any energy. `turns` has the calendar's turns of the year.
         """
-        layout, case, z = master.layout, master.layout.case, master.point
-        own, closing = layout.calendars[self.table], layout.state_after[self.table][lasts]
-        bounds = np.array([z[column].bounds for column in closing.ravel().tolist()], float)
-        least, most = bounds.T.reshape(2, *closing.shape)
-        lasting = np.array([self._retention(case, scenario, k).all(axis=0) for k in case.periods()])
-        dates, cyclic = np.array(case.calendar()), case.column(self.table, "cyclic")
+        own, case = master.layout.calendars[self.table], master.layout.case
+        least, most = master.lower[closing], master.upper[closing]
+        dates, cyclic = case.derived(_calendar)[1], case.column(self.table, "cyclic")
         closed = lasting & (least == 0) & (most == 0)
         empty = empty_levels(dates, turns, cyclic, lasting & (least == 0), closed)
         at_ends = own.opening[scenario][empty.opening], closing[empty.closing]
-        for column in np.concatenate([own.headroom[scenario][closed], *at_ends]).tolist():
-            z[column].bounds = 0, 0
+        fixed = np.concatenate([own.headroom[scenario][closed], *at_ends])
+        master.lower[fixed] = master.upper[fixed] = 0
         return empty.no_surplus
+
+
+def _calendar(case: Case) -> tuple[list[slice], Ints]:
+    """Return the representative periods, and the number of the one that stands for each date."""
+    return list(case.periods()), np.array(case.calendar())

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_cep.arrays import Floats
+from hpc_cep.arrays import Floats, Ints
 from hpc_cep.case.case import Case
 from hpc_cep.case.uncertainty import outages
 from hpc_cep.decomposition.affine import NO_COLUMN, Affine
@@ -102,13 +102,13 @@ def _ramped_tables(states: dict[str, Any]) -> list[str]:
     return [table for table in _RAMPED if table in states]
 
 
-def _limits_mw(layout: Layout, table: str, scenario: int, steps: slice) -> list[Affine]:
+def _limits_mw(layout: Layout, table: str, scenario: int, steps: Ints) -> list[Affine]:
     """Return each row's least and most power in these steps, as functions of the plan."""
     size, series = capacity(layout, table, layout.year_of(steps), scenario), layout.case.series
     return [size * series(table, column, scenario, steps) for column in _RAMPED[table]]
 
 
-def _spread_mw(layout: Layout, table: str, scenario: int, steps: slice) -> list[Affine]:
+def _spread_mw(layout: Layout, table: str, scenario: int, steps: Ints) -> list[Affine]:
     """Return the least and most *spread* of each asset: zero, and its whole range of power.
 
     With outages, a block's final power may differ by the spread from the value that it passes on.

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hpc_cep.arrays import Ints
 from hpc_cep.case.case import Case
 from hpc_cep.case.years import all_standing
 from hpc_cep.decomposition.affine import Affine
@@ -42,7 +43,9 @@ class Storage(Levels):
                     size_mw=1 / TYPICAL_HOURS,
                 )  # fmt: skip
 
-    def limits_mwh(self, layout: Layout, scenario: int, steps: slice) -> tuple[Affine, Affine]:
+    def limits_mwh(
+        self, layout: Layout, scenario: int, steps: slice | Ints
+    ) -> tuple[Affine, Affine]:
         share = layout.case.series("storage", "max_level", scenario, steps)
         return Affine(0 * share), energy_mwh(layout, layout.year_of(steps), scenario) * share
 

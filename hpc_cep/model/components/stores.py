@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from hpc_cep.arrays import Ints
 from hpc_cep.case.case import Case
 from hpc_cep.decomposition.affine import Affine
 from hpc_cep.model.component import BlockBuilder, BlockData, capacity, expansions
@@ -20,7 +21,9 @@ class Stores(Levels):
     def investments(self, case: Case) -> Iterable[Investment]:
         return expansions(case, "stores")
 
-    def limits_mwh(self, layout: Layout, scenario: int, steps: slice) -> tuple[Affine, Affine]:
+    def limits_mwh(
+        self, layout: Layout, scenario: int, steps: slice | Ints
+    ) -> tuple[Affine, Affine]:
         size, series = (
             capacity(layout, "stores", layout.year_of(steps), scenario),
             layout.case.series,

@@ -2,10 +2,8 @@
 
 from collections.abc import Iterator
 from math import inf
-from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 from scipy import sparse
 
 from hpc_cep.arrays import Floats
@@ -13,7 +11,7 @@ from hpc_cep.case.case import Case
 from hpc_cep.case.years import cost_hours
 from hpc_cep.decomposition.risk import Cvar
 from hpc_cep.decomposition.tree import ROOT
-from hpc_cep.model.component import Component, MasterBuilder
+from hpc_cep.model.component import Component, MasterBuilder, MatrixRows
 from hpc_cep.model.layout import Investment, Layout, hourly_cost
 
 THRESHOLD = "value_at_risk"
@@ -32,22 +30,16 @@ class Risk(Component):
             )
 
 
-def add_tail_rows(m: Any, master: MasterBuilder) -> None:
-    """Add each scenario's CVaR row, its cost ≤ threshold + tail, to the master as `m.tail`."""
-    layout, risk = master.layout, risk_measure(master.layout)
-    m.tail = pyo.Constraint([] if risk is None else master.scenarios)
-    if risk is None:
+def add_tail_rows(master: MasterBuilder) -> None:
+    """Add each scenario's CVaR row to the master: its cost ≤ threshold + tail."""
+    if (risk := risk_measure(layout := master.layout)) is None:
         return
     for s in master.scenarios:
-        own, plan = risk.spending[layout.blocks_of(s)].tolist(), risk.on_plan[[s]]
-        tail, threshold = m.point[int(risk.tail[s])], m.point[risk.threshold]
-        tail.setlb(0)
-        cost = sum(m.point[column] for column in own)
-        cost += sum(
-            c * m.point[at] for at, c in zip(plan.indices.tolist(), plan.data.tolist(), strict=True)
-        )
-        m.tail[s] = cost - threshold - tail <= 0
-        master.labels[m.tail[s]] = f"CVaR tail [scenario {s}]", "$"
+        own, plan = risk.spending[layout.blocks_of(s)], risk.on_plan[[s]]
+        columns = np.r_[own, plan.indices, risk.threshold, risk.tail[s]]
+        entries = np.zeros(len(columns), int), columns, np.r_[np.ones(len(own)), plan.data, -1, -1]
+        master.lower[risk.tail[s]], name = 0, f"CVaR tail [scenario {s}]"
+        master.add_matrix(MatrixRows.at_most([name], "$", entries, np.zeros(1)))
 
 
 def risk_measure(layout: Layout) -> Cvar | None:
