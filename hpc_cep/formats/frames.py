@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
 from hpc_cep.case.formula import Formula
 from hpc_cep.case.schema import TABLES, Schema
@@ -68,7 +69,7 @@ def profile_sheet(frame: pd.DataFrame, steps: Sequence[str]) -> Sheet:
         names = ["step" if at in others else name for at, name in enumerate(frame.index.names)]
         frame = frame.rename_axis(index=names)
     flags = frame.select_dtypes(["bool", "boolean"]).columns
-    return _as_sheet(frame.astype(dict.fromkeys(flags, float)), "DataFrame profiles", GAP)
+    return _as_sheet(frame.astype(dict.fromkeys(flags, float)), "DataFrame profiles", GAP, ALL_AXES)
 
 
 def table_frame(case: Case, table: str) -> pd.DataFrame:
@@ -123,16 +124,26 @@ def _override_text(key: str, value: Any, inner: bool = False) -> str:
     return str(value).lower()
 
 
-def _as_sheet(frame: pd.DataFrame, origin: str, blank: str) -> Sheet:
-    """Convert a DataFrame to a sheet of text, with `blank` for NaN and `iloc` row numbers."""
+def _as_sheet(frame: pd.DataFrame, origin: str, blank: str, labels: Sequence[str] = ()) -> Sheet:
+    """Convert a DataFrame to a sheet of text, with `blank` for NaN and `iloc` row numbers.
+
+    If it is a table of series, with columns of `labels`, its last columns may stay numbers.
+    """
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = frame.reset_index(levels) if levels else frame
     header = [str(name).strip() for name in frame.columns]
     if twice := [name for name in header if header.count(name) > 1]:
         raise InputError(f"{origin}, column {twice[0]}: the column appears twice")
+    numbers: dict[int, Floats] = {}
+    for at in range(len(header) - 1, 0, -1) if labels else ():
+        own = frame.iloc[:, at]
+        if fold(header[at]) in labels or own.dtype != np.float64 or not np.isfinite(own).all():
+            break
+        numbers[at] = own.to_numpy()
+    frame = frame.iloc[:, : len(header) - len(numbers)]
     cells = frame.astype(object).where(frame.notna(), blank).to_numpy().tolist()
     rows = [[_cell_text(cell) for cell in row] for row in cells]
-    return Sheet(origin, header, rows, list(range(len(rows))), ",")
+    return Sheet(origin, header, rows, list(range(len(rows))), ",", numbers)
 
 
 def _cell_text(cell: Any) -> str:

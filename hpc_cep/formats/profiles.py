@@ -4,12 +4,14 @@ A profile may vary by any of year, scenario and step. While it is read, it has t
 with a length of 1 on each that it does not vary along.
 """
 
+from contextlib import suppress
 from dataclasses import replace
+from math import prod
 from typing import Any
 
 import numpy as np
 
-from hpc_cep.arrays import Floats
+from hpc_cep.arrays import Floats, Ints
 from hpc_cep.case import cells
 from hpc_cep.case.draft import REMARKS, Draft
 from hpc_cep.case.formula import PROFILE_NAME
@@ -44,12 +46,14 @@ def add_profile_sheet(draft: Draft, sheet: Sheet) -> None:
     sheet = sheet.with_decimal_points(columns, draft.notes)
     for at in columns:
         values = np.empty(shape)
-        values.flat[where] = read_numbers(sheet, at, draft.faults)
+        values.reshape(-1)[where] = read_numbers(sheet, at, draft.faults)
         _add_profile(draft, sheet.header[at], values, f"{sheet.path}, column {sheet.header[at]}")
 
 
 def read_numbers(sheet: Sheet, at: int, faults: list[str]) -> Floats:
     """Return one column as finite numbers, or NaN for `none`. Every other cell adds a fault."""
+    if at in sheet.numbers:
+        return sheet.numbers[at].copy()
     values = np.zeros(len(sheet.rows))
     for row, given in enumerate(sheet.rows):
         try:
@@ -125,7 +129,7 @@ def _in_modelled_years(draft: Draft, sheet: Sheet, at: int) -> Sheet:
     if rows and not kept:
         years = ", ".join(_labels(draft, "year"))
         raise InputError(f"{sheet.path}: give a value for each year: {years}")
-    return replace(sheet, rows=[rows[k] for k in kept], lines=[sheet.lines[k] for k in kept])
+    return replace(sheet, rows=rows).take(kept)
 
 
 def _note_unused_years(draft: Draft, origin: str, years: set[str]) -> None:
@@ -202,7 +206,7 @@ def _labels(draft: Draft, axis: str) -> list[str]:
     return [row["name"] for row in draft.rows[axis + "s"]] or ["base"]
 
 
-def _locate(draft: Draft, sheet: Sheet, axes: dict[str, int]) -> tuple[tuple[int, ...], list[int]]:
+def _locate(draft: Draft, sheet: Sheet, axes: dict[str, int]) -> tuple[tuple[int, ...], Ints]:
     """Return the profiles' shape and each row's flat position, refusing repeats and omissions."""
     names = {axis: _labels(draft, axis) if axis in axes else [""] for axis in ALL_AXES}
     index = {axis: {name: at for at, name in enumerate(names[axis])} for axis in axes}
@@ -211,7 +215,13 @@ def _locate(draft: Draft, sheet: Sheet, axes: dict[str, int]) -> tuple[tuple[int
         labels = {given[axes["step"]] for given in sheet.rows}
         index["step"] |= same_times(labels, index["step"], sheet.path)
     stride = {"year": shape[1] * shape[2], "scenario": shape[2], "step": 1}
-    rows_at: dict[int, int] = {}
+    with suppress(KeyError):
+        places = np.zeros(len(sheet.rows), int)
+        for key, at in axes.items():
+            places += stride[key] * np.array([index[key][given[at]] for given in sheet.rows])
+        if len(places) == prod(shape) and (np.bincount(places) == 1).all():
+            return shape, places
+    rows_at: dict[int, int] = {}  # only a table with faults comes this far
     faults: list[str] = []
     for row, given in enumerate(sheet.rows):
         if axis := next((a for a, at in axes.items() if given[at] not in index[a]), None):
@@ -224,9 +234,8 @@ def _locate(draft: Draft, sheet: Sheet, axes: dict[str, int]) -> tuple[tuple[int
             cause = f"it repeats row {sheet.lines[rows_at[flat]]}"
             faults.append(f"{sheet.origin(row)}, column {next(reversed(axes))}: {cause}")
     refuse(faults)
-    if missing := shape[0] * shape[1] * shape[2] - len(rows_at):
-        flat = next(f for f in range(len(rows_at) + 1) if f not in rows_at)
-        first = zip(ALL_AXES, np.unravel_index(flat, shape), strict=True)
-        which = ", ".join(f"{axis} '{names[axis][at]}'" for axis, at in first if axis in axes)
-        raise InputError(f"{sheet.path}: {missing} of the rows are missing, the first for {which}")
-    return shape, list(rows_at)
+    flat = next(f for f in range(len(rows_at) + 1) if f not in rows_at)
+    first = zip(ALL_AXES, np.unravel_index(flat, shape), strict=True)
+    which = ", ".join(f"{axis} '{names[axis][at]}'" for axis, at in first if axis in axes)
+    missing = prod(shape) - len(rows_at)
+    raise InputError(f"{sheet.path}: {missing} of the rows are missing, the first for {which}")

@@ -138,7 +138,7 @@ def _add_profiles(folder: Path, draft: Draft) -> Pointers:
 
 def _series_sheet(path: Path, draft: Draft) -> Sheet:
     """Read a file of time series. Its hours define the steps, or must match those defined."""
-    sheet = read_sheet(path, Header(_TIME), draft.notes)
+    sheet = read_sheet(path, Header(_TIME, labels=_TIME), draft.notes)
     if tuple(map(fold, sheet.header[: len(_TIME)])) != _TIME:
         raise InputError(f"{path}, header row: it must begin with Year, Month, Day, Period")
     times = [read_numbers(sheet, at, draft.faults).astype(int) for at in range(len(_TIME))]

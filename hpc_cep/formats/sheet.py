@@ -1,15 +1,19 @@
 """A table from a CSV file or a workbook, with its header found and its rows checked."""
 
 import re
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain
 from math import isclose
 from pathlib import Path
 
+import numpy as np
+
+from hpc_cep.arrays import Floats
 from hpc_cep.case.draft import REMARKS
 from hpc_cep.errors import InputError, refuse
 from hpc_cep.formats import workbook
-from hpc_cep.formats.text import Record, csv_records, decoded, is_total, split_lines
+from hpc_cep.formats.text import Record, csv_records, decoded, is_total, split_lines, unguard
 
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN, _MOST_TOTALS = 20, 30
@@ -32,6 +36,14 @@ class Sheet:
     rows: list[list[str]]
     lines: list[int]
     delimiter: str
+    numbers: Mapping[int, Floats] = field(default_factory=dict)
+    """The last columns, by position, if they hold only finite numbers. `rows` then lack them."""
+
+    def take(self, rows: list[int]) -> "Sheet":
+        """Return the table with only these rows."""
+        numbers = {at: own[rows] for at, own in self.numbers.items()}
+        cells, lines = [self.rows[k] for k in rows], [self.lines[k] for k in rows]
+        return replace(self, rows=cells, lines=lines, numbers=numbers)
 
     def origin(self, row: int) -> str:
         return f"{self.path}, row {self.lines[row]}"
@@ -65,7 +77,8 @@ class Sheet:
         return self.rows[at[0]][at[1]]
 
     def _cells_with(self, mark: str, columns: Collection[int]) -> list[tuple[int, int]]:
-        rows = enumerate(self.rows)
+        columns = [column for column in columns if column not in self.numbers]
+        rows = enumerate(self.rows if columns else ())
         return [(row, column) for row, cells in rows for column in columns if mark in cells[column]]
 
     def _about(self, at: tuple[int, int]) -> str:
@@ -80,13 +93,15 @@ class Header:
 
     `index` names a first column that has no header, as pandas writes it. If the expected names may
     be `numbered`, data could pass for them, so the first line with any is the header. In a
-    `foreign` format, a row is a row whatever its name, and an odd name gets only a note.
+    `foreign` format, a row is a row whatever its name, and an odd name gets only a note. A table of
+    series begins with columns of `labels`, by their folded names, and the rest are numbers.
     """
 
     expected: Collection[str]
     index: str = ""
     numbered: bool = False
     foreign: bool = False
+    labels: Collection[str] = ()
 
     def score(self, cells: Iterable[str]) -> int:
         """Count the distinct expected column names among these cells."""
@@ -110,8 +125,57 @@ def read_sheet(path: Path, header: Header, notes: list[str], sheet_name: str = "
     start, delimiter = _find_header(lines[:_HEADER_WITHIN], header)
     if any(line.strip(_DELIMITERS + ' "\r\n') for line in lines[:start]):
         notes.append(_above_header_note(path, start + 1))
+    if delimiter == "," and (plain := _plain_series(path, lines, start, header)) is not None:
+        return plain
     records = list(csv_records(path, lines, start, delimiter))
     return _checked_sheet(path, records, delimiter, header, notes)
+
+
+def _plain_series(path: Path, lines: list[str], start: int, own: Header) -> Sheet | None:
+    """Read a table of series without making a string of each number, or return None.
+
+    That needs every row to have its labels and then only finite numbers, with nothing that would
+    call for a note or a fault.
+    """
+    if not own.labels or len(lines) < start + 2 or '"' in lines[start]:
+        return None
+    names = [unguard(name.strip()) for name in lines[start].split(",")]
+    names[0] = names[0] or own.index
+    is_label = [fold(name) in own.labels for name in names]
+    count, width = sum(is_label), len(names)
+    if not (0 < count < width and all(is_label[:count]) and all(names)) or len(set(names)) < width:
+        return None
+    filled = [at for at in range(start + 1, len(lines)) if not lines[at].isspace()]
+    rows: list[list[str]] = []
+
+    def tails() -> Iterator[str]:
+        for at in filled:
+            *labels, tail = lines[at].split(",", count)
+            if len(labels) < count or tail.isspace() or not tail:
+                raise ValueError("the row is short")
+            rows.append(labels)
+            yield tail
+
+    try:
+        values = np.loadtxt(tails(), delimiter=",", comments=None, ndmin=2) if filled else None
+    except ValueError:
+        return None
+    if (
+        values is None
+        or values.shape != (len(rows), width - count)
+        or not np.isfinite(values).all()
+    ):
+        return None
+    trimmed = {cell: unguard(cell.strip()) for cell in set(chain.from_iterable(rows))}
+    odd = (
+        not c or '"' in c or "\0" in c or is_total(c) or _COMMENTED.match(c)
+        for c in trimmed.values()
+    )
+    if any(odd) or len(set(map(fold, names[:count]))) < count:
+        return None
+    rows = [[trimmed[cell] for cell in row] for row in rows]
+    numbers = dict(enumerate(values.T, count))
+    return Sheet(path, names, rows, [at + 1 for at in filled], ",", numbers)
 
 
 def workbook_sheet(book: workbook.Workbook, name: str, header: Header, notes: list[str]) -> Sheet:

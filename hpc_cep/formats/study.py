@@ -210,7 +210,8 @@ def _add_table(draft: Draft, table: str, given: Any, folder: Path) -> None:
 def _read_profile_sheet(draft: Draft, file: Any, folder: Path) -> Sheet:
     if isinstance(file, pd.DataFrame):
         return frames.profile_sheet(file, [row["name"] for row in draft.rows["steps"]])
-    return read_sheet(folder / file, Header(profiles.ALL_AXES), draft.notes, sheet_name="profiles")
+    header = Header(profiles.ALL_AXES, labels=profiles.ALL_AXES)
+    return read_sheet(folder / file, header, draft.notes, sheet_name="profiles")
 
 
 def _note_default_hours(draft: Draft) -> None:

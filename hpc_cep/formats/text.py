@@ -22,6 +22,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
+_OTHER_BREAKS = "\v\f\x1c\x1d\x1e\x85\u2028\u2029"
 _NEEDS_QUOTES = re.compile(r'[",\r\n]')
 _TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "summe", "gesamt"}
 
@@ -59,7 +60,8 @@ def decoded(path: Path, notes: list[str], only_ascii_matters: bool = False) -> s
     if only_ascii_matters and encoding == "utf-8":
         data = data.decode("ascii", "replace").encode()
     # Western text has few accents in a row; other scripts, and damaged UTF-8, are not guessed at.
-    western = encoding == "utf-8" and not re.search(rb"[\x80-\xff]{3}|\xc3[\x80-\xbf]", data)
+    western = encoding == "utf-8" and not data.isascii()
+    western = western and not re.search(rb"[\x80-\xff]{3}|\xc3[\x80-\xbf]", data)
     for attempt in (encoding, "cp1252") if western else (encoding,):
         try:
             text = data.decode(attempt)
@@ -73,7 +75,10 @@ def decoded(path: Path, notes: list[str], only_ascii_matters: bool = False) -> s
 
 def split_lines(text: str) -> list[str]:
     """Split text into lines that keep their ends, so that a line break within quotes is kept."""
-    return io.StringIO(text.replace("\r\r\n", "\r\n"), newline="").readlines()
+    text = text.replace("\r\r\n", "\r\n")
+    if not any(mark in text for mark in _OTHER_BREAKS):  # then this takes a third of the memory
+        return text.splitlines(keepends=True)
+    return io.StringIO(text, newline="").readlines()
 
 
 def csv_records(path: Path, lines: list[str], start: int, delimiter: str) -> Iterator[Record]:

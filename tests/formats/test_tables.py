@@ -314,3 +314,32 @@ def test_damaged_text_gives_a_case_or_an_input_error(tmp_path, kind, edits):
         assert str(tmp_path) in str(error)
     else:
         assert case.count("buses")
+
+
+@pytest.mark.parametrize("separator", [",", " , ", ";"])
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+def test_profiles_are_placed_by_their_labels_however_they_are_parsed(tmp_path, separator, end):
+    rows = ["year,step,sun,need", "2031,b,.5,4e1", "2029,a,9,9", "", "2030,a,0.1,10"]
+    rows += ["2030,b,+1,20", "2031,a,-0.25,30"]
+    text = end.join(rows).replace(",", separator).encode()
+    tables = {"years": [{"year": 2030}, {"year": 2031}], "loads": [load("a", "need")]}
+    case = with_file(tmp_path, "profiles", text, steps=[{"name": "a"}, {"name": "b"}], **tables)
+    assert case.profiles["need"].tolist() == [[10, 20, 30, 40]]
+    assert case.profiles["sun"].tolist() == [[0.1, 1, -0.25, 0.5]]
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("c,1,2,3", "row 4: '3' stands in a column with no header"),
+        ("c,1", "row 4: it has 2 cells for 3 columns"),
+        ("c,1,inf", "row 4, column need: 'inf' is not a finite number"),
+        ("c,1,1_0", "row 4, column need: '1_0' is not a number"),
+        ("Total,3,30", "row 4: 'Total' holds the sum"),
+        ("# c,3,30", "row 4: '# c' looks commented out"),
+        ("a,3,30", "row 4, column step: it repeats row 2"),
+    ],
+)
+def test_one_odd_row_among_plain_numbers_is_refused(tmp_path, row, message):
+    with pytest.raises(InputError, match=message):
+        with_file(tmp_path, "profiles", f"step,sun,need\na,1,10\nb,2,20\n{row}\n")

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from hpc_cep import hdf5
+from hpc_cep.arrays import Floats
 from hpc_cep.case.sizes import require_size
 from hpc_cep.errors import InputError
 from hpc_cep.formats.pypsa.arrays import ArrayReader
@@ -16,6 +17,7 @@ from hpc_cep.formats.pypsa.attributes import INPUTS, WEIGHTINGS, is_input
 from hpc_cep.formats.pypsa.network import Periods, PypsaComponent, PypsaNetwork
 
 _TIME_UNITS = {"days": "D", "hours": "h", "minutes": "min", "seconds": "s"}
+_CACHED_VALUES = 2**17
 
 
 def read_netcdf(path: Path, notes: list[str]) -> PypsaNetwork:
@@ -70,10 +72,9 @@ class _NetcdfReader:
                 component.unread_series.add(attribute)
                 self._unread -= {name, f"{name}_i"}
                 continue
-            rows, steps = self._take(f"{name}_i"), self._steps
-            values = self._take(name, (steps, len(rows)), (steps, scenarios, len(rows)))
-            values = values.astype(float).reshape(steps, -1, len(rows) or 1).transpose(2, 1, 0)
-            component.series[attribute] = dict(zip(map(str, rows), values, strict=False))
+            rows = self._take(f"{name}_i")
+            series = self._take_series(name, len(rows))
+            component.series[attribute] = dict(zip(map(str, rows), series, strict=True))
         for name in sorted(n for n in self._unread if n.startswith(f"{kind}_") and "_pw" not in n):
             if kind == "shapes":
                 self._unread.discard(name)
@@ -94,20 +95,43 @@ class _NetcdfReader:
 
     def _take(self, name: str, *shapes: tuple[int, ...]) -> NDArray[Any]:
         """Read and unpack a variable that has one of these shapes, or by default one axis."""
+        data = self._variable(name, shapes)
+        return _unpacked(data, self._arrays.read(data))
+
+    def _take_series(self, name: str, count: int) -> list[Floats]:
+        """Read a time-varying attribute, as one array of (scenarios or 1, steps) for each row."""
+        data = self._variable(name, ((self._steps, count), (self._steps, self._scenarios, count)))
+        shape, series = (self._scenarios if data.ndim > 2 else 1, self._steps), list[Floats]()
+        for steps, rows, slab in self._arrays.slabs(data):
+            slab = _unpacked(data, slab).reshape(len(slab), shape[0], -1)
+            series += (np.empty(shape) for _ in range(len(series), rows.stop))
+            # Transposing is several times as quick in pieces that fit the processor's cache.
+            length = max(_CACHED_VALUES // slab[0].size, 64)
+            for start in range(0, len(slab), length):
+                for own, piece in zip(series[rows], slab[start : start + length].T, strict=True):
+                    own[:, steps][:, start : start + length] = piece
+        return series or [np.empty(shape)] * count
+
+    def _variable(self, name: str, shapes: tuple[tuple[int, ...], ...]) -> Any:
         self._unread.discard(name)
         data = self._file[name]
         if data.shape not in shapes if shapes else data.ndim != 1:
             raise ValueError(f"{name} has the shape {data.shape}, which does not fit the network")
-        values = self._arrays.read(data)
-        if h5py.check_string_dtype(data.dtype):
-            texts = [hdf5.as_text(text) for text in values.ravel()]
-            return np.array(texts, object).reshape(data.shape)
-        for fill in np.ravel(data.attrs.get("_FillValue", [])):
-            values = np.where(values == fill, np.nan, values) if (values == fill).any() else values
-        if "scale_factor" in data.attrs or "add_offset" in data.attrs:
-            scale, offset = data.attrs.get("scale_factor", 1.0), data.attrs.get("add_offset", 0.0)
-            values = values * scale + offset
-        return values
+        return data
+
+
+def _unpacked(data: Any, values: NDArray[Any]) -> NDArray[Any]:
+    """Return a variable's stored `values` as text, or as scaled numbers with NaN for gaps."""
+    if h5py.check_string_dtype(data.dtype):
+        texts = [hdf5.as_text(text) for text in values.ravel()]
+        return np.array(texts, object).reshape(values.shape)
+    for fill in np.ravel(data.attrs.get("_FillValue", [])):
+        if fill == fill and (gaps := values == fill).any():
+            values = np.where(gaps, np.nan, values)
+    if "scale_factor" in data.attrs or "add_offset" in data.attrs:
+        scale, offset = data.attrs.get("scale_factor", 1.0), data.attrs.get("add_offset", 0.0)
+        values = values * scale + offset
+    return values
 
 
 def _step_names(values: NDArray[Any], units: Any) -> list[str]:
@@ -115,5 +139,7 @@ def _step_names(values: NDArray[Any], units: Any) -> list[str]:
     unit, _, start = hdf5.as_text(units or "").partition(" since ")
     if unit in _TIME_UNITS:
         times = pd.Timestamp(start) + pd.to_timedelta(values, unit=_TIME_UNITS[unit])
+        if times.tz is None and not (times.hasnans or (times != times.floor("s")).any()):
+            return list(times.strftime("%Y-%m-%d %H:%M:%S"))  # the same, and far quicker
         return [str(time) for time in times]
     return [str(value) for value in values]

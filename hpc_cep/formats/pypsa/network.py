@@ -148,7 +148,7 @@ class Row:
     def fixed(self, attribute: str, default: Any) -> Any:
         """Return an attribute as one value, and add a fault if it differs by step or scenario."""
         values = self.values(attribute, default).ravel()
-        if len(values) > 1 and len(pd.unique(values)) > 1:
+        if len(values) > 1 and not _is_uniform(values) and len(pd.unique(values)) > 1:
             self.refuse(attribute, "it cannot differ by step or scenario")
         return values[0].item() if isinstance(values[0], np.generic) else values[0]
 
@@ -170,6 +170,8 @@ class Row:
             return np.array([[default]])
         try:
             given = component.static[attribute][:, self.position]
+            if len(given) > 1 and _is_uniform(given):  # as is usual
+                return np.full((len(given), 1), self._typed(given[0], default))
             return np.array([[self._typed(value, default)] for value in given])
         except ValueError as error:
             self.refuse(attribute, str(error))
@@ -202,3 +204,10 @@ class Row:
         if isinstance(default, bool):
             return cells.flag(value.removesuffix(".0")) if isinstance(value, str) else bool(value)
         return cells.number(value)
+
+
+def _is_uniform(values: NDArray[Any]) -> bool:
+    """Say whether all entries are the same, as a static attribute mostly is in all scenarios."""
+    if values.dtype.kind == "O":
+        return bool((values == values[0]).all())
+    return values.tobytes() == values[:1].tobytes() * len(values)

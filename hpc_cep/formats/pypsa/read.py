@@ -25,7 +25,7 @@ from hpc_cep.formats.pypsa.network import NO_LIMIT, PypsaNetwork, Row
 from hpc_cep.formats.pypsa.omissions import omissions, refuse_unmodelled
 from hpc_cep.formats.pypsa.store import read_store
 from hpc_cep.formats.pypsa.tables import read_folder, read_workbook
-from hpc_cep.formats.pypsa.target import COSTS, Size, Target
+from hpc_cep.formats.pypsa.target import COSTS, Size, Target, unless
 
 log = logging.getLogger(__name__)
 _READERS = {".nc": read_netcdf, ".h5": read_store, ".hdf5": read_store}
@@ -124,7 +124,8 @@ class _PypsaReader(Target):
         )  # fmt: skip
 
     def add_load(self, row: Row) -> None:
-        demand = self.cell(-row.fixed("sign", -1.0) * row.values("p_set", 0.0), f"{row.name}_load")
+        factor, drawn = -row.fixed("sign", -1.0), row.values("p_set", 0.0)
+        demand = self.cell(drawn if factor == 1 else factor * drawn, f"{row.name}_load")
         bus = row.fixed("bus", "")
         self.draft.add("loads", row.origin, name=row.name, bus=bus, demand_mw=demand)
 
@@ -205,10 +206,10 @@ class _PypsaReader(Target):
         That is because PyPSA drops the energy balance in such a step.
         """
         in_service = self.network.serves_in_steps(row)
-        inflow = np.where(in_service, row.values("inflow", 0.0, NO_LIMIT), 0.0)
+        inflow = unless(~in_service, 0.0, row.values("inflow", 0.0, NO_LIMIT))
         gap = np.isnan(inflow)
         return {
-            column: self.cell(np.where(gap, at_gap, otherwise), f"{row.name}_{column}")
+            column: self.cell(unless(gap, at_gap, otherwise), f"{row.name}_{column}")
             for column, at_gap, otherwise in (
                 ("inflow_mw", self.no_limit_mw, inflow),
                 ("standing_loss", 1.0, row.values("standing_loss", 0.0, 1.0)),

@@ -37,11 +37,9 @@ class _Source:
     read: Callable[[str, Header], Sheet]
     notes: list[str]
 
-    def sheet(
-        self, name: str, expected: Collection[str], index: str, numbered: bool = False
-    ) -> Sheet:
+    def sheet(self, name: str, expected: Collection[str], index: str) -> Sheet:
         """Read the table `name`, whose header is found by the `expected` column names."""
-        return self.read(name, Header(expected, index, numbered, foreign=True))
+        return self.read(name, Header(expected, index, foreign=True))
 
 
 def read_folder(path: Path, notes: list[str]) -> PypsaNetwork:
@@ -163,7 +161,9 @@ def _series(
 ) -> dict[str, Floats]:
     """Read one time-varying attribute by component. A column that names none is kept, but empty."""
     known = set(component.names)
-    sheet = source.sheet(name, set(map(fold, known)), "index", numbered=True)
+    expected = set(map(fold, known))
+    keys = _LABELS if expected.isdisjoint(_LABELS) else ()
+    sheet = source.read(name, Header(expected, "index", numbered=True, foreign=True, labels=keys))
     if len(sheet.rows) != len(steps):
         raise InputError(f"{sheet.path}: it has {len(sheet.rows)} rows for {len(steps)} snapshots")
     if sheet.header[0] in known and fold(sheet.header[0]) not in _LABELS:
@@ -211,6 +211,8 @@ def _check_labels(sheet: Sheet, at: int, steps: list[str], notes: list[str]) -> 
 
 def _numbers(sheet: Sheet, columns: list[int], notes: list[str], gaps: bool = False) -> Floats:
     """Parse these columns as numbers, as (columns, rows). With `gaps`, a blank or NA is NaN."""
+    if columns and sheet.numbers.keys() >= set(columns):
+        return np.array([sheet.numbers[at] for at in columns])
     sheet = sheet.with_decimal_points(columns, notes)
     values, faults = np.empty((len(columns), len(sheet.rows))), []
     for row, given in enumerate(sheet.rows):

@@ -1,6 +1,7 @@
 """The draft that a PyPSA network is read into, and what its components have in common."""
 
 import re
+import zlib
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import floor, inf, isnan, nan
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_cep.arrays import Floats
+from hpc_cep.arrays import Flags, Floats
 from hpc_cep.case.cautions import WARNING
 from hpc_cep.case.draft import Draft
 from hpc_cep.case.formula import Cell, Formula
@@ -43,7 +44,8 @@ class Target:
     def __init__(self, network: PypsaNetwork, draft: Draft) -> None:
         """Look up the buses' carriers, and set the draft's base power and a constant cost of 0."""
         self.network, self.draft = network, draft
-        self._profiles: dict[tuple[tuple[int, ...], bytes], str] = {}
+        self._profiles: dict[tuple[tuple[int, ...], int], list[str]] = {}
+        """The names of the profiles, by shape and checksum."""
         self.renamed: dict[tuple[str, str], tuple[str, str]] = {}
         """By component and name, the table and name of what is not read as its own kind."""
         self._remarks: dict[str, dict[str, None]] = {}
@@ -113,6 +115,8 @@ class Target:
                 cause = "with an infinite capacity, this would force infinite power"
                 raise row.fault(attribute, cause)
             return np.asarray(np.nan_to_num(shares, nan=way))
+        if shares.shape[1] > 1 and (size.ratio == 1).all() and np.isfinite(shares).all():
+            return np.asarray(shares)  # and no copy of a long series
         shares = shares * np.where(shares == 0, 1.0, size.ratio)
         endless = np.isnan(shares) | (np.isinf(shares) & (way * shares > 0) & (not is_variable))
         if np.isinf(shares[endless]).any():
@@ -133,25 +137,28 @@ class Target:
         """
         there = self.network.serves_in_steps(row)
         return {
-            column: self.cell(np.where(there, row.values(name, none), none), f"{row.name}_{name}")
+            column: self.cell(unless(~there, none, row.values(name, none)), f"{row.name}_{name}")
             for column, (name, none) in attributes.items()
         }
 
     def cell(self, values: Any, label: str) -> Cell:
         """Return a number if `values` are constant, or else a formula of a new or equal profile."""
         values = np.asarray(values, dtype=float)
-        for first in (np.s_[:1], np.s_[:, :1]) if values.size > 1 else ():
-            if np.array_equal(values, np.broadcast_to(values[first], values.shape), equal_nan=True):
-                values = values[first]
+        for axis in (0, 1):
+            values = values.take([0], axis) if _is_constant_along(values, axis) else values
         if values.size == 1:
             return float(values[0, 0])
-        key = values.shape, values.tobytes()
-        if key not in self._profiles:
-            name = "p_" + re.sub(r"\W", "_", label)
-            while name in self.draft.profiles:
-                name += "_"
-            self.draft.profiles[name], self._profiles[key] = values.copy(), name
-        return Formula.of(self._profiles[key])
+        values = np.require(values, requirements=["C_CONTIGUOUS", "OWNDATA"])
+        alike = self._profiles.setdefault((values.shape, zlib.crc32(values.data)), [])
+        for name in alike:
+            if np.array_equal(values.view(np.int64), self.draft.profiles[name].view(np.int64)):
+                return Formula.of(name)
+        name = "p_" + re.sub(r"\W", "_", label)
+        while name in self.draft.profiles:
+            name += "_"
+        self.draft.profiles[name] = values
+        alike.append(name)
+        return Formula.of(name)
 
     def size(
         self, row: Row, nominal: str, column: str = "capacity_mw", given: float | None = None
@@ -273,3 +280,16 @@ class Target:
         dates |= {"retire_year": gone} if gone < inf else {}
         entry = {"earliest_year": first, "latest_year": first, "lifetime_years": gone - first}
         return dates | entry if extendable else dates
+
+
+def unless(flags: Flags, other: float, values: Floats) -> Floats:
+    """Return the `values` with `other` where they are flagged, and no copy if none is."""
+    return np.where(flags, other, values) if flags.any() else values
+
+
+def _is_constant_along(values: Floats, axis: int) -> bool:
+    """Say whether an axis has several entries, which are all the same. Most series differ soon."""
+    return values.shape[axis] > 1 and all(
+        ((own == (first := own.take([0], axis))) | (np.isnan(own) & np.isnan(first))).all()
+        for own in ([values[:2], values] if values.size > 1000 else [values])
+    )
