@@ -17,6 +17,7 @@ import pytest
 import tomli_w
 
 from hpc_cep.errors import NoPlanError
+from hpc_cep.formats.stored import case_digest
 from hpc_cep.formats.study import build_study
 from hpc_cep.model.expansion import ExpansionModel
 from hpc_cep.results.reading import read_run
@@ -150,6 +151,8 @@ def solve_study(
     with nullcontext() if full else shortcuts(unchanging):
         start(Communicator(), checked, folder, RunLimits(now, now + seconds), start_from=start_from)
     assert (folder / "report.html").exists() == full  # a run only warns if it cannot write one
+    if full and not checked.full:  # the run has audited its plan against the case in memory
+        assert case_digest(read_run(folder).case) == case_digest(checked.case)
     return Result(folder)
 
 

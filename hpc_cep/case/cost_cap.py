@@ -13,9 +13,9 @@ LEAST_COST = "least cost"
 """The profile of each step's least cost in $/h. No profile of the user's can have this name."""
 
 
-def linear_cost(case: Case, scenario: int, output_mw: Floats) -> Floats:
+def linear_cost(case: Case, scenario: int, output_mw: Floats, steps: slice = slice(None)) -> Floats:
     """Return a dispatch's cost in $/h by step, from marginal costs and cost curves alone."""
-    cost = (output_mw * case.series("generators", "marginal_cost", scenario)).sum(axis=1)
+    cost = (output_mw * case.series("generators", "marginal_cost", scenario, steps)).sum(axis=1)
     return cost + sum(curve.at(output_mw[:, curve.generator]) for curve in curves(case))
 
 

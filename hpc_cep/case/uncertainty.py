@@ -71,19 +71,22 @@ class Trajectory:
         steps, count = case.count("steps"), len(case.derived(uncertain_parameters).row)
         return cls(np.zeros((steps, count)), np.zeros((steps, len(case.derived(outages).row)), int))
 
-    def factors(self, case: Case, quantity: str, scenario: int) -> Floats:
+    def factors(
+        self, case: Case, quantity: str, scenario: int, steps: slice = slice(None)
+    ) -> Floats:
         """Return, by step and asset, the factor by which this trajectory scales a quantity."""
         own, table = case.derived(uncertain_parameters), QUANTITIES[quantity][0]
-        factors, mine = np.ones((len(self.moved), case.count(table))), own.quantity == quantity
-        up, down = (shares(case, way, scenario)[:, mine] for way in ("up", "down"))
-        moved = self.moved[:, mine]
+        moved = self.moved[steps, mine := own.quantity == quantity]
+        factors = np.ones((len(moved), case.count(table)))
+        up, down = (shares(case, way, scenario, steps)[:, mine] for way in ("up", "down"))
         factors[:, own.row[mine]] += moved * np.where(moved > 0, up, down)
         return factors
 
-    def in_service(self, case: Case, table: str) -> Flags:
+    def in_service(self, case: Case, table: str, steps: slice = slice(None)) -> Flags:
         """Return, by step and row of a table, whether the asset has not failed."""
-        own, working = case.derived(outages), np.ones((len(self.failed), case.count(table)), bool)
-        working[:, own.rows(table)] = self.failed[:, own.table == table] == 0
+        own, failed = case.derived(outages), self.failed[steps]
+        working = np.ones((len(failed), case.count(table)), bool)
+        working[:, own.rows(table)] = failed[:, own.table == table] == 0
         return working
 
     def described(self, case: Case, most: int = 4) -> str:

@@ -9,8 +9,8 @@ from hpc_cep.arrays import Flags, Floats
 from hpc_cep.case.case import Case
 from hpc_cep.case.years import cost_hours, years
 from hpc_cep.results import names
-from hpc_cep.results.audit import read_operations, read_scenario_operations
 from hpc_cep.results.audit.plan import Plan, read_plan
+from hpc_cep.results.audit.stored import read_operations, read_scenario_operations
 from hpc_cep.results.reading import operation_file
 
 Pairs = Iterator[tuple[Floats, Floats]]

@@ -12,9 +12,10 @@ from hpc_cep.case.years import years
 from hpc_cep.files import replacing
 from hpc_cep.formats.text import write_csv
 from hpc_cep.results import names
-from hpc_cep.results.audit import read_result, read_scenario_operations
+from hpc_cep.results.audit import read_result
 from hpc_cep.results.audit.plan import read_plan
-from hpc_cep.results.audit.totals import scenario_totals
+from hpc_cep.results.audit.quantities import generation
+from hpc_cep.results.audit.stored import read_scenario_operations
 from hpc_cep.results.colours import BLUE, GREEN, ORANGE
 from hpc_cep.results.reading import read_json
 
@@ -86,10 +87,17 @@ def _table_row(run: Path) -> dict[str, object]:
     if read_json(run / names.SUMMARY).get("objective") is None:
         return {"status": "unfinished" if (run / names.CASE).exists() else "not started"}
     case, summary = read_result(run)
-    each = read_scenario_operations(case, read_plan(case, run / names.PLAN)[0], run)
-    generated = [scenario_totals(o).generation_mwh for o in each]
-    by_year = case.column("scenarios", "probability") @ generated
-    mwh, costs = float(case.derived(years).weight @ by_year), summary["costs"]
+    plan, wanted = (
+        read_plan(case, run / names.PLAN)[0],
+        ("generators/output_mw", "storage/spill_mw"),
+    )
+    own = case.derived(years)
+    weight = own.weight[own.of_step] * case.column("steps", "policy_hours")
+    generated = [
+        sum(weight @ generation(o, table).sum(axis=1) for table in ("generators", "storage"))
+        for o in read_scenario_operations(case, plan, run, *wanted)
+    ]
+    mwh, costs = float(case.column("scenarios", "probability") @ generated), summary["costs"]
     cost, payments = summary["objective"] - costs.get(market.PENALTY, 0.0), costs.get("co2", 0.0)
     return {key: summary[key] for key in ("status", "emissions_t", "gap")} | {
         "highest_emissions_t": summary.get("market", {}).get("highest_emissions_t"),

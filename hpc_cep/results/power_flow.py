@@ -17,9 +17,10 @@ from hpc_cep.arrays import Flags, Floats
 from hpc_cep.case.contingencies import branch_names
 from hpc_cep.formats.matpower.columns import BRANCH, BUS, GEN
 from hpc_cep.results import names
-from hpc_cep.results.audit import read_result, read_scenario_operations
+from hpc_cep.results.audit import read_result
 from hpc_cep.results.audit.operation import ScenarioOperation
 from hpc_cep.results.audit.plan import read_plan
+from hpc_cep.results.audit.stored import read_scenario_operations
 from hpc_cep.results.export.snapshots import MatpowerTables
 
 # The tolerances: a share of a rating, a voltage in p.u., and a share of an island's demand.

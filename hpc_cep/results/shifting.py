@@ -9,9 +9,9 @@ from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
 from hpc_cep.case.cost_cap import linear_cost
 from hpc_cep.results import names
-from hpc_cep.results.audit import read_operations
 from hpc_cep.results.audit.operation import ScenarioOperation
 from hpc_cep.results.audit.plan import read_plan
+from hpc_cep.results.audit.stored import read_operations
 from hpc_cep.results.reading import read_json
 
 

@@ -20,9 +20,9 @@ from hpc_cep.decomposition.solution import RankedPlan, Solution, WorstCase
 from hpc_cep.formats.text import write_csv
 from hpc_cep.model.expansion import ExpansionModel
 from hpc_cep.results import names
-from hpc_cep.results.audit import read_scenario_operations
 from hpc_cep.results.audit.operation import TOLERANCE_MW, ScenarioOperation
 from hpc_cep.results.audit.plan import read_plan
+from hpc_cep.results.audit.stored import read_scenario_operations
 from hpc_cep.results.write import PlanTotals, finite, write_plan
 
 _RANKED = 5
@@ -59,7 +59,7 @@ def _write_worst_case(folder: Path, case: Case, trajectory: Trajectory) -> dict[
     rows: list[tuple[Any, ...]] = [(step, "", *rest) for step, *rest in out]
     steps, hours = case.names("steps"), real_hours(case)
     plan, _ = read_plan(case, folder / names.PLAN)
-    operations = read_scenario_operations(case, plan, folder)
+    operations = read_scenario_operations(case, plan, folder, "loads/lost_mw")
     for o, scenario in zip(operations, case.tables["scenarios"].itertuples(), strict=True):
         lost = list(_lost_load_rows(o))
         lost_mwh += scenario.probability * sum(hours[step] * mw for step, *_, mw in lost)

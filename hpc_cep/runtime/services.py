@@ -105,6 +105,7 @@ class Worker:
     """One rank's services, and the problem that they work on. It is itself a service."""
 
     problem: DecomposedProgram
+    model: Model | None = None
 
     def __init__(self, comm: Any, watchdog: "Watchdog") -> None:
         self._comm, self._world, self._watchdog = comm, comm, watchdog
@@ -115,7 +116,7 @@ class Worker:
 
     def load(self, model: Model) -> None:
         """Make the model's problem the one that this rank's services work on."""
-        self.problem = model.problem
+        self.model, self.problem = model, model.problem
 
     def install(self, name: str, factory: Callable[..., Any], *arguments: Any, **more: Any) -> None:
         """Build `factory(self, *arguments)`, and keep it as the service `name`."""
@@ -126,7 +127,7 @@ class Worker:
 
     def clear(self) -> None:
         """Drop the problem and every service."""
-        self.services = {_WORKER: self}
+        self.services, self.model = {_WORKER: self}, None
         vars(self).pop("problem", None)
 
     def peak_mb(self) -> float:

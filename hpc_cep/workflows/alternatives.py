@@ -38,6 +38,7 @@ from hpc_cep.results import names, ranges
 from hpc_cep.results.foresight import foresight_run
 from hpc_cep.results.progress import Progress, reporting
 from hpc_cep.results.ranges import End, Range, RangesRecord
+from hpc_cep.results.readers import RankReaders
 from hpc_cep.results.reading import read_run, read_summary
 from hpc_cep.results.report import write_report
 from hpc_cep.results.summary import Summary
@@ -107,7 +108,7 @@ def alternatives(comm: Communicator, request: AlternativesRequest, limits: RunLi
         for line in ranges.range_lines(search.run(progress)):
             log.info("%s", line)
         try:
-            write_report(request.folder, study)
+            write_report(request.folder, study, RankReaders(comm, request.folder))
         except Exception as error:
             log.warning("%s lacks the ranges: %s", names.REPORT, explained(error, "writing it"))
         log.info("The ranges are in %s.", out / names.RANGES)

@@ -19,6 +19,7 @@ from hpc_cep.model.expansion import ExpansionModel
 from hpc_cep.results import names
 from hpc_cep.results.audit import audit
 from hpc_cep.results.audit.plan import read_plan
+from hpc_cep.results.readers import RankReaders
 from hpc_cep.results.reading import read_summary
 from hpc_cep.results.summary import Summary, write_solution
 from hpc_cep.results.write import write_json
@@ -93,7 +94,7 @@ class FoundPlans:
         write_json(folder / names.SUMMARY, summary)
         if not self._ranges.is_within_limit(summary["objective"]):
             return f"operated in full, it costs {summary['objective']:.10g}"
-        return "; ".join(audit(folder).violations)
+        return "; ".join(audit(folder, RankReaders(comm, folder), self._model.case).violations)
 
     def _read(self, folder: Path) -> SavedPlan:
         values = self._ranges.question.weights @ first_stage(self._model, folder)

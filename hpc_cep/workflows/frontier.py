@@ -78,7 +78,7 @@ def frontier(
             side_runs = cost_only if point.policy == PENALTY else []
             with suppress(NoPlanError):
                 _run_point(comm, own, folder, limits, side_runs, sources.get(point))
-            if not cost_only and is_finished(folder / names.COST_ONLY, own.solve.gap):
+            if not cost_only and is_finished(comm, folder / names.COST_ONLY, own.solve.gap):
                 cost_only = [folder / names.COST_ONLY]
             comm.watchdog.run_folder = out
         table = write_frontier(out, points)
@@ -160,5 +160,5 @@ def _run_point(
     limits = replace(limits, began=time.monotonic())
     if not (folder / names.CASE).exists():
         start(comm, study, folder, limits, side_runs, start_from=start_from)
-    elif not is_finished(folder, study.solve.gap):
+    elif not is_finished(comm, folder, study.solve.gap):
         resume(comm, folder, replace(limits, gap=study.solve.gap))

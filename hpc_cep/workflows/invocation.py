@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from hpc_cep.case.case import CheckedStudy
+from hpc_cep.case.case import Case, CheckedStudy
 from hpc_cep.case.market import centrally_dispatched, with_penalty
 from hpc_cep.case.tree import has_branches
 from hpc_cep.case.uncertainty import Trajectory
@@ -34,6 +34,7 @@ from hpc_cep.prepare.shifting import at_least_cost, without_shifting
 from hpc_cep.results import infeasible, names, wording
 from hpc_cep.results.audit import audit, with_cost_cap
 from hpc_cep.results.progress import reporting
+from hpc_cep.results.readers import RankReaders
 from hpc_cep.results.reading import read_json
 from hpc_cep.results.report import write_report
 from hpc_cep.results.shifting import shifting_summary
@@ -105,7 +106,8 @@ class Invocation:
             if unknown := external(self.components):
                 raise RunError(f"it cannot show {', '.join(unknown)}")
             # With a full series, periods may have been added to the case since it was read.
-            write_report(folder, study if study.full is None else None)
+            known = study if study.full is None else None
+            write_report(folder, known, RankReaders(self.comm, folder))
         except Exception as error:
             with reporting(folder):
                 log.warning("There is no %s: %s", names.REPORT, explained(error, "writing it"))
@@ -161,7 +163,7 @@ class Invocation:
         known, asked = read_json(folder / names.SUMMARY), self.limits.gap
         gap = known.get("target_gap", _START_GAP * study.solve.gap)
         gap = gap if asked is None else _START_GAP * asked
-        if is_finished(folder, gap):
+        if is_finished(self.comm, folder, gap):
             return known
         method = choice.automatic(self.model(study), study.solve)[0]
         own = {"method": method, "gap": gap, "max_iterations": None}
@@ -215,7 +217,8 @@ class Invocation:
 
     def _solve_unless_done(self, study: CheckedStudy, folder: Path, heading: str) -> None:
         """Solve a side run, unless its folder already has a plan that passes the audit."""
-        if read_json(folder / names.SUMMARY).get("objective") is None or audit(folder).violations:
+        planned = read_json(folder / names.SUMMARY).get("objective") is not None
+        if not planned or audit(folder, RankReaders(self.comm, folder)).violations:
             self.beside(study, folder, None, heading)
 
     def beside(
@@ -328,7 +331,7 @@ class Invocation:
             if summary["objective"] is None:
                 cause = "it stalled" if ending is Ending.STALLED else "the limit was reached"
                 raise NoPlanError(f"{cause} with no plan yet; the checkpoint in {folder} is kept")
-            require_audit(folder, summary)
+            require_audit(self.comm, folder, summary, study.case)
             for line in wording.result_lines(summary, study.case.settings.objective):
                 log.info("%s", line)
             if has_branches(study.case):
@@ -349,23 +352,26 @@ def _warn_of_missing_prices(summary: Summary, interrupted: bool) -> None:
         log.warning("There are no shadow prices: the duals that were found prove no bound.")
 
 
-def require_audit(folder: Path, summary: Summary) -> None:
+def require_audit(
+    comm: Communicator, folder: Path, summary: Summary, case: Case | None = None
+) -> None:
     """Raise RunError if a run's plan fails its audit. Warn instead if it cannot be audited."""
     if unknown := summary.get(names.UNAUDITED):
         log.warning("The plan was not audited: the audit has no rules for %s.", ", ".join(unknown))
         return
-    findings = audit(folder)
+    findings = audit(folder, RankReaders(comm, folder), case)
     if findings.violations:
         raise RunError("\n  ".join(["the plan fails its audit:", *findings.violations]))
     for warning in findings.warnings:
         log.warning("%s", warning)
 
 
-def is_finished(folder: Path, gap: float) -> bool:
+def is_finished(comm: Communicator, folder: Path, gap: float) -> bool:
     """Return whether a run has an audited plan that resuming to this gap would not improve."""
     known = read_json(folder / names.SUMMARY)
     ended = known.get("status") in ("optimal", "stalled") and known["objective"] is not None
-    return ended and known["target_gap"] <= gap and not audit(folder).violations
+    ended = ended and known["target_gap"] <= gap
+    return ended and not audit(folder, RankReaders(comm, folder)).violations
 
 
 @contextmanager

@@ -24,7 +24,8 @@ from hpc_cep.model.expansion import ExpansionModel
 from hpc_cep.model.layout import Investment
 from hpc_cep.model.policies.standards import DELIVERY
 from hpc_cep.results import names
-from hpc_cep.results.audit import read_result, read_scenario_operations, scenario_faults
+from hpc_cep.results.audit import read_result
+from hpc_cep.results.audit.faults import messages
 from hpc_cep.results.audit.operation import ScenarioOperation
 from hpc_cep.results.audit.plan import Plan, credited_mw, read_plan
 from hpc_cep.results.audit.realisation import (
@@ -32,6 +33,8 @@ from hpc_cep.results.audit.realisation import (
     outage_combinations,
     read_realisation,
 )
+from hpc_cep.results.audit.rules import dispatch_faults
+from hpc_cep.results.audit.stored import read_scenario_operations
 from hpc_cep.results.audit.totals import limit_faults, scenario_totals
 from hpc_cep.results.wording import money
 from hpc_cep.solvers.clock import NO_DEADLINE
@@ -154,10 +157,12 @@ def try_every_outage(folder: Path) -> Trials | None:
                 if trial.before is not None:
                     before.put(recourse, 1.0 * (trial.realisation == 1), trial.before)
         totals = list(map(scenario_totals, now.scenarios))
-        faults += limit_faults(case, totals)
+        faults += messages(limit_faults(case, totals))
         for earlier, o in zip(before.scenarios, now.scenarios, strict=True):
-            faults += scenario_faults(o)
-            faults += correction_faults(earlier, o) if case.settings.outages_in_turn else ()
+            faults += dispatch_faults(o)
+            faults += (
+                messages(correction_faults(earlier, o)) if case.settings.outages_in_turn else ()
+            )
         costs = problem.probability @ np.array([own.step_costs for own in totals])
         for part in (part for part, trial in enumerate(trials) if trial and trial.counts):
             worst[part], count = max(worst[part], costs[steps[part]].sum()), count + 1

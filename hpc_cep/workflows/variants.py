@@ -39,7 +39,7 @@ def solve_variant(
     if _holds_another(folder, study.case):
         raise InputError(f"{folder}: it holds a run of another study; remove it, or move it away")
     known = read_json(folder / names.SUMMARY)
-    if "cause" in known or is_finished(folder, study.solve.gap):
+    if "cause" in known or is_finished(invocation.comm, folder, study.solve.gap):
         return known
     if time.monotonic() >= invocation.limits.ends:
         return (known or NOT_STARTED) | {"status": "stopped"}
@@ -75,7 +75,7 @@ def adopt_results(invocation: Invocation, side: Path, folder: Path, summary: Sum
     header = "iteration", "seconds", "lower_bound", "objective"
     row = [summary[key] for key in ("iterations", *header[1:])]
     write_csv(folder / names.PROGRESS, header, [row])
-    require_audit(folder, summary)
+    require_audit(invocation.comm, folder, summary)
 
 
 def _holds_another(folder: Path, case: Case) -> bool:

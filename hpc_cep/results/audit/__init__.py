@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,26 +11,19 @@ import numpy as np
 from hpc_cep.arrays import Floats
 from hpc_cep.case import cost_cap
 from hpc_cep.case.case import Case
+from hpc_cep.case.contingencies import contingencies
 from hpc_cep.case.uncertainty import is_robust
 from hpc_cep.case.years import constant_costs, years
 from hpc_cep.errors import RunError
 from hpc_cep.results import names
-from hpc_cep.results.audit.ac import ac_faults
-from hpc_cep.results.audit.angles import angle_faults
-from hpc_cep.results.audit.artefacts import ARTEFACT_CHECKS
-from hpc_cep.results.audit.commitment import commitment_faults
+from hpc_cep.results.audit import rules
 from hpc_cep.results.audit.decisions import broken_decisions
-from hpc_cep.results.audit.demand_side import deferral_faults, demand_side_faults
-from hpc_cep.results.audit.levels import level_faults
-from hpc_cep.results.audit.operation import ScenarioOperation, integrality_faults, operation_faults
+from hpc_cep.results.audit.faults import messages
 from hpc_cep.results.audit.plan import Plan, read_plan
-from hpc_cep.results.audit.production_credits import vintage_faults
-from hpc_cep.results.audit.realisation import read_realisation, uncertainty_set_faults
-from hpc_cep.results.audit.reserves import reserve_faults
-from hpc_cep.results.audit.security import security_faults
-from hpc_cep.results.audit.ties import Schedules
-from hpc_cep.results.audit.totals import ScenarioTotals, limit_faults, scenario_totals, sum_faults
-from hpc_cep.results.reading import operation_file, read_run, read_summary
+from hpc_cep.results.audit.shares import ALONE, Readers, useful_ranks
+from hpc_cep.results.audit.stored import read_operations
+from hpc_cep.results.audit.totals import ScenarioTotals, limit_faults
+from hpc_cep.results.reading import read_run, read_summary
 
 _RELATIVE = 1e-6
 
@@ -42,9 +36,9 @@ class Audit:
     warnings: list[str]
 
 
-def read_result(folder: Path) -> tuple[Case, dict[str, Any]]:
-    """Return the case and the summary of a run. Raise RunError if the run has no plan."""
-    case, summary = read_run(folder).case, read_summary(folder)
+def read_result(folder: Path, case: Case | None = None) -> tuple[Case, dict[str, Any]]:
+    """Return a run's case, unless that is given, and its summary. Raise RunError without a plan."""
+    case, summary = case or read_run(folder).case, read_summary(folder)
     if summary["objective"] is None:
         raise RunError(f"{folder}: the run has no plan")
     return with_cost_cap(case, folder), summary
@@ -57,62 +51,28 @@ def with_cost_cap(case: Case, folder: Path) -> Case:
     """
     if case.settings.objective != "emissions" or cost_cap.LEAST_COST in case.profiles:
         return case
-    dispatches = read_operations(case, folder / names.LEAST_COST)
+    dispatches = read_operations(case, folder / names.LEAST_COST, "generators/output_mw")
     return cost_cap.with_least_costs(case, [each["generators/output_mw"] for each in dispatches])
 
 
-def audit(folder: Path) -> Audit:
-    """Check a run's plan, operation and summary against the constraints and costs of its case."""
-    case, summary = read_result(folder)
+def audit(folder: Path, readers: Readers = ALONE, case: Case | None = None) -> Audit:
+    """Check a run's plan, operation and summary against the constraints and costs of its case.
+
+    The `readers` share the work on the operation. Giving the `case` saves reading it again.
+    """
+    case, summary = read_result(folder, case)
     if unknown := summary.get(names.UNAUDITED):
         return Audit([f"the audit has no rules for {', '.join(unknown)}"], [])
     plan, violations = read_plan(case, folder / names.PLAN)
     violations += broken_decisions(case, plan)
-    warnings = [""] * len(ARTEFACT_CHECKS)
-    totals, schedules = [], Schedules()
-    for o in read_scenario_operations(case, plan, folder):
-        violations += schedules.faults(o)
-        violations += uncertainty_set_faults(o) if o.scenario == 0 else ()
-        violations += scenario_faults(o)
-        warnings = [old or check(o) for old, check in zip(warnings, ARTEFACT_CHECKS, strict=True)]
-        totals.append(scenario_totals(o.rounded()))
-    violations += limit_faults(case, totals)
+    ranks = useful_ranks(case, 1 + len(case.derived(contingencies).branches))
+    work = partial(rules.check_share, folder.absolute(), plan)
+    found = readers.share(case, ranks, work, rules.joined)
+    totals = [found.totals[scenario] for scenario in range(case.count("scenarios"))]
+    violations += found.violations()
+    violations += messages(limit_faults(case, totals))
     violations += _summary_faults(case, summary, plan, totals)
-    return Audit(violations, list(filter(None, warnings)))
-
-
-def read_scenario_operations(case: Case, plan: Plan, folder: Path) -> Iterator[ScenarioOperation]:
-    """Yield each scenario's stored operation, under the worst case if the study is robust."""
-    trajectory = read_realisation(case, folder / names.OPERATION) if is_robust(case) else None
-    for scenario, operation in enumerate(read_operations(case, folder)):
-        yield ScenarioOperation(case, scenario, plan.in_scenario(scenario), operation, trajectory)
-
-
-def scenario_faults(o: ScenarioOperation) -> Iterator[str]:
-    """Yield a message for each operating constraint that one scenario violates."""
-    yield from integrality_faults(o)
-    o = o.rounded()
-    for rule in (
-        operation_faults, angle_faults, level_faults, deferral_faults, commitment_faults,
-        reserve_faults, demand_side_faults, security_faults, ac_faults, sum_faults, vintage_faults,
-    ):  # fmt: skip
-        yield from rule(o)
-
-
-def read_operations(case: Case, folder: Path) -> Iterator[dict[str, Floats]]:
-    """Yield the datasets of operation.h5, by name, for one scenario at a time."""
-    datasets = [*names.DATASETS, *names.OCCASIONAL]
-    datasets += names.CALENDAR_DATASETS if case.count("calendar") else ()
-    with operation_file(folder) as file:
-        # An older result has no dataset for a table that did not exist yet.
-        absent = {
-            dataset: np.broadcast_to(0.0, (case.count("steps"), count))
-            for dataset in datasets
-            if dataset not in file
-            if not (count := len(names.row_names(case, dataset))) or dataset in names.OCCASIONAL
-        }
-        for scenario in range(case.count("scenarios")):
-            yield {d: absent[d] if d in absent else file[d][scenario] for d in datasets}
+    return Audit(violations, found.first_warnings())
 
 
 def _risk_premium(case: Case, spent: Floats) -> float:

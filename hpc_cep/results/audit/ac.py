@@ -8,7 +8,8 @@ from hpc_cep.arrays import Floats
 from hpc_cep.case.contingencies import BRANCHES
 from hpc_cep.case.reactive import existing_mvar, is_ac
 from hpc_cep.case.years import RETIREMENT
-from hpc_cep.results.audit.operation import Faults, ScenarioOperation
+from hpc_cep.results.audit.faults import Faults
+from hpc_cep.results.audit.operation import ScenarioOperation
 
 
 def ac_faults(o: ScenarioOperation) -> Faults:
@@ -27,7 +28,7 @@ def ac_faults(o: ScenarioOperation) -> Faults:
         for end, dataset, sign in (("from_bus", "flow", -1), ("to_bus", "delivered", 1)):
             buses = case.positions(table, end)
             np.add.at(net, buses, sign * o.datasets[f"{table}/{dataset}_mvar"].T)
-            attached[buses[o.in_service(table).all(axis=0)]] = True
+            attached[buses[o.over().in_service(table).all(axis=0)]] = True
     yield from o.beyond("the reactive balance is out", case.names("buses"), abs(net.T) * attached)
 
 
@@ -72,8 +73,8 @@ def _sending_end(o: ScenarioOperation, table: str) -> tuple[Floats, Any, Floats]
 def _branch_faults(o: ScenarioOperation, table: str) -> Faults:
     """Yield the violated AC ratings, losses, voltage drops, cones and angle limits of a table."""
     case, base, live = o.case, o.case.settings.base_mva, o.in_service(table)
-    d = {name.split("/")[1]: v for name, v in o.datasets.items() if name.startswith(f"{table}/")}
-    sent, delivered = (d[f"{end}_mw"] + 1j * d[f"{end}_mvar"] for end in ("flow", "delivered"))
+    d, ends = o.datasets, ("flow", "delivered")
+    sent, delivered = (d[f"{table}/{end}_mw"] + 1j * d[f"{table}/{end}_mvar"] for end in ends)
     z = case.column(table, "resistance_pu") + 1j * case.column(table, "reactance_pu")
     charging = 0.5j * case.column(table, "charging_pu")
     far = base * o.voltage_pu()[:, case.positions(table, "to_bus")] ** 2

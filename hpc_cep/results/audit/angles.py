@@ -8,7 +8,8 @@ import numpy as np
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.case.case import Case
 from hpc_cep.case.contingencies import BRANCHES, branch_ends
-from hpc_cep.results.audit.operation import Faults, ScenarioOperation
+from hpc_cep.results.audit.faults import Faults
+from hpc_cep.results.audit.operation import ScenarioOperation
 
 
 def angle_faults(o: ScenarioOperation) -> Faults:
@@ -33,7 +34,7 @@ def bus_angles(o: ScenarioOperation) -> tuple[Floats, Ints]:
     The angles follow a spanning forest of the branches in service, in radians times base MVA.
     """
     (start, stop), live, drop = branch_ends(o.case), over_branches(o.in_service), _angle_drops(o)
-    angle = np.zeros((o.case.count("steps"), o.case.count("buses")))
+    angle = np.zeros((len(o.span), o.case.count("buses")))
     root = np.tile(np.arange(angle.shape[1]), (len(angle), 1))
     changes = np.flatnonzero((live[1:] != live[:-1]).any(axis=1)) + 1
     for steps in map(slice, [0, *changes], [*changes, None]):

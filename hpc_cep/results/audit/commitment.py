@@ -9,7 +9,8 @@ from hpc_cep.case import commitment
 from hpc_cep.case.chains import chains
 from hpc_cep.case.commitment import RAMPS, committed, unit_size
 from hpc_cep.case.years import RETIREMENT, all_serving, cost_hours, years
-from hpc_cep.results.audit.operation import Faults, ScenarioOperation
+from hpc_cep.results.audit.faults import Faults
+from hpc_cep.results.audit.operation import ScenarioOperation
 
 TABLE = "generators"
 _SCHEDULE = "units_on", "output_mw", "starts", "stops"
@@ -91,18 +92,20 @@ def commitment_costs(o: ScenarioOperation) -> Floats:
     """Return each step's start, stop, mode-change and no-load costs, weighted for the objective."""
     case, d, dates = o.case, o.datasets, o.case.derived(years)
     if not len(committed(case)):
-        return np.zeros(case.count("steps"))
+        return np.zeros(len(o.span))
+    if case.count("transitions") and len(o.span) < case.count("steps"):
+        return commitment_costs(o.over())[o.steps]
     on = d["generators/units_on"]
     up, down = o.series(TABLE, "start_cost"), o.series(TABLE, "stop_cost")
     each = (d["generators/starts"] * up + d["generators/stops"] * down).sum(axis=1)
     each += d["mode_changes/count"] @ case.column("mode_changes", "cost")
-    yearly = each * commitment.recurrence(case)
+    yearly = each * commitment.recurrence(case)[o.steps]
     start, stop = (case.positions("transitions", end) for end in ("from_step", "to_step"))
     rise = on[stop] - on[start]
     switched = (rise.clip(min=0) * up[stop] - rise.clip(max=0) * down[stop]).sum(axis=1)
     np.add.at(yearly, stop, switched * case.column("transitions", "count"))
     idling = (on * o.series(TABLE, "no_load_cost")).sum(axis=1)
-    return yearly * dates.weight[dates.of_step] + idling * case.derived(cost_hours)
+    return yearly * dates.weight[o.year] + idling * case.derived(cost_hours)[o.steps]
 
 
 def _faults_of_group(

@@ -5,7 +5,8 @@ import numpy as np
 from hpc_cep.arrays import Floats
 from hpc_cep.case.commitment import has_call_limit
 from hpc_cep.case.years import years
-from hpc_cep.results.audit.operation import TOLERANCE_MW, Faults, ScenarioOperation
+from hpc_cep.results.audit.faults import Faults
+from hpc_cep.results.audit.operation import TOLERANCE_MW, ScenarioOperation
 
 _DEFERRED, _RECOVERED = "deferrable_loads/deferred_mw", "deferrable_loads/recovered_mw"
 _REDUCED = "demand_side/reduced_mw"

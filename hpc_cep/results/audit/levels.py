@@ -5,7 +5,8 @@ import numpy as np
 from hpc_cep.arrays import Floats
 from hpc_cep.case.chains import chains
 from hpc_cep.case.years import all_serving, years
-from hpc_cep.results.audit.operation import TOLERANCE_MW, Faults, ScenarioOperation
+from hpc_cep.results.audit.faults import Faults
+from hpc_cep.results.audit.operation import TOLERANCE_MW, ScenarioOperation
 
 
 def max_storage_mwh(o: ScenarioOperation) -> Floats:

@@ -1,7 +1,7 @@
 """One scenario's operation, and its checks against the assets' limits and the power balance."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,18 +17,31 @@ from hpc_cep.case.reactive import is_ac
 from hpc_cep.case.tranches import flexible_slices
 from hpc_cep.case.transmission_switching import taken_out
 from hpc_cep.case.uncertainty import FALLIBLE, QUANTITIES, Trajectory
+from hpc_cep.case.years import years
+from hpc_cep.results.audit.faults import Excess, Faults
 from hpc_cep.results.audit.plan import Plan
 
 TOLERANCE_MW = 1e-4
-Faults = Iterator[str]
-"""What a check yields: one message for each kind of violation that it finds."""
 _ALL = slice(None)
 _QUANTITY_IN = {place: quantity for quantity, place in QUANTITIES.items()}
 
 
+class LazyDatasets(dict[str, Floats]):
+    """Datasets by name, each of which is loaded when it is first asked for."""
+
+    def __init__(self, load: Callable[[str], Floats]) -> None:
+        self._load = load
+
+    def __missing__(self, name: str) -> Floats:
+        return self.setdefault(name, self._load(name))
+
+
 @dataclass(frozen=True)
 class ScenarioOperation:
-    """One scenario's stored operation (`datasets`, by step and row), with its case and plan."""
+    """One scenario's stored operation (`datasets`, by step and row), with its case and plan.
+
+    It may be of only some `steps`. Then so is all that its methods give by step.
+    """
 
     case: Case
     scenario: int
@@ -36,34 +49,58 @@ class ScenarioOperation:
     datasets: dict[str, Floats]
     trajectory: Trajectory | None = None
     """In a robust study, the realisation (deviations and outages) under which it runs."""
+    steps: slice = field(default_factory=lambda: _ALL)
+    read: "Callable[[int, slice], ScenarioOperation] | None" = None
+    """Gives the stored operation of any scenario and steps."""
+
+    @property
+    def span(self) -> range:
+        """The numbers of its steps."""
+        return range(self.case.count("steps"))[self.steps]
+
+    @property
+    def year(self) -> Ints:
+        """The year of each of its steps."""
+        return self.case.derived(years).of_step[self.steps]
+
+    def over(self, steps: slice = _ALL) -> "ScenarioOperation":
+        """Return the `rounded` operation of these steps of the scenario, by default of all."""
+        if range(self.case.count("steps"))[steps] == self.span:
+            return self.rounded()
+        assert self.read is not None
+        return self.read(self.scenario, steps).rounded()
 
     def rounded(self) -> "ScenarioOperation":
         """Return a copy with the commitment and switching variables rounded, if they are integer.
 
         Otherwise a tiny fraction of a huge unit could supply real power and pass the checks.
         """
-        integer = [f"{table}/open" for table in BRANCHES]
+        d, integer = self.datasets, [f"{table}/open" for table in BRANCHES]
         if self.case.settings.commitment != "relaxed":
             integer += ["generators/units_on", "units/on", "vintages/units_on"]
-        exact = {dataset: self.datasets[dataset].round() for dataset in integer}
-        return replace(self, datasets=self.datasets | exact)
+        exact = LazyDatasets(lambda name: d[name].round() if name in integer else d[name])
+        return replace(self, datasets=exact)
+
+    def hours(self, column: str = "hours") -> Floats:
+        """Return a column of the table of steps, for its own steps."""
+        return self.case.column("steps", column)[self.steps]
 
     def series(self, table: str, column: str) -> Floats:
         """Return an input by step and row, with the realisation's deviations and outages."""
-        values = self.case.series(table, column, self.scenario)
+        values = self.case.series(table, column, self.scenario, self.steps)
         if self.trajectory is None:
             return values
         if quantity := _QUANTITY_IN.get((table, column)):
-            values *= self.trajectory.factors(self.case, quantity, self.scenario)
+            values *= self.trajectory.factors(self.case, quantity, self.scenario, self.steps)
         if table == "generators" and column in ("availability", "min_output", "set_mw"):
             values *= self.in_service(table)
         return values
 
     def in_service(self, table: str) -> Flags:
         """Flag by step the rows that have not failed and, if branches, exist and are closed."""
-        working = np.ones((self.case.count("steps"), self.case.count(table)), bool)
+        working = np.ones((len(self.span), self.case.count(table)), bool)
         if self.trajectory is not None and table in FALLIBLE:
-            working = self.trajectory.in_service(self.case, table)
+            working = self.trajectory.in_service(self.case, table, self.steps)
         if table == "lines":
             working &= self.plan.standing(self.case, table) > 0
             working &= ~self.case.derived(taken_out)[self.scenario]
@@ -103,11 +140,18 @@ class ScenarioOperation:
         if table in BRANCHES:
             return self.datasets[f"{table}/{'delivered' if is_ac(case) else 'flow'}_mw"]
         rows = np.arange(case.count(table)) if table == "links" else case.positions(table, "link")
-        flow = self.datasets["links/flow_mw"][:, rows]
-        for period in case.periods() if is_delayed(case, table).any() else ():
-            sent = sent_in(case, table, self.scenario, period)
-            flow[period] = np.take_along_axis(flow[period], sent, axis=0) * (sent != NOTHING_SENT)
-        return flow * self.series(table, "efficiency")
+        if not is_delayed(case, table).any():
+            return self.datasets["links/flow_mw"][:, rows] * self.series(table, "efficiency")
+        own = [p for p in case.periods() if p.start < self.span.stop and p.stop > self.span.start]
+        flow = self.over(slice(first := own[0].start, own[-1].stop)).datasets["links/flow_mw"]
+        arriving = np.concatenate([
+            np.take_along_axis(flow[period.start - first :, rows], sent, 0) * (sent != NOTHING_SENT)
+            for period in own
+            for sent in [sent_in(case, table, self.scenario, period)]
+        ])  # fmt: skip
+        return arriving[self.span.start - first :][: len(self.span)] * self.series(
+            table, "efficiency"
+        )
 
     def voltage_pu(self) -> Floats:
         own = self.datasets["buses/voltage_pu"]
@@ -137,35 +181,27 @@ class ScenarioOperation:
         return self.series("policies", "value") @ is_price
 
     def beyond(self, what: str, names: Any, excess: Floats) -> Faults:
-        """Yield one message on the worst `excess`, by step and row, if any is above tolerance."""
+        """Yield the places where `excess`, by step and row, is above the tolerance or is NaN."""
+        if excess.max(initial=0) <= TOLERANCE_MW:
+            yield Excess()
+            return
         excess = np.nan_to_num(excess, nan=np.inf)
-        if count := int((excess > TOLERANCE_MW).sum()):
-            step, row = np.unravel_index(excess.argmax(), excess.shape)
-            others = f", and in {count - 1} other places" if count > 1 else ""
-            where = f"at '{names[row]}' {self.when(int(step))}"
-            yield f"{what} by {excess[step, row]:.6g} {where}{others}"
+        step, row = np.unravel_index(excess.argmax(), excess.shape)
+        words = f"{what} by {excess[step, row]:.6g} at '{names[row]}' {self.when(int(step))}"
+        yield Excess(words, excess[step, row], self.span[step], int((excess > TOLERANCE_MW).sum()))
 
     def outside(self, dataset: str, least: Any, most: Any, names: Any = None) -> Faults:
-        """Yield one message on the worst value of a dataset outside its bounds, if any is."""
+        """Yield the places where a dataset is outside its bounds."""
         values = self.datasets[dataset]
         names = self.case.names(dataset.split("/")[0]) if names is None else names
         excess = np.maximum(least - values, values - most)
         yield from self.beyond(f"{dataset} is outside its limits", names, excess)
 
     def when(self, step: int) -> str:
-        """Return the words that name a step and this scenario in a message."""
+        """Return the words that name one of its steps and this scenario in a message."""
         scenario = self.case.column("scenarios", "name")[self.scenario]
-        return f"in step '{self.case.column('steps', 'name')[step]}' of scenario '{scenario}'"
-
-
-def operation_faults(o: ScenarioOperation) -> Faults:
-    """Yield the violations of the assets' own limits, the cost cap and the power balance."""
-    for rule in (
-        _dispatch_limit_faults, _switching_faults, _storage_power_faults, _mean_output_faults,
-        _ramp_faults, _set_point_faults, _load_shift_faults, _cost_cap_faults,
-        _power_balance_faults,
-    ):  # fmt: skip
-        yield from rule(o)
+        name = self.case.column("steps", "name")[self.span[step]]
+        return f"in step '{name}' of scenario '{scenario}'"
 
 
 def integrality_faults(o: ScenarioOperation) -> Faults:
@@ -182,7 +218,7 @@ def integrality_faults(o: ScenarioOperation) -> Faults:
         yield from o.beyond(what, names, abs(o.datasets[dataset] - exact[dataset]))
 
 
-def _dispatch_limit_faults(o: ScenarioOperation) -> Faults:
+def dispatch_limit_faults(o: ScenarioOperation) -> Faults:
     """Yield the outputs, flows, lost load and unserved tranches outside their bounds."""
     case = o.case
     for dataset, table, least, most in (
@@ -201,7 +237,7 @@ def _dispatch_limit_faults(o: ScenarioOperation) -> Faults:
         yield from o.outside(f"{table}/flow_mw", -o.branch_limits(table), o.branch_limits(table))
 
 
-def _switching_faults(o: ScenarioOperation) -> Faults:
+def switching_faults(o: ScenarioOperation) -> Faults:
     """Yield the branches that are open but not switchable, and the steps with too many open."""
     for table in BRANCHES:
         yield from o.outside(f"{table}/open", 0, 1 * o.case.column(table, "switchable"))
@@ -210,14 +246,14 @@ def _switching_faults(o: ScenarioOperation) -> Faults:
         yield from o.beyond("model.max_open is exceeded", ["the grid"], np.asarray(count) - most)
 
 
-def _storage_power_faults(o: ScenarioOperation) -> Faults:
+def storage_power_faults(o: ScenarioOperation) -> Faults:
     power = o.plan.capacity(o.case, "storage")
     yield from o.outside("storage/charge_mw", 0, power * o.series("storage", "max_charge"))
     yield from o.outside("storage/discharge_mw", 0, power * o.series("storage", "max_discharge"))
     yield from o.outside("storage/spill_mw", 0, o.series("storage", "inflow_mw").clip(min=0))
 
 
-def _mean_output_faults(o: ScenarioOperation) -> Faults:
+def mean_output_faults(o: ScenarioOperation) -> Faults:
     """Yield the generators whose mean output over a period exceeds their max_mean_output."""
     if np.isnan(o.case.extremes("generators", "max_mean_output")[0]).all():
         return
@@ -236,8 +272,9 @@ def beyond_mean(
     return over
 
 
-def _ramp_faults(o: ScenarioOperation) -> Faults:
+def ramp_faults(o: ScenarioOperation) -> Faults:
     """Yield the ramp violations of links, and of generators that are not committable."""
+    o = o.over(slice(max(o.span.start - 1, 0), o.span.stop))
     for dataset in ("generators/output_mw", "links/flow_mw"):
         table = dataset.split("/")[0]
         over = beyond_ramps(o, table, o.datasets[dataset], o.plan.capacity(o.case, table))
@@ -247,16 +284,19 @@ def _ramp_faults(o: ScenarioOperation) -> Faults:
 def beyond_ramps(
     o: ScenarioOperation, table: str, power: Floats, size: Floats, rows: Ints | slice = _ALL
 ) -> Floats:
-    """Return how far the `power` of capacities `size` of a table's `rows` passes its ramps."""
+    """Return how far the `power` of capacities `size` of a table's `rows` passes its ramps.
+
+    The first step has none before it, and is not checked.
+    """
     limited = o.in_service(table) & np.roll(o.in_service(table), 1, axis=0)
-    limited[[period.start for period in o.case.periods()]] = False
+    limited[np.isin(o.span, [o.span.start, *(period.start for period in o.case.periods())])] = False
     limited &= ~o.case.column(table, "committable") if table == "generators" else True
     rise = np.diff(power, axis=0, prepend=0) * limited[:, rows]
     up, down = (size * o.series(table, column)[:, rows] for column in ("ramp_up", "ramp_down"))
     return np.fmax(np.fmax(rise - up, -rise - down), 0)
 
 
-def _set_point_faults(o: ScenarioOperation) -> Faults:
+def set_point_faults(o: ScenarioOperation) -> Faults:
     d = o.datasets
     for table, column, values in (
         ("generators", "set_mw", d["generators/output_mw"]),
@@ -268,11 +308,13 @@ def _set_point_faults(o: ScenarioOperation) -> Faults:
         ("stores", "set_mw", d["stores/output_mw"]),
         ("stores", "set_level_mwh", d["stores/level_mwh"]),
     ):
+        if np.isnan(o.case.extremes(table, column)[0]).all():
+            continue
         error = np.fmax(abs(values - o.series(table, column)), 0)
         yield from o.beyond(f"{column} is missed", o.case.names(table), error)
 
 
-def _load_shift_faults(o: ScenarioOperation) -> Faults:
+def load_shift_faults(o: ScenarioOperation) -> Faults:
     """Yield the load shifts that exceed a site's limits, or do not sum to zero in a step."""
     chosen, names = o.plan.built["shift_site"], o.case.names("shiftable_loads")
     given, taken = (chosen * o.series("shift_sites", c) for c in ("demand_mw", "headroom_mw"))
@@ -282,19 +324,19 @@ def _load_shift_faults(o: ScenarioOperation) -> Faults:
     yield from o.beyond("the shifts fail to cancel", names, abs(net))
 
 
-def _cost_cap_faults(o: ScenarioOperation) -> Faults:
+def cost_cap_faults(o: ScenarioOperation) -> Faults:
     """Yield the steps whose generation cost exceeds its cap, under the emissions objective."""
     if o.case.settings.objective == "emissions":
-        cost = cost_cap.linear_cost(o.case, o.scenario, o.datasets["generators/output_mw"])
+        cost = cost_cap.linear_cost(o.case, o.scenario, o.datasets["generators/output_mw"], o.steps)
         per_mw = cost_cap.largest_marginal_cost(o.case) or 1.0
-        over = (cost - cost_cap.cap(o.case, o.scenario)) / per_mw
+        over = (cost - cost_cap.cap(o.case, o.scenario, o.steps)) / per_mw
         what = "in MW of the costliest generator, the cost cap is exceeded"
         yield from o.beyond(what, ["generation"], over[:, None])
 
 
-def _power_balance_faults(o: ScenarioOperation) -> Faults:
+def power_balance_faults(o: ScenarioOperation) -> Faults:
     case, d = o.case, o.datasets
-    net = np.zeros((case.count("buses"), case.count("steps")))
+    net = np.zeros((case.count("buses"), len(o.span)))
     site_buses, injection = case.positions("sites", "bus"), case.column("generators", "injection")
     for buses, power in (
         (case.positions("generators", "bus"), d["generators/output_mw"] * injection),

@@ -7,7 +7,8 @@ from hpc_cep.case.commitment import unit_size
 from hpc_cep.case.production_credits import VINTAGES, group_names, vintage_groups
 from hpc_cep.case.years import years
 from hpc_cep.results.audit.commitment import UnitGroup, group_faults, units_with_initial_state
-from hpc_cep.results.audit.operation import Faults, ScenarioOperation, beyond_mean, beyond_ramps
+from hpc_cep.results.audit.faults import Faults
+from hpc_cep.results.audit.operation import ScenarioOperation, beyond_mean, beyond_ramps
 
 TABLE = "generators"
 OUTPUT, UNITS_ON = f"{VINTAGES}/output_mw", f"{VINTAGES}/units_on"
@@ -15,7 +16,7 @@ OUTPUT, UNITS_ON = f"{VINTAGES}/output_mw", f"{VINTAGES}/units_on"
 
 def production_credits(o: ScenarioOperation) -> Floats:
     """Return what all the generators earn in each step, in $/h."""
-    groups, at = o.case.derived(vintage_groups), (o.scenario, o.case.derived(years).of_step)
+    groups, at = o.case.derived(vintage_groups), (o.scenario, o.year)
     undivided = o.datasets["generators/output_mw"] * groups.undivided_credit[at]
     return undivided.sum(axis=1) + (o.datasets[OUTPUT] * groups.credit[at]).sum(axis=1)
 

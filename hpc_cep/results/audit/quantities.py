@@ -119,7 +119,7 @@ def _by_owner(values: Floats, owner: Ints, count: int) -> Floats:
 def _generator_costs(o: ScenarioOperation) -> Floats:
     case, output = o.case, o.datasets["generators/output_mw"]
     costs = _hourly_rate(o, "generators/output_mw", "marginal_cost", "quadratic_cost")
-    there = case.derived(all_serving)["generators"][case.derived(years).of_step]
+    there = case.derived(all_serving)["generators"][o.year]
     costs += there * case.column("generators", "constant_cost")
     there, switched = there & o.in_service("generators"), case.column("generators", "committable")
     for curve in curves(case):
@@ -141,7 +141,7 @@ def _operating_cost(o: ScenarioOperation, table: str) -> Floats:
     events = _by_owner(changes, np.where(enters < 0, leaves, enters), case.count(table))
     events += _hourly_rate(o, "generators/starts", "start_cost")
     events += _hourly_rate(o, "generators/stops", "stop_cost")
-    hours = case.column("steps", "hours")[:, None]
+    hours = o.hours()[:, None]
     idling = _hourly_rate(o, "generators/units_on", "no_load_cost")
     return costs + idling + events / np.where(hours > 0, hours, 1.0)
 
@@ -175,7 +175,7 @@ def _losses(o: ScenarioOperation, table: str) -> Floats:
         further = o.series("link_outputs", "efficiency")
         further = _by_owner(further, case.positions("link_outputs", "link"), case.count(table))
         return d["links/flow_mw"] * (1 - o.series(table, "efficiency") - further).clip(min=0)
-    leaked = d[f"{table}/level_mwh"] * standing_losses(case, table, o.scenario, slice(None))
+    leaked = d[f"{table}/level_mwh"] * standing_losses(case, table, o.scenario, o.steps)
     if table == "stores":
         return leaked
     stored, out = (

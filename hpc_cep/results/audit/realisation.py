@@ -12,7 +12,8 @@ from hpc_cep.case.case import Case
 from hpc_cep.case.uncertainty import Trajectory, budget_starts, outages, uncertain_parameters
 from hpc_cep.errors import RunError
 from hpc_cep.results import names
-from hpc_cep.results.audit.operation import Faults, ScenarioOperation
+from hpc_cep.results.audit.faults import Faults
+from hpc_cep.results.audit.operation import ScenarioOperation
 from hpc_cep.results.audit.plan import Plan
 
 
@@ -29,7 +30,7 @@ def read_realisation(case: Case, path: Path) -> Trajectory:
 
 def uncertainty_set_faults(o: ScenarioOperation) -> Faults:
     """Yield the ways in which the worst-case realisation lies outside the uncertainty set."""
-    if (trajectory := o.trajectory) is None:
+    if (trajectory := o.trajectory) is None or o.scenario:  # all scenarios have the same
         return
     case, own, moved = o.case, o.case.derived(outages), abs(trajectory.moved)
     sets, moving = case.names("uncertainty_sets"), case.derived(uncertain_parameters)

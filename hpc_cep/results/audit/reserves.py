@@ -3,8 +3,9 @@
 import numpy as np
 
 from hpc_cep.case.patterns import matching
+from hpc_cep.results.audit.faults import Faults
 from hpc_cep.results.audit.levels import max_storage_mwh
-from hpc_cep.results.audit.operation import Faults, ScenarioOperation
+from hpc_cep.results.audit.operation import ScenarioOperation
 
 
 def reserve_faults(o: ScenarioOperation) -> Faults:
@@ -14,7 +15,7 @@ def reserve_faults(o: ScenarioOperation) -> Faults:
         return
     running, output = o.running_mw("generators"), d["generators/output_mw"]
     power, given = o.running_mw("storage"), d["storage/discharge_mw"] - d["storage/charge_mw"]
-    level, hours = d["storage/level_mwh"], case.column("steps", "hours")[:, None]
+    level, hours = d["storage/level_mwh"], o.hours()[:, None]
     for dataset, spare in (
         ("generators/reserve_up_mw", running * o.series("generators", "availability") - output),
         ("generators/reserve_down_mw", output - running * o.series("generators", "min_output")),

@@ -9,33 +9,50 @@ from hpc_cep.arrays import Floats
 from hpc_cep.case.contingencies import branch_ends, branch_names, contingencies
 from hpc_cep.case.years import years
 from hpc_cep.results.audit.angles import over_branches, reactances_with_taps, scaled_angles
-from hpc_cep.results.audit.operation import Faults, ScenarioOperation
+from hpc_cep.results.audit.faults import Faults
+from hpc_cep.results.audit.operation import ScenarioOperation
 
 _LEAST_REACTANCE = 1e-12
 
 
-def security_faults(o: ScenarioOperation) -> Faults:
-    """Yield the overloads and unbalanced islands that the loss of any one listed branch causes."""
-    case, own = o.case, o.case.derived(contingencies)
-    if not len(own.branches):
-        return
-    names, count = np.array(branch_names(case), dtype=object), len(branch_names(case))
-    at = np.tile(np.arange(count), 2), np.concatenate(branch_ends(case))
-    incidence = sparse.csr_array((np.repeat([1.0, -1.0], count), at), (count, case.count("buses")))
-    injected = over_branches(lambda table: o.datasets[f"{table}/flow_mw"]) @ incidence
-    x, shift = reactances_with_taps(case), scaled_angles(case, "shift_deg")
-    most, in_service = over_branches(o.branch_limits), over_branches(o.in_service)
-    for lost, overload in zip(own.branches, own.overload, strict=True):
+class ContingencyCheck:
+    """The injections and limits of some steps, which are checked against one loss after another."""
+
+    def __init__(self, o: ScenarioOperation) -> None:
+        self._o, case, self._names = o, o.case, np.array(branch_names(o.case), dtype=object)
+        count, self._most = len(self._names), over_branches(o.branch_limits)
+        at = np.tile(np.arange(count), 2), np.concatenate(branch_ends(case))
+        shape = count, case.count("buses")
+        self._incidence = sparse.csr_array((np.repeat([1.0, -1.0], count), at), shape)
+        self._injected = over_branches(lambda t: o.datasets[f"{t}/flow_mw"]) @ self._incidence
+        self._x, self._shift = reactances_with_taps(case), scaled_angles(case, "shift_deg")
+        # Contingencies exclude switching and line outages, so a year has one topology.
+        self._years = [
+            (slice(*np.searchsorted(o.year, [year, year + 1])), over_branches(first.in_service)[0])
+            for year in np.unique(o.year)
+            for start in [case.derived(years).steps[year].start]
+            for first in [o if start == o.span.start else o.over(slice(start, start + 1))]
+        ]
+
+    def faults(self, number: int) -> Faults:
+        """Yield the overloads and unbalanced islands that the loss of one listed branch causes."""
+        o, injected, most, own = (
+            self._o,
+            self._injected,
+            self._most,
+            self._o.case.derived(contingencies),
+        )
+        lost, overload = own.branches[number], own.overload[number]
         stranded, excess = np.zeros(injected.shape), np.zeros(most.shape)
-        for steps in case.derived(years).steps:
-            # Contingencies exclude switching and line outages, so a year has one topology.
-            live = in_service[steps.start] & (np.arange(count) != lost)
-            flows = _power_flow(incidence[live], x[live], shift[live], injected[steps])
-            stranded[steps] = abs(flows @ incidence[live] - injected[steps])
+        for steps, in_service in self._years:
+            live = in_service & (np.arange(len(in_service)) != lost)
+            incidence = self._incidence[live]
+            flows = _power_flow(incidence, self._x[live], self._shift[live], injected[steps])
+            stranded[steps] = abs(flows @ incidence - injected[steps])
             excess[steps, live] = (abs(flows) - overload * most[steps, live]).clip(min=0)
-        without = f"without '{names[lost]}',"
-        yield from o.beyond(f"{without} an island is out of balance", case.names("buses"), stranded)
-        yield from o.beyond(f"{without} a rating is exceeded", names, excess)
+        without, buses = f"without '{self._names[lost]}',", o.case.column("buses", "name")
+        yield from o.beyond(f"{without} an island is out of balance", buses, stranded)
+        yield from o.beyond(f"{without} a rating is exceeded", self._names, excess)
 
 
 def _power_flow(incidence: sparse.csr_array, x: Floats, shift: Floats, injected: Floats) -> Floats:

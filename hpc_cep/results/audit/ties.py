@@ -4,34 +4,25 @@ import numpy as np
 
 from hpc_cep.case.areas import TIES, border, ties
 from hpc_cep.case.tree import year_nodes
-from hpc_cep.case.years import years
 from hpc_cep.results.audit.angles import bus_angles
-from hpc_cep.results.audit.operation import Faults, ScenarioOperation
+from hpc_cep.results.audit.faults import Faults
+from hpc_cep.results.audit.operation import ScenarioOperation
 
 
-class Schedules:
-    """Takes the scenarios in order, and keeps those whose ties are the schedule of later ones."""
-
-    def __init__(self) -> None:
-        self._firsts: dict[int, ScenarioOperation] = {}
-
-    def faults(self, o: ScenarioOperation) -> Faults:
-        """Yield the tie flows and border angles that differ from the first alike scenario's."""
-        if not o.case.settings.scheduled_ties:
-            return
-        years_with: dict[int, list[int]] = {}
-        for node in o.case.derived(year_nodes):
-            if o.scenario in node.scenarios and len(node.scenarios) > 1:
-                years_with.setdefault(node.first, []).append(node.year)
-        if years_with.pop(o.scenario, None):
-            self._firsts[o.scenario] = o
-        for first, own in years_with.items():
-            yield from _schedule_faults(o, self._firsts[first], own)
+def schedule_faults(o: ScenarioOperation) -> Faults:
+    """Yield the tie flows and border angles that differ from the first alike scenario's."""
+    years_with: dict[int, list[int]] = {}
+    for node in o.case.derived(year_nodes) if o.case.settings.scheduled_ties else ():
+        if o.scenario in node.scenarios and o.scenario != node.first:
+            years_with.setdefault(node.first, []).append(node.year)
+    for first, own in years_with.items():
+        assert o.read is not None
+        yield from _differences(o, o.read(first, o.steps), own)
 
 
-def _schedule_faults(o: ScenarioOperation, first: ScenarioOperation, in_years: list[int]) -> Faults:
+def _differences(o: ScenarioOperation, first: ScenarioOperation, in_years: list[int]) -> Faults:
     """Yield the tie flows and border angles that differ from `first`'s in these years."""
-    case, counts = o.case, np.isin(o.case.derived(years).of_step, in_years)[:, None]
+    case, counts = o.case, np.isin(o.year, in_years)[:, None]
     for table in TIES:
         rows, flow = ties(case, table), f"{table}/flow_mw"
         off = abs(o.datasets[flow] - first.datasets[flow])[:, rows] * counts

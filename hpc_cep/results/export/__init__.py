@@ -10,8 +10,9 @@ from hpc_cep.case.years import years
 from hpc_cep.errors import InputError
 from hpc_cep.files import replacing
 from hpc_cep.results import names
-from hpc_cep.results.audit import read_result, read_scenario_operations
+from hpc_cep.results.audit import read_result
 from hpc_cep.results.audit.plan import read_plan
+from hpc_cep.results.audit.stored import read_scenario_operations
 from hpc_cep.results.export.matpower import write_matpower
 from hpc_cep.results.export.pypsa import write_pypsa
 

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from hpc_cep.case.case import CheckedStudy
 from hpc_cep.results import names
+from hpc_cep.results.audit.shares import ALONE, Readers
 from hpc_cep.results.reading import read_json, read_run
 from hpc_cep.results.report import (
     answer,
@@ -20,23 +21,23 @@ from hpc_cep.results.report.data import ReportData
 from hpc_cep.results.report.page import Page, write_page
 
 
-def write_report(folder: Path, study: CheckedStudy | None = None) -> Path:
+def write_report(folder: Path, study: CheckedStudy | None = None, readers: Readers = ALONE) -> Path:
     """Write a run's or frontier's report, and return its path. `study` saves reading it again."""
     if (folder / names.FRONTIER_TABLE).is_file() and not (folder / names.CASE).exists():
         page = Page("Cost against emissions", "", [special.frontier_section(folder)])
     else:
-        page = _run_page(folder, study or read_run(folder))
+        page = _run_page(folder, study or read_run(folder), readers)
     write_page(page, folder / names.REPORT)
     return folder / names.REPORT
 
 
-def _run_page(folder: Path, study: CheckedStudy) -> Page:
+def _run_page(folder: Path, study: CheckedStudy, readers: Readers) -> Page:
     """Assemble the sections of a run's report, which are few if it has no plan."""
     summary, title = read_json(folder / names.SUMMARY), answer.page_title(study, folder)
     ending = [views.bounds_section(folder, study.case, summary), answer.run_section(study, summary)]
     if summary.get("objective") is None:
         return Page(title, study.description, [answer.no_plan_section(summary), *ending])
-    data = ReportData(folder, study.case, summary)
+    data = ReportData(folder, study.case, summary, readers)
     sections = [
         answer.answer_section(data),
         full_series.full_series_section(data),

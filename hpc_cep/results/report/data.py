@@ -1,7 +1,8 @@
-"""Aggregate a run's result for its report, in one pass that holds one scenario at a time."""
+"""Aggregate a run's result for its report, from the sums of the ranks that read it."""
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,23 +11,20 @@ import pandas as pd
 
 from hpc_cep.arrays import Flags, Floats
 from hpc_cep.case.case import Case
-from hpc_cep.case.reactive import is_ac
 from hpc_cep.case.tree import decision_times
 from hpc_cep.case.years import RETIREMENT, TABLE_OF, real_hours, years
 from hpc_cep.errors import RunError
 from hpc_cep.results import names
-from hpc_cep.results.audit import read_scenario_operations, with_cost_cap
-from hpc_cep.results.audit.operation import ScenarioOperation
+from hpc_cep.results.audit import with_cost_cap
 from hpc_cep.results.audit.plan import AT_BUSES, read_plan
-from hpc_cep.results.audit.totals import emission_rates
+from hpc_cep.results.audit.shares import Readers, useful_ranks
 from hpc_cep.results.reading import operation_file, read_table
+from hpc_cep.results.report import sums
 from hpc_cep.results.report.days import DispatchSample
-from hpc_cep.results.report.grid import BRANCHES, GridDrawing
+from hpc_cep.results.report.grid import GridDrawing
 from hpc_cep.results.report.nodes import ROOT, ShownTree, mean_plan
+from hpc_cep.results.report.sums import NOTHING
 from hpc_cep.results.report.technologies import SUPPLY, Technologies
-
-_AT_LIMIT = 0.999
-_NOTHING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -60,8 +58,8 @@ class ReportData:
     the extremes, all by row. `built` has the decisions of all branches, and `built_at` each node's.
     """
 
-    def __init__(self, folder: Path, case: Case, summary: dict[str, Any]) -> None:
-        """Read a run's plan, aggregate its operation scenario by scenario, and lay out its grid.
+    def __init__(self, folder: Path, case: Case, summary: dict[str, Any], readers: Readers) -> None:
+        """Read a run's plan, have the `readers` aggregate its operation, and lay out its grid.
 
         Raise RunError if plan.csv does not fit the case.
         """
@@ -76,23 +74,20 @@ class ReportData:
             self.built_at[built.node].append(built)
         self.mean_plan = mean_plan(self.case, self.plan)
         self.technologies = Technologies(self.case, self.mean_plan)
-        self.days, self._hours = DispatchSample(self.case, self.technologies), real_hours(self.case)
-        self.hours, self.unit = float(self._hours.sum()), objective_unit(self.case)
-        self.total: dict[str, Any] = defaultdict(float)
-        self.lowest: dict[str, Any] = defaultdict(lambda: np.nan)
-        self.highest: dict[str, Any] = defaultdict(lambda: np.nan)
-        self.emitted: dict[str, Any] = defaultdict(float)
+        self.hours, self.unit = float(real_hours(self.case).sum()), objective_unit(self.case)
         with operation_file(folder) as file:
             self.priced_by_block = bool(file[names.PRICES].attrs[names.BY_BLOCK])
-            for o in read_scenario_operations(self.case, self.plan, folder):
-                kinds = {"price": names.PRICES, "long_run_price": names.LONG_RUN_PRICES}
-                prices = {key: file[own][o.scenario] for key, own in kinds.items() if own in file}
-                self._add_scenario(o, prices)
+        run = folder.absolute(), self.plan
+        self.days = DispatchSample(self.case, self.technologies, *run, readers)
+        work = partial(sums.sum_share, *run, self.days)
+        found = readers.share(self.case, useful_ranks(self.case), work, sums.joined)
+        self.total, self.lowest, self.highest = found.total, found.lowest, found.highest
+        self.emitted, self.sampled = found.emitted, found.sampled
         plans = [self.plan.in_scenario(leaf.scenarios[0]) for leaf in self.tree.leaves]
         drawn = {
             "lines": np.ones(case.count("lines"), bool),
             "circuits": self.is_ever_built("circuit"),
-            "links": np.max([plan.installed(case, "links") for plan in plans], axis=0) > _NOTHING,
+            "links": np.max([plan.installed(case, "links") for plan in plans], axis=0) > NOTHING,
         }
         self.grid = GridDrawing(self.case, drawn)
 
@@ -113,31 +108,6 @@ class ReportData:
         """Return the expected share of the time for which the flag `key` holds, by row."""
         return np.asarray(self.total[key] / (self.hours or 1.0))
 
-    def _add_scenario(self, o: ScenarioOperation, prices: dict[str, Floats]) -> None:
-        """Add one scenario's operation and prices to the sums, the extremes and the dispatch."""
-        d, probability = o.datasets, self.case.column("scenarios", "probability")[o.scenario]
-        weight = probability * self._hours
-        self.days.add(o, prices["price"])
-        sums = {
-            "output": d["generators/output_mw"] * self.case.column("generators", "injection"),
-            "lost": d["loads/lost_mw"],
-            "taken": d["shift_sites/shift_mw"].clip(min=0),
-            "given": d["shift_sites/shift_mw"].clip(max=0),
-        } | {f"{table}/open": d[f"{table}/open"] for table in BRANCHES[:2]}
-        for key, own in prices.items():
-            sums |= {key: np.nan_to_num(own), f"{key}/hours": np.isfinite(own)}
-        ranges = prices | ({"voltage": o.voltage_pu()} if is_ac(self.case) else {})
-        for table in BRANCHES:
-            ranges[table] = _loading(o, table)
-            sums[f"{table}/at_limit"] = ranges[table] >= _AT_LIMIT
-        for key, values in sums.items():
-            self.total[key] += weight @ values
-        for key, values in ranges.items():
-            self.lowest[key] = np.fmin(self.lowest[key], np.fmin.reduce(values, axis=0))
-            self.highest[key] = np.fmax(self.highest[key], np.fmax.reduce(values, axis=0))
-        for part, rates in emission_rates(o).items():
-            self.emitted[part] += weight @ rates
-
     def located(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return the decisions of a result's table with their `row`, `starts` and `node`."""
         case, table = self.case, table.assign(year=table["year"].astype("string").fillna(""))
@@ -156,7 +126,7 @@ class ReportData:
     def _read_built(self) -> list[Built]:
         """Read the rows of plan.csv that are not zero, and join those of each node's scenarios."""
         table, costs = read_table(self.folder, "plan"), defaultdict[Built, float](float)
-        for own in self.located(table[table["built"].abs() > _NOTHING]).itertuples():
+        for own in self.located(table[table["built"].abs() > NOTHING]).itertuples():
             place = TABLE_OF[own.kind], own.row, own.starts, own.node
             costs[Built(own.kind, own.name, own.year, own.built, own.unit, 0.0, *place)] += own.cost
         return [replace(built, cost=cost) for built, cost in costs.items()]
@@ -178,17 +148,3 @@ def objective_unit(case: Case) -> str:
 
 def _positions(labels: list[str]) -> dict[str, int]:
     return {label: at for at, label in enumerate(labels)}
-
-
-def _loading(o: ScenarioOperation, table: str) -> Floats:
-    """Return each flow as a share of its limit in that direction, or NaN if it has no limit."""
-    d, flow = o.datasets, o.datasets[f"{table}/flow_mw"]
-    if table == "links":
-        shares = np.where(flow < 0, -o.series(table, "min_flow"), o.series(table, "max_flow"))
-        limit = shares * o.plan.capacity(o.case, table)
-    else:
-        limit = o.branch_limits(table)
-    if table != "links" and is_ac(o.case):
-        ends = "flow", "delivered"
-        flow = np.maximum(*(np.hypot(d[f"{table}/{e}_mw"], d[f"{table}/{e}_mvar"]) for e in ends))
-    return abs(flow) / np.where((limit > _NOTHING) & np.isfinite(limit), limit, np.nan)

@@ -1,13 +1,19 @@
 """Power and prices step by step, for as many days and scenarios as fit on the page."""
 
-from itertools import compress, pairwise
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain, compress, groupby, pairwise
+from pathlib import Path
 
 import numpy as np
 
-from hpc_cep.arrays import Floats
+from hpc_cep.arrays import Flags, Floats
 from hpc_cep.case.case import Case
 from hpc_cep.case.years import years
 from hpc_cep.results.audit.operation import TOLERANCE_MW, ScenarioOperation
+from hpc_cep.results.audit.plan import Plan
+from hpc_cep.results.audit.shares import Readers, Share, useful_ranks
+from hpc_cep.results.audit.stored import stored_operation
 from hpc_cep.results.colours import RED
 from hpc_cep.results.report.charts import Spec, evenly_spaced, rounded
 from hpc_cep.results.report.technologies import Technologies
@@ -21,70 +27,86 @@ _FURTHER = {
 }  # fmt: skip
 
 
+_Peaks = dict[int, tuple[float, int]]
+"""By scenario, its highest demand, and minus the first step that has it."""
+
+
+@dataclass(frozen=True)
+class SampledSteps:
+    """The chart's rounded values in some steps of a scenario, by series.
+
+    The series of power come first, and `used` flags those that are not all zero. Demand follows,
+    and then the lowest, the mean and the highest price.
+    """
+
+    scenario: int
+    used: Flags
+    values: list[list[float | None]]
+
+
 class DispatchSample:
-    """The dispatch chart's data, for a sample of days and scenarios that fits on the page.
+    """The days and scenarios that fit on the page, for the dispatch chart.
 
     The day of the first scenario's peak demand is always in the sample.
     """
 
-    def __init__(self, case: Case, technologies: Technologies) -> None:
-        """Choose the scenarios to show, and how many days fit. `add` then collects their data."""
-        self._case, self._technologies, self._every = case, technologies, _split_into_days(case)
+    def __init__(
+        self, case: Case, technologies: Technologies, folder: Path, plan: Plan, readers: Readers
+    ) -> None:
+        """Choose the scenarios, have the `readers` find their peaks, and choose the days."""
+        self._technologies, every = technologies, _split_into_days(case)
         self._series = [*technologies.colours.items(), *_FURTHER.items()]
         room = MOST_VALUES // (len(self._series) + 4)
-        count, day = case.count("scenarios"), case.count("steps") / len(self._every)
-        fitting = int(room / day / min(len(self._every), _FEWEST_DAYS))
-        self._scenarios = evenly_spaced(count, fitting)
-        self._most_days = int(room / len(self._scenarios) / max(map(len, self._every)))
-        self._days, self._peak = list[range](), 0
-        self._found: list[Spec] = []
+        count, day = case.count("scenarios"), case.count("steps") / len(every)
+        shown = evenly_spaced(count, int(room / day / min(len(every), _FEWEST_DAYS))).tolist()
+        work = partial(_peaks, folder, plan, shown)
+        self._peaks = readers.share(case, useful_ranks(case), work, _highest)
+        peak = next(at for at, day in enumerate(every) if -self._peaks[shown[0]][1] in day)
+        most_days = int(room / len(shown) / max(map(len, every)))
+        kept = np.union1d(evenly_spaced(len(every), most_days), [peak]).tolist()
+        self._days, self._peak = [every[at] for at in kept], kept.index(peak)
+        self._steps = np.concatenate(self._days)
+        self._names = case.names("scenarios"), case.column("steps", "name")[self._steps].tolist()
+        self._counts = (len(kept), len(every), "days"), (len(shown), count, "scenarios")
 
-    def add(self, o: ScenarioOperation, prices: Floats) -> None:
-        """Record a scenario's power, demand and prices on the sampled days, if it is sampled."""
-        if o.scenario not in self._scenarios:
-            return
+    def take(self, o: ScenarioOperation, prices: Floats) -> list[SampledSteps]:
+        """Return the power, demand and prices in those of an operation's steps that are sampled."""
+        steps = self._steps[slice(*np.searchsorted(self._steps, [o.span.start, o.span.stop]))]
+        if o.scenario not in self._peaks or not len(steps := steps - o.span.start):
+            return []
         demand = demand_by_bus(o)
-        if not self._days:
-            self._choose_days(int(demand.sum(axis=1).argmax()))
-        steps = np.concatenate(self._days)
-        scenario = {
-            "name": self._case.names("scenarios")[o.scenario],
-            "power": self._power(o, demand.sum(axis=1))[:, steps],
-            "demand": rounded(demand[steps].sum(axis=1)),
-            "prices": [*map(rounded, _price_range(prices[steps], demand[steps]))],
-        }
-        self._found.append(scenario)
+        power, demand = self._power(o, demand.sum(axis=1))[:, steps], demand[steps]
+        values = *power, demand.sum(axis=1), *_price_range(prices[steps], demand)
+        return [
+            SampledSteps(o.scenario, np.count_nonzero(power, axis=1) > 0, [*map(rounded, values)])
+        ]
 
     def describe_sample(self) -> str:
         """Say how many of the days and scenarios are shown, or return "" if all are."""
-        counts = (
-            (len(self._days), len(self._every), "days"),
-            (len(self._scenarios), self._case.count("scenarios"), "scenarios"),
-        )
-        return " and ".join(f"{a:,} of {b:,} {what}" for a, b, what in counts if a < b)
+        return " and ".join(f"{a:,} of {b:,} {what}" for a, b, what in self._counts if a < b)
 
-    def spec(self, unit: str) -> Spec:
-        """Return the data from which report.js draws the dispatch chart."""
-        used = np.any([each["power"].any(axis=1) for each in self._found], axis=0)
-        names, ends = self._case.column("steps", "name"), np.cumsum([0, *map(len, self._days)])
+    def spec(self, sampled: list[SampledSteps], unit: str) -> Spec:
+        """Return the data from which report.js draws the chart, given all that was taken."""
+        used, scenarios = np.any([own.used for own in sampled], axis=0), []
+        for scenario, parts in groupby(sampled, lambda own: own.scenario):
+            by_series = zip(*(own.values for own in parts), strict=True)
+            *power, demand, low, mean, high = (list(chain(*own)) for own in by_series)
+            scenarios.append({
+                "name": self._names[0][scenario], "power": [*compress(power, used)],
+                "demand": demand, "prices": [low, mean, high],
+            })  # fmt: skip
         return {
-            "steps": names[np.concatenate(self._days)].tolist(),
+            "steps": self._names[1],
             "unit": unit,
             "day": self._peak,
-            "days": list(pairwise(ends.tolist())),
+            "days": list(pairwise(np.cumsum([0, *map(len, self._days)]).tolist())),
             "series": [{"name": n, "colour": c} for n, c in compress(self._series, used)],
-            "scenarios": [s | {"power": [*map(rounded, s["power"][used])]} for s in self._found],
+            "scenarios": scenarios,
         }
-
-    def _choose_days(self, peak_step: int) -> None:
-        """Sample evenly spaced days, and the day that holds `peak_step`."""
-        peak = next(at for at, day in enumerate(self._every) if peak_step in day)
-        kept = np.union1d(evenly_spaced(len(self._every), self._most_days), [peak]).tolist()
-        self._days, self._peak = [self._every[at] for at in kept], kept.index(peak)
 
     def _power(self, o: ScenarioOperation, demand: Floats) -> Floats:
         """Return the MW of each series of the chart by step, which add up to `demand`."""
-        d, injection = o.datasets, self._case.column("generators", "injection")
+        d, injection = o.datasets, o.case.column("generators", "injection")
         given = {
             "generators": d["generators/output_mw"] * injection,
             "storage": d["storage/discharge_mw"] - d["storage/charge_mw"],
@@ -96,12 +118,27 @@ class DispatchSample:
         further = "stores/output_mw", "tranches/unserved_mw", "loads/lost_mw"
         power = np.vstack([own.T, *(d[dataset].sum(axis=1) for dataset in further)])
         power = np.vstack([power, demand - power.sum(axis=0)])
-        return np.where(abs(power) > max(10 * TOLERANCE_MW, 1e-6 * demand.max()), power, 0.0)
+        least = max(10 * TOLERANCE_MW, 1e-6 * self._peaks[o.scenario][0])
+        return np.where(abs(power) > least, power, 0.0)
+
+
+def _peaks(folder: Path, plan: Plan, scenarios: list[int], case: Case, share: Share) -> _Peaks:
+    """Return the peaks of demand in one rank's share of these scenarios."""
+    found = []
+    with stored_operation(case, plan, folder) as stored:
+        for at, steps in share.steps(case, len(scenarios)):
+            demand = demand_by_bus(stored.read(scenarios[at], steps)).sum(axis=1)
+            found.append({scenarios[at]: (demand.max(), -steps.start - int(demand.argmax()))})
+    return _highest(found)
+
+
+def _highest(parts: list[_Peaks]) -> _Peaks:
+    return dict(sorted(peak for part in parts for peak in part.items()))
 
 
 def demand_by_bus(o: ScenarioOperation) -> Floats:
     """Return the demand by step and bus, before any of it is lost, deferred or reduced."""
-    demand = np.zeros((o.case.count("buses"), o.case.count("steps")))
+    demand = np.zeros((o.case.count("buses"), len(o.span)))
     for table, mw in (
         ("loads", o.series("loads", "demand_mw")),
         ("sites", o.site_demand()),

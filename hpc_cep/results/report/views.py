@@ -185,7 +185,9 @@ def _ranked_bars(caption: str, unit: str, values: dict[str, float], colour: str)
 
 def dispatch_section(data: ReportData) -> PageSection:
     caption = "Operation in the worst case" if is_robust(data.case) else "Operation by step"
-    parts: list[Part] = [Chart("dispatch", caption, data.days.spec(f"{data.unit}/MWh"))]
+    parts: list[Part] = [
+        Chart("dispatch", caption, data.days.spec(data.sampled, f"{data.unit}/MWh"))
+    ]
     if some := data.days.describe_sample():
         parts.append(f"This page holds {some}. All are in {names.OPERATION}.")
     return PageSection("dispatch", "Dispatch", parts)
