@@ -17,6 +17,7 @@ from hpc_cep.errors import InputError, RunError, exit_message, explained
 from hpc_cep.runtime import launcher, signals
 
 if TYPE_CHECKING:
+    from hpc_cep.results.audit.shares import Readers
     from hpc_cep.runtime.communicator import Communicator
     from hpc_cep.runtime.driver import RunLimits
 
@@ -186,7 +187,7 @@ def report(folder: Folder) -> None:
     """Write a run's report, DIR/report.html, again."""
     from hpc_cep.results.report import write_report
 
-    print(f"Wrote {write_report(folder)}.")
+    print(f"Wrote {write_report(folder, None, _readers(folder))}.")
 
 
 @app.command()
@@ -205,13 +206,13 @@ def verify(
     from hpc_cep.workflows.market_check import market_faults
     from hpc_cep.workflows.robust_check import try_every_outage
 
-    findings = audit(folder)
+    findings = audit(folder, readers := _readers(folder))
     for warning in findings.warnings:
         print(f"Warning: {warning}")
     _raise_faults(f"{folder} fails its audit", findings.violations)
     if (trials := try_every_outage(folder)) is not None:
         _raise_faults(f"{folder} does not survive every outage", trials.faults)
-    if (prices := check_prices(folder)) is not None:
+    if (prices := check_prices(folder, readers)) is not None:
         _raise_faults(f"{folder} has prices or a bound that its duals do not prove", prices.faults)
     market = market_faults(folder)
     _raise_faults(f"{folder} is not dispatched as the market would", market or [])
@@ -450,6 +451,17 @@ def _import_pyomo_lightly() -> None:
     finally:
         for name in unused:
             del sys.modules[name]
+
+
+def _readers(folder: Path) -> "Readers":
+    """Return the ranks that read a run: those of the job if there is one, or else this process."""
+    if not _communicators:
+        from hpc_cep.results.audit.shares import ALONE
+
+        return ALONE
+    from hpc_cep.results.readers import RankReaders
+
+    return RankReaders(_communicators[0], folder)
 
 
 def _raise_faults(headline: str, faults: list[str]) -> None:

@@ -3,8 +3,9 @@
 import errno
 import os
 import shutil
+import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
@@ -37,16 +38,35 @@ def replacing(path: Path, keep_as: Path | None = None) -> Iterator[Path]:
 
 
 @contextmanager
+def scratch_folder(path: Path) -> Iterator[Path]:
+    """Empty the folder `path`, yield a new one within it, and then remove both.
+
+    The inner name is never used again. So if a job is suspended and loses its lock, none of its
+    ranks can write into the files of the job that has taken over.
+    """
+    shutil.rmtree(path, ignore_errors=True)
+    (scratch := path / uuid.uuid4().hex).mkdir(parents=True)
+    try:
+        yield scratch
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+        with suppress(OSError):
+            path.rmdir()
+
+
+@contextmanager
 def replacing_together(folder: Path, names: Sequence[str]) -> Iterator[Path]:
     """Yield a scratch folder, whose files then replace those with these `names` in `folder`.
 
     The last name is removed first and restored last, so if it is there, the others are complete.
     """
-    scratch = folder / "results.part"
-    shutil.rmtree(scratch, ignore_errors=True)
-    scratch.mkdir()
-    try:
-        yield scratch
+    with scratch_folder(folder / "results.part") as scratch:
+        try:
+            yield scratch
+        except OSError as error:
+            if error.filename and Path(error.filename).parent == scratch:
+                error.filename = str(folder / Path(error.filename).name)
+            raise
         (folder / names[-1]).unlink(missing_ok=True)
         for name in names:
             fsync(folder)
@@ -55,8 +75,6 @@ def replacing_together(folder: Path, names: Sequence[str]) -> Iterator[Path]:
             else:
                 (folder / name).unlink(missing_ok=True)
         fsync(folder)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def copy_folder(source: Path, target: Path) -> None:

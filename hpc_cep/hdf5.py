@@ -31,18 +31,34 @@ def as_text(value: Any) -> str:
 
 @contextmanager
 def writing(path: Path, keep_as: Path | None = None) -> Iterator[Any]:
-    """Yield a new HDF5 file that replaces `path` atomically, keeping the old one as `keep_as`.
+    """Yield a new HDF5 file that replaces `path` atomically, keeping the old one as `keep_as`."""
+    with replacing(path, keep_as) as scratch, editing(scratch, is_new=True) as file:
+        yield file
+
+
+@contextmanager
+def editing(scratch: Path, is_new: bool) -> Iterator[Any]:
+    """Yield an HDF5 file that nothing reads yet, to be written in place.
 
     The file has the 1.10 layout, from which on HDF5 checks its own structures as it reads them.
     """
-    with replacing(path, keep_as) as scratch, _DeferredErrorFile(scratch, "w+") as raw:
+    with _DeferredErrorFile(scratch, "w+" if is_new else "r+") as raw:
         try:
-            with h5py.File(raw, "w", libver=("v110", "v110")) as file:
+            with h5py.File(raw, "w" if is_new else "r+", libver=("v110", "v110")) as file:
                 file.raw = raw
                 yield file
         finally:
             if raw.failure is not None:
                 raise raw.failure
+
+
+def reserve(file: Any, name: str, shape: tuple[int, ...], dtype: str) -> int | None:
+    """Create a dataset in one piece without writing it, and return its offset if it has one."""
+    how = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    how.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    how.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    offset: int | None = file.create_dataset(name, shape, dtype, dcpl=how).id.get_offset()
+    return offset
 
 
 def require_room(file: Any) -> None:

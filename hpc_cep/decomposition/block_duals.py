@@ -93,6 +93,15 @@ def with_dual(data: SubproblemData, entries: Entries) -> tuple[SubproblemData, B
 
 
 @dataclass(frozen=True)
+class PricedBlock:
+    """A block's `data` and `dual` as `with_dual` gives them, and its `inputs` at some point."""
+
+    data: SubproblemData
+    dual: BlockDual
+    inputs: Floats
+
+
+@dataclass(frozen=True)
 class Plane:
     """The inequality `weight · cost ≥ intercept + slope · point[columns]` for one block.
 

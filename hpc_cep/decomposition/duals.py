@@ -1,12 +1,11 @@
 """A dual solution of the whole problem, and the lower bound that it proves by weak duality."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
-from hpc_cep.arrays import Floats
+from hpc_cep.arrays import Floats, Ints
 from hpc_cep.decomposition.block_duals import (
     WEIGHT,
     BlockDual,
@@ -50,12 +49,57 @@ class DualBound:
 
 @dataclass(frozen=True)
 class Duals:
-    """Each block's packed `BlockDual` and the duals of the master's rows, under a restriction."""
+    """The duals of the master's rows under a restriction. The blocks' own stay on their ranks.
+
+    If those lay end to end, packed, each block's would begin at its entry of `starts`.
+    """
 
     restriction: Restriction
-    blocks: sparse.csr_array
+    starts: Ints
     master: Floats
     bound: DualBound
+
+
+@dataclass(frozen=True)
+class Planes:
+    """The sum of some `blocks`' planes, with each one's weight and the worst infeasibility.
+
+    In each of the `columns`, `size` is the sum of the magnitudes of the terms of the `slope`.
+    """
+
+    blocks: Ints
+    weights: Floats
+    intercept: float
+    infeasibility: float
+    columns: Ints
+    slope: Floats
+    size: Floats
+
+    @classmethod
+    def of(cls, planes: Mapping[int, Plane]) -> "Planes":
+        """Sum planes that are given by block."""
+        return cls.joined([
+            cls(np.array([block]), np.array([own.weight]), own.intercept, own.infeasibility,
+                own.columns, own.slope, abs(own.slope))
+            for block, own in planes.items()
+        ])  # fmt: skip
+
+    @classmethod
+    def joined(cls, parts: list["Planes"]) -> "Planes":
+        """Sum the planes of different blocks."""
+        blocks, weights, every, slope, size = (
+            np.concatenate([np.empty(0, int), *(getattr(own, name) for own in parts)])
+            for name in ("blocks", "weights", "columns", "slope", "size")
+        )
+        columns, at = np.unique(every, return_inverse=True)
+        intercept = float(sum(own.intercept for own in parts))
+        worst = float(np.max([own.infeasibility for own in parts], initial=0))
+        sums = [np.bincount(at, own).astype(float) for own in (slope, size)]
+        return cls(blocks, weights, intercept, worst, columns, sums[0], sums[1])
+
+    def beyond_least(self, problem: DecomposedProgram) -> Floats:
+        """Return by how much each block's weight exceeds its `least_weights`, given all blocks."""
+        return self.weights[np.argsort(self.blocks)] - least_weights(problem)
 
 
 @dataclass(frozen=True)
@@ -72,7 +116,10 @@ def certify_block(
 ) -> CertifiedBlock:
     """Complete a block's packed dual, give it the block's weight, and work out what it proves."""
     positions, values = entries
-    given, wanted = values[positions == WEIGHT].sum(), least_weights(problem)[data.block]
+    given, wanted = (
+        values[positions == WEIGHT].sum(),
+        problem.mean_share * problem.weight[data.block],
+    )
     if given > 0 and (problem.risk is None or given < wanted):  # a master's duals are not exact
         values = values * wanted / given
     data, dual = with_dual(data, (positions, values))
@@ -97,7 +144,7 @@ def least_weights(problem: DecomposedProgram) -> Floats:
 def master_duals(
     problem: DecomposedProgram,
     restriction: Restriction,
-    planes: Sequence[Plane],
+    planes: Planes,
     point: Floats,
     deadline: Deadline,
 ) -> Floats | None:
@@ -122,7 +169,7 @@ def master_duals(
 
 
 def dual_bound(
-    problem: DecomposedProgram, restriction: Restriction, planes: Sequence[Plane], duals: Floats
+    problem: DecomposedProgram, restriction: Restriction, planes: Planes, duals: Floats
 ) -> DualBound:
     """Return the Lagrangian's minimum, for the blocks' planes and the master's row `duals`."""
     master, (cost, terms) = problem.master, _master_cost(problem, planes)
@@ -136,23 +183,20 @@ def dual_bound(
     infeasibility = share[np.isinf(best)].max(initial=0)
     best = np.where(np.isinf(best) | (share <= _ROUNDING), nearest, best)
     value = master.offset + duals @ np.where(duals != 0, side, 0.0) + reduced @ best
-    value += sum(plane.intercept for plane in planes)
-    excess = (np.array([plane.weight for plane in planes]) - least_weights(problem)) / np.where(
-        problem.weight > 0, problem.weight, 1.0
-    )
+    value += planes.intercept
+    excess = planes.beyond_least(problem) / np.where(problem.weight > 0, problem.weight, 1.0)
     errors = np.r_[abs(excess) if problem.risk is None else -excess, infeasibility]
-    worst = np.r_[errors, [plane.infeasibility for plane in planes]].max()
+    worst = np.r_[errors, planes.infeasibility].max()
     return DualBound(float(value), float(worst), reduced)
 
 
-def _master_cost(problem: DecomposedProgram, planes: Sequence[Plane]) -> tuple[Floats, Floats]:
+def _master_cost(problem: DecomposedProgram, planes: Planes) -> tuple[Floats, Floats]:
     """Return the master's costs with the planes' slopes added, and the sizes of those terms."""
     cost, terms = problem.master.cost.copy(), abs(problem.master.cost)
-    for plane in planes:
-        cost[plane.columns] += plane.slope
-        terms[plane.columns] += abs(plane.slope)
+    cost[planes.columns] += planes.slope
+    terms[planes.columns] += planes.size
     if problem.risk is not None:  # the rest of a block's weight is the dual of cost ≤ spending
-        cost[problem.risk.spending] -= [plane.weight for plane in planes] - least_weights(problem)
+        cost[problem.risk.spending] -= planes.beyond_least(problem)
     return cost, terms
 
 

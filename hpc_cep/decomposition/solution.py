@@ -1,12 +1,11 @@
 """`Solution`: all that a method hands back, from which the result files are written."""
 
-from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 from hpc_cep.arrays import Floats
 from hpc_cep.decomposition.duals import Duals
 from hpc_cep.decomposition.recourse.uncertainty import TrajectoryValues
-from hpc_cep.decomposition.subproblem import Operation
 
 
 @dataclass(frozen=True)
@@ -56,14 +55,14 @@ class AreaCosts:
 class Solution:
     """The incumbent `point` if there is one, proven bounds, and each block's operation there.
 
-    `operations` are solved as they are read, since they may not fit in memory together. Where
+    `operations` yields a number of ranks, on which the blocks' operations are then pending. Where
     the recourse chooses the later stages, `point` and the further tables are complete only then.
     """
 
     point: Floats | None
     lower: float
     upper: float
-    operations: Iterable[Operation] = ()
+    operations: AbstractContextManager[int] | None = None
     used_lazy_rows: bool = True
     """Whether the method itself left out the lazy rows that the operations do not need."""
     worst_case: WorstCase | None = None
@@ -71,5 +70,5 @@ class Solution:
     areas: AreaCosts | None = None
     duals: Duals | None = None
     """The duals of the problem with its integer variables fixed at the incumbent's."""
-    prices: list[Floats | None] | None = None
-    """By block, the balance rows' duals with the first stage fixed too, from all blocks at once."""
+    priced_jointly: bool | None = None
+    """Whether all prices come from all blocks at once, or None if such have not been found."""

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Floats, Ints
-from hpc_cep.decomposition.block_duals import BlockDual
+from hpc_cep.decomposition.block_duals import BlockDual, PricedBlock
 from hpc_cep.decomposition.columns import MergedColumns
 from hpc_cep.decomposition.cuts import Cut
 from hpc_cep.decomposition.elimination import Rows, VariableElimination
@@ -52,6 +52,7 @@ class Operation:
     `active` has, by set, the members whose lazy rows were needed, if variables were eliminated.
     `prices` are the duals of the balance rows, by step and member.
     `commitment` has the integer variables' values, unless the steps were solved in batches.
+    `priced` has the block's part of the whole problem's dual solution, if one is known.
     """
 
     block: int
@@ -61,6 +62,7 @@ class Operation:
     active: dict[str, Ints] | None = None
     prices: Floats | None = None
     commitment: Floats = field(default_factory=lambda: np.empty(0))
+    priced: PricedBlock | None = None
 
     @classmethod
     def of(cls, data: SubproblemData, values: Floats) -> "Operation":

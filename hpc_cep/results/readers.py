@@ -48,7 +48,8 @@ class RankReaders:
             return is_shared(self._comm, self._folder)
         except OSError:
             call = ANY_WORKER.call(_size_of, self._folder.absolute() / names.OPERATION)
-            return len(set(self._comm.reduce(self._comm.size, call, chained))) == 1
+            sizes = self._comm.reduce(self._comm.size, call, chained)
+            return len(set(sizes)) == 1
 
 
 def _size_of(_: Worker, path: Path) -> list[int | None]:

@@ -15,18 +15,24 @@ from hpc_cep.results import names
 from hpc_cep.results.prices.write import prices_section
 from hpc_cep.results.worst_case import write_robust_plan
 from hpc_cep.results.write import finite, write_plan
+from hpc_cep.runtime.communicator import Communicator
 from hpc_cep.runtime.state import relative_gap, uncrossed
 
 Summary = dict[str, Any]
 
 
 def write_solution(
-    folder: Path, model: ExpansionModel, solution: Solution, status: str, target_gap: float
+    comm: Communicator,
+    folder: Path,
+    model: ExpansionModel,
+    solution: Solution,
+    status: str,
+    target_gap: float,
 ) -> Summary:
     """Write the files of the solution's plan if it has one, and return what the summary says."""
     outcome: Summary = {"costs": {}, "emissions_t": None}
     if solution.point is not None:
-        outcome = _write_plan_files(folder, model, solution)
+        outcome = _write_plan_files(comm, folder, model, solution)
     objective = inf if solution.point is None else sum(outcome["costs"].values())
     lower = uncrossed(solution.lower, objective, model.problem.objective_scale)
     if solution.duals is not None:
@@ -42,12 +48,14 @@ def write_solution(
     }
 
 
-def _write_plan_files(folder: Path, model: ExpansionModel, solution: Solution) -> Summary:
+def _write_plan_files(
+    comm: Communicator, folder: Path, model: ExpansionModel, solution: Solution
+) -> Summary:
     """Write the plan and its operation, and return their costs with each section that applies."""
     if solution.worst_case is None:
-        totals, more = write_plan(folder, model, solution), Summary()
+        totals, more = write_plan(comm, folder, model, solution), Summary()
     else:
-        totals, more = write_robust_plan(folder, model, solution, solution.worst_case)
+        totals, more = write_robust_plan(comm, folder, model, solution, solution.worst_case)
     if solution.market is not None:
         more["market"] = _market_section(solution.market, totals.emissions_t)
     if solution.areas is not None:

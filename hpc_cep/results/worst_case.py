@@ -24,6 +24,7 @@ from hpc_cep.results.audit.operation import TOLERANCE_MW, ScenarioOperation
 from hpc_cep.results.audit.plan import read_plan
 from hpc_cep.results.audit.stored import read_scenario_operations
 from hpc_cep.results.write import PlanTotals, finite, write_plan
+from hpc_cep.runtime.communicator import Communicator
 
 _RANKED = 5
 _HEADER = "step", "scenario", "event", "table", "name", "bus", "budget_used", "mw"
@@ -32,17 +33,21 @@ Row = tuple[int, str, str, str, str, Any, Any]
 
 
 def write_robust_plan(
-    folder: Path, model: ExpansionModel, solution: Solution, worst_case: WorstCase
+    comm: Communicator,
+    folder: Path,
+    model: ExpansionModel,
+    solution: Solution,
+    worst_case: WorstCase,
 ) -> tuple[PlanTotals, dict[str, Any]]:
     """Write a robust plan's files, and return its totals and the summary's `worst_case` section.
 
     The costs are those of the worst case found, plus a margin that brings them up to the proven
     bound. A case with no uncertainty gets neither the margin nor the section.
     """
-    # The arrays are shared, and are filled as `write_plan` reads the operations.
+    # The arrays are shared, and are filled once `write_plan` has read the operations.
     trajectory = Trajectory(worst_case.trajectory.moved, worst_case.trajectory.failed)
     robust = is_robust(model.case)
-    totals = write_plan(folder, model, solution, trajectory if robust else None)
+    totals = write_plan(comm, folder, model, solution, trajectory if robust else None)
     _write_ranking(folder / names.RANKING, model, worst_case.ranking, np.asarray(solution.point))
     if not robust:
         return totals, {}

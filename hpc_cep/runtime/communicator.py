@@ -9,8 +9,7 @@ import pickle
 import socket
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, Concatenate
@@ -103,21 +102,6 @@ class Communicator:
             transport.broadcast(self.worker.communicator(range(ranks)), packed)
         del packed
         return combine([*self.worker.answer([call]), *map(self.finish, children)])
-
-    def stream(self, calls: Sequence[Call[R]]) -> Iterator[R]:
-        """Make the calls on all ranks at once, and yield the results one rank after another."""
-        by_rank = _by_rank(calls)
-        waiting = [rank for rank in by_rank if rank]
-        for rank in waiting:
-            self.start([calls[position] for position in by_rank[rank]])
-        try:
-            yield from self.worker.answer([call for call in calls if not call.rank])
-            while waiting:
-                yield from self.finish(waiting.pop(0))
-        finally:
-            for rank in waiting:
-                with suppress(RunError):
-                    self.finish(rank)
 
     def install(
         self,

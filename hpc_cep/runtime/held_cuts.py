@@ -9,8 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.decomposition.block_duals import entries_of
 from hpc_cep.decomposition.cuts import CutBatch, Cuts
 from hpc_cep.runtime import shards
+from hpc_cep.runtime.held_duals import dual_shards
 from hpc_cep.runtime.services import ANY_WORKER, Call, Ranks, Shard, Worker, first
 from hpc_cep.runtime.shards import Index, Sharded
 
@@ -131,7 +133,7 @@ def deliver(
 
 def weighted_duals(
     comm: Ranks, batches: Sequence[CutBatch], weights: Floats, blocks: int
-) -> sparse.csr_array:
+) -> Sharded:
     """Return, by block, the sum of the packed duals behind the cuts, each times its weight."""
     held = [HeldCuts.of(comm, batch) for batch in batches]
     given: list[tuple[int, Ints, Ints, Floats]] = []
@@ -141,8 +143,9 @@ def weighted_duals(
         by_index[own.order] = of_batch
         starts = own.index.counts.cumsum() - own.index.counts
         given.append((own.value.number, own.index.shards.keys, starts, by_index))
-    call = ANY_WORKER.call(_weighted_duals, given, held[0].width, blocks)
-    return comm.reduce(_holders([own.value for own in held]), call, _summed)
+    ranks = _holders([own.value for own in held])
+    call = ANY_WORKER.call(_weighted_duals, given, held[0].width, blocks, ranks)
+    return comm.shards.make(ranks, call)
 
 
 def packed(cuts: Cuts) -> Shard:
@@ -233,9 +236,16 @@ def _deliver(
 
 
 def _weighted_duals(
-    worker: Worker, batches: list[tuple[int, Ints, Ints, Floats]], width: int, blocks: int
-) -> sparse.csr_array:
-    """Sum this rank's duals. Each batch has its shards' keys and starts, and its weights."""
+    worker: Worker,
+    batches: list[tuple[int, Ints, Ints, Floats]],
+    width: int,
+    blocks: int,
+    ranks: int,
+) -> dict[int, Shard]:
+    """Sum this rank's duals, and swap those sums so as to return the whole for some blocks.
+
+    Each batch has its shards' keys and starts, and its weights.
+    """
     total = sparse.csr_array((blocks, 1))
     for number, keys, starts, weights in batches:
         for key, shard in shards.held(worker, number).items():
@@ -243,7 +253,11 @@ def _weighted_duals(
             if cuts.duals is not None and (own := weights[start : start + len(cuts)]).any():
                 entries = own, (cuts.block, np.arange(len(cuts)))
                 total = _summed([total, sparse.csr_array(entries, (blocks, len(own))) @ cuts.duals])
-    return total
+    takers = np.unique(np.flatnonzero(np.diff(total.indptr)) % ranks).tolist()
+    came = worker.exchange(ranks, {rank: total[rank::ranks] for rank in takers})
+    mine = range(worker.rank, blocks, ranks)
+    whole = _summed([sparse.csr_array((len(mine), 1)), *came.values()])
+    return dual_shards({block: entries_of(whole, at) for at, block in enumerate(mine)})
 
 
 def _summed(parts: list[sparse.csr_array]) -> sparse.csr_array:

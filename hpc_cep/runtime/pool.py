@@ -3,22 +3,22 @@
 import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from math import inf
 from pathlib import Path
 from typing import Any, Concatenate, Generic
 
 import numpy as np
-from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats, Ints
 from hpc_cep.decomposition.cuts import CutStore
-from hpc_cep.decomposition.duals import CertifiedBlock
 from hpc_cep.decomposition.points import starting_point
-from hpc_cep.decomposition.subproblem import Operation
+from hpc_cep.runtime import operations
 from hpc_cep.runtime.balance import balanced, marked
 from hpc_cep.runtime.communicator import Communicator
 from hpc_cep.runtime.held_cuts import CutIndex, HeldCuts
+from hpc_cep.runtime.held_duals import CertifiedDuals, joined_certificates
 from hpc_cep.runtime.pool_worker import (
     Evaluation,
     IntegerRequest,
@@ -31,13 +31,12 @@ from hpc_cep.runtime.pool_worker import (
 )
 from hpc_cep.runtime.scheduler import Task, share_out
 from hpc_cep.runtime.services import Call, P, R, Remote, S, Worker, first
+from hpc_cep.runtime.shards import Sharded
 from hpc_cep.solvers.clock import Deadline
 
 log = logging.getLogger(__name__)
 
 REBALANCE_EVERY = 4
-_PER_MESSAGE = 8
-"""The root rank holds the full solutions of this many subproblems from each rank at a time."""
 
 
 @dataclass(frozen=True)
@@ -147,12 +146,6 @@ class SubproblemPool:
         """Carry out tasks as `run` does, but let ranks that are done take over those of others."""
         return share_out(self._comm, self.ranks, tasks)
 
-    def stream(self, tasks: Sequence[Call[R]]) -> Iterator[R]:
-        """Carry out tasks with large results a few at a time, and yield those in any order."""
-        at_once = _PER_MESSAGE * self._comm.size
-        for start in range(0, len(tasks), at_once):
-            yield from self._comm.stream(tasks[start : start + at_once])
-
     def assign_blocks(self, owner: Ints) -> None:
         """Give each block to the rank that has compiled it, unless the pool is in use already."""
         if not self.rounds and owner.max() + 1 == self.ranks:
@@ -214,24 +207,47 @@ class SubproblemPool:
         call = self._workers[0].call(PoolWorker.lagrangian_cuts, point, costs, request, deadline)
         self.cuts.add(HeldCuts.make(self._comm, self.ranks, call, self._problem.width))
 
+    @contextmanager
     def operate(
-        self, point: Floats, commitment: Floats | None, priced: bool = True
-    ) -> Iterator[Operation]:
-        """Yield every block's full solution at a feasible point, a few from each rank at a time."""
-        for start in range(0, max(map(len, self._owned)), _PER_MESSAGE):
-            some, shares = slice(start, start + _PER_MESSAGE), self._shares(point)
-            calls = [
-                w.call(PoolWorker.operate, b[some], x, commitment, priced) for w, b, x in shares
-            ]
-            for operations in self._comm.stream(calls):
-                yield from operations
+        self,
+        point: Floats,
+        commitment: Floats | None,
+        duals: Sharded | None = None,
+        prices: Sharded | None = None,
+    ) -> Iterator[int]:
+        """Offer every block's full solution at a feasible point, on the ranks that this yields.
 
-    def certify(self, duals: sparse.csr_array, commitment: Floats | None) -> list[CertifiedBlock]:
-        """Complete every block's packed dual, and work out what it proves, on the block's rank."""
-        shares = zip(self._workers, self._owned, strict=False)
-        parts = self.run([w.call(PoolWorker.certify, b, duals[b], commitment) for w, b in shares])
-        found = [block for part in parts for block in part]
-        return [found[at] for at in self._order]
+        Each comes with its part of any `duals`. A block with `prices` does not solve for its own.
+        """
+        for own in (own for own in (duals, prices) if own is not None):
+            own.move(self._owner)
+        numbers = (None if own is None else own.number for own in (duals, prices))
+        call = self._workers[0].call(PoolWorker.operate, point, commitment, *numbers)
+        with operations.of_blocks(self._comm, self.ranks, call) as ranks:
+            yield ranks
+
+    def operate_parts(
+        self, tasks: Sequence[Call[R]], take: Callable[[R], None]
+    ) -> AbstractContextManager[int]:
+        """Offer the `operations` in these tasks' results, and then have `take` see the rest."""
+        return operations.of_parts(self._comm, tasks, take)
+
+    def certify(
+        self, duals: Sharded, commitment: Floats | None, budget_change: Floats | None = None
+    ) -> CertifiedDuals:
+        """Complete every block's packed dual, and work out what it proves, on the block's rank.
+
+        `budget_change`, by block and activity, is first added to the multipliers of the budgets.
+        """
+        duals.move(self._owner)
+        shards = self._comm.shards
+        numbers = shards.new_number(), shards.new_number()
+        call = self._workers[0].call(
+            PoolWorker.certify, duals.number, commitment, budget_change, numbers
+        )
+        completed, prices, planes = self._comm.reduce(self.ranks, call, joined_certificates)
+        held = shards.adopt(numbers[0], completed), shards.adopt(numbers[1], prices)
+        return CertifiedDuals(*held, planes)
 
     def unused(self, point: Floats, commitment: Floats | None) -> Floats:
         """Return how far each variable could fall with every block operated as it is at `point`."""
@@ -242,16 +258,6 @@ class SubproblemPool:
         )
         spare[columns] = least
         return spare
-
-    @property
-    def _owned(self) -> list[list[int]]:
-        by_rank = np.argsort(self._owner, kind="stable")
-        return [own.tolist() for own in np.split(by_rank, np.bincount(self._owner).cumsum()[:-1])]
-
-    def _shares(self, point: Floats) -> Iterator[tuple[Remote[PoolWorker], list[int], Floats]]:
-        """Yield each worker of the first copy of the blocks, with its blocks and `point`."""
-        for rank, blocks in enumerate(self._owned):
-            yield self._workers[rank], blocks, point
 
     def _evaluation(self, report: Report, number: int) -> Evaluation:
         """Return all ranks' report in the order of the blocks, with the cuts of this number."""

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from hpc_cep.arrays import Flags, Floats, Ints
-from hpc_cep.decomposition.block_duals import entries_of
+from hpc_cep.decomposition.block_duals import FIRST_BUDGET, PricedBlock, with_dual
 from hpc_cep.decomposition.cuts import Cut, CutBatch, Cuts
-from hpc_cep.decomposition.duals import CertifiedBlock, certify_block
+from hpc_cep.decomposition.duals import CertifiedBlock, Planes, certify_block
 from hpc_cep.decomposition.integer_recourse import MipSettings
 from hpc_cep.decomposition.lagrangian import LagrangianDual
 from hpc_cep.decomposition.program import DecomposedProgram
@@ -24,10 +24,13 @@ from hpc_cep.decomposition.recourse.elastic import OutOfTimeError
 from hpc_cep.decomposition.screened import NO_ROWS
 from hpc_cep.decomposition.step_subproblem import StepSubproblem
 from hpc_cep.decomposition.subproblem import Operation, Subproblem, SubproblemResult, WarmStart
+from hpc_cep.decomposition.subproblem_data import SubproblemData
 from hpc_cep.errors import InfeasibleError, RunError
 from hpc_cep.runtime import held_cuts
 from hpc_cep.runtime.held_cuts import CutIndex
+from hpc_cep.runtime.held_duals import dual_shards, packed_dual, price_shards
 from hpc_cep.runtime.services import Worker
+from hpc_cep.runtime.shards import Index, held, keep
 from hpc_cep.settings import Solver
 from hpc_cep.solvers.clock import Deadline
 from hpc_cep.solvers.program import Status
@@ -248,29 +251,54 @@ class PoolWorker:
         return least_by_column(parts)
 
     def operate(
-        self, blocks: list[int], point: Floats, commitment: Floats | None, priced: bool
-    ) -> list[Operation]:
-        """Return these blocks' full solutions at a point that has been found feasible."""
-        operations = []
-        for number in blocks:
+        self, point: Floats, commitment: Floats | None, duals: int | None, prices: int | None
+    ) -> Iterator[Operation]:
+        """Yield the blocks' full solutions at a point that has been found feasible.
+
+        `duals` and `prices` are the numbers of any sharded values that go with them.
+        """
+        given = {} if prices is None else held(self._worker, prices)
+        for number in self.blocks:
             block, own = self._block(number), self._commitment(number, commitment)
-            if (operation := block.operated(point[block.columns], own, priced)) is None:
+            if (found := block.operated(point[block.columns], own, number not in given)) is None:
                 where = self._problem.subproblems.name(number)
                 raise RunError(f"the best plan could not be operated again in {where}")
-            operations.append(operation)
-        return operations
+            if number in given:
+                steps = len(self._problem.subproblems.steps[number])
+                found = replace(found, prices=given[number]["prices"].reshape(steps, -1))
+            if duals is not None:
+                entries = packed_dual(held(self._worker, duals)[number])
+                data, dual = with_dual(self._block_data(block, number), entries)
+                priced = PricedBlock(data, dual, data.inputs(point[data.columns]))
+                found = replace(found, priced=priced)
+            yield found
 
     def certify(
-        self, blocks: list[int], duals: sparse.csr_array, commitment: Floats | None
-    ) -> list[CertifiedBlock]:
-        """Complete these blocks' packed duals, and work out what each of them proves."""
-        problem, found = self._problem, []
-        for at, number in enumerate(blocks):
-            block = self._block(number)
-            own = block.data if isinstance(block, Subproblem) else None
-            data = own or problem.subproblem_data(number, NO_ROWS)
-            found.append(certify_block(problem, data, entries_of(duals, at), commitment))
-        return found
+        self,
+        duals: int,
+        commitment: Floats | None,
+        budget_change: Floats | None,
+        numbers: tuple[int, int],
+    ) -> tuple[Index, Index, Planes]:
+        """Keep the blocks' completed duals and their prices as `numbers`, and sum their planes."""
+        worker, found = self._worker, dict[int, CertifiedBlock]()
+        for number in self.blocks:
+            at, values = packed_dual(held(worker, duals)[number])
+            if budget_change is not None:
+                at = np.r_[at, FIRST_BUDGET + np.arange(budget_change.shape[1])]
+                values = np.r_[values, budget_change[number]]
+            data = self._block_data(self._block(number), number)
+            found[number] = certify_block(self._problem, data, (at, values), commitment)
+        return (
+            keep(worker, numbers[0], dual_shards({b: own.dual for b, own in found.items()})),
+            keep(worker, numbers[1], price_shards({b: own.prices for b, own in found.items()})),
+            Planes.of({b: own.plane for b, own in found.items()}),
+        )
+
+    def _block_data(self, block: Subproblem | StepSubproblem, number: int) -> SubproblemData:
+        if isinstance(block, Subproblem):
+            return block.data
+        return self._problem.subproblem_data(number, NO_ROWS)
 
     @property
     def _problem(self) -> DecomposedProgram:

@@ -124,7 +124,7 @@ class Hub(ABC):
     def solution(self) -> Solution:
         """Return the incumbent and the bounds, with every block's operation at the incumbent."""
         run, pool = self._context.run, self._context.pool
-        operations = () if run.incumbent is None else pool.operate(run.incumbent, run.commitment)
+        operations = None if run.incumbent is None else pool.operate(run.incumbent, run.commitment)
         return Solution(run.incumbent, run.lower, run.upper, operations)
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from hpc_cep.arrays import Floats
 from hpc_cep.decomposition.solution import Solution
 from hpc_cep.errors import RunError
-from hpc_cep.files import replacing
+from hpc_cep.files import replacing, scratch_folder
 from hpc_cep.methods.alternatives.ranges import FoundPlan, Ranges
 from hpc_cep.model.expansion import ExpansionModel
 from hpc_cep.results import names
@@ -79,9 +79,10 @@ class FoundPlans:
         _copy(self._folder / BEST / names.CASE, folder / names.CASE)
         operations = driver.context.pool.operate(plan.point, plan.commitment)
         # Each block keeps its own nodal prices, since pricing them together is a whole solve.
-        by_block: list[Floats | None] = [None] * self._model.problem.blocks
-        solution = Solution(plan.point, question.lower, plan.cost, operations, prices=by_block)
-        summary = write_solution(folder, self._model, solution, Ending.LIMIT.value, question.target)
+        solution = Solution(plan.point, question.lower, plan.cost, operations, priced_jointly=False)
+        summary = write_solution(
+            comm, folder, self._model, solution, Ending.LIMIT.value, question.target
+        )
         summary |= {
             "method": names.ALTERNATIVES,
             "ranks": comm.size,
@@ -126,15 +127,10 @@ def copy_best(run: Path, folder: Path, note: Summary) -> None:
 
 def _saving(target: Path, write: Callable[[Path], str]) -> str:
     """Have `write` fill a scratch folder, which becomes `target` unless it returns a fault."""
-    scratch = target.with_name(_SCRATCH)
-    shutil.rmtree(scratch, ignore_errors=True)
-    scratch.mkdir()
-    try:
+    with scratch_folder(target.with_name(_SCRATCH)) as scratch:
         if not (fault := write(scratch)):
             scratch.replace(target)
         return fault
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def _copy(source: Path, target: Path) -> None:

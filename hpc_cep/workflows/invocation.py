@@ -262,7 +262,9 @@ class Invocation:
         """Write a run's result files. Earlier ones stay until all of the new ones are written."""
         settings = driver.context.settings
         with replacing_together(folder, names.RESULTS) as scratch:
-            summary = write_solution(scratch, model, solution, ending.value, driver.run.target)
+            summary = write_solution(
+                self.comm, scratch, model, solution, ending.value, driver.run.target
+            )
             peaks = self.comm.everywhere(Worker.peak_mb)
             summary |= {
                 "method": settings.method,
@@ -381,7 +383,11 @@ def holding(folder: Path) -> Iterator[Guard]:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with locked(folder) as guard:
-            yield guard
+            try:
+                yield guard
+            except FileNotFoundError:  # as when a job that has taken over has removed scratch files
+                guard()
+                raise
     except OSError as error:
         if error.errno in _NO_ROOM:
             again = f"`hpc-cep resume {folder}`" if (folder / names.CASE).exists() else "run again"

@@ -35,6 +35,7 @@ from hpc_cep.methods.registry import METHODS
 from hpc_cep.runtime.checkpointer import Checkpointer
 from hpc_cep.runtime.communicator import Communicator
 from hpc_cep.runtime.driver import Ending, Job, RunLimits
+from hpc_cep.runtime.operations import pending
 from hpc_cep.settings import SolveSettings
 from hpc_cep.solvers.program import Program
 
@@ -156,8 +157,9 @@ def assert_solves(driver):
 def test_three_stages_give_the_optimum_by_hand(tmp_path, method, integer):
     bakery = Bakery(integer)
     assert not METHODS[method].why_not(structural_features(bakery.problem))
-    solution = assert_solves(started(method, bakery, tmp_path))
-    short = {own.block: own.variables["short"].item() for own in solution.operations}
+    with assert_solves(driver := started(method, bakery, tmp_path)).operations:
+        found = pending(driver.context.comm.worker)
+        short = {own.block: own.variables["short"].item() for own in found}
     assert short == approx({0: 0, 1: 4, 2: 0, 3: 2, 4: 1, 5: 5}, abs=1e-3)
 
 

@@ -13,7 +13,6 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from hpc_cep.arrays import Floats, Ints
-from hpc_cep.decomposition.block_duals import joined
 from hpc_cep.decomposition.master import Box
 from hpc_cep.decomposition.plan_tree import plan_tree
 from hpc_cep.decomposition.points import barrier_units
@@ -26,6 +25,7 @@ from hpc_cep.methods.barrier.worker import BarrierWorker, BuiltBlocks
 from hpc_cep.runtime.held_cuts import HeldCuts
 from hpc_cep.runtime.messages import State
 from hpc_cep.runtime.services import Combine, P, R, Ranks, Remote, first
+from hpc_cep.runtime.shards import Sharded
 from hpc_cep.solvers.barrier.linking import DissectedProgram, scaled_program, with_implied_values
 from hpc_cep.solvers.barrier.path import Measures
 from hpc_cep.solvers.barrier.presolve import narrow
@@ -180,10 +180,10 @@ class DistributedSolve:
         call = _WORKERS.call(BarrierWorker.cuts)
         return HeldCuts.make(self._comm, self.ranks, call, self._problem.width)
 
-    def block_duals(self) -> sparse.csr_array | None:
+    def block_duals(self) -> Sharded | None:
         """Return every block's packed dual behind the best `bound`, if there has been one."""
-        duals = self._combined(_joined_duals, BarrierWorker.block_duals)
-        return None if duals is None else duals[self._place]
+        duals = self._comm.shards.make(self.ranks, _WORKERS.call(BarrierWorker.held_duals))
+        return duals if len(duals) else None
 
     def add_costs(self, extra: Floats) -> tuple[Floats, float]:
         """Raise the master's costs; return the iterate's point and its scaled complementarity.
@@ -250,8 +250,3 @@ class DistributedSolve:
         """Call a method of every rank's worker, and return the arrays that their entries make."""
         entries = self._combined(iterates.joined_entries, method, *arguments, **more)
         return iterates.whole_arrays(entries)
-
-
-def _joined_duals(parts: list[sparse.csr_array | None]) -> sparse.csr_array | None:
-    """Combine the ranks' packed duals, which either all or none of them have."""
-    return None if parts[0] is None else joined(parts)

@@ -8,7 +8,6 @@ from functools import partial
 from math import inf
 
 import numpy as np
-from scipy import sparse
 
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.decomposition.budgets import with_slack_allocated
@@ -28,6 +27,7 @@ from hpc_cep.runtime.context import HubContext, TrialPoint
 from hpc_cep.runtime.messages import State
 from hpc_cep.runtime.pool_worker import Evaluation, Request
 from hpc_cep.runtime.roles import Hub
+from hpc_cep.runtime.shards import Sharded
 from hpc_cep.runtime.state import Inheritance, relative_gap
 from hpc_cep.solvers.barrier.path import Measures
 
@@ -181,7 +181,7 @@ class BarrierHub(Hub):
         self.release_solve()
         return None
 
-    def block_duals(self) -> sparse.csr_array | None:
+    def block_duals(self) -> Sharded | None:
         """Return every block's packed dual behind the best bound of the solve under way, if any."""
         return None if self._solve is None else self._solve.block_duals()
 

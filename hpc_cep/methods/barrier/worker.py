@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from hpc_cep.arrays import Floats, Ints
-from hpc_cep.decomposition.block_duals import joined
+from hpc_cep.decomposition.block_duals import entries_of, joined
 from hpc_cep.decomposition.cuts import Cuts
 from hpc_cep.decomposition.extensive import first_rows
 from hpc_cep.decomposition.restriction import Restriction
@@ -18,6 +18,7 @@ from hpc_cep.methods.barrier import iterates
 from hpc_cep.methods.barrier.blocks import Setting, StackedBlocks, screens
 from hpc_cep.methods.barrier.iterates import SavedIterate, Scattered
 from hpc_cep.methods.barrier.options import OPTIONS
+from hpc_cep.runtime.held_duals import dual_shards
 from hpc_cep.runtime.master_ranks import RankPeers
 from hpc_cep.runtime.services import Shard, Worker
 from hpc_cep.runtime.shards import held
@@ -243,6 +244,12 @@ class BarrierWorker:
         cuts = cuts.take(counted)
         cuts.slope.eliminate_zeros()
         return cuts
+
+    def held_duals(self) -> dict[int, Shard]:
+        """Return the `block_duals` as shards, by block."""
+        if (duals := self.block_duals()) is None:
+            return {}
+        return dual_shards({block: entries_of(duals, at) for at, block in enumerate(self._blocks)})
 
     def block_duals(self) -> sparse.csr_array | None:
         """Return the packed duals of this rank's blocks that gave the best bound, if any did."""

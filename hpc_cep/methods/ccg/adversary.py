@@ -4,8 +4,8 @@ With at least as many parts as ranks, each part stays on one rank. With fewer, s
 a part's starting points, and its open nodes.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import inf
@@ -249,9 +249,13 @@ class Adversary:
         return {part: ProofTree.merged(own) for part, own in trees.items()}, _merged(found)
 
     def operate(
-        self, plan: Floats, worst: list[Floats], commitments: dict[str, Floats]
-    ) -> Iterator[WorstCaseOperation]:
-        """Yield each part's operation in its worst realisation, a few from each rank at a time."""
+        self,
+        plan: Floats,
+        worst: list[Floats],
+        commitments: dict[str, Floats],
+        take: Callable[[WorstCaseOperation], None],
+    ) -> AbstractContextManager[int]:
+        """Offer each part's operation in its worst realisation, and have `take` see the rest."""
         method = WorstCaseSubproblem.operate
         calls = [
             self._group.task(
@@ -259,7 +263,7 @@ class Adversary:
             )
             for part, own in enumerate(worst)
         ]
-        return self._pool.stream(calls)
+        return self._pool.operate_parts(calls, take)
 
 
 def _merged(answers: Iterable[tuple[int, list[RecourseResult] | None]]) -> WorstByPart:

@@ -18,8 +18,7 @@ from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.decomposition.recourse.parts import parts
 from hpc_cep.decomposition.recourse.realisations import RealisationSpace
 from hpc_cep.decomposition.solution import RankedPlan, Solution, WorstCase
-from hpc_cep.decomposition.subproblem import Operation
-from hpc_cep.methods.ccg.adversary import Adversary, ProofTask, WorstByPart
+from hpc_cep.methods.ccg.adversary import Adversary, ProofTask, WorstByPart, WorstCaseOperation
 from hpc_cep.methods.ccg.candidates import Candidate, CandidatePool, unpacked
 from hpc_cep.methods.ccg.master import meets_rows, plan_program
 from hpc_cep.methods.ccg.options import OPTIONS
@@ -145,16 +144,15 @@ class RobustHub(Hub):
             shown.at_most = run.upper
         worst, commitments = self._candidates.by_part(shown.worst), shown.commitments
 
-        def operations() -> Iterator[Operation]:
-            for outcome in self._adversary.operate(plan, worst, commitments):
-                self._spaces[outcome.part].write(outcome.realisation, trajectory)
-                point[outcome.columns] = outcome.linking
-                yield from outcome.operations
+        def fill_in(outcome: WorstCaseOperation) -> None:
+            self._spaces[outcome.part].write(outcome.realisation, trajectory)
+            point[outcome.columns] = outcome.linking
 
+        operations = self._adversary.operate(plan, worst, commitments, fill_in)
         ranked = self._proven.ranked()
         ranking = [RankedPlan(c.plan, c.investment, c.at_least, c.at_most) for c in ranked]
         worst_case = WorstCase(trajectory, ranking)
-        return Solution(point, run.lower, run.upper, operations(), worst_case=worst_case)
+        return Solution(point, run.lower, run.upper, operations, worst_case=worst_case)
 
     def _pool_for_proofs(self, state: State) -> CandidatePool:
         """Return the pool that proofs are recorded in, restored from `state` if it is its own."""

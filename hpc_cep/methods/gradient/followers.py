@@ -1,6 +1,7 @@
 """The followers as subproblems of the pool, which evaluates several plans at once."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 from itertools import islice
 
@@ -50,14 +51,19 @@ class Followers:
         in_order = iter(found)
         return [list(islice(in_order, len(some))) for _, some in trials]
 
-    def full_responses(self, plan: Floats) -> Iterator[FullResponse]:
-        """Yield every part's response to a feasible plan. The root rank holds few at a time."""
-        task, numbers = self._group.task, range(len(self.every))
-        tasks = [task(part % self._ranks, part, Follower.full_response, plan) for part in numbers]
-        for response in self._pool.stream(tasks):
+    def operate(
+        self, plan: Floats, take: Callable[[FullResponse], None]
+    ) -> AbstractContextManager[int]:
+        """Offer the operations of every part's response to a plan, and have `take` see the rest."""
+
+        def require(response: FullResponse | None) -> None:
             if response is None:
                 raise RunError("the best plan could not be dispatched again")
-            yield response
+            take(response)
+
+        task, numbers = self._group.task, range(len(self.every))
+        tasks = [task(part % self._ranks, part, Follower.full_response, plan) for part in numbers]
+        return self._pool.operate_parts(tasks, require)
 
 
 def _build_follower(every: list[Part], worker: Worker, number: int) -> Follower:

@@ -15,10 +15,9 @@ from hpc_cep.arrays import Floats
 from hpc_cep.decomposition.master import Box
 from hpc_cep.decomposition.points import rounded, starting_point
 from hpc_cep.decomposition.solution import MarketOutcome, Solution
-from hpc_cep.decomposition.subproblem import Operation
 from hpc_cep.methods.gradient.bundle import ProximalBundle
 from hpc_cep.methods.gradient.descent import MiniBatchDescent
-from hpc_cep.methods.gradient.follower import Follower
+from hpc_cep.methods.gradient.follower import Follower, FullResponse
 from hpc_cep.methods.gradient.followers import Followers
 from hpc_cep.methods.gradient.options import OPTIONS
 from hpc_cep.methods.gradient.region import FeasibleRegion
@@ -103,14 +102,12 @@ class GradientHub(Hub):
             return super().solution()
         point, market = run.incumbent.copy(), MarketOutcome(self._start_costs, [])
 
-        def operations() -> Iterator[Operation]:
-            """Yield the followers' operations, while filling in `point` and `market`."""
-            for own in self._followers.full_responses(point[self._context.problem.plan]):
-                point[own.columns] = own.linking
-                market.highest_emissions.append(own.highest_externality)
-                yield from own.operations
+        def fill_in(own: FullResponse) -> None:
+            point[own.columns] = own.linking
+            market.highest_emissions.append(own.highest_externality)
 
-        return Solution(point, run.lower, run.upper, operations(), market=market)
+        operations = self._followers.operate(point[self._context.problem.plan], fill_in)
+        return Solution(point, run.lower, run.upper, operations, market=market)
 
     def step(self) -> str:
         """Evaluate the waiting candidates exactly, or else take a gradient step in each descent."""

@@ -3,8 +3,6 @@
 import logging
 from math import inf
 
-from scipy import sparse
-
 from hpc_cep.decomposition.restriction import Restriction
 from hpc_cep.methods.barrier.distributed import DistributedSolve
 from hpc_cep.methods.barrier.hub import BarrierHub, assess_plan, evaluate_iterate
@@ -12,6 +10,7 @@ from hpc_cep.methods.barrier.progress import SolveProgress
 from hpc_cep.methods.pricing.options import OPTIONS
 from hpc_cep.runtime.context import HubContext
 from hpc_cep.runtime.roles import Hub
+from hpc_cep.runtime.shards import Sharded
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +22,7 @@ class BarrierDuals:
         self._context = context
         self.last_solve: DistributedSolve | None = None
 
-    def solve(self, hub: Hub, restriction: Restriction) -> sparse.csr_array | None:
+    def solve(self, hub: Hub, restriction: Restriction) -> Sharded | None:
         """Solve a restricted problem, by carrying on the hub's own solve if that is of the same.
 
         A plan or a bound that holds for the run is passed on to it.
@@ -44,7 +43,7 @@ class BarrierDuals:
                 context.run.update_lower_bound(bound)
         return None if context.deadline.passed() else solve.block_duals()
 
-    def with_plan_fixed(self, hub: Hub) -> sparse.csr_array | None:
+    def with_plan_fixed(self, hub: Hub) -> Sharded | None:
         """Carry on the last solve from a plan near its optimum, with that plan fixed.
 
         At the optimum itself, every price from the cost of the last unit up to the long-run price

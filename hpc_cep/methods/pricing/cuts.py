@@ -7,7 +7,6 @@ primal recovery of Dantzig-Wolfe decomposition, of which Benders decomposition i
 import logging
 
 import numpy as np
-from scipy import sparse
 
 from hpc_cep.decomposition.cuts import CutBatch
 from hpc_cep.decomposition.master import Box, Master
@@ -18,13 +17,14 @@ from hpc_cep.runtime.context import HubContext, SearchTarget
 from hpc_cep.runtime.held_cuts import weighted_duals
 from hpc_cep.runtime.master_ranks import SharedMasterRanks
 from hpc_cep.runtime.pool_worker import Request
+from hpc_cep.runtime.shards import Sharded
 
 log = logging.getLogger(__name__)
 
 
 def cut_duals(
     context: HubContext, restriction: Restriction, gap: float, may_iterate: bool = True
-) -> sparse.csr_array | None:
+) -> Sharded | None:
     """Return each block's packed dual in the restricted master, or None if that has none.
 
     If it `may_iterate`, the level method first adds cuts, for a limited number of iterations, until

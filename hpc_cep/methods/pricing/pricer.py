@@ -6,11 +6,8 @@ from dataclasses import replace
 from math import inf
 
 import numpy as np
-from scipy import sparse
 
-from hpc_cep.arrays import Floats
-from hpc_cep.decomposition.block_duals import FIRST_BUDGET, stacked
-from hpc_cep.decomposition.duals import CertifiedBlock, Duals, dual_bound, master_duals
+from hpc_cep.decomposition.duals import Duals, dual_bound, master_duals
 from hpc_cep.decomposition.prices import can_price_jointly, is_linked, joint_prices, solve_jointly
 from hpc_cep.decomposition.restriction import Restriction
 from hpc_cep.decomposition.solution import Solution
@@ -21,8 +18,10 @@ from hpc_cep.methods.pricing.barrier import BarrierDuals
 from hpc_cep.methods.pricing.cuts import cut_duals
 from hpc_cep.methods.pricing.options import OPTIONS
 from hpc_cep.runtime.context import HubContext
+from hpc_cep.runtime.held_duals import CertifiedDuals, held_duals, price_shards
 from hpc_cep.runtime.pool_worker import Request
 from hpc_cep.runtime.roles import Hub
+from hpc_cep.runtime.shards import Sharded
 from hpc_cep.runtime.state import RELAXATION, relative_gap
 
 log = logging.getLogger(__name__)
@@ -39,7 +38,8 @@ class DualPricer:
         self._context, self._barrier_suits = context, barrier_suits
         self._barrier = BarrierDuals(context)
         self._duals: Duals | None = None
-        self._prices: list[Floats | None] | None = None
+        self._block_duals: Sharded | None = None
+        self._prices: Sharded | None = None
         self.interrupted = False
         """Whether the time ran out, or a signal came, before all the duals were found."""
 
@@ -60,10 +60,10 @@ class DualPricer:
         restriction = Restriction.of_integers(problem, run.incumbent, run.commitment)
         if (found := self._solve(hub, restriction)) is None:
             return
-        self._duals, blocks = found
+        self._duals, self._block_duals = found[0], found[1].duals
         plan = problem.plan
         if is_linked(problem) and (restriction.lower[plan] == restriction.upper[plan]).all():
-            self._prices = None if can_price_jointly(problem) else [own.prices for own in blocks]
+            self._prices = None if can_price_jointly(problem) else found[1].prices
 
     def short_run(self, hub: Hub) -> None:
         """Find the duals with the plan fixed, unless the blocks give them alone."""
@@ -72,10 +72,12 @@ class DualPricer:
         if self._prices is not None or not is_linked(problem):
             return
         if can_price_jointly(problem) and not self._context.deadline.passed():
-            self._prices = joint_prices(problem, run.incumbent, run.commitment)
+            joint = joint_prices(problem, run.incumbent, run.commitment)
+            if joint is not None:
+                self._prices = self._context.comm.shards.of(price_shards(dict(enumerate(joint))))
         if self._prices is None:
             found = self._solve(hub, Restriction.of_plan(problem, run.incumbent, run.commitment))
-            self._prices = None if found is None else [own.prices for own in found[1]]
+            self._prices = None if found is None else found[1].prices
 
     def without_iterating(self, hub: Hub) -> None:
         """Take the duals of the barrier method's best bound, or of the cuts, if close enough."""
@@ -92,19 +94,22 @@ class DualPricer:
             packed = hub.block_duals()
         found = None if packed is None else self._certify(packed, restriction)
         if found is not None and self._is_near(found[0].bound.value):
-            self._duals = found[0]
+            self._duals, self._block_duals = found[0], found[1].duals
 
     def with_duals(self, solution: Solution) -> Solution:
         """Return a solution with the duals. Blocks then need no solve for prices of their own."""
         context, prices = self._context, self._prices
-        if solution.point is not None and prices and all(own is not None for own in prices):
-            operations = context.pool.operate(solution.point, context.run.commitment, priced=False)
-            solution = replace(solution, operations=operations)
-        return replace(solution, duals=self._duals, prices=prices)
+        if solution.point is None:
+            return solution
+        given = context.run.commitment, self._block_duals, prices
+        return replace(
+            solution,
+            operations=context.pool.operate(solution.point, *given),
+            duals=self._duals,
+            priced_jointly=None if prices is None else len(prices) == context.problem.blocks,
+        )
 
-    def _solve(
-        self, hub: Hub, restriction: Restriction
-    ) -> tuple[Duals, list[CertifiedBlock]] | None:
+    def _solve(self, hub: Hub, restriction: Restriction) -> tuple[Duals, CertifiedDuals] | None:
         """Return the first duals of the restricted problem that arithmetic confirms, if any."""
         deadline = self._context.deadline
         for packed in () if deadline.passed() else self._attempts(hub, restriction):
@@ -115,13 +120,14 @@ class DualPricer:
         self.interrupted |= deadline.passed()
         return None
 
-    def _attempts(self, hub: Hub, restriction: Restriction) -> Iterator[sparse.csr_array | None]:
+    def _attempts(self, hub: Hub, restriction: Restriction) -> Iterator[Sharded | None]:
         """Yield the blocks' packed duals from each means in turn, or None where one fails."""
         context, problem = self._context, self._context.problem
         fixed_plan, in_one_call = restriction.demand_share < 1, isinstance(hub, ExtensiveHub)
         if isinstance(hub, ExtensiveHub) and hub.last_lp is not None and not fixed_plan:
             form, program, solution = hub.last_lp
-            yield form.block_duals(program, solution)
+            whole = form.block_duals(program, solution)
+            yield None if whole is None else held_duals(context.comm, whole)
         if not fixed_plan and can_price_jointly(problem, OPTIONS.joint_share):
             yield self._joint_duals(restriction)
         gap = max(context.run.target, OPTIONS.least_gap)
@@ -138,7 +144,7 @@ class DualPricer:
         elif not batched:
             yield cut_duals(context, restriction, gap)
 
-    def _joint_duals(self, restriction: Restriction) -> sparse.csr_array | None:
+    def _joint_duals(self, restriction: Restriction) -> Sharded | None:
         """Solve the restricted extensive form, and offer its point as the incumbent."""
         context = self._context
         if (found := solve_jointly(context.problem, restriction, context.deadline)) is None:
@@ -147,20 +153,21 @@ class DualPricer:
             context.evaluate([Request(found.point)])
         elif restriction.demand_share == 1:
             context.evaluate_integer(found.point, restriction.commitment)
-        return found.duals
+        return held_duals(context.comm, found.duals)
 
     def _certify(
-        self, packed: sparse.csr_array, restriction: Restriction
-    ) -> tuple[Duals, list[CertifiedBlock]] | None:
+        self, packed: Sharded, restriction: Restriction
+    ) -> tuple[Duals, CertifiedDuals] | None:
         """Add the master's duals to the blocks', and return them all if they prove a bound.
 
         If the blocks price a coupling row differently, they all take the highest price first.
         """
         context, problem = self._context, self._context.problem
         point, budgets = np.asarray(context.run.incumbent), problem.coupling.budgets
+        change = None
         for _ in range(2):
-            blocks = context.pool.certify(packed, restriction.commitment)
-            planes, packed = [own.plane for own in blocks], stacked([own.dual for own in blocks])
+            blocks = context.pool.certify(packed, restriction.commitment, change)
+            planes, packed = blocks.planes, blocks.duals
             master = master_duals(problem, restriction, planes, point, context.deadline)
             if master is None:
                 return None
@@ -168,13 +175,9 @@ class DualPricer:
             log.debug("Duals prove %.9g, with errors of %.1e.", bound.value, bound.infeasibility)
             if bound.holds:
                 close = restriction.demand_share == 1 or self._proves_plan(bound.value)
-                return (Duals(restriction, packed, master, bound), blocks) if close else None
-            change = sparse.csr_array(
-                np.pad(bound.reduced_costs[budgets], ((0, 0), (FIRST_BUDGET, 0)))
-            )
-            for matrix in (packed, change):
-                matrix.resize((problem.blocks, max(packed.shape[1], change.shape[1])))
-            packed = sparse.csr_array(packed - change)
+                duals = Duals(restriction, blocks.starts(), master, bound)
+                return (duals, blocks) if close else None
+            change = -bound.reduced_costs[budgets]
         return None
 
     def _proves_plan(self, bound: float) -> bool:

@@ -5,18 +5,21 @@ No solver is called. Unlike the audit of the plan, this uses the model's matrice
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpc_cep.arrays import Floats
-from hpc_cep.decomposition.block_duals import Plane, entries_of, with_dual
-from hpc_cep.decomposition.duals import block_plane, dual_bound
+from hpc_cep.case.case import Case
+from hpc_cep.decomposition.block_duals import with_dual
+from hpc_cep.decomposition.duals import Planes, block_plane, dual_bound
 from hpc_cep.decomposition.restriction import Restriction
 from hpc_cep.decomposition.screened import NO_ROWS
 from hpc_cep.model.expansion import ExpansionModel
 from hpc_cep.results import names
+from hpc_cep.results.audit.shares import Readers, Share, useful_ranks
 from hpc_cep.results.prices import stored, tables
 from hpc_cep.results.prices.series import price_series
 from hpc_cep.results.prices.write import TAX_UNIT, proves
@@ -34,20 +37,28 @@ class DualCheck:
     line: str
 
 
-class _OtherLayoutError(Exception):
-    """The duals were stored for a model with other rows or columns."""
+@dataclass(frozen=True)
+class _CheckedBlocks:
+    """What some blocks' duals prove, and by dataset, the first place that differs from them."""
+
+    planes: Planes
+    limits: tables.LimitDuals
+    faults: dict[str, str]
 
 
 def check_duals(
-    folder: Path, model: ExpansionModel, summary: dict[str, Any], plan: Floats
+    folder: Path, model: ExpansionModel, summary: dict[str, Any], plan: Floats, readers: Readers
 ) -> DualCheck:
     """Check the duals of a run whose summary has `prices`, and whose first stage is `plan`."""
     problem, duals, claims = model.problem, stored.read_duals(folder), summary["prices"]
-    limits = tables.BlockRowDuals(model)
-    try:
-        planes, faults = _planes_and_series(folder, model, duals, limits)
-    except _OtherLayoutError:
+    *signatures, of_master = duals.signatures.tolist()
+    found, ranks = None, min(useful_ranks(model.case), problem.blocks)
+    if (len(signatures), of_master) == (problem.blocks, stored.master_signature(problem)):
+        work = partial(_check_share, folder.absolute(), model, duals)
+        found = readers.share(model.case, ranks, work, _joined)
+    if found is None:
         return DualCheck([], "The prices were not checked: another release's model gave them.")
+    planes, faults = found.planes, list(found.faults.values())
     point = np.zeros(problem.width)
     point[problem.integer] = duals.integers
     if (abs(point[: len(plan)] - plan) > 1e-6)[problem.integer[: len(plan)]].any():
@@ -65,35 +76,42 @@ def check_duals(
             faults.append(
                 f"{names.SUMMARY}: {key} is {value:.10g}, but the duals prove {bound.value:.10g}"
             )
-    rows = [*tables.master_row_duals(model, duals.master), *limits.rows()]
+    rows = [*tables.master_row_duals(model, duals.master), *tables.limit_rows(found.limits)]
     faults += _shadow_price_faults(folder, tables.shadow_prices(model, rows))
     return DualCheck(faults, _verdict(claims, fixed))
 
 
-def _planes_and_series(
-    folder: Path, model: ExpansionModel, duals: stored.StoredDuals, limits: tables.BlockRowDuals
-) -> tuple[list[Plane], list[str]]:
-    """Return the plane that each block's dual proves, and the datasets that differ from it.
-
-    The blocks' duals are also added to `limits`.
-    """
-    problem, planes, faults = model.problem, [], dict[str, str]()
-    *signatures, of_master = duals.signatures.tolist()
-    if (len(signatures), of_master) != (problem.blocks, stored.master_signature(problem)):
-        raise _OtherLayoutError
+def _check_share(
+    folder: Path, model: ExpansionModel, duals: stored.StoredDuals, _: Case, share: Share
+) -> _CheckedBlocks | None:
+    """Check one rank's blocks, or return None if their duals are of other rows or columns."""
+    problem, planes, faults, limits = model.problem, {}, dict[str, str](), tables.LimitDuals()
+    ((_group, blocks),) = share.of(1, problem.blocks)
+    every = stored.read_block_duals(folder, duals.start, blocks)
     with operation_file(folder) as file:
-        for block, span in enumerate(model.layout.spans):
-            data = problem.subproblem_data(block, NO_ROWS)
-            if signatures[block] != stored.block_signature(data.template):
-                raise _OtherLayoutError
-            data, dual = with_dual(data, entries_of(duals.blocks, block))
-            limits.add_block(block, data.template, dual)
-            planes.append(block_plane(problem, data, dual, duals.commitment))
+        dataset = cache(file.__getitem__)
+        for block, entries in zip(blocks, every, strict=True):
+            data, span = problem.subproblem_data(block, NO_ROWS), model.layout.spans[block]
+            if duals.signatures[block] != stored.block_signature(data.template):
+                return None
+            data, dual = with_dual(data, entries)
+            tables.add_limit_duals(limits, model, block, data.template, dual)
+            planes[block] = block_plane(problem, data, dual, duals.commitment)
             for name, prices in price_series(model, block, data.template, dual).items():
-                if not _agree(file[name][span.scenario, span.steps], prices):
+                if not _agree(dataset(name)[span.scenario, span.steps], prices):
                     where = model.layout.describe(block)
                     faults.setdefault(name, f"{name} does not follow from the duals in {where}")
-    return planes, list(faults.values())
+    return _CheckedBlocks(Planes.of(planes), limits, faults)
+
+
+def _joined(parts: list[_CheckedBlocks | None]) -> _CheckedBlocks | None:
+    found, limits, faults = [own for own in parts if own], tables.LimitDuals(), dict[str, str]()
+    if len(found) < len(parts):
+        return None
+    for own in found:
+        limits.merge(own.limits)
+        faults |= {name: fault for name, fault in own.faults.items() if name not in faults}
+    return _CheckedBlocks(Planes.joined([own.planes for own in found]), limits, faults)
 
 
 def _shadow_price_faults(folder: Path, wanted: list[tables.ShadowPrice]) -> Iterator[str]:

@@ -6,7 +6,6 @@ best choice for them is the dual of a small LP: the most that one unit of the as
 own rows kept and every other row priced at its dual. That is column generation's pricing problem.
 """
 
-from collections import defaultdict
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,11 +13,13 @@ from scipy import sparse
 
 from hpc_cep.arrays import Floats, Ints
 from hpc_cep.case.schema import EXPANDABLE
-from hpc_cep.decomposition.block_duals import BlockDual
+from hpc_cep.decomposition.block_duals import BlockDual, with_dual
 from hpc_cep.decomposition.duals import Duals
+from hpc_cep.decomposition.screened import NO_ROWS
 from hpc_cep.decomposition.subproblem_data import SubproblemData
 from hpc_cep.model.expansion import ExpansionModel
 from hpc_cep.results.prices.owners import Owners
+from hpc_cep.runtime.services import ANY_WORKER, Call, Ranks, Remote, Worker
 from hpc_cep.solvers import highs
 from hpc_cep.solvers.clock import NO_DEADLINE
 from hpc_cep.solvers.program import Program
@@ -54,11 +55,40 @@ class _Part:
     links: Ints
 
 
-class PriceTakers:
-    """Collects, block by block, the own rows of the assets that neither exist nor are built."""
+OwnRows = dict[int, _Part]
+"""One block's part of each chosen asset."""
 
-    def __init__(self, model: ExpansionModel, point: Floats, duals: Duals, owners: Owners) -> None:
-        self._model, self._duals, self._owners = model, duals, owners
+
+@dataclass(frozen=True)
+class Takers:
+    """The chosen `assets`, each master's variable's asset, and whether a commitment is fixed."""
+
+    assets: list[int]
+    master_owner: Ints
+    committed: bool
+
+    def own_rows(self, owners: Owners, data: SubproblemData, dual: BlockDual) -> OwnRows:
+        """Return each chosen asset's own rows in a block."""
+        width, found = data.template.width, {}
+        owner = np.r_[owners.of_columns(data.template)[:width], self.master_owner[data.columns]]
+        rows, reduced = _with_bounds(data, dual, self.committed)
+        row_owner = _sole_owners(rows.matrix, owner, owners.count)
+        for asset in self.assets:
+            own, columns = (
+                rows.take(np.flatnonzero(row_owner == asset)),
+                np.flatnonzero(owner == asset),
+            )
+            own = _Rows(own.matrix[:, columns], own.lower, own.upper, own.duals)
+            mine, links = np.split(columns, [np.searchsorted(columns, width)])
+            found[asset] = _Part(own, reduced[mine], data.columns[links - width])
+        return found
+
+
+class PriceTakers:
+    """Chooses among the assets that neither exist nor are built, and solves their LPs."""
+
+    def __init__(self, model: ExpansionModel, point: Floats, duals: Duals) -> None:
+        self._model, self._duals, self._owners = model, duals, (owners := Owners(model.layout))
         self._master_owner = owners.of_master()
         self._plan_owner = self._master_owner[: len(model.layout.investments)]
         plan = slice(len(self._plan_owner))
@@ -71,43 +101,43 @@ class PriceTakers:
         for table, own in EXPANDABLE.items():
             self._chosen[owners.of_table[table]] &= model.case.column(table, own.existing) == 0
         self._chosen[owners.of_table["storage"]] &= model.case.column("storage", "energy_mwh") == 0
-        self._parts: dict[int, list[_Part]] = defaultdict(list)
 
-    def add_block(self, data: SubproblemData, dual: BlockDual) -> None:
-        """Keep each chosen asset's own rows in a block. The first block settles the choice."""
-        if not self._chosen.any():
-            return
-        template = data.template
+    def choose(self) -> Takers | None:
+        """Return the assets whose rows the ranks must collect, if any. The first block decides."""
+        if not self._chosen.any() or self._model.case.settings.objective != "cost":
+            return None
+        data = self._model.problem.subproblem_data(0, NO_ROWS)
+        data, dual = with_dual(data, (np.empty(0, int), np.empty(0)))
+        template, committed = data.template, self._duals.restriction.commitment is not None
         operating = self._owners.of_columns(template)[: template.width]
         owner = np.r_[operating, self._master_owner[data.columns]]
-        rows, reduced = _with_bounds(data, dual, self._duals.restriction.commitment is not None)
-        row_owner = _sole_owners(rows.matrix, owner, self._owners.count)
-        if not self._parts:
-            self._choose(operating, np.r_[row_owner[: len(dual.rows)], operating[template.integer]])
-        for asset in np.flatnonzero(self._chosen).tolist():
-            own, columns = (
-                rows.take(np.flatnonzero(row_owner == asset)),
-                np.flatnonzero(owner == asset),
-            )
-            own = _Rows(own.matrix[:, columns], own.lower, own.upper, own.duals)
-            mine, links = np.split(columns, [np.searchsorted(columns, template.width)])
-            self._parts[asset].append(
-                _Part(own, reduced[mine], data.columns[links - template.width])
-            )
+        row_owner = _sole_owners(
+            _with_bounds(data, dual, committed)[0].matrix, owner, self._owners.count
+        )
+        self._narrow(operating, np.r_[row_owner[: len(dual.rows)], operating[template.integer]])
+        assets = np.flatnonzero(self._chosen).tolist()
+        return Takers(assets, self._master_owner, committed) if assets else None
 
-    def reduced_costs(self) -> Floats:
+    def reduced_costs(self, comm: Ranks, by_block: dict[int, OwnRows]) -> Floats:
         """Return the reduced cost of each of the master's variables, tightened where it can be."""
         master, reduced = self._model.problem.master, self._duals.bound.reduced_costs.copy()
+        if not by_block:
+            return reduced
         rows = _Rows(master.matrix, master.row_lower, master.row_upper, self._duals.master)
         row_owner = _sole_owners(master.matrix, self._master_owner, self._owners.count)
-        for asset, parts in self._parts.items():
+        calls: dict[int, Call[float]] = {}
+        for asset in by_block[0]:
+            parts = [by_block[block][asset] for block in sorted(by_block)]
             columns = np.flatnonzero(self._master_owner == asset)
             program = self._program(columns, rows.take(np.flatnonzero(row_owner == asset)), parts)
-            for at, column in enumerate(columns[columns < len(self._plan_owner)]):
-                reduced[column] = max(reduced[column], _cost_of_one_unit(program, at))
+            for at, column in enumerate(columns[columns < len(self._plan_owner)].tolist()):
+                worker = Remote[Worker](len(calls) % comm.size, ANY_WORKER.name)
+                calls[column] = worker.call(_cost_of_one_unit, program, at)
+        for column, cost in zip(calls, comm.call(list(calls.values())), strict=True):
+            reduced[column] = max(reduced[column], cost)
         return reduced
 
-    def _choose(self, operating: Ints, constrained: Ints) -> None:
+    def _narrow(self, operating: Ints, constrained: Ints) -> None:
         """Keep the `constrained` assets, those nearest to being built first, as far as size allows.
 
         An asset with nothing but bounds has a reduced cost that is tight already.
@@ -177,7 +207,7 @@ def _sole_owners(matrix: sparse.csr_array, owner: Ints, none: int) -> Ints:
     return np.where(least == most, least, none)
 
 
-def _cost_of_one_unit(program: Program, column: int) -> float:
+def _cost_of_one_unit(_: Worker, program: Program, column: int) -> float:
     """Return the LP's minimum per unit with one unit of an investment, or -inf if it has none."""
     lower, upper = program.lower.copy(), program.upper.copy()
     lower[column] = upper[column] = amount = min(1.0, upper[column])

@@ -7,6 +7,7 @@ whatever is built strictly within its limits equals its costs.
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from hpc_cep.decomposition.subproblem_data import SubproblemData
 from hpc_cep.model.component import CAPACITY, CERTIFICATES, CO2, LIMITS, BlockData, capacity
 from hpc_cep.model.expansion import ExpansionModel
 from hpc_cep.model.layout import Investment
+from hpc_cep.results.block_sums import BlockSums
 from hpc_cep.results.prices.owners import ENERGY, RESERVES, TABLES, Owners
 
 NETWORK, OPERATING_COST, CAPITAL_COST = "network", "operating_cost", "capital_cost"
@@ -31,17 +33,28 @@ _TRANSFERS = {CO2: CO2, PENALTY: CO2, PRODUCTION_CREDIT: PRODUCTION_CREDIT}
 """The parts of the objective that count under a source of revenue, and not as operating costs."""
 
 
-class Accounts:
-    """Sums what each asset earns and spends in operation, by year and branch, block by block."""
+@dataclass(frozen=True)
+class Earnings:
+    """What each asset earns and spends in some blocks' operation, by column of profits.csv."""
 
-    def __init__(self, model: ExpansionModel, point: Floats) -> None:
-        self._model, self._point, self.owners = model, point, Owners(model.layout)
-        shape = len(model.case.derived(year_nodes)), self.owners.count + 1
-        self._totals: dict[str, Floats] = defaultdict(lambda: np.zeros(shape))
-        self._of_plan: dict[str, Floats] = defaultdict(lambda: np.zeros(model.problem.width))
-        self._of_existing: dict[str, Floats] = defaultdict(lambda: np.zeros(shape[1]))
-        """By column of profits.csv, the amounts that are not shared in proportion to capacity: for
-        a unit of each variable, and for each existing asset."""
+    shared: BlockSums[tuple[str, int]] = field(default_factory=BlockSums)
+    """By column, and by year and branch, the amounts that are shared in proportion to capacity."""
+    of_plan: BlockSums[str] = field(default_factory=BlockSums)
+    of_existing: BlockSums[str] = field(default_factory=BlockSums)
+    """The others: for a unit of each of the plan's variables, and for each existing asset."""
+
+    def merge(self, other: "Earnings") -> None:
+        self.shared.merge(other.shared)
+        self.of_plan.merge(other.of_plan)
+        self.of_existing.merge(other.of_existing)
+
+
+class BlockAccounts:
+    """Adds one block after another to the `Earnings`."""
+
+    def __init__(self, model: ExpansionModel, earnings: Earnings) -> None:
+        self._earnings, self.owners = earnings, Owners(model.layout)
+        self._plan_size = len(model.layout.investments)
         rows = [row for row in model.problem.coupling.rows if row.label is not None]
         self._source_of = {row.activity: row.label.revenue for row in rows if row.label}
 
@@ -70,11 +83,72 @@ class Accounts:
         self._add_constant_costs(terms, dual)
         by_asset[NETWORK] = self._rent_beyond_sales(data, dual, values, by_asset)
         for key, amounts in by_asset.items():
-            self._totals[key][node] += amounts
+            self._earnings.shared.add(data.block, (key, int(node)), amounts)
         by_step = np.zeros((template.steps, owners.count + 1))
         own = slice(template.width)
         np.add.at(by_step, (template.column_step, owner[own]), by_column[ENERGY][own])
         return {table: by_step[:, owners.of_table[table]] for table in BRANCHES}
+
+    def _rates(self, terms: BlockData, data: SubproblemData, dual: BlockDual) -> dict[str, Floats]:
+        """Return, by source, what a unit of each of a block's columns earns."""
+        template, rates = data.template, defaultdict[str, Floats](lambda: np.zeros(data.size))
+        for source, rows in self.owners.shared_rows(template):
+            rates[source] += dual.rows[rows] @ data.widen(template.matrix[rows])
+        for at, activity in enumerate(terms.budgets):
+            if (source := self._source_of.get(activity, "")) and dual.budgets[at]:
+                rates[source] += dual.budgets[at] * data.activity_rates(activity)
+        return rates
+
+    def _add_constant_costs(self, terms: BlockData, dual: BlockDual) -> None:
+        """Charge the generators' `constant_cost` to what exists, since nothing built adds to it."""
+        case, span = terms.case, terms.span
+        serving = case.derived(all_serving)["generators"][span.year]
+        hours = dual.weight * case.derived(cost_hours)[span.steps].sum()
+        costs = np.zeros(self.owners.count + 1)
+        costs[self.owners.of_table["generators"]] = serving * case.column(
+            "generators", "constant_cost"
+        )
+        self._earnings.of_existing.add(terms.block, OPERATING_COST, hours * costs)
+
+    def _pay_capacity(self, data: SubproblemData, rates: dict[str, Floats]) -> None:
+        """Add what capacity earns from the limits that count it beside operation."""
+        owner, none = self.owners.of_plan_inputs(data.template), self.owners.count
+        at = np.flatnonzero(owner != none)
+        for source, rate in rates.items() if len(at) else ():
+            own = rate[data.template.width + at]
+            of_plan = np.bincount(data.columns, own @ data.map[at], self._plan_size)
+            self._earnings.of_plan.add(data.block, source, of_plan[: self._plan_size])
+            of_existing = np.bincount(owner[at], own * data.constant[at], none + 1)
+            self._earnings.of_existing.add(data.block, source, of_existing)
+
+    def _rent_beyond_sales(
+        self, data: SubproblemData, dual: BlockDual, values: Floats, by_asset: dict[str, Floats]
+    ) -> Floats:
+        """Return by how much the rent on each line's rating exceeds its other revenue.
+
+        In a mesh, a line's flow also loads or relieves other lines, which its buses' prices miss.
+        """
+        lines, beyond = self.owners.of_table["lines"], np.zeros(self.owners.count + 1)
+        ratings = data.input_entries("line_ceiling")
+        slope, inputs = input_slopes(data, dual, None)[0], values[data.template.width :]
+        earned = sum(by_asset[source][lines] for source in SOURCES if source in by_asset)
+        beyond[lines] = -(slope[ratings] * inputs[ratings]).sum(axis=0) - earned
+        return beyond
+
+
+class Accounts:
+    """Divides all blocks' `Earnings` between what exists and what is built, and adds the plan's."""
+
+    def __init__(self, model: ExpansionModel, point: Floats, earnings: Earnings) -> None:
+        self._model, self._point, self.owners = model, point, Owners(model.layout)
+        shape = len(model.case.derived(year_nodes)), self.owners.count + 1
+        self._totals: dict[str, Floats] = defaultdict(lambda: np.zeros(shape))
+        for (key, node), amounts in earnings.shared.ordered().items():
+            self._totals[key][node] = amounts
+        self._of_plan, self._of_existing = (
+            earnings.of_plan.ordered(),
+            earnings.of_existing.ordered(),
+        )
 
     def rows(self, master_duals: Floats) -> Iterator[tuple[object, ...]]:
         """Yield the rows of profits.csv: what exists of each asset, and what the plan adds."""
@@ -96,47 +170,6 @@ class Accounts:
                     profit = amounts[: len(SOURCES)].sum() - amounts[len(SOURCES) :].sum()
                     figures = (np.r_[amounts, profit] + 0.0).tolist()
                     yield kind, case.names(table)[row], buses[row], part, *figures
-
-    def _rates(self, terms: BlockData, data: SubproblemData, dual: BlockDual) -> dict[str, Floats]:
-        """Return, by source, what a unit of each of a block's columns earns."""
-        template, rates = data.template, defaultdict[str, Floats](lambda: np.zeros(data.size))
-        for source, rows in self.owners.shared_rows(template):
-            rates[source] += dual.rows[rows] @ data.widen(template.matrix[rows])
-        for at, activity in enumerate(terms.budgets):
-            if (source := self._source_of.get(activity, "")) and dual.budgets[at]:
-                rates[source] += dual.budgets[at] * data.activity_rates(activity)
-        return rates
-
-    def _add_constant_costs(self, terms: BlockData, dual: BlockDual) -> None:
-        """Charge the generators' `constant_cost` to what exists, since nothing built adds to it."""
-        case, span = terms.case, terms.span
-        serving = case.derived(all_serving)["generators"][span.year]
-        hours = dual.weight * case.derived(cost_hours)[span.steps].sum()
-        costs = hours * serving * case.column("generators", "constant_cost")
-        self._of_existing[OPERATING_COST][self.owners.of_table["generators"]] += costs
-
-    def _pay_capacity(self, data: SubproblemData, rates: dict[str, Floats]) -> None:
-        """Add what capacity earns from the limits that count it beside operation."""
-        owner, none = self.owners.of_plan_inputs(data.template), self.owners.count
-        at = np.flatnonzero(owner != none)
-        for source, rate in rates.items() if len(at) else ():
-            own = rate[data.template.width + at]
-            self._of_plan[source][data.columns] += own @ data.map[at]
-            np.add.at(self._of_existing[source], owner[at], own * data.constant[at])
-
-    def _rent_beyond_sales(
-        self, data: SubproblemData, dual: BlockDual, values: Floats, by_asset: dict[str, Floats]
-    ) -> Floats:
-        """Return by how much the rent on each line's rating exceeds its other revenue.
-
-        In a mesh, a line's flow also loads or relieves other lines, which its buses' prices miss.
-        """
-        lines, beyond = self.owners.of_table["lines"], np.zeros(self.owners.count + 1)
-        ratings = data.input_entries("line_ceiling")
-        slope, inputs = input_slopes(data, dual, None)[0], values[data.template.width :]
-        earned = sum(by_asset[source][lines] for source in SOURCES if source in by_asset)
-        beyond[lines] = -(slope[ratings] * inputs[ratings]).sum(axis=0) - earned
-        return beyond
 
     def _new_shares(self) -> Floats:
         """Return the share of capacity that the plan has added, by year and branch, and asset."""
@@ -192,9 +225,9 @@ class Accounts:
                         existing[source][assets] += master_duals[row] * amounts
         for source, amounts in self._of_existing.items():
             existing[source] += amounts[:-1]
+        plan = model.problem.master.matrix[:, : len(model.layout.investments)]
         earned = {
-            source: weights[source] @ model.problem.master.matrix + self._of_plan[source]
-            for source in SOURCES
+            source: weights[source] @ plan + self._of_plan.get(source, 0.0) for source in SOURCES
         }
         for column, investment, at, value in self._investments():
             part = existing if value < 0 or investment.kind == RETIREMENT else new

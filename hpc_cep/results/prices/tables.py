@@ -14,6 +14,7 @@ from hpc_cep.decomposition.block_duals import BlockDual
 from hpc_cep.decomposition.coupling import PriceLabel
 from hpc_cep.decomposition.template import MatrixTemplate
 from hpc_cep.model.expansion import ExpansionModel
+from hpc_cep.results.block_sums import BlockSums
 from hpc_cep.results.prices.series import limit_duals
 
 SHADOW_HEADER = "name", "scenario", "year", "price", "unit"
@@ -36,6 +37,8 @@ _NOISE = 1e-6
 ShadowPrice = tuple[str, str, str, float, str]
 RowDual = tuple[PriceLabel, Scenarios | None, float]
 """A label, the row's scenarios or None for all, and what tightening it adds to the objective."""
+LimitDuals = BlockSums[tuple[PriceLabel, Scenarios | None]]
+"""By year and scenario, the cost of tightening a limit within blocks throughout the year."""
 
 
 def master_row_duals(model: ExpansionModel, duals: Floats) -> Iterator[RowDual]:
@@ -63,27 +66,19 @@ def _unless_all(model: ExpansionModel, scenarios: Scenarios) -> Scenarios | None
     return None if len(scenarios) == model.case.count("scenarios") else scenarios
 
 
-class BlockRowDuals:
-    """Sums, by year and scenario, the duals of the limits that hold in each step or period.
+def add_limit_duals(
+    sums: LimitDuals, model: ExpansionModel, block: int, template: MatrixTemplate, dual: BlockDual
+) -> None:
+    """Add a block's duals of the limits that hold in each step or period."""
+    span, case = model.layout.spans[block], model.case
+    node = case.derived(year_nodes)[case.derived(year_node_numbers)[span.year, span.scenario]]
+    for own, duals in limit_duals(case, template, dual):
+        group = _unless_all(model, node.scenarios) if own.label.of_plan else span.scenarios
+        sums.add(block, (replace(own.label, year=span.year), group), duals.sum())
 
-    The sum is the cost of tightening such a limit by one unit throughout the year.
-    """
 
-    def __init__(self, model: ExpansionModel) -> None:
-        self._model = model
-        self._sums = defaultdict[tuple[PriceLabel, Scenarios | None], float](float)
-
-    def add_block(self, block: int, template: MatrixTemplate, dual: BlockDual) -> None:
-        span, case = self._model.layout.spans[block], self._model.case
-        node = case.derived(year_nodes)[case.derived(year_node_numbers)[span.year, span.scenario]]
-        for own, duals in limit_duals(case, template, dual):
-            group = (
-                _unless_all(self._model, node.scenarios) if own.label.of_plan else span.scenarios
-            )
-            self._sums[replace(own.label, year=span.year), group] += duals.sum()
-
-    def rows(self) -> list[RowDual]:
-        return [(label, scenario, total) for (label, scenario), total in self._sums.items()]
+def limit_rows(sums: LimitDuals) -> list[RowDual]:
+    return [(label, scenario, total) for (label, scenario), total in sums.ordered().items()]
 
 
 def shadow_prices(model: ExpansionModel, row_duals: list[RowDual]) -> list[ShadowPrice]:

@@ -1,27 +1,28 @@
 """Write all that follows from a solution's duals, block by block beside its operation."""
 
-from collections import defaultdict
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hpc_cep.arrays import Floats
-from hpc_cep.decomposition.block_duals import entries_of, with_dual
+from hpc_cep.arrays import Floats, Ints
 from hpc_cep.decomposition.coupling import PriceLabel
 from hpc_cep.decomposition.duals import Duals
 from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.decomposition.subproblem import Operation
-from hpc_cep.decomposition.subproblem_data import SubproblemData
 from hpc_cep.formats.text import write_csv
 from hpc_cep.model.assemble import block_data
 from hpc_cep.model.component import CO2
 from hpc_cep.model.expansion import ExpansionModel
 from hpc_cep.results import names
+from hpc_cep.results.block_sums import BlockSums
 from hpc_cep.results.prices import profits, stored, tables
-from hpc_cep.results.prices.price_takers import PriceTakers
+from hpc_cep.results.prices.price_takers import OwnRows, PriceTakers, Takers
 from hpc_cep.results.prices.series import expected_hours, price_series
+from hpc_cep.runtime.communicator import Communicator
 from hpc_cep.runtime.state import relative_gap
+from hpc_cep.runtime.striped_file import StripedFile, Unwritten
 
 TAX_UNIT = "($/t)"
 """The unit by which a CO2 price is tightened. What that costs is the emissions that it falls on."""
@@ -29,35 +30,65 @@ BOUND_TOLERANCE = 1e-6
 """Duals prove a bound if they come within this share of it."""
 
 
-class PriceWriter:
-    """Takes each block's operation for its prices and accounts, and then writes the tables."""
+@dataclass(frozen=True)
+class PricingTask:
+    """What a rank needs beyond its blocks: `Duals.starts`, and the candidates to price."""
 
-    def __init__(self, model: ExpansionModel, point: Floats, duals: Duals) -> None:
-        self._model, self._point, self._duals = model, point, duals
-        self._accounts = profits.Accounts(model, point)
-        self._takers = PriceTakers(model, point, duals, self._accounts.owners)
-        self._limits = tables.BlockRowDuals(model)
-        self._signatures = np.zeros(model.problem.blocks + 1, int)
-        self._taxed: dict[tuple[int, int], float] = defaultdict(float)
+    starts: Ints
+    takers: Takers | None
+
+
+@dataclass
+class PriceSums:
+    """What some blocks add to the tables of prices and profits."""
+
+    earnings: profits.Earnings = field(default_factory=profits.Earnings)
+    limits: tables.LimitDuals = field(default_factory=BlockSums)
+    taxed: BlockSums[tuple[int, int]] = field(default_factory=BlockSums)
+    """The weighted emissions, by year and scenario."""
+    signatures: dict[int, int] = field(default_factory=dict)
+    own_rows: dict[int, OwnRows] = field(default_factory=dict)
+
+    def merge(self, other: "PriceSums") -> None:
+        self.earnings.merge(other.earnings)
+        self.limits.merge(other.limits)
+        self.taxed.merge(other.taxed)
+        self.signatures |= other.signatures
+        self.own_rows |= other.own_rows
+
+
+class BlockPrices:
+    """Takes one rank's operations for their prices and accounts, and holds their duals."""
+
+    def __init__(
+        self, model: ExpansionModel, task: PricingTask, sums: PriceSums, unwritten: Unwritten
+    ) -> None:
+        self._model, self._task, self._sums, self._unwritten = model, task, sums, unwritten
+        self._accounts = profits.BlockAccounts(model, sums.earnings)
 
     def add_block(self, operation: Operation) -> dict[str, Floats]:
         """Account for a block, and return its datasets of prices and rents, by name."""
-        model, block = self._model, operation.block
-        terms = block_data(model.layout, block)
-        data = SubproblemData(terms, model.problem.subproblems.template(terms))
-        data, dual = with_dual(data, entries_of(self._duals.blocks, block))
+        assert operation.priced is not None
+        model, sums, block = self._model, self._sums, operation.block
+        data, dual, terms = (
+            operation.priced.data,
+            operation.priced.dual,
+            block_data(model.layout, block),
+        )
         template = data.template
         own = (operation.variables[name].ravel() for name in template.variables)
-        values = np.concatenate([*own, data.inputs(self._point[data.columns])])
-        self._signatures[block] = stored.block_signature(template.unwritten)
-        self._limits.add_block(block, template, dual)
-        if model.case.settings.objective == "cost":
-            self._takers.add_block(data, dual)
+        values = np.concatenate([*own, operation.priced.inputs])
+        for name, entries in zip(stored.ENTRIES, dual.packed(), strict=True):
+            self._unwritten.put(names.DUALS, name, int(self._task.starts[block]), entries)
+        sums.signatures[block] = stored.block_signature(template.unwritten)
+        tables.add_limit_duals(sums.limits, model, block, template, dual)
+        if (takers := self._task.takers) is not None:
+            sums.own_rows[block] = takers.own_rows(self._accounts.owners, data, dual)
         for each in terms.emitters:
             columns, size = template.columns[each.variable]
             tonnes = each.coefficients * values[columns].reshape(size) ** (1 + each.squared)
             taxed = dual.weight * float((terms.weight * tonnes).sum())
-            self._taxed[terms.span.year, terms.span.scenario] += taxed
+            sums.taxed.add(block, (terms.span.year, terms.span.scenario), taxed)
         rents, hours = (
             self._accounts.add_block(terms, data, dual, values),
             expected_hours(model, block),
@@ -67,28 +98,47 @@ class PriceWriter:
         }
         return price_series(model, block, template, dual) | rents
 
-    def write(self, folder: Path) -> None:
-        """Write the dual solution and the shadow prices, and if cost is minimised, the profits."""
+
+class PriceWriter:
+    """Sets the ranks their `task`, and writes the tables from their sums, on the root rank."""
+
+    def __init__(self, model: ExpansionModel, point: Floats, duals: Duals) -> None:
+        self._model, self._point, self._duals = model, point, duals
+        self._takers = PriceTakers(model, point, duals)
+        self.task = PricingTask(duals.starts, self._takers.choose())
+
+    def lay_out(self, file: StripedFile) -> None:
+        """Make room in duals.h5 for the blocks' duals."""
+        with file.editing() as opened:
+            for name, dtype in stored.ENTRIES.items():
+                file.reserve(opened, name, (int(self._duals.starts[-1]),), dtype)
+
+    def finish(self, comm: Communicator, folder: Path, file: StripedFile, sums: PriceSums) -> None:
+        """Complete duals.h5, and write the shadow prices, and if cost is minimised, the profits."""
         model, point, duals = self._model, self._point, self._duals
-        self._signatures[-1] = stored.master_signature(model.problem)
+        signatures = [own for _, own in sorted(sums.signatures.items())]
+        signatures.append(stored.master_signature(model.problem))
         fixed = point[model.problem.integer], duals.restriction.commitment
-        kept = stored.StoredDuals(duals.blocks, duals.master, *fixed, self._signatures)
-        stored.write_duals(folder, kept)
-        rows = [*tables.master_row_duals(model, duals.master), *self._limits.rows()]
-        rows += self._tax_duals()
+        with file.editing() as opened:
+            kept = stored.StoredDuals(duals.starts, duals.master, *fixed, np.array(signatures))
+            stored.write_duals(opened, kept)
+        rows = [*tables.master_row_duals(model, duals.master), *tables.limit_rows(sums.limits)]
+        rows += self._tax_duals(sums.taxed.ordered())
         write_csv(
             folder / names.SHADOW_PRICES, tables.SHADOW_HEADER, tables.shadow_prices(model, rows)
         )
         if model.case.settings.objective == "cost":
-            write_csv(folder / names.PROFITS, profits.HEADER, self._accounts.rows(duals.master))
-            candidates = tables.reduced_cost_rows(model, point, self._takers.reduced_costs())
+            accounts = profits.Accounts(model, point, sums.earnings)
+            write_csv(folder / names.PROFITS, profits.HEADER, accounts.rows(duals.master))
+            reduced = self._takers.reduced_costs(comm, sums.own_rows)
+            candidates = tables.reduced_cost_rows(model, point, reduced)
             write_csv(folder / names.REDUCED_COSTS, tables.REDUCED_HEADER, candidates)
 
-    def _tax_duals(self) -> list[tables.RowDual]:
+    def _tax_duals(self, taxed: dict[tuple[int, int], float]) -> list[tables.RowDual]:
         """Return what 1 $/t more of each CO2 price would add to the objective."""
         policies, years = self._model.case.tables["policies"], range(len(self._model.layout.years))
         return [
-            (PriceLabel(name, year, TAX_UNIT, CO2), group, self._taxed[year, group[0]])
+            (PriceLabel(name, year, TAX_UNIT, CO2), group, taxed.get((year, group[0]), 0.0))
             for name in policies["name"][policies["kind"] == "co2_price"]
             for year in years
             for group in self._model.layout.operated_alike[year]

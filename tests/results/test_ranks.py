@@ -1,0 +1,92 @@
+"""Results must not depend on how the ranks share the work of writing and reading them."""
+
+import json
+
+import h5py
+import pandas as pd
+import pytest
+from pytest import approx
+from shared_results import STUDIES, damaged, findings, finely, solve_on
+from support import ROOT, cases, cli
+
+from hpc_cep.errors import RunError
+from hpc_cep.files import scratch_folder
+from hpc_cep.results.audit import audit
+from hpc_cep.results.audit.shares import ALONE, Share
+from hpc_cep.results.report import write_report
+from hpc_cep.runtime.communicator import Communicator
+
+
+class InTurn:
+    """Three readers, of which one works after another."""
+
+    def share(self, case, most_ranks, work, combine):
+        ranks = min(most_ranks, 3)
+        first, *others = (work(case, Share(rank, ranks)) for rank in range(ranks))
+        return combine([first, *([combine(others)] if others else [])])
+
+
+def arrays(path):
+    with h5py.File(path) as file:
+        names = []
+        file.visit(names.append)
+        return {name: file[name][()] for name in names if isinstance(file[name], h5py.Dataset)}
+
+
+def assert_same_results(one, other):
+    for path in (path for path in one.glob("*.csv") if path.name != "progress.csv"):
+        pd.testing.assert_frame_equal(pd.read_csv(path), pd.read_csv(other / path.name), atol=1e-5)
+    for path in (one / name for name in ("operation.h5", "duals.h5") if (one / name).exists()):
+        wanted, found = arrays(path), arrays(other / path.name)
+        assert wanted.keys() == found.keys()
+        for name, values in wanted.items():
+            assert found[name] == approx(values, abs=1e-7, nan_ok=True), name
+    wanted, found = (json.loads((own / "summary.json").read_text()) for own in (one, other))
+    assert list(found["costs"]) == list(wanted["costs"])
+    assert found["costs"] == approx(wanted["costs"])
+    assert found["emissions_t"] == approx(wanted["emissions_t"])
+    assert not list(other.glob("*.part"))
+
+
+@pytest.mark.parametrize("name", cases(STUDIES, thorough=list(STUDIES)[1:]))
+def test_results_in_small_pieces_are_those_in_one(tmp_path, name):
+    whole = solve_on(Communicator(), name, tmp_path / "whole")
+    page, wrong = (whole / "report.html").read_text(), damaged(whole)
+    faults = findings(wrong, ALONE)
+    assert any("the power balance is out" in fault for fault in faults[0])
+    writing, reading = finely()
+    with writing:
+        assert_same_results(whole, solve_on(Communicator(), name, tmp_path / "pieces"))
+    with reading:
+        assert findings(wrong, InTurn()) == faults
+        assert write_report(whole, None, InTurn()).read_text() == page
+    with h5py.File(wrong / "operation.h5", "r+") as file:
+        file["loads/lost_mw"] = file.pop("loads/lost_mw")[:, 1:]
+    with pytest.raises(RunError, match="loads/lost_mw has the shape"):
+        audit(wrong)
+
+
+@pytest.mark.mpi
+@pytest.mark.thorough
+def test_three_ranks_write_and_find_what_one_does(tmp_path):
+    done = cli(tmp_path, ranks=3, program=(ROOT / "tests" / "shared_results.py",))
+    assert done.returncode == 0, done.stderr
+    for name in STUDIES:
+        three, (sound, wrong) = tmp_path / name, json.loads((tmp_path / f"{name}.json").read_text())
+        assert not sound[0] and not sound[2]
+        assert wrong[0] and wrong == findings(tmp_path / f"{name}-damaged", ALONE)
+        assert (three / "report.html").read_text() == write_report(three).read_text()
+        if STUDIES[name]()[1] == "extensive":  # the other methods' paths depend on the ranks
+            assert_same_results(solve_on(Communicator(), name, tmp_path / "one" / name), three)
+
+
+def test_a_job_that_was_suspended_cannot_touch_the_next_ones_scratch_files(tmp_path):
+    suspended = scratch_folder(tmp_path / "results.part")
+    old = suspended.__enter__()
+    with scratch_folder(tmp_path / "results.part") as new:
+        (new / "plan.csv").write_text("new")
+        with pytest.raises(FileNotFoundError):
+            (old / "plan.csv").write_text("old")
+        suspended.__exit__(None, None, None)
+        assert (new / "plan.csv").read_text() == "new"
+    assert not list(tmp_path.iterdir())
