@@ -37,6 +37,7 @@ from hpc_cep.solvers.clock import Deadline
 log = logging.getLogger(__name__)
 
 REBALANCE_EVERY = 4
+_SERVICE = "pool"
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,6 @@ class SubproblemGroup(Generic[S]):
     """Numbered subproblems of type S, each of which is built on the ranks that get tasks for it."""
 
     name: str
-    workers: list[Remote[PoolWorker]]
 
     def task(
         self,
@@ -55,7 +55,9 @@ class SubproblemGroup(Generic[S]):
         **_: P.kwargs,
     ) -> Call[R]:
         """Describe a call of one subproblem's `method` on a rank, with positional arguments."""
-        return self.workers[rank].call(PoolWorker.apply, self.name, number, method, *arguments)
+        return Remote[PoolWorker](rank, _SERVICE).call(
+            PoolWorker.apply, self.name, number, method, *arguments
+        )
 
     def timed_task(
         self,
@@ -67,7 +69,7 @@ class SubproblemGroup(Generic[S]):
         **_: P.kwargs,
     ) -> Call[R | None]:
         """Describe a `task` whose result is None if the deadline passes before it is done."""
-        worker = self.workers[rank]
+        worker = Remote[PoolWorker](rank, _SERVICE)
         return worker.call(
             PoolWorker.apply_in_time, self.name, number, method, deadline, *arguments
         )
@@ -119,7 +121,7 @@ class SubproblemPool:
         self.at_once = 1 + len(idle) // ranks
         """How many copies of the blocks there are."""
         self._workers = comm.install(
-            range(comm.size), "pool", PoolWorker, folder, budget_mb or inf, keeps_duals
+            range(comm.size), _SERVICE, PoolWorker, folder, budget_mb or inf, keeps_duals
         )
         self._assign(np.arange(self._problem.blocks) % ranks)
 
@@ -128,15 +130,10 @@ class SubproblemPool:
         name: str,
         build: Callable[[Worker, int], S],
         retention: Retention = Retention.WITHIN_BUDGET,
-        rank: int | None = None,
     ) -> SubproblemGroup[S]:
-        """Tell every rank, or only one, how to `build` the subproblems of a new group."""
-        call = self._workers[rank or 0].call(PoolWorker.register, name, build, retention)
-        if rank is None:
-            self._comm.broadcast(call)
-        else:
-            self._comm.call([call])
-        return SubproblemGroup(name, self._workers)
+        """Tell every rank how to `build` the subproblems of a new group."""
+        self._comm.broadcast(self._workers[0].call(PoolWorker.register, name, build, retention))
+        return SubproblemGroup(name)
 
     def run(self, tasks: Sequence[Call[R]]) -> list[R]:
         """Carry out tasks on all ranks at once, and return their results in order."""

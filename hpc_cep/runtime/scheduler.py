@@ -64,12 +64,20 @@ def share_out(comm: Communicator, ranks: int, tasks: Sequence[Task[R]]) -> list[
     return [next(in_order[task.call.rank]).result for task in tasks]
 
 
+def in_turn(calls: Sequence[Call[R]], kind: str, subproblem: Hashable) -> Task[list[R]]:
+    """Return one task of several calls to the same rank, which share their deadlines' work."""
+    worker = Remote[Worker](calls[0].rank, ANY_WORKER.name)
+    return Task(worker.call(Worker.answer, calls), kind, subproblem)
+
+
 def subdivide(worker: Worker, tasks: Sequence[Task[R]]) -> list[R]:
     """Do parts of a task that `share_out` has given this rank, with the help of any idle ranks."""
     scheduler: _Scheduler = worker.services[_SERVICE]
+    # Deadlines in the queue count their work from where the rank stood before its task.
+    count_work(-(so_far := work_done() - scheduler.work_before))
     found = scheduler.complete(tasks)
     scheduler.ask(is_idle=False)
-    count_work(sum(done.work for done in found))
+    count_work(so_far + sum(done.work for done in found))
     return [done.result for done in found]
 
 
@@ -128,6 +136,7 @@ class _Scheduler:
         self._mail, self._idle, self._has_asked = Mailbox(comm), dict[int, _Record](), False
         # A rank asks those 1, 2, 4, … further on, so that tasks reach any rank in a few moves.
         self._asks = [(comm.rank + 2**k) % ranks for k in range((ranks - 1).bit_length())]
+        self.work_before = work_done()
         found = self.complete(tasks)
         self._work_until(comm.Ibarrier().Test)
         self._mail.close()

@@ -104,6 +104,14 @@ class WarmStartedLp:
         self.program, self._solver, self._presolve = replace(program), solver, presolve
         self._highs: Any = None
 
+    def basis(self) -> highs.Basis | None:
+        """Return the last solve's basis, if there is one."""
+        return None if self._highs is None else highs.basis_of(self._highs, self.program)
+
+    def start_from(self, basis: highs.Basis | None) -> None:
+        """Forget all earlier solves, and have the next begin at this basis, or else cold."""
+        self._highs = None if basis is None else highs.load_at(self.program, basis, self._presolve)
+
     def set_cost(self, cost: Floats) -> None:
         changed = np.flatnonzero(cost != self.program.cost).astype(np.int32)
         self.program.cost = cost

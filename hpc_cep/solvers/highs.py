@@ -6,6 +6,7 @@ from typing import Any
 
 import highspy
 import numpy as np
+from numpy.typing import NDArray
 
 from hpc_cep.arrays import Floats
 from hpc_cep.solvers.clock import Deadline, count_work, work_done
@@ -34,6 +35,10 @@ _LEAN = {"mip_allow_restart": False, "mip_pscost_minreliable": 0} | {
 }
 _LEAN_NODES = 3000
 _HUGE, _LEAK, _STRICTEST = 1e6, 1e-2, 1e-10
+_Basic = highspy.HighsBasisStatus
+BASIS_STATUSES = np.array([_Basic.kLower, _Basic.kBasic, _Basic.kUpper], dtype=object)
+Basis = NDArray[np.int8]
+"""For each column and then each row, the place of its status among `BASIS_STATUSES`."""
 
 
 class _QuietHighs(highspy.Highs):
@@ -66,6 +71,38 @@ def load(program: Program, **options: Any) -> Any:
     highs = create(**options)
     pass_model(highs, program)
     return highs
+
+
+def load_at(program: Program, basis: Basis, presolve: str) -> Any:
+    """Return a new HiGHS instance that holds `program`, and begins at this basis."""
+    # Steepest-edge weights would be worked out afresh, so Devex is quicker.
+    highs = load(program, presolve=presolve, simplex_dual_edge_weight_strategy=1)
+    start, statuses = highspy.HighsBasis(), BASIS_STATUSES[basis].tolist()
+    start.col_status, start.row_status = (
+        statuses[: len(program.cost)],
+        statuses[len(program.cost) :],
+    )
+    start.alien = False
+    require(highs.setBasis(start), "a basis")
+    return highs
+
+
+def basis_of(highs: Any, program: Program) -> Basis | None:
+    """Return the basis at which the last run ended, unless it was cut short or `program` is new."""
+    if highs.getModelStatus() not in (_Model.kOptimal, _Model.kInfeasible):
+        return None
+    if highs.getInfo().basis_validity != highspy.kBasisValidityValid or not highs.getNumNz():
+        return None
+    (status, basic), values = highs.getBasicVariables(), highs.getSolution()
+    if status != highspy.HighsStatus.kOk or not values.value_valid:
+        return None
+    x = np.r_[values.col_value, values.row_value]
+    above = (
+        x - np.r_[program.lower, program.row_lower] > np.r_[program.upper, program.row_upper] - x
+    )
+    basis = (2 * above).astype(np.int8)
+    basis[np.where(basic < 0, len(program.cost) - 1 - basic, basic)] = 1
+    return basis
 
 
 def pass_model(highs: Any, program: Program) -> None:

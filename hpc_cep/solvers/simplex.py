@@ -13,8 +13,6 @@ from hpc_cep.solvers.clock import Deadline
 from hpc_cep.solvers.program import Program, SolverResult, Status, certify
 
 _LOWER, _BASIC, _UPPER, _EXPENSIVE = range(4)
-_Status = highspy.HighsBasisStatus
-_STATUSES = np.array([_Status.kLower, _Status.kBasic, _Status.kUpper], dtype=object)
 # Costs are expected in units of the median cost. Lost load is what this usually leaves out.
 _EXPENSIVE_FROM = 10.0
 _DUAL_TOLERANCE = 1e-7
@@ -139,9 +137,12 @@ def _run_from_basis(part: Program, columns: Ints, rows: Flags, deadline: Deadlin
     highs.pass_model(solver, part)
     if not rows.all():
         start = highspy.HighsBasis()
-        start.col_status = _STATUSES[columns].tolist()
+        start.col_status = highs.BASIS_STATUSES[columns].tolist()
         idle = np.where(np.isfinite(part.row_upper), _UPPER, _LOWER)
-        start.row_status, start.alien = _STATUSES[np.where(rows, _BASIC, idle)].tolist(), False
+        start.row_status, start.alien = (
+            highs.BASIS_STATUSES[np.where(rows, _BASIC, idle)].tolist(),
+            False,
+        )
         highs.require(solver.setBasis(start), "a basis")
     highs.limit_pivots(solver, part)
     return highs.run_for_status(solver, deadline)

@@ -1,14 +1,16 @@
 """A seeded run on one rank repeats, however fast the clock goes, and records its options."""
 
 import json
+import re
 import time
 from dataclasses import asdict
 from math import inf
+from pathlib import Path
 
 import pytest
 from committed_cases import committed_study
 from random_cases import suited_to
-from support import cases, solve_study
+from support import cases, cli, solve_study
 
 from hpc_cep.methods.registry import METHODS
 from hpc_cep.settings import METHOD_NAMES
@@ -34,6 +36,17 @@ def test_the_speed_of_the_machine_changes_no_bound(tmp_path, monkeypatch, name):
     (invocation,) = json.loads((first.folder / "run.json").read_text())["invocations"]
     options = json.loads(json.dumps(asdict(METHODS[method].options)))
     assert options and invocation["options"][method] == options
+
+
+@pytest.mark.mpi
+@pytest.mark.thorough
+def test_a_slow_rank_changes_no_bound_of_a_worst_case(tmp_path):
+    """The program compares two runs of each study, and each with the optimum of enumeration."""
+    program = (Path(__file__).with_name("slowed_worst_cases.py"),)
+    done = cli(tmp_path, "deviations:1", "linked:2", ranks=3, program=program)
+    assert done.returncode == 0, done.stderr
+    jobs = [sum(map(int, own)) for own in re.findall(r"\[(\d+), (\d+), (\d+)\]", done.stdout)]
+    assert len(jobs) == 4 and all(jobs)  # so the nodes of both proofs were subdivided
 
 
 def test_a_study_can_name_every_registered_method():

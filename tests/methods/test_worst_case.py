@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from math import inf
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,6 +12,8 @@ from support import cases, model_of, problem_of
 
 from hpc_cep.decomposition.recourse.parts import parts
 from hpc_cep.decomposition.recourse.sequential import recourse_of
+from hpc_cep.methods.ccg.adversary import SearchTask, WorstCaseSubproblem
+from hpc_cep.methods.ccg.memory import Memory
 from hpc_cep.methods.ccg.worst_case import linked, proof
 from hpc_cep.methods.ccg.worst_case.local_ascent import search
 from hpc_cep.solvers.clock import NO_DEADLINE
@@ -101,3 +104,22 @@ def test_quadratic_costs_are_bounded_by_chords(seed):
     bounds = [bound for bound, _ in proofs(recourse, plan, 1e-3 * max(every))]
     assert len(bounds) < len(every)
     assert max(every) * (1 - 1e-7) <= min(bounds) <= max(every) * 1.001
+
+
+@pytest.mark.parametrize("seed", cases(range(8), thorough=range(1, 8)))
+def test_a_task_with_a_memory_does_not_depend_on_earlier_tasks(seed):
+    document = robust_study("period", seed)
+    problem, plan = problem_of(document, None), random_plan(document, seed)[0]
+    worker = SimpleNamespace(problem=problem)
+    used, fresh = (WorstCaseSubproblem(parts(problem), worker, 0) for _ in range(2))
+
+    def searched(subproblem, memory, plan):
+        task = SearchTask(plan, np.empty((0, 0)), slice(0, None, 1), [seed], inf)
+        return subproblem.resume(NO_DEADLINE, memory, WorstCaseSubproblem.search, task)
+
+    cold, memory = searched(used, Memory(), plan)
+    searched(used, None, 1 - plan)
+    one, other = (searched(own, memory, plan)[0] for own in (used, fresh))
+    assert memory.solver.basis is not None or cold[0].cost == inf
+    assert one[0].floor == pytest.approx(cold[0].floor, rel=1e-7)
+    assert [(own.floor, *own.slope) for own in one] == [(own.floor, *own.slope) for own in other]

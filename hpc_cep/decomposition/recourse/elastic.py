@@ -11,6 +11,7 @@ from hpc_cep.decomposition.recourse.programs import line_rows, with_lines
 from hpc_cep.decomposition.subproblem import SLACK_TOLERANCE
 from hpc_cep.solvers.clock import Deadline
 from hpc_cep.solvers.general import WarmStartedLp
+from hpc_cep.solvers.highs import Basis
 from hpc_cep.solvers.infeasibility import every_slack, least_violation
 from hpc_cep.solvers.program import Program, SolverResult, Status
 
@@ -35,6 +36,19 @@ class ElasticResult:
     x: Floats | None = None
 
 
+@dataclass(frozen=True)
+class SolverState:
+    """What an `ElasticSolver` has learnt: its `tangents`, at most `most`, and its two bases."""
+
+    tangents: sparse.csr_array | None = None
+    most: Floats | None = None
+    basis: Basis | None = None
+    violation_basis: Basis | None = None
+
+
+COLD = SolverState()
+
+
 class ElasticSolver:
     """A warm-started solver for a program whose first and last columns are fixed for each solve.
 
@@ -42,12 +56,24 @@ class ElasticSolver:
     failures need, interior-point solvers miss rows by more than a bound can allow.
     """
 
-    def __init__(self, program: Program) -> None:
-        self._program, self._curved = program, np.empty(0, int)
+    def __init__(self, program: Program, start: SolverState = COLD) -> None:
+        """Set up a solver whose results depend on nothing before it but the `start`."""
+        self._program, self._curved, self._start = program, np.empty(0, int), start
         if program.is_quadratic and not program.is_conic:
             self._curved = np.flatnonzero(np.asarray(program.quadratic))
             program = with_lines(program, np.empty(0), np.empty(0))
         self._resident = WarmStartedLp(program, presolve="on")
+        if start.tangents is not None and start.most is not None:
+            self._resident.add_rows(start.tangents, np.full(len(start.most), -np.inf), start.most)
+        self._resident.start_from(start.basis)
+
+    def state(self) -> SolverState:
+        """Return what another solver of the same program needs to go on from here."""
+        own, added = self._resident.program, slice(len(self._program.row_lower), None)
+        tangents = own.matrix[added] if len(self._curved) else None
+        is_used = "_violation_solver" in vars(self)
+        violation = self._violation_solver.basis() if is_used else self._start.violation_basis
+        return SolverState(tangents, own.row_upper[added].copy(), self._resident.basis(), violation)
 
     def solve(
         self,
@@ -122,7 +148,9 @@ class ElasticSolver:
 
     @cached_property
     def _violation_solver(self) -> WarmStartedLp:
-        return WarmStartedLp(least_violation(self._program), presolve="on")
+        solver = WarmStartedLp(least_violation(self._program), presolve="on")
+        solver.start_from(self._start.violation_basis)
+        return solver
 
 
 def _has_drifted(program: Program, x: Floats) -> bool:

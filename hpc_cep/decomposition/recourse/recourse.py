@@ -16,7 +16,13 @@ from hpc_cep.decomposition.integer_recourse import (
     with_fixed_columns,
 )
 from hpc_cep.decomposition.program import DecomposedProgram
-from hpc_cep.decomposition.recourse.elastic import ElasticResult, ElasticSolver, OutOfTimeError
+from hpc_cep.decomposition.recourse.elastic import (
+    COLD,
+    ElasticResult,
+    ElasticSolver,
+    OutOfTimeError,
+    SolverState,
+)
 from hpc_cep.decomposition.recourse.parts import Part
 from hpc_cep.decomposition.recourse.realisations import RealisationSpace
 from hpc_cep.decomposition.subproblem import Operation, Subproblem
@@ -159,11 +165,14 @@ class Recourse:
         values = np.r_[plan, self.realised_inputs(plan, realisation)]
         return with_fixed_columns(self.program, np.r_[: len(plan), self.inputs], values)
 
-    def with_new_solver(self) -> "Recourse":
-        """Return a copy whose solver has no warm start."""
+    def with_new_solver(self, start: SolverState = COLD) -> "Recourse":
+        """Return a copy whose solver has no warm start but this one."""
         fresh = copy(self)
-        fresh._solver = ElasticSolver(self.program)
+        fresh._solver = ElasticSolver(self.program, start)
         return fresh
+
+    def solver_state(self) -> SolverState:
+        return self._solver.state()
 
     def with_commitment(self, commitment: Floats, most: Floats | None = None) -> "Recourse":
         """Return a copy whose integer columns are fixed at `commitment`, or range up to `most`."""

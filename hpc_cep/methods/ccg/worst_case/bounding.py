@@ -12,6 +12,7 @@ from hpc_cep.decomposition.recourse.recourse import Recourse, RecourseResult
 from hpc_cep.methods.ccg.options import OPTIONS
 from hpc_cep.methods.ccg.worst_case import stepwise
 from hpc_cep.methods.ccg.worst_case.decision_rule import AffineRule, UncertainRows, best_rule
+from hpc_cep.methods.ccg.worst_case.helpers import Helpers
 from hpc_cep.methods.ccg.worst_case.stepwise import StepTree
 from hpc_cep.solvers.clock import Deadline
 from hpc_cep.solvers.program import Program
@@ -72,7 +73,9 @@ class RuleBounds:
         self._used = abs(self.system.on_operation).sum(axis=0) > 0
         self._varying = self._used & (np.ptp(x[:, chosen], axis=0) > 1e-6)
 
-    def step_by_step(self, slack: float, level: float, deadline: Deadline) -> StepwiseBound | None:
+    def step_by_step(
+        self, slack: float, level: float, deadline: Deadline, helpers: Helpers
+    ) -> StepwiseBound | None:
         """Bound the node with a small tree for each step, far sooner than one rule for all does.
 
         The search stops within `slack` of its bound, or once its worst cost is above `level`.
@@ -82,20 +85,35 @@ class RuleBounds:
         width, trees = len(self._steps), list[StepTree]()
         every_step = np.r_[self._steps, self._step_of]
         steps, constant = stepwise.split(self.system, every_step, self._worst)
-        for step in steps:
-            responding = self._varying[step.columns], self._used[step.columns]
-            trees.append(StepTree(step.system, responding, self._guarded[step.rows], deadline))
-            trees[-1].try_extent(self._worst[width + step.deviations])
-            if len(step.deviations) and trees[-1].root is None:
+        shared = helpers.count > 1
+        items = [
+            (
+                own.system,
+                (self._varying[own.columns], self._used[own.columns]),
+                self._guarded[own.rows],
+                self._worst[width + own.deviations],
+                shared,
+            )
+            for own in steps
+        ]
+        for step, tree in zip(steps, helpers.map(_new_tree, deadline, items), strict=True):
+            if len(step.deviations) and tree.root is None:
                 return None
-        for _ in range(OPTIONS.branches_per_step * len(trees)):
+            trees.append(tree)
+        for _ in range(
+            0, OPTIONS.branches_per_step * len(trees), min(helpers.count, len(trees) or 1)
+        ):
             at_least = constant + sum(tree.at_least for tree in trees)
             if at_least > level or at_least == np.inf:
                 break
-            unsettled = [tree.bound - tree.at_least for tree in trees]
-            if sum(unsettled) <= slack and sum(unsettled) < np.inf:
+            unsettled = np.array([tree.bound - tree.at_least for tree in trees])
+            if unsettled.sum() <= slack and unsettled.sum() < np.inf:
                 break
-            trees[np.argmax(unsettled)].branch()
+            widest = np.argsort(-unsettled, kind="stable")[: helpers.count]
+            widest = widest[unsettled[widest] > 0]
+            branched = helpers.map(_branched, deadline, [(trees[at], shared) for at in widest])
+            for at, tree in zip(widest, branched, strict=True):
+                trees[at] = tree
         worst = np.zeros(len(self.free))
         for step, tree in zip(steps, trees, strict=True):
             worst[step.deviations] = tree.worst
@@ -114,6 +132,29 @@ class RuleBounds:
         deviation = np.repeat(np.arange(len(count)), count)
         at = np.arange(len(deviation)) + (first - np.cumsum(count) + count)[deviation]
         return best_rule(self.system, (columns[at], deviation), self._guarded, deadline)
+
+
+def _new_tree(
+    deadline: Deadline,
+    system: UncertainRows,
+    responding: Sequence[Flags],
+    guarded: Flags,
+    worst: Floats,
+    shared: bool,
+) -> StepTree:
+    """Return a step's tree, which has tried the `worst` deviations and may be `shared` by ranks."""
+    tree = StepTree(system, responding, guarded, deadline)
+    tree.try_extent(worst)
+    if shared:
+        tree.forget_basis()
+    return tree
+
+
+def _branched(deadline: Deadline, tree: StepTree, shared: bool) -> StepTree:
+    tree.branch(deadline)
+    if shared:
+        tree.forget_basis()
+    return tree
 
 
 def _one_sided(program: Program, chosen: Ints) -> tuple[sparse.csr_array, Floats, Flags]:

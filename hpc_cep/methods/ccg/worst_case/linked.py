@@ -15,6 +15,7 @@ from hpc_cep.decomposition.recourse.parts import Part
 from hpc_cep.decomposition.recourse.programs import Copy, joined, restricted, with_tangents
 from hpc_cep.decomposition.recourse.recourse import Recourse, RecourseResult
 from hpc_cep.methods.ccg.options import OPTIONS
+from hpc_cep.methods.ccg.worst_case.helpers import ALONE, Helpers
 from hpc_cep.methods.ccg.worst_case.local_ascent import ascend
 from hpc_cep.methods.ccg.worst_case.proof import Proof, ProofTree
 from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
@@ -43,8 +44,9 @@ class LinkedProof(Proof):
         worst: Floats,
         slack: float,
         deadline: Deadline,
+        helpers: Helpers = ALONE,
     ) -> None:
-        super().__init__(recourse, plan, worst, slack, deadline)
+        super().__init__(recourse, plan, worst, slack, deadline, helpers)
         self._windows = windows
 
     def _branch_on_failures(self, node: Floats, windows: Ints) -> Iterator[Floats]:
@@ -69,7 +71,10 @@ class LinkedProof(Proof):
             if x is None:
                 return
             given = np.r_[plan, self._recourse.linking(x)]
-            alone = (self._prove_window(w, given, node) for w in range(len(self._windows)))
+            items = [
+                (given, out, self._slack / len(self._windows) / 2) for out in space.failures(node)
+            ]
+            alone = self._helpers.on_windows(_prove_window, self._windows, self._deadline, items)
             bounds, found = zip(*alone, strict=True)
             self._bound = min(self._bound, sum(bounds))
             realisation = realisation.copy()
@@ -87,18 +92,17 @@ class LinkedProof(Proof):
             if self._bound - least <= 0.1 * (least - self._level) + 1e-9 * abs(least) < inf:
                 return
 
-    def _prove_window(
-        self, at: int, given: Floats, node: Floats
-    ) -> tuple[float, list[RecourseResult]]:
-        """Return a bound on one window's worst cost within a node, and its worst results."""
-        window = self._windows[at]
-        own = np.r_[np.full(window.space.deviations, np.nan), self._space.failures(node)[at]]
-        slack = self._slack / len(self._windows) / 2
-        proof = Proof(window, given, np.nan_to_num(own), slack, self._deadline)
-        tree = proof.advance(ProofTree(own[None, :], np.array([inf])), NO_DEADLINE)
-        return tree.bound, proof.found
-
     def _linking_program(self) -> Program:
         """Return the part's rows on the plan and the linking variables, with no cost."""
         rows, columns = slice(len(self._recourse.part.rows)), slice(len(self._windows[0].given))
         return restricted(self._recourse.program, rows, columns).times(0.0)
+
+
+def _prove_window(
+    window: Recourse, deadline: Deadline, given: Floats, failures: Floats, slack: float
+) -> tuple[float, list[RecourseResult]]:
+    """Return a bound on a window's worst cost with these failures open, and its worst results."""
+    own = np.r_[np.full(window.space.deviations, np.nan), failures]
+    proof = Proof(window, given, np.nan_to_num(own), slack, deadline)
+    tree = proof.advance(ProofTree(own[None, :], np.array([inf])), NO_DEADLINE)
+    return tree.bound, proof.found

@@ -8,7 +8,7 @@ import heapq
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count
-from math import inf
+from math import ceil, inf
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from hpc_cep.decomposition.recourse.recourse import Recourse, RecourseResult, ca
 from hpc_cep.methods.ccg.options import OPTIONS
 from hpc_cep.methods.ccg.worst_case.bounding import RuleBounds
 from hpc_cep.methods.ccg.worst_case.decision_rule import AffineRule
+from hpc_cep.methods.ccg.worst_case.helpers import ALONE, Helpers
 from hpc_cep.methods.ccg.worst_case.local_ascent import ascend, worst_first
 from hpc_cep.solvers.clock import Deadline, work_done
 
@@ -61,12 +62,18 @@ class Proof:
     """
 
     def __init__(
-        self, recourse: Recourse, plan: Floats, worst: Floats, slack: float, deadline: Deadline
+        self,
+        recourse: Recourse,
+        plan: Floats,
+        worst: Floats,
+        slack: float,
+        deadline: Deadline,
+        helpers: Helpers = ALONE,
     ) -> None:
         """Set up the search, and solve the recourse at `worst`, the worst realisation known."""
         self._recourse, self._plan, self._slack, self._deadline = recourse, plan, slack, deadline
         self._space, self._random = recourse.space, np.random.default_rng(0)
-        self._root = recourse.root_node(plan)
+        self._root, self._helpers = recourse.root_node(plan), helpers
         rows = len(recourse.program.row_lower) / sum(map(len, self._space.window_steps))
         self._few_vertices = max(OPTIONS.few_vertices, rows / OPTIONS.rows_per_vertex)
         self._bound = self._closed = -inf
@@ -208,12 +215,13 @@ class Proof:
         steps, leaning = np.ptp(space.step[free]) + 1, np.sign(self.found[0].gradient)
         is_root = len(free) == np.isnan(self._root[: space.deviations]).sum()
         thorough = bool(is_root and steps > OPTIONS.few_steps)
-        samples = [self._ascend(self.found[0].gradient, node), self._sample(0 * leaning, node)]
-        reach, rule = 0 * free, None
+        samples = list[RecourseResult]()
+        slopes, reach, rule = [(self.found[0].gradient, True), (0 * leaning, False)], 0 * free, None
         for widening in range(1 + OPTIONS.widenings * thorough):
             for k in range(OPTIONS.samples * (1 + 2 * thorough)):
                 slope = random.random(space.deviations) * np.where((leaning < 0) & (k % 2), -1, 1)
-                samples.append((self._ascend if k % 4 == 3 else self._sample)(slope, node))
+                slopes.append((slope, k % 4 == 3))
+            samples, slopes = [*samples, *self._samples(slopes, node)], []
             if any(sample.x is None or sample.cost > self._ceiling for sample in samples):
                 return None
             bounding = RuleBounds(self._recourse, self._plan, node, worst_first(samples))
@@ -260,7 +268,9 @@ class Proof:
         unit, level = self._recourse.objective_scale, min(self._level, self._ceiling)
         if self._linked:
             return False
-        found = bounding.step_by_step(self._slack / unit / 2, level / unit, self._deadline)
+        found = bounding.step_by_step(
+            self._slack / unit / 2, level / unit, self._deadline, self._helpers
+        )
         self._linked = found is None
         if found is None:
             return False
@@ -273,12 +283,34 @@ class Proof:
             return self._bound_by_step(bounding, node)
         return not self._linked and self._bound < inf and self._only_bounds
 
-    def _sample(self, slope: Floats, node: Floats) -> RecourseResult:
-        """Evaluate and record the node's vertex that lies furthest along `slope`."""
-        realisation = self._space.steepest_vertex(slope, node)
-        return self._record(self._recourse.evaluate(self._plan, realisation, self._deadline))
+    def _samples(self, slopes: list[tuple[Floats, bool]], node: Floats) -> list[RecourseResult]:
+        """Evaluate and record the node's vertex furthest along each slope, or ascend from there.
+
+        Each helper takes a few in a row, since a new solver must first factorise its basis.
+        """
+        starts = [(self._space.steepest_vertex(slope, node), ascends) for slope, ascends in slopes]
+        size = 1 if self._helpers.count == 1 else ceil(len(starts) / 2 / self._helpers.count)
+        items = [(self._plan, node, starts[at : at + size]) for at in range(0, len(starts), size)]
+        found = self._helpers.on_part(_sampled, self._recourse, self._deadline, items)
+        return [self._record(result) for own in found for result in own]
 
     def _ascend(self, slope: Floats, node: Floats) -> RecourseResult:
         """Ascend from the node's vertex that lies furthest along `slope`, and record the result."""
         realisation = self._space.steepest_vertex(slope, node)
         return self._record(ascend(self._recourse, self._plan, realisation, node, self._deadline))
+
+
+def _sampled(
+    recourse: Recourse,
+    deadline: Deadline,
+    plan: Floats,
+    node: Floats,
+    starts: list[tuple[Floats, bool]],
+) -> list[RecourseResult]:
+    """Evaluate each realisation, or ascend from it within `node` if it is flagged."""
+    return [
+        ascend(recourse, plan, own, node, deadline)
+        if ascends
+        else recourse.evaluate(plan, own, deadline)
+        for own, ascends in starts
+    ]

@@ -7,7 +7,6 @@ realisation, and some of the room that this leaves. Steps within their shares ke
 import heapq
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import count
 from math import inf
 
 import numpy as np
@@ -45,7 +44,7 @@ class StepTree:
     ) -> None:
         """Build the step's linear program and bound the root node. `guarded` is for `best_rule`."""
         self._system, self._responding = system, responding
-        self._guarded, self._deadline = guarded, deadline
+        self._guarded, self._nodes = guarded, 0
         rows = sparse.hstack([system.on_operation, system.on_deviations], "csr")
         free, most = np.full(rows.shape[1], inf), system.most[:-1]
         least = np.where(system.equal[:-1], most, -inf)
@@ -53,9 +52,8 @@ class StepTree:
             Program(rows[[-1]].toarray()[0], rows[:-1], least, most, -free, free)
         )
         self._open: list[tuple[float, int, Floats, AffineRule | None]] = []
-        self._newest = count(0, -1)
         self.at_least, self.worst = -inf, np.zeros(system.on_deviations.shape[1])
-        self.root = self._add_node(np.full(len(self.worst), np.nan), inf)
+        self.root = self._add_node(np.full(len(self.worst), np.nan), inf, deadline)
 
     @property
     def bound(self) -> float:
@@ -69,7 +67,11 @@ class StepTree:
         if (cost := inf if x is None else self._lp.program.objective(x)) > self.at_least:
             self.at_least, self.worst = cost, extent
 
-    def branch(self) -> None:
+    def forget_basis(self) -> None:
+        """Drop the solver's state, so that the tree can go on alike on any rank."""
+        self._lp.forget()
+
+    def branch(self, deadline: Deadline) -> None:
         """Split the node with the highest bound on the deviation that its rule scores highest."""
         bound, _, node, rule = heapq.heappop(self._open)
         budgets, free = self._system.budgets, np.flatnonzero(np.isnan(node))
@@ -78,9 +80,9 @@ class StepTree:
             child = node.copy()
             child[deviation] = value
             child[np.isnan(child) & (budgets.left(child) == 0)[budgets.group]] = 0
-            self._add_node(child, -bound)
+            self._add_node(child, -bound, deadline)
 
-    def _add_node(self, node: Floats, bound: float) -> AffineRule | None:
+    def _add_node(self, node: Floats, bound: float, deadline: Deadline) -> AffineRule | None:
         """Bound a node by an affine rule, try the vertices that this suggests, and queue it."""
         system, extent, free = self._system, np.nan_to_num(node), np.flatnonzero(np.isnan(node))
         if not len(free):
@@ -92,13 +94,14 @@ class StepTree:
         rule, deviations = None, np.arange(len(free))
         for columns in map(np.flatnonzero, self._responding):
             pattern = np.tile(columns, len(free)), np.repeat(deviations, len(columns))
-            rule = rule or best_rule(rest, pattern, self._guarded, self._deadline)
+            rule = rule or best_rule(rest, pattern, self._guarded, deadline)
         for gains in () if rule is None else (rule.blend, rule.slope):
             extent = extent.copy()
             extent[free] = rest.budgets.spend(0 * deviations, deviations, gains - 1e-9)
             self.try_extent(extent)
         bound = bound if rule is None else min(bound, rule.bound)
-        heapq.heappush(self._open, (-bound, next(self._newest), node, rule))
+        self._nodes += 1
+        heapq.heappush(self._open, (-bound, -self._nodes, node, rule))
         return rule
 
 
