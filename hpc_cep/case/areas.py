@@ -52,7 +52,7 @@ def obstacles_to_areas(case: Case) -> Iterator[str]:
     def spans_areas(table: str, rows: Any) -> bool:
         return len({frozenset(ends) for ends in end_areas(case, table)[rows]}) > 1
 
-    for policy in case.tables["policies"].itertuples():
+    for policy in case.rows("policies"):
         if policy.kind != "co2_price" and policy.zone == "*":
             yield f"the policy '{policy.name}' holds for all areas together"
         elif policy.kind in ("reserve_margin", *TARGET_UNITS):

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from types import SimpleNamespace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -58,8 +59,18 @@ class Case:
     def column(self, table: str, column: str) -> NDArray[Any]:
         key = ("column", table, column)
         if key not in self._cache:
-            self._cache[key] = self.tables[table][column].to_numpy()
+            rows, own = self.tables[table], TABLES[table].by_name.get(column)
+            # Most tables are empty, and pandas is slow to give even an empty column.
+            self._cache[key] = (
+                np.empty(0, own.dtype) if own and not len(rows) else rows[column].to_numpy()
+            )
         return self._cache[key]
+
+    def rows(self, table: str) -> list[Any]:
+        """Return a table's rows, each with its cells as attributes."""
+        names = list(self.tables[table]) if self.count(table) else []
+        cells = zip(*(self.column(table, name).tolist() for name in names), strict=True)
+        return [SimpleNamespace(**dict(zip(names, own, strict=True))) for own in cells]
 
     def names(self, table: str) -> list[str]:
         """Return each row's key, with the parts of a compound key joined by a slash."""
@@ -72,8 +83,11 @@ class Case:
         """Return, for each cell of a foreign-key column, the number of the row that it names."""
         key = ("positions", table, column)
         if key not in self._cache:
-            names = pd.Index(self.column(TABLES[table].by_name[column].refers_to, "name"))
-            self._cache[key] = names.get_indexer(self.column(table, column))
+            names = self.column(TABLES[table].by_name[column].refers_to, "name")
+            number = dict(zip(names.tolist(), range(len(names)), strict=True))
+            self._cache[key] = np.array(
+                [number.get(c, -1) for c in self.column(table, column)], int
+            )
         return self._cache[key]
 
     def buses_of(self, table: str) -> Ints:

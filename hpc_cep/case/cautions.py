@@ -63,7 +63,7 @@ def _doubtful_links(case: Case) -> Doubts:
 
 def _doubtful_shares(case: Case) -> Doubts:
     """Flag shares of generation that losses help to meet, and shares that bear others' losses."""
-    kind, policies = case.column("policies", "kind"), list(case.tables["policies"].itertuples())
+    kind, policies = case.column("policies", "kind"), case.rows("policies")
     shares = np.isin(kind, ["renewable_share", "load_share"])
     lossy = np.array(
         [s and bool(deducted_losses(case, p)) for s, p in zip(shares, policies, strict=True)], bool

@@ -18,6 +18,8 @@ _PERCENTAGE = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))\s*%")
 
 def convert(column: Column, cell: Any) -> Any:
     """Return a cell's typed value, or the default for a blank. Raise ValueError if invalid."""
+    if type(cell) is float and column.kind == "number" and not range_fault(column, cell):
+        return cell  # as nearly all cells of a long table are
     if isinstance(cell, str):
         cell = cell.strip()
     if cell is None or (isinstance(cell, str) and not cell):

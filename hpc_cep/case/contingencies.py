@@ -38,7 +38,7 @@ def contingencies(case: Case) -> ContingencyList:
     """Return the branches that the table of contingencies selects; the last matching row counts."""
     names = branch_names(case)
     overload, named = np.full(len(names), np.nan), np.zeros(len(names), bool)
-    for row in case.tables["contingencies"].itertuples():
+    for row in case.rows("contingencies"):
         chosen = matching(row.branch, names)
         overload[chosen] = row.overload
         named |= chosen & ("*" not in row.branch)

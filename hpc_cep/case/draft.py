@@ -22,7 +22,6 @@ log = logging.getLogger(__name__)
 # Shares that should sum to 1 are rescaled if they miss it by an amount in this range.
 _ROUNDED_SHARES = 9e-7, 2.5e-3
 REMARKS = ("note", "notes", "comment", "comments", "remarks")
-_DTYPES = {"text": object, "series": object, "flag": bool, "number": float, "integer": float}
 
 
 @dataclass
@@ -132,12 +131,10 @@ def _empty_frame(table: Schema) -> pd.DataFrame:
 
 
 def _typed_frame(table: Schema, rows: list[dict[str, Any]]) -> pd.DataFrame:
-    dtypes: Mapping[str, Any] = {c.name: _DTYPES[c.kind] for c in table.columns}
-    blank = {c.name: c.default for c in table.columns}
-    columns = {
-        name: pd.Series(
-            np.array([row.get(name, blank.get(name)) for row in rows], dtype), dtype=dtype
-        )
-        for name, dtype in {**dtypes, "origin": object}.items()
-    }
-    return pd.DataFrame(columns)
+    columns, index = {}, pd.RangeIndex(len(rows))
+    for own in table.columns:
+        values: Any = np.array([row.get(own.name, own.default) for row in rows], own.dtype)
+        # Given bare text, pandas would pick a type of its own for it.
+        columns[own.name] = pd.Series(values, index, object) if own.kind == "text" else values
+    origins = pd.Series([row.get("origin") for row in rows], index, object)
+    return pd.DataFrame(columns | {"origin": origins}, index)

@@ -40,10 +40,10 @@ _KINDS_WITH = {
 
 def selector_faults(case: Case) -> Faults:
     """Yield faults of terms and policies that choose assets wrongly, or choose none."""
-    for row, term in enumerate(case.tables["limit_terms"].itertuples()):
+    for row, term in enumerate(case.rows("limit_terms")):
         for column, cause in _term_selector_faults(case, term):
             yield f"{place(case, 'limit_terms', row, column)}: {cause}"
-    for row, policy in enumerate(case.tables["policies"].itertuples()):
+    for row, policy in enumerate(case.rows("policies")):
         for column, cause in _policy_selector_faults(case, policy):
             yield f"{place(case, 'policies', row, column)}: {cause}"
 
@@ -99,7 +99,7 @@ def policy_faults(case: Case) -> Faults:
     yield from where(case, "policies", "value", outside, "a share lies between 0 and 1")
     varies = varies_within_a_year(case, "policies", "value") & (kind != "co2_price")
     yield from where(case, "policies", "value", varies, "only a price can vary by step")
-    for row, policy in enumerate(case.tables["policies"].itertuples()):
+    for row, policy in enumerate(case.rows("policies")):
         if cause := _penalty_fault(case, policy, "year"):
             yield f"{place(case, 'policies', row, 'penalty')}: {cause}"
         for table in ("storage", "stores") if policy.kind == "hourly_matching" else ():
@@ -114,7 +114,7 @@ def policy_faults(case: Case) -> Faults:
 
 def limit_faults(case: Case) -> Faults:
     """Yield faults of the user's limits: no terms, unfit ones, and what varies where it may not."""
-    owner, limits = case.positions("limit_terms", "limit"), list(case.tables["limits"].itertuples())
+    owner, limits = case.positions("limit_terms", "limit"), case.rows("limits")
     for row, terms in enumerate(case.derived(terms_by_row)):
         for term in terms:
             limit = limits[owner[row]]

@@ -24,7 +24,7 @@ SHARES = "renewable_share", "load_share", "hourly_matching"
 
 def policy_limits(case: Case) -> Iterator[Limit]:
     """Yield the limits that the CO2 caps, the shares and hourly matching amount to."""
-    for row, policy in enumerate(case.tables["policies"].itertuples()):
+    for row, policy in enumerate(case.rows("policies")):
         is_soft = is_given(policy.penalty)
         yearly = Limit(
             "policies", row, policy.name, f"shortfall {policy.name}", [], "year", 0.0,

@@ -1,6 +1,7 @@
 """Every input table and column, declared once: type, unit, default, range and meaning."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import inf, isnan, nan
 from typing import Any, Literal
 
@@ -29,6 +30,11 @@ class Column:
     by_entry: bool = False
 
     @property
+    def dtype(self) -> type:
+        """Return the type of the column's array."""
+        return object if self.kind in ("text", "series") else bool if self.kind == "flag" else float
+
+    @property
     def may_have_gaps(self) -> bool:
         """Return whether the column is a series that applies only in steps where it has a value."""
         return self.kind == "series" and isinstance(self.default, float) and isnan(self.default)
@@ -41,7 +47,7 @@ class Schema:
     columns: tuple[Column, ...]
     key: tuple[str, ...] = ("name",)
 
-    @property
+    @cached_property
     def by_name(self) -> dict[str, Column]:
         return {column.name: column for column in self.columns}
 

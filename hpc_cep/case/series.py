@@ -30,7 +30,7 @@ class Series:
 
     def at(self, profiles: Mapping[str, Floats], scenario: int, steps: range | Ints) -> Floats:
         """Evaluate the column in one scenario and these steps, as (steps, rows)."""
-        values = np.tile(self.numbers, (len(steps), 1))
+        values = self.numbers[None, :].repeat(len(steps), axis=0)
         if self._products:
             products, unread = np.ones((len(self._products), len(steps))), sources(profiles)
             at = slice(steps.start, steps.stop, steps.step) if isinstance(steps, range) else steps

@@ -23,7 +23,7 @@ def terms_by_row(case: Case) -> list[list[Term]]:
             for table in tables_of(own.quantity, own.table)
             if len(rows := selected(case, table, own.name, own.where))
         ]
-        for own in case.tables["limit_terms"].itertuples()
+        for own in case.rows("limit_terms")
     ]
 
 
@@ -34,7 +34,7 @@ def _user_limits(case: Case) -> Iterator[Limit]:
     ):
         terms[row] += own
     for sign, column, slack in ((1, "at_most", EXCESS), (-1, "at_least", SHORTFALL)):
-        for row, limit in enumerate(case.tables["limits"].itertuples()):
+        for row, limit in enumerate(case.rows("limits")):
             if is_given(bound := getattr(limit, column)):
                 is_soft = is_given(limit.penalty)
                 on_average = limit.scope == "expectation" and case.count("scenarios") > 1

@@ -6,7 +6,7 @@ from math import ceil
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 from hpc_cep.arrays import Ints
 from hpc_cep.case.case import Case

@@ -8,7 +8,7 @@ from itertools import pairwise, product
 from typing import Any, ClassVar, Literal
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 

@@ -46,6 +46,6 @@ def targets(case: Case) -> list[Target]:
             float(values[node.year, list(node.scenarios), row].min()),
             weights(case, node.year, node.scenarios),
         )
-        for row, policy in enumerate(case.tables["policies"].itertuples())
+        for row, policy in enumerate(case.rows("policies"))
         for at, node in enumerate(case.derived(year_nodes) if is_target(case)[row] else ())
     ]  # fmt: skip

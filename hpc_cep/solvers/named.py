@@ -8,7 +8,7 @@ from math import ceil, isfinite
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 from pyomo.common.log import LoggingIntercept
 from pyomo.core.expr import LinearExpression
 from pyomo.opt import SolverStatus
@@ -64,12 +64,19 @@ _STATUS = {
 }
 
 
+def _interface(name: str) -> Any:
+    """Return a Pyomo solver interface. Only now are Pyomo's plug-ins imported, which is slow."""
+    from pyomo.environ import SolverFactory
+
+    return SolverFactory(name)
+
+
 @cache
 def require(solver: str) -> None:
     """Raise an `InputError` unless this solver is installed and licensed."""
     interface, package = f"{solver}_direct", _VENDORS[solver].package
     with LoggingIntercept(module="pyomo", level=logging.CRITICAL):
-        available = pyo.SolverFactory(interface).available(exception_flag=False)
+        available = _interface(interface).available(exception_flag=False)
     if not available:
         raise InputError(
             f"solve.solver: {solver} is not available; it needs `pip install {package}` "
@@ -117,7 +124,7 @@ def _solve(
     if not program.is_integer and name != "scip":  # SCIP gives a dual bound and no duals
         model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     with LoggingIntercept(module="pyomo", level=logging.CRITICAL):
-        engine = pyo.SolverFactory(f"{name}_direct")
+        engine = _interface(f"{name}_direct")
         warm = {} if start is None else _set_start(model, program, start, name, engine)
         if isfinite(deadline.seconds):
             options[vendor.time_limit] = max(deadline.seconds, 1e-3)

@@ -89,8 +89,9 @@ class _PypsaReader(Target):
             for year, length, weight in by_period:
                 origin = network.origin("investment_periods", year)
                 self.draft.add("years", origin, year=year, length=length, weight=weight)
+        listed = {column: values.tolist() for column, values in weights.items()}
         for step, name in enumerate(network.steps):
-            given = {column: values[step] for column, values in weights.items()}
+            given = {column: values[step] for column, values in listed.items()}
             name = f"{given['year']} {name}" if "year" in given else name
             self.draft.add("steps", network.origin("snapshots", name), name=name, **given)
         for name, weight in network.scenarios.items():

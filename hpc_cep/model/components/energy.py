@@ -1,7 +1,7 @@
 """A limit on a generator's energy in each period."""
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 from hpc_cep.case.case import Case
 from hpc_cep.decomposition.template import Role

@@ -18,11 +18,9 @@ class LargeLoads(Component):
 
     def investments(self, case: Case) -> Iterator[Investment]:
         """Yield the integer number of a load's units to place at each of its sites."""
-        loads = case.tables["large_loads"].iloc[case.positions("sites", "load")]
+        loads = map(case.rows("large_loads").__getitem__, case.positions("sites", "load"))
         most = case.extremes("large_loads", "units")[1][case.positions("sites", "load")]
-        for row, (site, load) in enumerate(
-            zip(case.tables["sites"].itertuples(), loads.itertuples(), strict=True)
-        ):
+        for row, (site, load) in enumerate(zip(case.rows("sites"), loads, strict=True)):
             yield Investment(
                 "large_load", row, load.name, site.bus, "MW", size=load.unit_mw, integer=True,
                 upper=min(site.max_units, float(most[row])), size_mw=load.unit_mw,

@@ -1,7 +1,7 @@
 """Demand, and lost load where it has a price."""
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 from hpc_cep.model.component import BlockBuilder, BlockData, Component
 from hpc_cep.model.layout import Output

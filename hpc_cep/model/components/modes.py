@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 from hpc_cep.case.commitment import OFF, mode_ends, plants, unit_size
 from hpc_cep.decomposition.template import Role

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 from hpc_cep.arrays import Ints
 from hpc_cep.case.case import Case

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 from hpc_cep.case.case import Case
 from hpc_cep.case.tree import YearNode, branch_words
@@ -25,7 +25,7 @@ class Shifting(Component):
         size = np.maximum(
             *(case.extremes("shift_sites", c)[1] for c in ("demand_mw", "headroom_mw"))
         )
-        for row, site in enumerate(case.tables["shift_sites"].itertuples()):
+        for row, site in enumerate(case.rows("shift_sites")):
             if most[row]:
                 yield Investment(
                     SITE, row, site.load, site.bus, "site", upper=1.0, integer=True,
@@ -44,9 +44,7 @@ class Shifting(Component):
             case.column("shift_sites", "cost").tolist(),
             branch_words(case, node.scenarios),
         )
-        for load, sites in zip(
-            case.tables["shiftable_loads"].itertuples(), _sites_by_load(case), strict=True
-        ):
+        for load, sites in zip(case.rows("shiftable_loads"), _sites_by_load(case), strict=True):
             if 0 < load.max_sites < len(sites):
                 count = pyo.quicksum(chosen[k] for k in sites)
                 master.add(f"max_sites of '{load.name}'{branch}", "sites", count <= load.max_sites)

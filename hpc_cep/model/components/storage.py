@@ -36,7 +36,7 @@ class Storage(Levels):
     def investments(self, case: Case) -> Iterator[Investment]:
         """Yield the investments in power, and in energy where that is sized separately."""
         yield from expansions(case, "storage")
-        for row, unit in enumerate(case.tables["storage"].itertuples()):
+        for row, unit in enumerate(case.rows("storage")):
             if unit.max_new_mwh > 0:
                 yield Investment(
                     "storage_energy", row, unit.name, unit.bus, "MWh", upper=unit.max_new_mwh,

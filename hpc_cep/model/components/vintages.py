@@ -131,7 +131,7 @@ def _add_phase_out_rows(master: MasterBuilder) -> None:
 
 def _retirements(case: Case) -> Iterator[Investment]:
     """Yield a variable for each generator that may retire."""
-    for row, own in enumerate(case.tables["generators"].itertuples()):
+    for row, own in enumerate(case.rows("generators")):
         if own.can_retire:
             size = own.unit_mw or 1.0
             most = floor(own.capacity_mw / size + 1e-9) if own.unit_mw else own.capacity_mw

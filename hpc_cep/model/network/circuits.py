@@ -39,7 +39,7 @@ class Circuits(Component):
         """Yield a binary for each candidate circuit, which is 1 if it is built."""
         if case.count("circuits"):
             most_mw, _ = case.derived(topology.circuit_bounds)
-            for row, circuit in enumerate(case.tables["circuits"].itertuples()):
+            for row, circuit in enumerate(case.rows("circuits")):
                 yield Investment(
                     "circuit", row, circuit.name, circuit.from_bus, "circuit", upper=1.0,
                     integer=True, size_mw=most_mw[row] or 1.0,
@@ -50,7 +50,8 @@ class Circuits(Component):
 
         The order breaks the symmetry between them, which spares the search their swaps.
         """
-        case = master.layout.case
+        if not (case := master.layout.case).count("circuits"):
+            return
         table = case.tables["circuits"].drop(columns=["name", "origin"])
         own, names = case.derived(contingencies), case.names("circuits")
         overload = np.zeros(case.count("lines") + len(table))

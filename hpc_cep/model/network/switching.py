@@ -4,7 +4,7 @@ It comes before the network, whose voltage laws give way by these variables.
 """
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 from hpc_cep.case.transmission_switching import most_open, switchable
 from hpc_cep.decomposition.template import Role

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 from hpc_cep.case import cost_cap
 from hpc_cep.decomposition.template import Role

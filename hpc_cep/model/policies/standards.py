@@ -57,7 +57,7 @@ class Policies(Component):
         credited = {node: _add_deliverability_rows(master, node) for node in nodes}
         values = by_year(case, "policies", "value")
         for node in master.nodes_in():
-            for row, policy in enumerate(case.tables["policies"].itertuples()):
+            for row, policy in enumerate(case.rows("policies")):
                 value = values[node.year, list(node.scenarios), row]
                 if policy.kind == "reserve_margin":
                     _add_margin(master, policy, node, value.max(), credited[node][policy.zone])

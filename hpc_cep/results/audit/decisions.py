@@ -12,7 +12,7 @@ _TOLERANCE = 2e-6
 
 def broken_decisions(case: Case, plan: Plan) -> Iterator[str]:
     """Yield a message for each decision that the plan does not keep, in the first such scenario."""
-    rows, scenarios = case.tables["decisions"].itertuples(), case.names("scenarios")
+    rows, scenarios = case.rows("decisions"), case.names("scenarios")
     for own, asset, entry, named in zip(rows, *case.derived(located_decisions), strict=True):
         for scenario in range(len(scenarios)) if named == UNKNOWN else [int(named)]:
             built = plan.in_scenario(scenario).enters[own.kind][asset, entry]

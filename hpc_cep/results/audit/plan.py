@@ -236,7 +236,7 @@ def _rule_faults(case: Case, plan: Plan) -> Iterator[str]:
         case.positions("sites", "load"), in_service["large_load"][-1], case.count("large_loads")
     )
     wanted = case.derived(unit_counts)[plan.scenario]
-    for load, mw, due in zip(case.tables["large_loads"].itertuples(), placed, wanted, strict=True):
+    for load, mw, due in zip(case.rows("large_loads"), placed, wanted, strict=True):
         if abs((units := mw / load.unit_mw) - due) > _TOLERANCE:
             yield f"{units:g} units of '{load.name}' are placed, not {due:g}"
     for year, row in np.argwhere(must_close_mw(case) - in_service[RETIREMENT] > _TOLERANCE_MW):
@@ -294,7 +294,7 @@ def policy_faults(case: Case, plan: Plan) -> Iterator[str]:
     values = by_year(case, "policies", "value")
     for at, node in enumerate(case.derived(year_nodes)):
         year, scenarios, own = node.year, list(node.scenarios), plan.in_scenario(node.first)
-        for row, policy in enumerate(case.tables["policies"].itertuples()):
+        for row, policy in enumerate(case.rows("policies")):
             miss, size, unit, value = 0.0, 0.0, "", values[year, scenarios, row]
             if policy.kind == "reserve_margin":
                 peak, placed = case.derived(peaks)[policy.zone][at], own.in_service["large_load"]

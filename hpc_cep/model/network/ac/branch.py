@@ -87,7 +87,7 @@ def branches(b: BlockBuilder) -> list[Branch]:
         )
         for table in PREFIX
         for k, (own, start, stop) in enumerate(
-            zip(b.case.tables[table].itertuples(), *topology.ends(b.case, table), strict=True)
+            zip(b.case.rows(table), *topology.ends(b.case, table), strict=True)
         )
         if table == "circuits" or not b.coefficients["absent"][k]
     ]  # fmt: skip

@@ -6,7 +6,7 @@ A candidate has its own copies of the voltages at its ends, which are zero unles
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 from hpc_cep.case.reactive import existing_mvar, is_ac
 from hpc_cep.case.years import all_standing
