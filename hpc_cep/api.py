@@ -181,23 +181,27 @@ def run(
     `start_from` is an earlier run: this one starts from its plan, and its cuts that still hold.
     """
     began = time.monotonic()
-    from hpc_cep.formats.study import read_study, with_solve
+    from hpc_cep.formats.study import with_solve
     from hpc_cep.runtime.embedded import run_on_all_ranks
     from hpc_cep.workflows import runs
+    from hpc_cep.workflows.reading_on_ranks import read_on_ranks
 
     def on_root_rank(comm: Communicator) -> None:
         limits = runs.limits_of(comm, began, gap, time_limit)
         overrides = runs.solve_overrides(method, gap)
-        if isinstance(study, Study):
-            asked = with_solve(study._study, overrides)
-        elif isinstance(study, str | PathLike):
-            asked = read_study(Path(study), overrides)
-        else:
+        if not isinstance(study, Study | str | PathLike):
             raise InputError(f"run takes a Study or a path, not a {type(study).__name__}")
         earlier = start_from.folder if isinstance(start_from, Result) else start_from
         source = None if earlier is None else _as_path(earlier)
+        # The study has no name here, so that the run can let go of series that it has read.
         (runs.go_on if resume else runs.start)(
-            comm, asked, _as_path(out), limits, start_from=source
+            comm,
+            with_solve(study._study, overrides)
+            if isinstance(study, Study)
+            else read_on_ranks(comm, Path(study), overrides),
+            _as_path(out),
+            limits,
+            start_from=source,
         )
 
     with naming_arguments():

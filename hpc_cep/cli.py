@@ -83,7 +83,7 @@ def run(
     """Find a plan, and prove how close to optimal it is."""
     comm = _join_job()
     limits = _limits(comm, gap, time_limit)
-    from hpc_cep.formats.study import read_study
+    from hpc_cep.workflows.reading_on_ranks import read_on_ranks
     from hpc_cep.workflows.runs import solve_overrides, start, start_or_resume
 
     overrides = [*(overrides or []), *solve_overrides(method, gap)]
@@ -92,7 +92,7 @@ def run(
     if resume_existing:
         start_or_resume(comm, path, overrides, out, limits, start_from)
     else:
-        start(comm, read_study(path, overrides), out, limits, start_from=start_from)
+        start(comm, read_on_ranks(comm, path, overrides), out, limits, start_from=start_from)
 
 
 @app.command()

@@ -20,6 +20,7 @@ from hpc_cep.formats.changes import apply_change, set_cell, split_override
 from hpc_cep.formats.matpower.read import read as read_matpower
 from hpc_cep.formats.pypsa.read import is_network
 from hpc_cep.formats.pypsa.read import read as read_pypsa
+from hpc_cep.formats.readers import Readers
 from hpc_cep.formats.sheet import Header, Sheet, fold, read_sheet
 from hpc_cep.formats.text import read_text
 from hpc_cep.formats.time_settings import full_series, in_time
@@ -29,32 +30,39 @@ from hpc_cep.settings import SolveSettings
 _PATHS = "base", "routing.elevation", "routing.land_cover", "routing.no_go_areas"
 
 
-def read_study(path: Path, overrides: Sequence[str] = ()) -> CheckedStudy:
+def read_study(
+    path: Path, overrides: Sequence[str] = (), readers: Readers | None = None
+) -> CheckedStudy:
     """Read a study.toml, or a MATPOWER, PyPSA or RTS-GMLC input, as a checked study.
 
-    `overrides` are `KEY=VALUE`: a study key, or a cell as `TABLE.ROW.COLUMN`.
+    `overrides` are `KEY=VALUE`: a study key, or a cell as `TABLE.ROW.COLUMN`. Any `readers`
+    help to decompress a large file.
     """
     notes: list[str] = []
     if path.is_dir() and (path / "study.toml").is_file():
         path = path / "study.toml"
     if path.suffix.lower() != ".toml":
-        return build_study({"base": path.name or "."}, path, overrides)
+        return build_study({"base": path.name or "."}, path, overrides, readers=readers)
     try:
         document = tomllib.loads(read_text(path, notes))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: this is not valid TOML: {error}") from None
-    return build_study(document, path, overrides, notes)
+    return build_study(document, path, overrides, notes, readers)
 
 
 def build_study(
-    document: dict[str, Any], path: Path, overrides: Sequence[str] = (), notes: Sequence[str] = ()
+    document: dict[str, Any],
+    path: Path,
+    overrides: Sequence[str] = (),
+    notes: Sequence[str] = (),
+    readers: Readers | None = None,
 ) -> CheckedStudy:
     """Build and check the study that `document` describes. Its files are found beside `path`."""
     document, cell_edits = _apply_overrides(document, overrides)
     spec = study_file.validate(document, str(path))
     draft = Draft(str(path), notes=list(notes))
     if spec.base is not None:
-        _read_base(draft, path.parent / spec.base)
+        _read_base(draft, path.parent / spec.base, readers)
     draft.settings |= spec.model.model_dump(exclude_unset=True)
     for table, given in spec.tables.items():
         if table != "profiles":
@@ -156,7 +164,7 @@ def _apply_overrides(
     return document, cell_edits
 
 
-def _read_base(draft: Draft, path: Path) -> None:
+def _read_base(draft: Draft, path: Path, readers: Readers | None) -> None:
     """Read the RTS-GMLC, PyPSA or MATPOWER input at `path` into the draft."""
     if not path.exists():
         hint = "; name it with --set base=PATH" if draft.source.endswith(".toml") else ""
@@ -164,7 +172,7 @@ def _read_base(draft: Draft, path: Path) -> None:
     if path.is_dir() and (folder := rts_gmlc.source_folder(path)):
         rts_gmlc.read(folder, draft)
     elif is_network(path):
-        read_pypsa(path, draft)
+        read_pypsa(path, draft, readers)
     elif path.suffix.lower() == ".m":
         read_matpower(path, draft)
     else:

@@ -32,6 +32,7 @@ from hpc_cep.settings import METHOD_NAMES
 from hpc_cep.workflows import choice, earlier_run, sizing
 from hpc_cep.workflows.invocation import Invocation, holding
 from hpc_cep.workflows.myopic import plan_myopically, window_lines
+from hpc_cep.workflows.reading_on_ranks import read_on_ranks
 from hpc_cep.workflows.refinement import is_refined, refine
 
 log = logging.getLogger(__name__)
@@ -173,7 +174,7 @@ def start_or_resume(
         if _without_gap(overrides) == _without_gap(stored.overrides):
             note = f"Note: {path} is gone; the run has a copy."
             return resume(comm, folder, limits, stored, [note])
-    return go_on(comm, read_study(path, overrides), folder, limits, start_from)
+    return go_on(comm, read_on_ranks(comm, path, overrides), folder, limits, start_from)
 
 
 def go_on(

@@ -10,7 +10,7 @@ import pytest
 from pytest import approx
 
 from hpc_cep.errors import InputError
-from hpc_cep.formats.pypsa import arrays, netcdf
+from hpc_cep.formats.pypsa import netcdf_series
 from hpc_cep.formats.study import read_study
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -328,17 +328,33 @@ def test_an_equality_in_pypsas_own_workbook(solve, tmp_path):
     assert solve({"base": str(tmp_path / "n.xlsx")}).objective == approx(25 * 10 + 45 * 80)
 
 
+class EveryOtherIsBlind:
+    """Readers that all run here. Every other one finds another file at the path."""
+
+    count, blind = 3, 0
+
+    def each(self, read, arguments):
+        found = [
+            read(path, stamp if number % 2 else None, *more)
+            for number, (path, stamp, *more) in enumerate(arguments)
+        ]
+        self.blind += sum(own is None for own in found)
+        return found
+
+
 @pytest.mark.parametrize("chunks", [None, (70, 1, 2), (1, 2, 5)])
 def test_a_long_series_is_put_together_from_its_chunks(tmp_path, monkeypatch, chunks):
-    monkeypatch.setattr(arrays, "_SLAB_VALUES", 200)
-    monkeypatch.setattr(netcdf, "_CACHED_VALUES", 1)
-    demand = np.arange(150 * 2 * 5.0).reshape(150, 2, 5)
-    with h5py.File(tmp_path / "network.nc", "w") as file:
+    for name, size in {"_SLAB_VALUES": 200, "_CACHED_VALUES": 1, "_SHARED_VALUES": 1}.items():
+        monkeypatch.setattr(netcdf_series, name, size)
+    demand, path = np.arange(150 * 2 * 5.0).reshape(150, 2, 5), tmp_path / "network.nc"
+    with h5py.File(path, "w") as file:
         file["snapshots"], file["buses_i"] = np.arange(150), ["main"]
         file["scenario"], file["scenario_weight"] = ["wet", "dry"], [0.5, 0.5]
         file["loads_i"] = file["loads_t_p_set_i"] = list("abcde")
         file["loads_bus"] = ["main"] * 5
-        file.create_dataset("loads_t_p_set", data=demand, chunks=chunks)
-    case = read_study(tmp_path / "network.nc").case
-    for scenario in range(2):
-        assert np.array_equal(case.series("loads", "demand_mw", scenario), demand[:, scenario])
+        file.create_dataset("loads_t_p_set", data=demand, chunks=chunks, compression=chunks and 1)
+    readers = EveryOtherIsBlind()
+    for case in (read_study(path).case, read_study(path, readers=readers).case):
+        for scenario in range(2):
+            assert np.array_equal(case.series("loads", "demand_mw", scenario), demand[:, scenario])
+    assert bool(readers.blind) == bool(chunks)

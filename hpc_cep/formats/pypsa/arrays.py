@@ -2,9 +2,6 @@
 
 import logging
 import os
-from collections.abc import Iterator
-from itertools import product
-from math import ceil
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +13,6 @@ from hpc_cep.case.sizes import MOST_ROWS, MOST_VALUES, require_within
 from hpc_cep.errors import InputError
 
 log = logging.getLogger(__name__)
-_SLAB_VALUES = 2**18
 
 
 class ArrayReader:
@@ -27,26 +23,11 @@ class ArrayReader:
 
     def read(self, dataset: Any) -> NDArray[Any]:
         """Return an h5py dataset's values, or refuse it if too much would then have been read."""
-        self._admit(dataset)
+        self.admit(dataset)
         return _as_stored(dataset) if dataset.dtype.names else dataset[()]
 
-    def slabs(self, dataset: Any) -> Iterator[tuple[slice, slice, NDArray[Any]]]:
-        """Yield a dataset in parts of whole chunks, each with its range on the first and last axis.
-
-        That way no second copy of a large one is ever held.
-        """
-        self._admit(dataset)
-        if not dataset.size:
-            return
-        (length, *_, width), chunks = dataset.shape, dataset.chunks or (1, dataset.shape[-1])
-        across = dataset.size // (length * width)
-        wide = chunks[-1] * ceil(_SLAB_VALUES / (chunks[0] * across * chunks[-1]))
-        long = chunks[0] * ceil(_SLAB_VALUES / (chunks[0] * across * min(wide, width)))
-        for left, top in product(range(0, width, wide), range(0, length, long)):
-            first, last = slice(top, min(top + long, length)), slice(left, min(left + wide, width))
-            yield first, last, dataset[first, ..., last]
-
-    def _admit(self, dataset: Any) -> None:
+    def admit(self, dataset: Any) -> None:
+        """Count a dataset as read, or refuse it if that would be too much."""
         name, width = dataset.name.lstrip("/"), max(dataset.dtype.itemsize // 8, 1)
         require_within(self._path, f"rows in {name}", max(dataset.shape, default=0), MOST_ROWS)
         self._values += dataset.size * width

@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -14,16 +13,17 @@ from hpc_cep.case.sizes import require_size
 from hpc_cep.errors import InputError
 from hpc_cep.formats.pypsa.arrays import ArrayReader
 from hpc_cep.formats.pypsa.attributes import INPUTS, WEIGHTINGS, is_input
+from hpc_cep.formats.pypsa.netcdf_series import read_series, unpacked
 from hpc_cep.formats.pypsa.network import Periods, PypsaComponent, PypsaNetwork
+from hpc_cep.formats.readers import Readers
 
 _TIME_UNITS = {"days": "D", "hours": "h", "minutes": "min", "seconds": "s"}
-_CACHED_VALUES = 2**17
 
 
-def read_netcdf(path: Path, notes: list[str]) -> PypsaNetwork:
+def read_netcdf(path: Path, notes: list[str], readers: Readers | None = None) -> PypsaNetwork:
     try:
         with hdf5.reading(path) as file:
-            return _NetcdfReader(file, path).network(notes)
+            return _NetcdfReader(file, path, readers).network(notes)
     except (*hdf5.DAMAGE, AttributeError, OverflowError) as error:
         raise InputError(f"{path}: this cannot be read as a PyPSA netCDF-4 file: {error}") from None
 
@@ -31,9 +31,9 @@ def read_netcdf(path: Path, notes: list[str]) -> PypsaNetwork:
 class _NetcdfReader:
     """A reader of the file's input variables, each only once its shape is known to fit."""
 
-    def __init__(self, file: Any, path: Path) -> None:
+    def __init__(self, file: Any, path: Path, readers: Readers | None) -> None:
         self._file, self._path, self._arrays = file, path, ArrayReader(path)
-        self._unread = set(file)
+        self._unread, self._readers = set(file), readers
         labels = (name for name in ("snapshots_timestep", "snapshots_snapshot") if name in file)
         self._label = next(labels, "snapshots")
         self._steps = file[self._label].size
@@ -96,21 +96,13 @@ class _NetcdfReader:
     def _take(self, name: str, *shapes: tuple[int, ...]) -> NDArray[Any]:
         """Read and unpack a variable that has one of these shapes, or by default one axis."""
         data = self._variable(name, shapes)
-        return _unpacked(data, self._arrays.read(data))
+        return unpacked(data, self._arrays.read(data))
 
     def _take_series(self, name: str, count: int) -> list[Floats]:
         """Read a time-varying attribute, as one array of (scenarios or 1, steps) for each row."""
         data = self._variable(name, ((self._steps, count), (self._steps, self._scenarios, count)))
-        shape, series = (self._scenarios if data.ndim > 2 else 1, self._steps), list[Floats]()
-        for steps, rows, slab in self._arrays.slabs(data):
-            slab = _unpacked(data, slab).reshape(len(slab), shape[0], -1)
-            series += (np.empty(shape) for _ in range(len(series), rows.stop))
-            # Transposing is several times as quick in pieces that fit the processor's cache.
-            length = max(_CACHED_VALUES // slab[0].size, 64)
-            for start in range(0, len(slab), length):
-                for own, piece in zip(series[rows], slab[start : start + length].T, strict=True):
-                    own[:, steps][:, start : start + length] = piece
-        return series or [np.empty(shape)] * count
+        self._arrays.admit(data)
+        return read_series(self._path, data, self._readers)
 
     def _variable(self, name: str, shapes: tuple[tuple[int, ...], ...]) -> Any:
         self._unread.discard(name)
@@ -118,20 +110,6 @@ class _NetcdfReader:
         if data.shape not in shapes if shapes else data.ndim != 1:
             raise ValueError(f"{name} has the shape {data.shape}, which does not fit the network")
         return data
-
-
-def _unpacked(data: Any, values: NDArray[Any]) -> NDArray[Any]:
-    """Return a variable's stored `values` as text, or as scaled numbers with NaN for gaps."""
-    if h5py.check_string_dtype(data.dtype):
-        texts = [hdf5.as_text(text) for text in values.ravel()]
-        return np.array(texts, object).reshape(values.shape)
-    for fill in np.ravel(data.attrs.get("_FillValue", [])):
-        if fill == fill and (gaps := values == fill).any():
-            values = np.where(gaps, np.nan, values)
-    if "scale_factor" in data.attrs or "add_offset" in data.attrs:
-        scale, offset = data.attrs.get("scale_factor", 1.0), data.attrs.get("add_offset", 0.0)
-        values = values * scale + offset
-    return values
 
 
 def _step_names(values: NDArray[Any], units: Any) -> list[str]:

@@ -3,6 +3,7 @@
 import json
 import logging
 from collections import defaultdict
+from collections.abc import Callable
 from functools import partial
 from math import inf, nan
 from pathlib import Path
@@ -26,9 +27,14 @@ from hpc_cep.formats.pypsa.omissions import omissions, refuse_unmodelled
 from hpc_cep.formats.pypsa.store import read_store
 from hpc_cep.formats.pypsa.tables import read_folder, read_workbook
 from hpc_cep.formats.pypsa.target import COSTS, Size, Target, unless
+from hpc_cep.formats.readers import Readers
 
 log = logging.getLogger(__name__)
-_READERS = {".nc": read_netcdf, ".h5": read_store, ".hdf5": read_store}
+_READERS: dict[str, Callable[[Path, list[str]], PypsaNetwork]] = {
+    ".nc": read_netcdf,
+    ".h5": read_store,
+    ".hdf5": read_store,
+}
 _READERS |= dict.fromkeys(workbook.SUFFIXES, read_workbook)
 _WEIGHTINGS = {"hours": "stores", "weight_hours": "objective", "policy_hours": "generators"}
 _SET = {"set_mw": ("p_set", nan)}
@@ -41,9 +47,14 @@ def is_network(path: Path) -> bool:
     return path.suffix.lower() in _READERS
 
 
-def read(path: Path, draft: Draft) -> None:
+def read(path: Path, draft: Draft, readers: Readers | None = None) -> None:
     """Add the network to the draft. Every row is read, so that all faults are reported together."""
-    network = (read_folder if path.is_dir() else _READERS[path.suffix.lower()])(path, draft.notes)
+    parse = read_folder if path.is_dir() else _READERS[path.suffix.lower()]
+    network = (
+        read_netcdf(path, draft.notes, readers)
+        if parse is read_netcdf
+        else parse(path, draft.notes)
+    )
     if not network.steps:
         raise InputError(f"{path}: it has no snapshots")
     assets = sum(len(component.names) for component in network.components.values())
