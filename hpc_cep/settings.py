@@ -107,7 +107,7 @@ class SolveSettings(Section):
         16,
         ge=1,
         description="Groups of linked blocks in the first mini-batch of `gradient`. With fewer "
-        "than four times as many, every step uses them all.",
+        "than four times as many, or with two ranks for each, every step uses them all.",
     )
     compare_firm: bool = Field(
         False,

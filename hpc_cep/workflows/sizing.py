@@ -12,6 +12,7 @@ import numpy as np
 from hpc_cep.decomposition.plan_tree import links_per_block
 from hpc_cep.decomposition.recourse.parts import parts
 from hpc_cep.methods.admm import areas as admm
+from hpc_cep.methods.gradient.hub import most_trials
 from hpc_cep.model.expansion import ExpansionModel
 from hpc_cep.settings import SolveSettings
 from hpc_cep.workflows import choice, estimates
@@ -20,6 +21,7 @@ from hpc_cep.workflows.estimates import BARRIER_LIBRARIES_MB, LIBRARIES_MB, larg
 _BYTES_PER_DECISION, _EXTENSIVE_BYTES_PER_DECISION = 100, 8000
 _MARKET_BYTES_PER_DECISION = 2500
 _AREA_DECISIONS_PER_RANK = 10_000
+_LEAST_STARTS, _WORTHWHILE_TRIALS, _RANKS_PER_PART = 2, 4, 4
 # The root rank keeps two copies of each entry of each cut.
 _BYTES_PER_CUT_ENTRY, _ITERATIONS = 24, 30
 # In one iteration: shared work, the root rank's own, and the wait for the last rank, in blocks.
@@ -122,13 +124,16 @@ def _market(model: ExpansionModel) -> Sizing:
     groups, fixed_mb = parts(model.problem, apart=True), _fixed_mb(model)
     largest = max(len(part.windows) * len(np.asarray(part.scenarios)) for part in groups)
     own = _decisions_mb(model, _MARKET_BYTES_PER_DECISION) * largest / model.problem.blocks
+    trials = most_trials(model.problem, len(groups))
     line = (
-        f"Ranks: one for each start and group of linked blocks, of which there are "
-        f"{len(groups):,}. The largest needs about {fixed_mb + own:,.0f} MB (an estimate)."
+        f"Ranks: up to {len(groups) * trials:,} for each start: {trials} for each group of linked "
+        f"blocks, of which there are {len(groups):,}. The largest needs about "
+        f"{fixed_mb + own:,.0f} MB (an estimate)."
     )
+    each = _LEAST_STARTS * min(trials, _WORTHWHILE_TRIALS)
     return Sizing(
-        [line], min(len(groups), _MOST_UNMODELLED),
-        f"one for each group of linked blocks, up to {_MOST_UNMODELLED}",
+        [line], min(each * len(groups), _MOST_UNMODELLED),
+        f"{each} for each group of linked blocks, up to {_MOST_UNMODELLED}",
         lambda ranks: fixed_mb + own * len(groups) * largest_share(len(groups), ranks),
         "its groups of linked blocks",
     )  # fmt: skip
@@ -142,8 +147,8 @@ def _worst_cases(model: ExpansionModel) -> Sizing:
         "share their searches and proofs, but not the master."
     )
     return Sizing(
-        [line], min(max(count, 2), _MOST_UNMODELLED),
-        f"one for each part with a worst case of its own, from 2 to {_MOST_UNMODELLED}",
+        [line], min(_RANKS_PER_PART * count, _MOST_UNMODELLED),
+        f"{_RANKS_PER_PART} for each part with a worst case of its own, up to {_MOST_UNMODELLED}",
         lambda _: total, "a master with one worst case, which grows with each further one",
     )  # fmt: skip
 

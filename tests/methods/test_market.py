@@ -1,6 +1,7 @@
 import json
 import time
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,11 @@ from hpc_cep.decomposition.recourse.parts import parts
 from hpc_cep.errors import InfeasibleError, InputError
 from hpc_cep.formats.stored import read_stored, write_stored
 from hpc_cep.formats.study import read_study
+from hpc_cep.methods.gradient import hub
+from hpc_cep.methods.gradient.bundle import ProximalBundle
 from hpc_cep.methods.gradient.follower import Follower
+from hpc_cep.methods.gradient.followers import Followers
+from hpc_cep.methods.gradient.region import FeasibleRegion
 from hpc_cep.results.audit import audit
 from hpc_cep.runtime.communicator import Communicator
 from hpc_cep.runtime.driver import RunLimits
@@ -175,3 +180,39 @@ def test_the_frontier_shows_a_tax_with_and_without_its_payments(tmp_path):
     frontier(Communicator(), study, [0, 100], [50, 100], out, RunLimits(now))
     assert len(pd.read_csv(out / "frontier.csv")) == 4
     assert len(json.loads((out / "tax-100" / "run.json").read_text())["invocations"]) == 1
+
+
+@pytest.mark.thorough
+def test_further_trials_lead_to_the_optimum_too(solve, monkeypatch):
+    """One rank evaluates as many plans in each step as 30 ranks would."""
+    plain, counts = Followers.evaluate, []
+
+    def counted(self, method, trials, deadline):
+        self.plans_at_once = 30
+        counts.append(len({plan.tobytes() for plan, _ in trials}))
+        return plain(self, method, trials, deadline)
+
+    monkeypatch.setattr(Followers, "evaluate", counted)
+    monkeypatch.setattr(hub, "OPTIONS", replace(hub.OPTIONS, variables_per_trial=1))
+    result = solve(two_decisions(), "gradient")
+    assert result.objective == approx(by_grid_search()[0], rel=1e-6)
+    assert hub.OPTIONS.most_starts < max(counts) <= 30
+
+
+def test_further_trials_add_planes_and_may_move_the_centre():
+    """The objective is the distance from 30 MW of each candidate, in the 1-norm."""
+    region = FeasibleRegion(problem_of(two_decisions()), {})
+    bundle, random = ProximalBundle.start(np.zeros(2), region.box), np.random.default_rng(0)
+
+    def at(plan):
+        return 1e5 * abs(plan - 30).sum(), 1e5 * np.sign(plan - 30)
+
+    bundle.observe(region, *at(bundle.trial))
+    assert bundle.propose(region, 1.0)
+    plans = [bundle.trial, *bundle.further_trials(region, 3, 1.0, random)]
+    bundle.observe(region, *at(bundle.trial))
+    for plan in plans[1:]:
+        bundle.observe_further(plan, *at(plan))
+    assert len({plan.tobytes() for plan in plans}) == 4 and len(bundle.values) == 5
+    assert bundle.value == bundle.history[-1] == min(at(plan)[0] for plan in plans) < 6e6
+    assert at(bundle.centre)[0] == bundle.value

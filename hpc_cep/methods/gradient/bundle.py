@@ -48,14 +48,12 @@ class ProximalBundle:
 
     def observe(self, region: FeasibleRegion, value: float, slope: Floats) -> bool:
         """Add the trial's plane, adapt the step, and say whether the trial is the new centre."""
-        gain, latest = float(self.value) - float(value), slice(-OPTIONS.bundle_size, None)
+        gain = float(self.value) - float(value)
         serious = isfinite(value) and gain >= OPTIONS.serious_share * self.promised
         if not isfinite(value):
             self.step *= 0.8 if value == inf else 0.25
         else:
-            self.points = np.r_[self.points, self.trial[None]][latest]
-            self.slopes = np.r_[self.slopes, slope[None]][latest]
-            self.values = np.r_[self.values, value][latest]
+            self._add_plane(self.trial, value, slope)
         if isfinite(gain):
             self._adapt_step(region, gain, slope)
         if serious:
@@ -83,6 +81,38 @@ class ProximalBundle:
             self.step = min(10 * self.step, _LONGEST_STEP)
         return False
 
+    def further_trials(
+        self, region: FeasibleRegion, count: int, tolerance: float, random: np.random.Generator
+    ) -> list[Floats]:
+        """Return up to `count` plans to evaluate beside the trial.
+
+        Each minimises the model under a proximal term with random weights, so that its plane says
+        something of another direction.
+        """
+        box, found = Box(self.lower, self.upper), [self.trial]
+        for _ in range(count if isfinite(self.value + self.promised) else 0):
+            stretch = OPTIONS.further_step * random.lognormal(
+                0, OPTIONS.further_spread, len(self.trial)
+            )
+            trial, promised = self._minimise_model(region, box, tolerance, stretch)
+            if promised > 0 and not any(np.allclose(trial, own, 1e-9, 0) for own in found):
+                found.append(trial)
+        return found[1:]
+
+    def observe_further(self, trial: Floats, value: float, slope: Floats) -> None:
+        """Add the plane of a further trial, and move the centre there if that is better."""
+        if isfinite(value):
+            self._add_plane(trial, value, slope)
+        if value < self.value:
+            self.centre, self.value, self.slope = trial, value, slope
+            self.history = np.r_[self.history[:-1], value]
+
+    def _add_plane(self, point: Floats, value: float, slope: Floats) -> None:
+        latest = slice(-OPTIONS.bundle_size, None)
+        self.points = np.r_[self.points, point[None]][latest]
+        self.slopes = np.r_[self.slopes, slope[None]][latest]
+        self.values = np.r_[self.values, value][latest]
+
     def _adapt_step(self, region: FeasibleRegion, gain: float, slope: Floats) -> None:
         """Double the step after an ample gain. Shorten it after a null step that lost much, or
         whose plane would not cut off the trial."""
@@ -104,13 +134,13 @@ class ProximalBundle:
         return np.maximum(miss, OPTIONS.locality * away**2 @ weights)
 
     def _minimise_model(
-        self, region: FeasibleRegion, box: Box, tolerance: float
+        self, region: FeasibleRegion, box: Box, tolerance: float, stretch: Floats | float = 1.0
     ) -> tuple[Floats, float]:
         """Minimise the planes plus the proximal term, for a trial and its predicted decrease."""
         slopes = np.r_[self.slopes, self.slope[None]]
         errors = np.r_[self._errors(region, self.points, self.slopes, self.values), 0.0]
         scale = max(tolerance, self.promised if isfinite(self.promised) else 1e-3 * abs(self.value))
-        unit = np.sqrt(scale / (region.proximal_weight / self.step))
+        unit = np.sqrt(scale / (region.proximal_weight / (stretch * self.step)))
         trial = region.proximal_step(self.centre, box, unit, slopes / scale, errors / scale)
         if trial is None:
             return self.centre, 0.0

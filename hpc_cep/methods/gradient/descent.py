@@ -74,12 +74,12 @@ class MiniBatchDescent:
             self.inner.observe(region, value, slope)
             self.steps_left -= 1
             return
-        if self._batching and full.value < inf:
+        if self.is_batching and full.value < inf:
             if value < inf:
                 self.strayed = self.strayed / 2 + abs(values - self._tangents(full.trial))
             if not full.value - value > OPTIONS.batch_gain_share * full.promised:
                 self.size *= 2
-        if full.observe(region, value, slope) and self._batching:
+        if full.observe(region, value, slope) and self.is_batching:
             self.values, self.slopes = values, slopes
 
     def propose(
@@ -87,7 +87,7 @@ class MiniBatchDescent:
     ) -> bool:
         """Choose the next trial and return True, or return False if the descent has converged."""
         full = self.full
-        while self._batching and full.value < inf:
+        while self.is_batching and full.value < inf:
             inner = self.inner or self._draw_batch(random)
             if self.steps_left and inner.propose(region, tolerance):
                 return True
@@ -104,7 +104,7 @@ class MiniBatchDescent:
         return self.full.propose(region, tolerance)
 
     @property
-    def _batching(self) -> bool:
+    def is_batching(self) -> bool:
         """Whether a batch is still small enough, beside all the parts, to save work."""
         return OPTIONS.least_batches * self.size <= len(self.strayed)
 

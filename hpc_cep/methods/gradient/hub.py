@@ -7,17 +7,18 @@ import logging
 import time
 from collections.abc import Iterator
 from math import inf, isfinite
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from hpc_cep.arrays import Floats
+from hpc_cep.arrays import Floats, Ints
 from hpc_cep.decomposition.master import Box
 from hpc_cep.decomposition.points import rounded, starting_point
+from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.decomposition.solution import MarketOutcome, Solution
 from hpc_cep.methods.gradient.bundle import ProximalBundle
 from hpc_cep.methods.gradient.descent import MiniBatchDescent
-from hpc_cep.methods.gradient.follower import Follower, FullResponse
+from hpc_cep.methods.gradient.follower import Follower, FullResponse, UpperValue
 from hpc_cep.methods.gradient.followers import Followers
 from hpc_cep.methods.gradient.options import OPTIONS
 from hpc_cep.methods.gradient.region import FeasibleRegion
@@ -29,6 +30,21 @@ from hpc_cep.runtime.state import Inheritance
 from hpc_cep.solvers.clock import work_done
 
 log = logging.getLogger(__name__)
+
+
+class _Smoothed(NamedTuple):
+    """Some parts' `values` and `slopes` for a plan, from what they have `found` `at` one nearby."""
+
+    values: Floats
+    slopes: Floats
+    at: Floats
+    found: list[UpperValue]
+
+
+def most_trials(problem: DecomposedProgram, parts: int) -> int:
+    """Return how many trials of one descent are worth evaluating at once."""
+    affordable = problem.subproblems.size // parts // OPTIONS.variables_per_trial
+    return min(max(affordable, 1), OPTIONS.most_trials)
 
 
 class GradientHub(Hub):
@@ -53,6 +69,7 @@ class GradientHub(Hub):
         self._slope = state.get("slope", np.zeros(size))
         earlier = state.get("tried", []) if state.get("target") == context.run.target else []
         self._tried = {integers.tobytes(): integers for integers in earlier}
+        self._most_trials = most_trials(problem, len(self._followers.every))
         self._neighbours: tuple[float, Iterator[Floats]] = inf, iter([])
         self._evaluation_due_at, self._step_seconds = work_done() + OPTIONS.evaluation_work, 0.0
 
@@ -131,18 +148,21 @@ class GradientHub(Hub):
         plan is queued for an exact evaluation.
         """
         context, region, began = self._context, self._region, time.monotonic()
-        trials = [descent.trial() for descent in self._descents]
-        seen = [(np.maximum(plan, self._off_kinks), parts) for plan, parts in trials]
-        answers = self._followers.evaluate(Follower.smoothed_value, seen, context.deadline)
-        if answers is None:
+        trials, further = [descent.trial() for descent in self._descents], self._further_trials()
+        trials += [(plan, self._followers.every) for plans in further for plan in plans]
+        if (answers := self._smoothed_values(trials)) is None:
             return
         random = np.random.default_rng([context.settings.seed, context.run.iteration])
         descents, self._descents = self._descents, []
-        for descent, (plan, _), (at, _), found in zip(descents, trials, seen, answers, strict=True):
-            region.add_feasibility_cuts(at, found)
-            slopes = np.array([own.slope for own in found])
-            values = np.array([own.value for own in found]) + slopes @ (plan - at)
-            descent.observe(region, self._first_stage_cost(plan), values, slopes)
+        found, of_further = answers[: len(descents)], iter(answers[len(descents) :])
+        for descent, (plan, _), own, plans in zip(descents, trials, found, further, strict=False):
+            region.add_feasibility_cuts(own.at, own.found)
+            descent.observe(region, self._first_stage_cost(plan), own.values, own.slopes)
+            for other, more in zip(plans, of_further, strict=False):
+                region.add_feasibility_cuts(more.at, more.found)
+                cost, slope = self._first_stage_cost(other)
+                value, slope = cost + more.values.sum(), slope + more.slopes.sum(axis=0)
+                descent.full.observe_further(other, value, slope)
             goes_on = descent.propose(region, self._tolerance(descent.full.value), random)
             if goes_on and not self._is_hopeless(descent.full):
                 self._descents.append(descent)
@@ -153,6 +173,31 @@ class GradientHub(Hub):
         best = min((own.full for own in self._descents), key=lambda own: own.value, default=None)
         if best is not None and self._evaluation_is_due(best.value):
             self._add_candidate(best, self._tolerance(best.value))
+
+    def _further_trials(self) -> list[list[Floats]]:
+        """Return, for each descent, further plans that ranks which would be idle can evaluate."""
+        context = self._context
+        count = min(self._followers.plans_at_once // len(self._descents), self._most_trials) - 1
+        random = np.random.default_rng([context.settings.seed, context.run.iteration, 1])
+        return [
+            own.full.further_trials(self._region, count, self._tolerance(own.full.value), random)
+            if count > 0 and not own.is_batching
+            else []
+            for own in self._descents
+        ]
+
+    def _smoothed_values(self, trials: list[tuple[Floats, Ints]]) -> list[_Smoothed] | None:
+        """Evaluate each plan in the parts given with it, or return None if the time runs out."""
+        seen = [(np.maximum(plan, self._off_kinks), parts) for plan, parts in trials]
+        answers = self._followers.evaluate(Follower.smoothed_value, seen, self._context.deadline)
+        if answers is None:
+            return None
+        results = []
+        for (plan, _), (at, _), found in zip(trials, seen, answers, strict=True):
+            slopes = np.array([own.slope for own in found])
+            values = np.array([own.value for own in found]) + slopes @ (plan - at)
+            results.append(_Smoothed(values, slopes, at, found))
+        return results
 
     def _finish_descent(self, bundle: ProximalBundle) -> None:
         """Make a descent's result a candidate or, if it was relaxed, descend from its roundings."""
@@ -234,6 +279,7 @@ class GradientHub(Hub):
         if plan is not None:
             bundle, integers = ProximalBundle.start(plan, box), plan[self._region.integer] + 0.0
             parts, batch = len(self._followers.every), self._context.settings.batch
+            batch = parts if self._followers.plans_at_once > 1 else batch  # or ranks would idle
             self._descents.append(MiniBatchDescent.start(bundle, parts, batch))
             if self._has_fixed_integers(bundle):
                 self._tried[integers.tobytes()] = integers

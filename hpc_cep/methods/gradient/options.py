@@ -14,6 +14,14 @@ class GradientOptions:
     first_step: float = 0.3
     step_range: tuple[float, float] = (1e-9, 1e3)
     """A step's length is the inverse of its proximal weight, as a multiple of the program's."""
+    most_trials: int = 16
+    variables_per_trial: int = 1000
+    """Spare ranks evaluate up to so many trials of a descent at once. The root rank must choose
+    each, so there is at most one for so many variables of an average part."""
+    further_step: float = 4.0
+    further_spread: float = 1.5
+    """In a further trial, each variable's step is a log-normal multiple of the descent's, with this
+    median and this standard deviation of its logarithm."""
     serious_share: float = 0.01
     ample_share: float = 0.5
     """Gaining these shares of the predicted decrease has a trial accepted, and doubles the step."""
