@@ -14,7 +14,7 @@ from hpc_cep.case.transmission_switching import switchable
 from hpc_cep.case.uncertainty import Trajectory
 from hpc_cep.case.usable import most_placed_mw
 from hpc_cep.case.years import TABLE_OF, constant_costs, cost_hours
-from hpc_cep.decomposition.program import Constraints, DecomposedProgram, Scales, Variables
+from hpc_cep.decomposition.program import DecomposedProgram, Scales, Variables
 from hpc_cep.decomposition.risk import Cvar
 from hpc_cep.decomposition.template import MatrixTemplate
 from hpc_cep.model.areas import area_split
@@ -28,7 +28,7 @@ from hpc_cep.model.uncertainty.realisations import deviating_inputs, failing_inp
 from hpc_cep.model.uncertainty.risk import risk_measure
 from hpc_cep.model.uncertainty.sets import uncertainty_of
 
-_State = tuple[Layout, Trajectory | None, Cvar | None, Constraints | None]
+_State = tuple[Layout, Trajectory | None, Cvar | None]
 
 
 class ExpansionModel:
@@ -47,21 +47,21 @@ class ExpansionModel:
         Without `share`, every scenario has blocks of its own, even where they are like another's.
         """
         layout = lay_out(case, block_steps, components, share)
-        self.__setstate__((layout, realisation, risk_measure(layout), None))
+        self.__setstate__((layout, realisation, risk_measure(layout)))
 
     def __getstate__(self) -> _State:
         """Pickle what takes work of the whole study's size, so that no other rank repeats it."""
-        return self.layout, self._realisation, self.problem.risk, self.problem.constraints
+        return self.layout, self._realisation, self.problem.risk
 
     def __setstate__(self, state: _State) -> None:
-        self.layout, self._realisation, risk, constraints = state
+        self.layout, self._realisation, risk = state
         self.case = case = self.layout.case
         variables = _master_variables(self.layout)
         self._master = master = cache(partial(compile_master, self.layout))
         self.problem = DecomposedProgram(
             tree=self.layout.tree,
             variables=variables,
-            build_constraints=lambda: constraints or master()[0],
+            build_constraints=lambda: master()[0],
             subproblems=OperatingBlocks(self.layout, self._realisation),
             scales=_scales(case, variables),
             coupling=self.layout.coupling,

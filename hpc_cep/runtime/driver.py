@@ -77,7 +77,8 @@ class Driver:
             comm.worker.load(model)
         else:
             ranks = comm.size
-            comm.broadcast(ANY_WORKER.call(Worker.load, model))
+            constraints = problem.constraints if kind.ranks_use_master else None
+            comm.broadcast(ANY_WORKER.call(Worker.load, model, constraints))
         labels = Labels.of(problem, kind.subproblem_names(problem))
         saved = job.checkpointer.load(comm, problem, labels)
         self.run = run = saved or RunState(

@@ -91,6 +91,8 @@ class Hub(ABC):
     """A method's main iteration, which runs on the root rank. An empty `state` is a fresh start."""
 
     granularity: ClassVar[Granularity] = Granularity.BLOCKS
+    ranks_use_master: ClassVar[bool] = False
+    """Whether all ranks need the master's rows. Otherwise the few that do compile them."""
 
     def __init__(self, context: HubContext, state: State) -> None:
         self._context = context

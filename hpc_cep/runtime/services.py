@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, Protocol
 
 from numpy.typing import NDArray
 
-from hpc_cep.decomposition.program import DecomposedProgram
+from hpc_cep.decomposition.program import Constraints, DecomposedProgram
 from hpc_cep.runtime import transport
 from hpc_cep.solvers import helper_process
 from hpc_cep.solvers.clock import NO_DEADLINE, Deadline
@@ -114,9 +114,14 @@ class Worker:
         self.shards: dict[int, dict[int, Shard]] = {}
         """This rank's shards of each `Sharded` value, by the value's number and then by key."""
 
-    def load(self, model: Model) -> None:
-        """Make the model's problem the one that this rank's services work on."""
+    def load(self, model: Model, constraints: Constraints | None = None) -> None:
+        """Make the model's problem the one that this rank's services work on.
+
+        The master's `constraints` may be given, to save compiling them.
+        """
         self.model, self.problem = model, model.problem
+        if constraints is not None:
+            self.problem.constraints = constraints
 
     def install(self, name: str, factory: Callable[..., Any], *arguments: Any, **more: Any) -> None:
         """Build `factory(self, *arguments)`, and keep it as the service `name`."""

@@ -104,7 +104,7 @@ def assess(
     with (
         reporting(out) as progress,
         shared_case(invocation.comm, study.case, work) as planned,
-        shared_case(invocation.comm, case, work, "full") as case,
+        shared_case(invocation.comm, case, work, "full-profiles") as case,
     ):
         study = replace(study, case=planned)
         settings = study.solve.model_copy(update={"max_iterations": None})

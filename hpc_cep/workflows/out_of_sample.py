@@ -57,6 +57,7 @@ class OutOfSampleHub(Hub):
     """
 
     granularity: ClassVar = Granularity.PARTS
+    ranks_use_master: ClassVar = True
 
     def __init__(self, context: HubContext, state: State) -> None:
         self._context, self._saved, self._at_once = context, state, task_count(context.comm.size)

@@ -48,7 +48,7 @@ def _plan_to_compare(invocation: Invocation, study: CheckedStudy, folder: Path) 
 
 
 def _plan(invocation: Invocation, study: CheckedStudy, folder: Path) -> Summary:
-    with shared_case(invocation.comm, over_full_series(study), folder, "full") as case:
+    with shared_case(invocation.comm, over_full_series(study), folder, "full-profiles") as case:
         run = _ReliableRun(invocation, study, case, folder)
         try:
             run.solve()

@@ -74,6 +74,7 @@ class RobustHub(Hub):
     """
 
     granularity: ClassVar = Granularity.PARTS
+    ranks_use_master: ClassVar = True
 
     def __init__(self, context: HubContext, state: State) -> None:
         """Set up each part's worst-case subproblem, and restore the candidates and any open proof.

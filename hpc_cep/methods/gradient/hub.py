@@ -52,6 +52,7 @@ class GradientHub(Hub):
     far, and `_tried` are the integer values that some descent has held fixed."""
 
     granularity: ClassVar = Granularity.PARTS
+    ranks_use_master: ClassVar = True
 
     def __init__(self, context: HubContext, state: State) -> None:
         self._context, problem, self._followers = context, context.problem, Followers(context)

@@ -3,6 +3,7 @@
 import logging
 from dataclasses import asdict
 from math import inf
+from typing import ClassVar
 
 from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.methods.benders.integer_recourse import IntegerLagrangianSpoke, RecourseHeuristic
@@ -33,6 +34,8 @@ class HedgingHub(Hub):
     otherwise from the consensus and from `WholeUnits`. The Lagrangian bound needs every scenario's
     subproblem, so the ranks that hold those prove it between iterations.
     """
+
+    ranks_use_master: ClassVar = True
 
     def __init__(self, context: HubContext, state: State) -> None:
         self._context, problem, spokes = context, context.problem, context.settings.spokes
