@@ -424,6 +424,7 @@ def _join_job() -> "Communicator":
         _import_pyomo_lightly()
         import hpc_cep.model.expansion
         import hpc_cep.runtime.driver  # noqa: F401
+        from hpc_cep.runtime import threads
         from hpc_cep.runtime.communicator import Communicator
 
         gc.freeze()
@@ -434,6 +435,7 @@ def _join_job() -> "Communicator":
         if comm.rank > 0:
             sys.exit(comm.serve())
         _communicators.append(comm)
+        threads.asked()  # so that a bad value is refused before any work
     return _communicators[0]
 
 

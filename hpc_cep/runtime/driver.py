@@ -8,6 +8,7 @@ from enum import Enum
 from math import inf
 
 from hpc_cep.decomposition.cuts import CutStore
+from hpc_cep.runtime import threads
 from hpc_cep.runtime.checkpoint import Labels
 from hpc_cep.runtime.checkpointer import Checkpointer
 from hpc_cep.runtime.communicator import Communicator
@@ -71,6 +72,7 @@ class Driver:
         self._kind, self._relaxation, problem = kind, relaxation, model.problem
         self._by_blocks = kind.granularity is Granularity.BLOCKS
         comm.watchdog.checkpointer = job.checkpointer
+        threads.apply(comm)
         comm.everywhere(Worker.clear)
         if not kind.granularity.is_on_all_ranks:
             ranks = 1

@@ -9,16 +9,18 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import inf
+from threading import Lock
 from typing import Any
 
-_work = 0.0
+_work, _counting = 0.0, Lock()
 
 
 def count_work(amount: float) -> None:
     """Add to the work that this process has done."""
     global _work
     # Multiples of a power of two add exactly, so differences do not depend on earlier runs.
-    _work += round(amount * 2**24) / 2**24
+    with _counting:
+        _work += round(amount * 2**24) / 2**24
 
 
 def work_done() -> float:

@@ -3,6 +3,7 @@
 Matrices and right-hand sides are sums over the pieces, and solutions are the same on all of them.
 """
 
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, Protocol
 
@@ -11,6 +12,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from hpc_cep.arrays import Flags, Floats, Ints
+from hpc_cep.solvers import threads
 from hpc_cep.solvers.clock import count_work
 from hpc_cep.solvers.dissection import FAN_OUT, Piece
 from hpc_cep.solvers.duplicates import without_duplicates
@@ -139,6 +141,14 @@ class Fronts:
 
     def factorise(self, diagonal: Floats) -> None:
         """Factorise what has been assembled, with this added to its diagonal."""
+        with threads.dense_algebra(self._widest):
+            self._eliminate(diagonal)
+
+    @cached_property
+    def _widest(self) -> int:
+        return self._piece.border + max((len(own.columns) for own in self._piece.nodes), default=0)
+
+    def _eliminate(self, diagonal: Floats) -> None:
         corner, self._factors = self._corner, []
         self._isolated = diagonal[: self._piece.isolated]
         for node, front, into in zip(self._piece.nodes, self._fronts, self._into, strict=True):

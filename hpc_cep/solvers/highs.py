@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpc_cep.arrays import Floats
+from hpc_cep.solvers import threads
 from hpc_cep.solvers.clock import Deadline, count_work, work_done
 from hpc_cep.solvers.program import Program, SolverResult, Status, certify
 
@@ -221,7 +222,11 @@ def _solve_with_options(
     highs.cbMipInterrupt.subscribe(check_search)
     for event in (highs.cbIpmInterrupt, highs.cbSimplexInterrupt):
         event.subscribe(lambda e: e.interrupt() if deadline.cancelled() else None)
-    return run(highs, program, deadline)
+    if threads.count() == 1 or "hipo" not in options.values():  # only that method gains from more
+        return run(highs, program, deadline)
+    with own_threads():
+        configure(highs, threads=threads.count())
+        return run(highs, program, deadline)
 
 
 def solve_lean(

@@ -84,7 +84,8 @@ def require_solver(settings: SolveSettings) -> None:
         named.require(settings.solver)
     elif settings.threads > 1:
         raise InputError(
-            "solve.threads: highs uses one thread on each rank; use more ranks instead"
+            "solve.threads: it is for a solver other than highs; use more ranks, or set "
+            "HPC_CEP_THREADS in the environment"
         )
 
 

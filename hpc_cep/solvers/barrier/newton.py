@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from hpc_cep.arrays import Floats, Ints
+from hpc_cep.solvers import threads
 from hpc_cep.solvers.barrier import kernels
 from hpc_cep.solvers.barrier.linking import LinkingRows
 from hpc_cep.solvers.barrier.stack import Stack
@@ -195,12 +196,18 @@ class NewtonSystem:
         regularisation = primal_regularisation, dual_regularisation
         self._dual_regularisation, linking = dual_regularisation, self.linking
         linking.assemble(self.weight[self.sides], *regularisation)
-        for own, addresses in zip(self.segments, self._addresses, strict=True):
+        # Alone, a stack yields its complements one by one. A thread must work out all at once.
+        collected = iter if threads.count() == 1 else list
+        by_stack = threads.mapped(
+            lambda own: collected(own.stack.factorise(self.weight[own.bounds], *regularisation)),
+            self.segments,
+        )
+        for complements, addresses in zip(by_stack, self._addresses, strict=True):
             if late := deadline.passed():
                 break
-            complements = own.stack.factorise(self.weight[own.bounds], *regularisation)
             for schur, address in zip(complements, addresses, strict=True):
                 kernels.add_to_fronts(schur, *address, linking.fronts.buffer)
+        del by_stack  # which waits for any thread that is still at work
         if self.maxima(late)[0]:
             return False
         linking.factorise()
@@ -212,29 +219,35 @@ class NewtonSystem:
         `pull` is each bound's complementarity right side: its dual's step if its activity stays.
         """
         linking, sides, equations = self.linking, self.sides, self.equations
-        on_links = [
-            own.stack.condense(
+
+        def condense(own: Segment) -> Floats:
+            return own.stack.condense(
                 pull[own.bounds],
                 residuals.x[own.variables],
                 residuals.rows[own.rows],
                 x=step.x[own.variables],
                 row_dual=step.row_dual[own.rows],
             )
-            for own in self.segments
-        ]
-        shortfall, regularisation = residuals.rows[equations], self._dual_regularisation
-        pulls = linking.by_activity(linking.sign * pull[sides], shortfall / regularisation)
-        activity = linking.solve(self.onto_links(on_links) - residuals.y, pulls)
-        step.y[:] = activity[linking.height :]
-        step.row_dual[equations] = (shortfall - activity[linking.equations]) / regularisation
-        step.slack[sides] = linking.sign * activity[linking.side]
-        for own in self.segments:
+
+        def expand(own: Segment) -> None:
             own.stack.expand(
                 own.copies(step.y),
                 x=step.x[own.variables],
                 row_dual=step.row_dual[own.rows],
                 activity=step.slack[own.bounds],
             )
-        for at in (*(own.bounds for own in self.segments), sides):
+            complete(own.bounds)
+
+        def complete(at: slice) -> None:
             steps = step.slack[at], step.dual[at]
             kernels.complete(self.weight[at], residuals.bounds[at], pull[at], *steps)
+
+        on_links = list(threads.mapped(condense, self.segments))
+        shortfall, regularisation = residuals.rows[equations], self._dual_regularisation
+        pulls = linking.by_activity(linking.sign * pull[sides], shortfall / regularisation)
+        activity = linking.solve(self.onto_links(on_links) - residuals.y, pulls)
+        step.y[:] = activity[linking.height :]
+        step.row_dual[equations] = (shortfall - activity[linking.equations]) / regularisation
+        step.slack[sides] = linking.sign * activity[linking.side]
+        list(threads.mapped(expand, self.segments))
+        complete(sides)
