@@ -22,6 +22,7 @@ from hpc_cep.decomposition.subproblem_data import SubproblemData
 from hpc_cep.solvers import highs
 from hpc_cep.solvers.barrier.linking import scaled_program
 from hpc_cep.solvers.clock import Deadline
+from hpc_cep.solvers.program import Program
 
 DUAL_TOLERANCE = 1e-6
 """A reduced cost that points at an infinite bound counts as zero up to this share of its terms."""
@@ -158,14 +159,52 @@ def master_duals(
     upper = np.where(np.isinf(restriction.upper), point + reach, restriction.upper)
     lower[budgets] = (point - _BUDGET_ROOM * problem.column_scale)[budgets]
     cost, units = _master_cost(problem, planes)[0], barrier_units(problem)
-    given = replace(problem.master, cost=cost, lower=lower, upper=upper, offset=0.0)
-    if not len(given.row_lower):
-        return np.empty(0)
+    master, duals = problem.master, _bounding_duals(problem, restriction, cost)
+    rows, duals = np.flatnonzero(np.isnan(duals)), np.nan_to_num(duals)
+    if not len(rows):
+        return duals
+    matrix, cost = master.matrix[rows], cost - duals @ master.matrix
+    used = np.flatnonzero(np.bincount(matrix.indices, minlength=problem.width))
+    sides, units = (
+        (master.row_lower[rows], master.row_upper[rows]),
+        replace(units, linking=units.linking[used]),
+    )
+    given = Program(cost[used], matrix[:, used], *sides, lower[used], upper[used])
     program = scaled_program(given, units)
     if (dual := highs.solve(program, deadline, 0.0, None, 0).row_dual) is None:
         return None
     before, after = (abs(own).sum(axis=1) for own in (given.matrix * units.linking, program.matrix))
-    return np.asarray(dual * units.cost * after / np.where(before > 0, before, 1.0))
+    duals[rows] = dual * units.cost * after / np.where(before > 0, before, 1.0)
+    return duals
+
+
+def _bounding_duals(problem: DecomposedProgram, restriction: Restriction, cost: Floats) -> Floats:
+    """Return the duals of the rows that only cap one linking variable by the plan, and else NaN.
+
+    Such a variable, like a storage level, is in no other row and may fall to its lower bound under
+    any plan. It rises to its cap if its `cost` is negative. Most of a large master's rows are these.
+    """
+    master, plan, lower = problem.master, len(problem.plan), restriction.lower
+    on_plan, linking = master.matrix[:, :plan], master.matrix[:, plan:]
+    eligible = (np.diff(linking.indptr) == 1) & np.isinf(master.row_lower)
+    eligible[problem.priced_rows] = False
+    rows = np.flatnonzero(eligible)
+    at, entry, on_plan = (
+        linking.indices[linking.indptr[rows]],
+        linking.data[linking.indptr[rows]],
+        on_plan[rows],
+    )
+    on_plan.eliminate_zeros()
+    ends = np.where(on_plan.data > 0, restriction.upper[on_plan.indices], lower[on_plan.indices])
+    on_plan.data = on_plan.data * ends
+    is_alone, column = np.bincount(linking.indices)[at] == 1, plan + at
+    is_capped = is_alone & (entry > 0) & np.isinf(restriction.upper[column])
+    with np.errstate(invalid="ignore"):
+        is_capped &= on_plan.sum(axis=1) + entry * lower[column] <= master.row_upper[rows]
+    is_capped &= np.isfinite(master.row_upper[rows])
+    duals = np.full(len(eligible), np.nan)
+    duals[rows[is_capped]] = cost[column[is_capped]].clip(max=0) / entry[is_capped]
+    return duals
 
 
 def dual_bound(
