@@ -210,11 +210,11 @@ def verify(
     for warning in findings.warnings:
         print(f"Warning: {warning}")
     _raise_faults(f"{folder} fails its audit", findings.violations)
-    if (trials := try_every_outage(folder)) is not None:
+    if (trials := try_every_outage(folder, readers)) is not None:
         _raise_faults(f"{folder} does not survive every outage", trials.faults)
     if (prices := check_prices(folder, readers)) is not None:
         _raise_faults(f"{folder} has prices or a bound that its duals do not prove", prices.faults)
-    market = market_faults(folder)
+    market = market_faults(folder, readers)
     _raise_faults(f"{folder} is not dispatched as the market would", market or [])
     print(f"{folder} passes: the plan, its operation and its costs agree with the case.")
     if prices is not None:
@@ -226,7 +226,7 @@ def verify(
     if ac:
         from hpc_cep.results.power_flow import run_power_flows
 
-        flows = run_power_flows(folder)
+        flows = run_power_flows(folder, readers)
         _raise_faults(f"{folder} fails under AC power flow", flows.faults())
         print(flows.line())
 

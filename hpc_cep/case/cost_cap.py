@@ -19,9 +19,8 @@ def linear_cost(case: Case, scenario: int, output_mw: Floats, steps: slice = sli
     return cost + sum(curve.at(output_mw[:, curve.generator]) for curve in curves(case))
 
 
-def with_least_costs(case: Case, outputs_mw: list[Floats]) -> Case:
-    """Return the case with a profile of each step's least cost, from cost-optimal dispatches."""
-    least = np.array([linear_cost(case, s, output) for s, output in enumerate(outputs_mw)])
+def with_least_costs(case: Case, least: Floats) -> Case:
+    """Return the case with a profile of the `linear_cost` of its cost-optimal dispatches."""
     return replace(case, profiles=Profiles({**sources(case.profiles), LEAST_COST: least}))
 
 

@@ -182,7 +182,7 @@ def _bounding_duals(problem: DecomposedProgram, restriction: Restriction, cost: 
     """Return the duals of the rows that only cap one linking variable by the plan, and else NaN.
 
     Such a variable, like a storage level, is in no other row and may fall to its lower bound under
-    any plan. It rises to its cap if its `cost` is negative. Most of a large master's rows are these.
+    any plan. It rises to its cap if its `cost` is negative. Most rows of a large master do that.
     """
     master, plan, lower = problem.master, len(problem.plan), restriction.lower
     on_plan, linking = master.matrix[:, :plan], master.matrix[:, plan:]

@@ -3,6 +3,8 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import starmap
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +16,15 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from hpc_cep.arrays import Flags, Floats
+from hpc_cep.case.case import Case
 from hpc_cep.case.contingencies import branch_names
 from hpc_cep.formats.matpower.columns import BRANCH, BUS, GEN
 from hpc_cep.results import names
 from hpc_cep.results.audit import read_result
 from hpc_cep.results.audit.operation import ScenarioOperation
-from hpc_cep.results.audit.plan import read_plan
-from hpc_cep.results.audit.stored import read_scenario_operations
+from hpc_cep.results.audit.plan import Plan, read_plan
+from hpc_cep.results.audit.shares import ALONE, Readers, Share
+from hpc_cep.results.audit.stored import stored_operation
 from hpc_cep.results.export.snapshots import MatpowerTables
 
 # The tolerances: a share of a rating, a voltage in p.u., and a share of an island's demand.
@@ -41,10 +45,10 @@ class PowerFlowCheck:
     highest_pu: float = 0.0
     worst: dict[tuple[str, str], tuple[float, str, int]] = field(default_factory=dict)
 
-    def note(self, kind: str, name: str, size: float, text: str) -> None:
-        """Count one step's violation at `name`, and keep its `text` if it is the worst so far."""
+    def note(self, kind: str, name: str, size: float, text: str, steps: int = 1) -> None:
+        """Count some steps' violations at `name`, and keep the `text` if it is the worst so far."""
         before, words, count = self.worst.get((kind, name), (-np.inf, "", 0))
-        self.worst[kind, name] = *max((before, words), (size, text)), count + 1
+        self.worst[kind, name] = *max((before, words), (size, text)), count + steps
 
     def faults(self) -> list[str]:
         """Return the messages of the worst violations, the largest first."""
@@ -66,15 +70,33 @@ class PowerFlowCheck:
         )
 
 
-def run_power_flows(folder: Path) -> PowerFlowCheck:
+def run_power_flows(folder: Path, readers: Readers = ALONE) -> PowerFlowCheck:
     """Run an AC power flow on each island in each step and scenario of a run."""
-    case, found = read_result(folder)[0], PowerFlowCheck()
-    for o in read_scenario_operations(case, read_plan(case, folder / names.PLAN)[0], folder):
-        tables = MatpowerTables(o, np.arange(case.count("buses")))
-        for step in range(case.count("steps")):
-            for island in _islands(tables, step, case.settings.base_mva):
-                _check_island(island, o, step, found)
+    case = read_result(folder, readers=readers)[0]
+    work = partial(_check_share, folder.absolute(), read_plan(case, folder / names.PLAN)[0])
+    return readers.share(case, case.count("scenarios") * case.count("steps"), work, _joined)
+
+
+def _check_share(folder: Path, plan: Plan, case: Case, share: Share) -> PowerFlowCheck:
+    found = PowerFlowCheck()
+    with stored_operation(case, plan, folder) as stored:
+        for o in starmap(stored.read, share.steps(case)):
+            tables = MatpowerTables(o, np.arange(case.count("buses")))
+            for step in range(len(o.span)):
+                for island in _islands(tables, step, case.settings.base_mva):
+                    _check_island(island, o, step, found)
     return found
+
+
+def _joined(parts: list[PowerFlowCheck]) -> PowerFlowCheck:
+    whole = PowerFlowCheck(
+        max(own.loading for own in parts),
+        min(own.lowest_pu for own in parts),
+        max(own.highest_pu for own in parts),
+    )
+    for (kind, name), violation in (item for own in parts for item in own.worst.items()):
+        whole.note(kind, name, *violation)
+    return whole
 
 
 class _Island:

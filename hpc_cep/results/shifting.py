@@ -1,5 +1,7 @@
 """What shifting does for emissions, from the result files of a run and of its two comparisons."""
 
+from functools import partial
+from itertools import starmap
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +11,15 @@ from hpc_cep.arrays import Floats
 from hpc_cep.case.case import Case
 from hpc_cep.case.cost_cap import linear_cost
 from hpc_cep.results import names
-from hpc_cep.results.audit.operation import ScenarioOperation
-from hpc_cep.results.audit.plan import read_plan
-from hpc_cep.results.audit.stored import read_operations
+from hpc_cep.results.audit.plan import Plan, read_plan
+from hpc_cep.results.audit.shares import Readers, Share, useful_ranks
+from hpc_cep.results.audit.stored import stored_operation
 from hpc_cep.results.reading import read_json
 
 
-def shifting_summary(case: Case, folder: Path, emissions_t: float) -> dict[str, Any]:
+def shifting_summary(
+    case: Case, folder: Path, emissions_t: float, readers: Readers
+) -> dict[str, Any]:
     """Return the summary's section on load shifting: the sites, and the emissions and cost.
 
     The run is compared with its side runs at least cost and without shifting.
@@ -24,8 +28,8 @@ def shifting_summary(case: Case, folder: Path, emissions_t: float) -> dict[str, 
         read_json(folder / name / names.SUMMARY)["emissions_t"]
         for name in (names.LEAST_COST, names.NO_SHIFTING)
     )
-    cost, curtailed, allowed, shifted = _expected_totals(case, folder).tolist()
-    least_cost, curtailed_before, _, _ = _expected_totals(case, folder / names.LEAST_COST).tolist()
+    cost, curtailed, allowed, shifted = _expected_totals(case, folder, readers)
+    least_cost, curtailed_before, _, _ = _expected_totals(case, folder / names.LEAST_COST, readers)
     plan, _ = read_plan(case, folder / names.PLAN)
     chosen = np.flatnonzero(plan.built["shift_site"] > 0.5)
     return {
@@ -46,23 +50,28 @@ def shifting_summary(case: Case, folder: Path, emissions_t: float) -> dict[str, 
     }
 
 
-def _expected_totals(case: Case, folder: Path) -> Floats:
+def _expected_totals(case: Case, folder: Path, readers: Readers) -> list[float]:
     """Return a run's expected linear generation cost, and three expected totals in MWh.
 
     Those are renewable curtailment, the chosen sites' room for more load, and Σ |shift|.
     """
-    plan, _ = read_plan(case, folder / names.PLAN)
-    weight, hours = case.column("steps", "weight_hours"), case.column("steps", "policy_hours")
-    totals = []
-    for scenario, datasets in enumerate(read_operations(case, folder)):
-        o = ScenarioOperation(case, scenario, plan, datasets)
-        totals.append([
-            weight @ linear_cost(case, scenario, datasets["generators/output_mw"]),
-            hours @ o.unused_mw() @ case.column("generators", "renewable"),
-            hours @ o.series("shift_sites", "headroom_mw") @ plan.built["shift_site"],
-            hours @ abs(datasets["shift_sites/shift_mw"]).sum(axis=1),
-        ])  # fmt: skip
-    return case.column("scenarios", "probability") @ np.array(totals)
+    work = partial(_totals_of_share, folder.absolute(), read_plan(case, folder / names.PLAN)[0])
+    return list(map(float, readers.share(case, useful_ranks(case), work, partial(np.sum, axis=0))))
+
+
+def _totals_of_share(folder: Path, plan: Plan, case: Case, share: Share) -> Floats:
+    totals, probability = np.zeros(4), case.column("scenarios", "probability")
+    with stored_operation(case, plan, folder) as stored:
+        for o in starmap(stored.read, share.steps(case)):
+            hours, output = o.hours("policy_hours"), o.datasets["generators/output_mw"]
+            room = o.series("shift_sites", "headroom_mw") @ o.plan.built["shift_site"]
+            totals += probability[o.scenario] * np.array([
+                o.hours("weight_hours") @ linear_cost(case, o.scenario, output, o.steps),
+                hours @ o.unused_mw() @ case.column("generators", "renewable"),
+                hours @ room,
+                hours @ abs(o.datasets["shift_sites/shift_mw"]).sum(axis=1),
+            ])  # fmt: skip
+    return totals
 
 
 def _ratio(amount: float, base: float) -> float | None:

@@ -17,5 +17,5 @@ def check_prices(folder: Path, readers: Readers = ALONE) -> DualCheck | None:
         return None
     # With reliability targets, the duals are those of one round, whose case has the cuts.
     study = read_run(folder / summary.get(names.RELIABILITY, {}).get("run", ""))
-    model = ExpansionModel(with_cost_cap(study.case, folder), study.solve.block_steps)
+    model = ExpansionModel(with_cost_cap(study.case, folder, readers), study.solve.block_steps)
     return check_duals(folder, model, summary, read_columns(model, folder / names.PLAN), readers)

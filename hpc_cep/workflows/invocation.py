@@ -204,13 +204,13 @@ class Invocation:
             raise InfeasibleError(
                 f"the cost cap needs a dispatch without shifting, and {error}"
             ) from None
-        case = with_cost_cap(study.case, folder)
+        case = with_cost_cap(study.case, folder, readers := RankReaders(self.comm, folder))
         unshifted = replace(dispatch, case=without_shifting(case))
         heading = "The cleanest dispatch without shifting:"
         self._solve_unless_done(unshifted, folder / names.NO_SHIFTING, heading)
         say(folder, ["With shifting:"])
         summary = self._solve(replace(study, case=case), folder)
-        summary["shifting"] = shifting_summary(case, folder, summary["emissions_t"])
+        summary["shifting"] = shifting_summary(case, folder, summary["emissions_t"], readers)
         write_json(folder / names.SUMMARY, summary)
         say(folder, list(wording.shifting_lines(summary["shifting"])))
         return summary

@@ -5,7 +5,8 @@ So a pass rests on the audit's arithmetic alone. A failure may also mean that th
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import zip_longest
+from functools import partial
+from itertools import islice, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +35,7 @@ from hpc_cep.results.audit.realisation import (
     read_realisation,
 )
 from hpc_cep.results.audit.rules import dispatch_faults
+from hpc_cep.results.audit.shares import ALONE, Readers, Share
 from hpc_cep.results.audit.stored import read_scenario_operations
 from hpc_cep.results.audit.totals import limit_faults, scenario_totals
 from hpc_cep.results.wording import money
@@ -41,6 +43,7 @@ from hpc_cep.solvers.clock import NO_DEADLINE
 
 _RELATIVE = 1e-6
 _MOST_FAULTS = 10
+_LEAST_ROUNDS = 4
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,23 @@ class Trials:
             yield "The blocks are linked. While one was tried, the others had their worst outages."
         if self.deviating:
             yield "The deviations were those of the worst case throughout."
+
+
+@dataclass(frozen=True)
+class _Rounds:
+    """Each part's worst cost in some trials, their count, and the faults of each failed round."""
+
+    worst: Floats
+    count: int
+    faults: list[list[str]]
+
+    @classmethod
+    def joined(cls, parts: list["_Rounds"]) -> "_Rounds":
+        """Combine the ranks' rounds, up to the one with which there are enough faults to show."""
+        faults = [own for part in parts for own in part.faults]
+        enough = np.searchsorted(np.cumsum(list(map(len, faults))), _MOST_FAULTS)
+        worst = np.max([part.worst for part in parts], axis=0)
+        return cls(worst, sum(part.count for part in parts), faults[: enough + 1])
 
 
 class _Dispatch:
@@ -132,22 +152,43 @@ def read_columns(model: ExpansionModel, path: Path) -> Floats:
     return problem.tidy(np.pad(columns, (0, problem.width - len(columns))))[: len(columns)]
 
 
-def try_every_outage(folder: Path) -> Trials | None:
+def try_every_outage(folder: Path, readers: Readers = ALONE) -> Trials | None:
     """Audit a result's plan under every outage in each window, or return None if it has none.
 
     The deviations, and the outages in linked windows, stay as the result reports them.
     """
-    case, summary = read_result(folder)
+    case, summary = read_result(folder, readers=readers)
     if not case.derived(outages).total:
         return None
     model, (plan, _) = ExpansionModel(case, None), read_plan(case, folder / names.PLAN)
+    every = parts(model.problem)
+    # A rank builds every part, which pays only if it has some outages to try in each.
+    rounds = len(case.derived(outages).row) ** case.derived(outages).total
+    rounds *= max(len(part.windows) for part in every)
+    work = partial(_try_share, folder.absolute(), model, plan)
+    found = readers.share(case, rounds // _LEAST_ROUNDS + 1, work, _Rounds.joined)
+    cost = plan.cost + sum(constant_costs(case).values()) + found.worst.sum()
+    claimed, faults = summary["objective"], [fault for own in found.faults for fault in own]
+    if cost > claimed + _RELATIVE * (1 + abs(claimed)):
+        faults.append(f"the worst outages cost {cost:.10g}, above the objective {claimed:.10g}")
+    linked = any(len(part.windows) > 1 for part in every)
+    return Trials(found.count, linked, deviates(case), cost, faults)
+
+
+def _try_share(
+    folder: Path, model: ExpansionModel, plan: Plan, case: Case, share: Share
+) -> _Rounds:
+    """Try one rank's share of the outages. Each round tries one in every part, and audits all."""
     problem, point = model.problem, plan_columns(model, plan)
     recourses = [recourse_of(problem, part) for part in parts(problem)]
     now, before = (_Dispatch(model, plan, folder) for _ in range(2))
-    each = [_trials(case, own, point, plan, own.space.read(now.trajectory)) for own in recourses]
+    each = [
+        _trials(case, own, point, plan, own.space.read(now.trajectory), share) for own in recourses
+    ]
     steps = [np.concatenate(recourse.space.window_steps) for recourse in recourses]
-    worst, count, faults = np.full(len(recourses), -np.inf), 0, list[str]()
+    worst, count, failed = np.full(len(recourses), -np.inf), 0, list[list[str]]()
     for trials in zip_longest(*each):
+        faults = list[str]()
         for recourse, trial in zip(recourses, trials, strict=True):
             if trial is not None and trial.x is None:
                 where = _describe(case, recourse, trial.realisation)
@@ -166,30 +207,33 @@ def try_every_outage(folder: Path) -> Trials | None:
         costs = problem.probability @ np.array([own.step_costs for own in totals])
         for part in (part for part, trial in enumerate(trials) if trial and trial.counts):
             worst[part], count = max(worst[part], costs[steps[part]].sum()), count + 1
-        if len(faults) >= _MOST_FAULTS:
+        failed += [faults] if faults else []
+        if sum(map(len, failed)) >= _MOST_FAULTS:
             break
-    cost = plan.cost + sum(constant_costs(case).values()) + worst.sum()
-    claimed = summary["objective"]
-    if cost > claimed + _RELATIVE * (1 + abs(claimed)):
-        faults.append(f"the worst outages cost {cost:.10g}, above the objective {claimed:.10g}")
-    linked = any(len(recourse.part.windows) > 1 for recourse in recourses)
-    return Trials(count, linked, deviates(case), cost, faults)
+    return _Rounds(worst, count, failed)
 
 
 def _trials(
-    case: Case, recourse: Recourse, point: Floats, plan: Plan, reported: Floats
+    case: Case, recourse: Recourse, point: Floats, plan: Plan, reported: Floats, share: Share
 ) -> Iterator[_Trial]:
-    """Yield a dispatch for each combination of outages in each window of a part."""
+    """Yield a dispatch for one rank's share of the combinations of outages in a part's windows."""
     space, enough = recourse.space, recourse.evaluate(point, reported, NO_DEADLINE).floor
-    for window in range(len(space.window_steps)):
-        year = int(recourse.problem.coupling.year[recourse.part.windows[window]])
-        for out in outage_combinations(case, plan.in_year(year)):
-            realisation = reported.copy()
-            space.failures(realisation)[window] = np.isin(np.arange(space.elements), out)
-            if not isinstance(recourse, SequentialRecourse):
-                yield _Trial(realisation, recourse.evaluate_integer(point, realisation, EXACTLY).x)
-            elif len(out) < 2:
-                yield from _sequential_trials(recourse, point, realisation, enough)
+    in_turn = isinstance(recourse, SequentialRecourse)
+
+    def every() -> Iterator[tuple[int, tuple[int, ...]]]:
+        for window in range(len(space.window_steps)):
+            year = int(recourse.problem.coupling.year[recourse.part.windows[window]])
+            own = outage_combinations(case, plan.in_year(year))
+            yield from ((window, out) for out in own if len(out) < 2 or not in_turn)
+
+    mine = share.among(sum(1 for _ in every()))
+    for window, out in islice(every(), mine.start, mine.stop):
+        realisation = reported.copy()
+        space.failures(realisation)[window] = np.isin(np.arange(space.elements), out)
+        if isinstance(recourse, SequentialRecourse):
+            yield from _sequential_trials(recourse, point, realisation, enough)
+        else:
+            yield _Trial(realisation, recourse.evaluate_integer(point, realisation, EXACTLY).x)
 
 
 def _sequential_trials(

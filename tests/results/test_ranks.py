@@ -6,13 +6,14 @@ import h5py
 import pandas as pd
 import pytest
 from pytest import approx
-from shared_results import STUDIES, damaged, findings, finely, solve_on
+from shared_results import STUDIES, damaged, findings, finely, further_checks, solve_on
 from support import ROOT, cases, cli
 
 from hpc_cep.errors import RunError
 from hpc_cep.files import scratch_folder
 from hpc_cep.results.audit import audit
 from hpc_cep.results.audit.shares import ALONE, Share
+from hpc_cep.results.prices.write import BlockPrices
 from hpc_cep.results.report import write_report
 from hpc_cep.runtime.communicator import Communicator
 
@@ -71,13 +72,32 @@ def test_results_in_small_pieces_are_those_in_one(tmp_path, name):
 def test_three_ranks_write_and_find_what_one_does(tmp_path):
     done = cli(tmp_path, ranks=3, program=(ROOT / "tests" / "shared_results.py",))
     assert done.returncode == 0, done.stderr
+    assert f"{tmp_path}/linked/operation.h5: it cannot be written: No space left" in done.stdout
     for name in STUDIES:
-        three, (sound, wrong) = tmp_path / name, json.loads((tmp_path / f"{name}.json").read_text())
+        three = tmp_path / name
+        sound, wrong, further = json.loads(three.with_suffix(".json").read_text())
+        assert further == further_checks(three, ALONE)
         assert not sound[0] and not sound[2]
         assert wrong[0] and wrong == findings(tmp_path / f"{name}-damaged", ALONE)
         assert (three / "report.html").read_text() == write_report(three).read_text()
         if STUDIES[name]()[1] == "extensive":  # the other methods' paths depend on the ranks
             assert_same_results(solve_on(Communicator(), name, tmp_path / "one" / name), three)
+
+
+@pytest.mark.thorough
+def test_a_dataset_may_begin_after_the_first_blocks_are_written(tmp_path, monkeypatch):
+    wanted = arrays(solve_on(Communicator(), "linked", tmp_path / "whole") / "operation.h5")
+    late, add_block = "buses/long_run_price", BlockPrices.add_block
+
+    def without_the_first(self, operation):
+        series = add_block(self, operation)
+        return {name: own for name, own in series.items() if operation.block or name != late}
+
+    monkeypatch.setattr(BlockPrices, "add_block", without_the_first)
+    with finely()[0]:
+        found = arrays(solve_on(Communicator(), "linked", tmp_path / "late") / "operation.h5")
+    wanted[late][0, :2] = 0
+    assert all(found[name] == approx(values, nan_ok=True) for name, values in wanted.items())
 
 
 def test_a_job_that_was_suspended_cannot_touch_the_next_ones_scratch_files(tmp_path):

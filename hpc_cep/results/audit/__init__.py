@@ -20,10 +20,10 @@ from hpc_cep.results.audit import rules
 from hpc_cep.results.audit.decisions import broken_decisions
 from hpc_cep.results.audit.faults import messages
 from hpc_cep.results.audit.plan import Plan, read_plan
-from hpc_cep.results.audit.shares import ALONE, Readers, useful_ranks
-from hpc_cep.results.audit.stored import read_operations
+from hpc_cep.results.audit.shares import ALONE, Readers, Share, useful_ranks
+from hpc_cep.results.audit.stored import StoredDatasets
 from hpc_cep.results.audit.totals import ScenarioTotals, limit_faults
-from hpc_cep.results.reading import read_run, read_summary
+from hpc_cep.results.reading import operation_file, read_run, read_summary
 
 _RELATIVE = 1e-6
 
@@ -36,23 +36,37 @@ class Audit:
     warnings: list[str]
 
 
-def read_result(folder: Path, case: Case | None = None) -> tuple[Case, dict[str, Any]]:
+def read_result(
+    folder: Path, case: Case | None = None, readers: Readers = ALONE
+) -> tuple[Case, dict[str, Any]]:
     """Return a run's case, unless that is given, and its summary. Raise RunError without a plan."""
     case, summary = case or read_run(folder).case, read_summary(folder)
     if summary["objective"] is None:
         raise RunError(f"{folder}: the run has no plan")
-    return with_cost_cap(case, folder), summary
+    return with_cost_cap(case, folder, readers), summary
 
 
-def with_cost_cap(case: Case, folder: Path) -> Case:
+def with_cost_cap(case: Case, folder: Path, readers: Readers = ALONE) -> Case:
     """Add to the case the least cost of each step, on which its cost cap is based.
 
     Only the emissions objective has a cap. The costs come from a run nested in `folder`.
     """
     if case.settings.objective != "emissions" or cost_cap.LEAST_COST in case.profiles:
         return case
-    dispatches = read_operations(case, folder / names.LEAST_COST, "generators/output_mw")
-    return cost_cap.with_least_costs(case, [each["generators/output_mw"] for each in dispatches])
+    work = partial(_linear_costs, folder.absolute() / names.LEAST_COST)
+    least = readers.share(case, useful_ranks(case), work, np.concatenate)
+    return cost_cap.with_least_costs(case, least.reshape(case.count("scenarios"), -1))
+
+
+def _linear_costs(folder: Path, case: Case, share: Share) -> Floats:
+    """Return the cost of a run's dispatch in each of one rank's steps."""
+    costs: list[Floats] = [np.empty(0)]
+    with operation_file(folder) as file:
+        stored = StoredDatasets(case, file, folder)
+        for scenario, steps in share.steps(case):
+            output = stored.read("generators/output_mw", scenario, steps)
+            costs.append(cost_cap.linear_cost(case, scenario, output, steps))
+    return np.concatenate(costs)
 
 
 def audit(folder: Path, readers: Readers = ALONE, case: Case | None = None) -> Audit:
@@ -60,7 +74,7 @@ def audit(folder: Path, readers: Readers = ALONE, case: Case | None = None) -> A
 
     The `readers` share the work on the operation. Giving the `case` saves reading it again.
     """
-    case, summary = read_result(folder, case)
+    case, summary = read_result(folder, case, readers)
     if unknown := summary.get(names.UNAUDITED):
         return Audit([f"the audit has no rules for {', '.join(unknown)}"], [])
     plan, violations = read_plan(case, folder / names.PLAN)

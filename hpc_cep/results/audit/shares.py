@@ -23,9 +23,14 @@ class Share:
     rank: int = 0
     ranks: int = 1
 
+    def among(self, items: int) -> range:
+        """Deal out so many items in order, and return this rank's."""
+        return range(items * self.rank // self.ranks, items * (self.rank + 1) // self.ranks)
+
     def of(self, groups: int, items: int) -> Iterator[tuple[int, range]]:
         """Deal out `groups` of as many `items` in order, and yield this rank's by group."""
-        start, stop = (groups * items * rank // self.ranks for rank in (self.rank, self.rank + 1))
+        own = self.among(groups * items)
+        start, stop = own.start, own.stop
         for group in range(start // items, (stop - 1) // items + 1) if start < stop else ():
             yield group, range(max(start - group * items, 0), min(stop - group * items, items))
 

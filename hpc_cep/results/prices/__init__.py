@@ -8,6 +8,6 @@
 | `price_takers` | The most that a candidate which is not built could earn |
 | `owners` | Which asset each variable belongs to |
 | `stored` | duals.h5, the dual solution itself |
-| `write` | All of those, block by block, while the operation is written |
+| `write` | All of those: block by block on each rank, and then the tables from the ranks' sums |
 | `check` | What `verify` does with them |
 """

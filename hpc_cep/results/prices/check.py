@@ -86,7 +86,7 @@ def _check_share(
 ) -> _CheckedBlocks | None:
     """Check one rank's blocks, or return None if their duals are of other rows or columns."""
     problem, planes, faults, limits = model.problem, {}, dict[str, str](), tables.LimitDuals()
-    ((_group, blocks),) = share.of(1, problem.blocks)
+    blocks = share.among(problem.blocks)
     every = stored.read_block_duals(folder, duals.start, blocks)
     with operation_file(folder) as file:
         dataset = cache(file.__getitem__)

@@ -63,7 +63,7 @@ class ReportData:
 
         Raise RunError if plan.csv does not fit the case.
         """
-        self.folder, self.case, self.summary = folder, with_cost_cap(case, folder), summary
+        self.folder, self.case, self.summary = folder, with_cost_cap(case, folder, readers), summary
         self.plan, faults = read_plan(self.case, folder / names.PLAN)
         if faults:
             raise RunError(f"{folder / names.PLAN} is not the plan of this run: {faults[0]}")
