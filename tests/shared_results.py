@@ -94,8 +94,9 @@ def lead(comm):
         found.append(further_checks(folder, RankReaders(comm, folder)))
         folder.with_suffix(".json").write_text(json.dumps(found))
     comm.call([Remote(comm.size - 1, "worker").call(fill_the_disk)])
+    again = shutil.copytree(Path(sys.argv[1]) / "linked", Path(sys.argv[1]) / "again")
     try:
-        resume(comm, Path(sys.argv[1]) / "linked", RunLimits(time.monotonic()))
+        resume(comm, again, RunLimits(time.monotonic()))
     except RunError as error:
         print(error)
 

@@ -76,7 +76,7 @@ class StripedFile:
     def editing(self) -> Iterator[Any]:
         """Yield the file as h5py has it open, on the root rank alone."""
         is_new, self._is_new = self._is_new, False
-        with hdf5.editing(self._scratch, is_new) as file:
+        with self._named_in_errors(), hdf5.editing(self._scratch, is_new) as file:
             yield file
 
     def reserve(self, file: Any, name: str, shape: tuple[int, ...], dtype: str = "<f8") -> None:
@@ -89,8 +89,19 @@ class StripedFile:
         """Have the ranks write what they hold. Raise the first OSError that any of them meets."""
         where = self._name, self._scratch.absolute(), self._extents
         call = ANY_WORKER.call(_flush, *where, self._ranks, self._writers)
-        for error in self._comm.reduce(self._ranks, call, chained):
-            raise error
+        with self._named_in_errors():
+            for error in self._comm.reduce(self._ranks, call, chained):
+                raise error
+
+    @contextmanager
+    def _named_in_errors(self) -> Iterator[None]:
+        """Have a failed write name this file, and not another that is being written beside it."""
+        try:
+            yield
+        except OSError as error:
+            if error.errno and error.filename in (None, str(self._scratch.absolute())):
+                error.filename = str(self._scratch)
+            raise
 
 
 @contextmanager

@@ -72,7 +72,8 @@ def test_results_in_small_pieces_are_those_in_one(tmp_path, name):
 def test_three_ranks_write_and_find_what_one_does(tmp_path):
     done = cli(tmp_path, ranks=3, program=(ROOT / "tests" / "shared_results.py",))
     assert done.returncode == 0, done.stderr
-    assert f"{tmp_path}/linked/operation.h5: it cannot be written: No space left" in done.stdout
+    assert f"{tmp_path}/again/operation.h5: it cannot be written: No space left" in done.stdout
+    assert_same_results(tmp_path / "linked", tmp_path / "again")
     for name in STUDIES:
         three = tmp_path / name
         sound, wrong, further = json.loads(three.with_suffix(".json").read_text())
