@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from pytest import approx
 from shared_results import STUDIES, damaged, findings, finely, further_checks, solve_on
-from support import ROOT, cases, cli
+from support import ROOT, branch, cases, cli, load, study, unit
 
 from hpc_cep.errors import RunError
 from hpc_cep.files import scratch_folder
@@ -83,6 +83,25 @@ def test_three_ranks_write_and_find_what_one_does(tmp_path):
         assert (three / "report.html").read_text() == write_report(three).read_text()
         if STUDIES[name]()[1] == "extensive":  # the other methods' paths depend on the ranks
             assert_same_results(solve_on(Communicator(), name, tmp_path / "one" / name), three)
+
+
+def test_each_ranks_contingencies_and_steps_add_up_to_one_message(solve):
+    lines = [branch("a", "b", rating_mw=30)] * 3
+    plants, demand = [unit("a", 200, 10), unit("b", 200, 50)], [load("b", "demand")]
+    tables = {"generators": plants, "loads": demand, "contingencies": [{"branch": "*"}]}
+    folder = solve(study("ab", {"demand": [90] * 4}, lines=lines, **tables)).folder
+    with h5py.File(folder / "operation.h5", "r+") as file:
+        for step, sent in ((0, 66), (3, 78)):  # two lines then carry 33 and 39 MW
+            file["generators/output_mw"][0, step] = sent, 90 - sent
+            file["lines/flow_mw"][0, step] = sent / 3
+        last = file["steps"].asstr()[3]
+    with finely()[1]:
+        found = audit(folder, InTurn()).violations
+    secure = [fault for fault in found if fault.startswith("without")]
+    assert len(secure) == 3
+    for lost, fault in enumerate(secure):
+        assert fault.startswith(f"without 'lines{lost}', a rating is exceeded by 9 at")
+        assert f"step '{last}'" in fault and fault.endswith(", and in 3 other places")
 
 
 @pytest.mark.thorough
