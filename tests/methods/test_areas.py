@@ -192,18 +192,26 @@ def test_only_flows_angles_and_prices_cross(solve, monkeypatch):
 
 @pytest.mark.mpi
 @pytest.mark.thorough
-@pytest.mark.parametrize(("ranks", "options"), [(4, {}), (5, ALL_LARGE)])
-def test_each_area_on_its_own_ranks(tmp_path, ranks, options):
+def test_each_area_on_its_own_rank(tmp_path):
+    path = write_study(three_areas(1), tmp_path)
+    done = cli("run", path, "--out", tmp_path / "run", "--method=admm", "--gap=0.001", ranks=4)
+    assert done.returncode == 0, done.stderr
+    Result(tmp_path / "run").assert_brackets(area_optimum(1), 1e-3)
+
+
+@pytest.mark.mpi
+@pytest.mark.thorough
+def test_a_large_area_on_a_group_of_ranks(tmp_path):
     code = (
         "from dataclasses import replace; from hpc_cep import cli; "
         "from hpc_cep.methods.admm import areas; "
-        f"areas.OPTIONS = replace(areas.OPTIONS, **{options}); cli.main()"
+        f"areas.OPTIONS = replace(areas.OPTIONS, **{ALL_LARGE}); cli.main()"
     )
-    path, flags = write_study(three_areas(1), tmp_path), ("--method=admm", "--gap=0.001")
-    done = cli("run", path, "--out", tmp_path / "run", *flags, ranks=ranks, program=("-c", code))
-    assert ("The areas have 2, 2, 1 ranks." in done.stdout) == bool(options)
-    assert done.returncode == 0, done.stderr
-    Result(tmp_path / "run").assert_brackets(area_optimum(1), 1e-3)
+    path = write_study(two_areas(**STORED), tmp_path)
+    flags = "--method=admm", "--gap=0.001", "--set=solve.block_steps=2"
+    done = cli("run", path, "--out", tmp_path / "run", *flags, ranks=3, program=("-c", code))
+    assert done.returncode == 0 and "The areas have 1, 2 ranks." in done.stdout, done.stderr
+    Result(tmp_path / "run").assert_brackets(3 * (20 * 10 + 30 * 50), 1e-3)
 
 
 @pytest.mark.parametrize(

@@ -71,6 +71,12 @@ class SplitProgram:
             return (x, inf) if solve.is_infeasible else None
         return plan.point, self._problem.master.objective(plan.point) + plan.weighted_costs.sum()
 
+    def near_best_point(self, x: Floats, deadline: Deadline) -> Floats | None:
+        """Return the last iterate of a solve with this x, which need not be feasible."""
+        solve, self._warm_gap = self._solve_within(Box(x, x)), None
+        solve.solve_afresh(self._term(), self._last_gap, deadline)
+        return solve.point() if solve.has_started else None
+
     def _solve_within(self, box: Box) -> ProximalSolve:
         """Return the last solve if it has this box, and else a new one in its place."""
         problem = self._problem
@@ -105,7 +111,11 @@ class SplitProgram:
 def completed_plan(
     worker: Worker, ranks: int, plan: Floats, gap: float, deadline: Deadline
 ) -> Floats | None:
-    """Extend the whole program's first stage to a good point, together with the first `ranks`."""
+    """Extend the whole program's first stage to a good point, together with the first `ranks`.
+
+    With the whole schedule fixed, the barrier method does not always certify a feasible point. The
+    blocks evaluate this one anyway, so its last iterate will do.
+    """
     whole = SplitProgram(worker, range(ranks), worker.problem, worker.problem.plan, gap)
-    found = whole.best_point(plan, deadline)
-    return None if found is None or found[1] == inf else found[0]
+    point = whole.near_best_point(plan, deadline)
+    return point if point is not None and np.isfinite(point).all() else None

@@ -3,6 +3,7 @@
 Shared integer variables are agreed by branch and bound: each node has its own consensus and bound.
 """
 
+from collections.abc import Iterator
 from dataclasses import asdict, replace
 from math import inf, nan
 from typing import ClassVar
@@ -140,25 +141,30 @@ class AdmmHub(Hub):
             return
         schedule, costs = found
         if self._split.constant_cost + costs.sum() < before:
-            if (point := self._with_linking_variables(self._areas.joint_plan())) is not None:
-                context.evaluate([Request(point)])
+            for point in self._with_linking_variables(self._areas.joint_plan()):
+                if context.evaluate([Request(point)])[0].feasible:
+                    break
             if context.run.upper < before:
                 self._by_area[:2] = costs, node.prices @ schedule
 
-    def _with_linking_variables(self, plan: Floats) -> Floats | None:
-        """Extend a first stage to the best full point, which the blocks need to evaluate it."""
+    def _with_linking_variables(self, plan: Floats) -> Iterator[Floats]:
+        """Extend a first stage to the best full point, which the blocks need to evaluate it.
+
+        With large areas, all ranks try first. The next point is for when theirs is infeasible.
+        """
         context, problem = self._context, self._context.problem
         if problem.width == len(plan):
-            return plan
+            yield plan
+            return
         if self._areas.any_is_large:
             ranks = min(context.comm.size, problem.blocks)
             given = ranks, plan, barrier_gap(context), context.deadline
             found = context.comm.reduce(ranks, ANY_WORKER.call(completed_plan, *given), first)
             if found is not None:
-                return found
+                yield found
         program = with_fixed_columns(extensive_form(problem).program, problem.plan, plan)
-        x = solve(replace(program, integer=None), deadline=context.deadline).x
-        return None if x is None else x[: problem.width]
+        if (x := solve(replace(program, integer=None), deadline=context.deadline).x) is not None:
+            yield x[: problem.width]
 
     def _branch(self, node: ConsensusNode) -> None:
         """Split a node on its most fractional variable. The likelier child is searched first."""

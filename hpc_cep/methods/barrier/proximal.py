@@ -106,7 +106,7 @@ class ProximalSolve(DistributedSolve):
         options: ProximalOptions,
     ) -> None:
         super().__init__(Lockstep(worker, ranks, problem), problem, box)
-        self._options = options
+        self._options, self.has_started = options, False
         self.box, self.is_infeasible, self._is_built = box, False, False
 
     def is_within(self, box: Box) -> bool:
@@ -115,7 +115,8 @@ class ProximalSolve(DistributedSolve):
     def solve_afresh(self, term: ProximalTerm, gap: float, deadline: Deadline) -> bool:
         """Follow the central path from its start to a relative `gap`, and say if it got there."""
         self._is_built = self._is_built or self.build(deadline)
-        if not self._is_built or self.start(None) is None:
+        self.has_started = self._is_built and self.start(None) is not None
+        if not self.has_started:
             return False
         self._set_objective(term, factorise=True)
         progress, least = SolveProgress(), self._problem.objective_scale / self.units.cost
