@@ -154,7 +154,7 @@ def install(recorder: Recorder, only_reading: bool) -> None:
     Driver.solve, Worker.answer = in_phases, recorder.task(Worker.answer)
     Worker.communicator = lambda worker, ranks: recorder.counting(communicator(worker, ranks))
     Communicator.serve = lambda comm: (recorder.begin(), serve(comm))[1]
-    for name in ("call", "stream", "reduce"):
+    for name in ("call", "reduce"):
         setattr(Communicator, name, recorder.call(getattr(Communicator, name), name == "reduce"))
 
 
