@@ -56,6 +56,11 @@ if ((requeues > 0)) && grep -sqF "\"slurm_job\": \"$job\"" "$out/run.json"; then
     done
 fi
 
+# From Slurm 22.05 on, srun may not inherit --cpus-per-task.
+if [[ ${SLURM_CPUS_PER_TASK:-} ]]; then
+    export SRUN_CPUS_PER_TASK=${SRUN_CPUS_PER_TASK:-$SLURM_CPUS_PER_TASK}
+fi
+
 signalled=false started=
 trap 'signalled=true; kill -USR1 $started 2>/dev/null' USR1 TERM
 if [[ ${launcher[0]##*/} == srun ]]; then

@@ -42,7 +42,7 @@ def write_scripts(
     options = [word for override in overrides for word in ("--set", override)]
     options += [] if start_from is None else ["--from", str(start_from.absolute())]
     job, sweep = ((shipped("slurm") / name).read_text(encoding="utf-8") for name in (JOB, SWEEP))
-    job = _with_study(_with_requests(job, requests, needs.threads), path, out, options)
+    job = _with_study(_with_requests(job, requests), path, out, options)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for name, text in ((JOB, job), (SWEEP, sweep)):
@@ -80,7 +80,7 @@ def _requests(needs: Sizing, asked_ranks: int | None) -> dict[str, str]:
     mb = needs.largest_mb(ranks)
     requests[f"--mem-per-cpu={_rounded_up(_MEMORY_MARGIN * mb / needs.threads, _MB_STEP)}M"] = (
         f"Each rank gets {_MEMORY_MARGIN} times the estimate of {mb:,.0f} MB for the largest of "
-        f"{ranks:,}. Besides the libraries and the case, that holds {needs.memory_holds}."
+        f"{ranks:,}. Besides the libraries and the input, that holds {needs.memory_holds}."
     )
     minutes, reason = _minutes(needs, ranks)
     requests[f"--time={minutes // 60:02}:{minutes % 60:02}:00"] = (
@@ -104,7 +104,7 @@ def _minutes(needs: Sizing, ranks: int) -> tuple[int, str]:
     return min(minutes, _MOST_MINUTES), reason
 
 
-def _with_requests(template: str, requests: dict[str, str], threads: int) -> str:
+def _with_requests(template: str, requests: dict[str, str]) -> str:
     """Put these requests in place of the template's own, and suit its launcher to our MPI."""
     lines = ["# The size of the job is estimated. Edit it, or give sbatch the same options."]
     for option, reason in requests.items():
@@ -113,9 +113,7 @@ def _with_requests(template: str, requests: dict[str, str], threads: int) -> str
     text = re.sub(r"(?m)^##?SBATCH --(ntasks|time|mem-per-cpu)=.*\n", "", template)
     text = _replaced(text, r"\n(?=# ===== Site settings)", "\n".join(["", *lines, "", ""]))
     plugin = "pmix" if Communicator().library.startswith("Open MPI") else "pmi2"
-    # From Slurm 22.05 on, srun may not inherit this option.
-    cores = f" --cpus-per-task={threads}" * (threads > 1)
-    return _replaced(text, r"(?<=launcher=\(srun )--mpi=pmi2", f"--mpi={plugin}{cores}")
+    return _replaced(text, r"(?<=launcher=\(srun )--mpi=pmi2", f"--mpi={plugin}")
 
 
 def _with_study(template: str, path: Path, out: Path, options: Sequence[str]) -> str:

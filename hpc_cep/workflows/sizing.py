@@ -1,11 +1,13 @@
 """How many ranks a study can use, how much memory each needs, and how long it may take.
 
-The constants are those of the benchmark and its simulation; see docs/speed.md.
+The constants come from real runs on up to four ranks (docs/cluster.md), and from the network that
+the benchmark's simulation assumes (docs/speed.md).
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from math import log2
 
 import numpy as np
 
@@ -19,14 +21,18 @@ from hpc_cep.workflows import choice, estimates
 from hpc_cep.workflows.estimates import BARRIER_LIBRARIES_MB, LIBRARIES_MB, largest_share
 
 _BYTES_PER_DECISION, _EXTENSIVE_BYTES_PER_DECISION = 100, 8000
+_DUAL_BYTES_PER_DECISION = 100  # behind the cuts, for the shadow prices
 _MARKET_BYTES_PER_DECISION = 2500
 _AREA_DECISIONS_PER_RANK = 10_000
 _LEAST_STARTS, _WORTHWHILE_TRIALS, _RANKS_PER_PART = 2, 4, 4
-# The root rank keeps two copies of each entry of each cut.
+# A rank keeps two copies of each entry of its blocks' cuts.
 _BYTES_PER_CUT_ENTRY, _ITERATIONS = 24, 30
-# In one iteration: shared work, the root rank's own, and the wait for the last rank, in blocks.
+# The root rank reads all series, and knows which variables each block depends on.
+_COPIES_WHILE_READING, _ROOT_BYTES_PER_CUT_ENTRY = 3, 200
+# In one iteration: shared work, the root rank's own, the collectives, which grow with each doubling
+# of the ranks, and the wait for the last rank, in blocks.
 _SECONDS_PER_DECISION = 2e-6
-_SECONDS_PER_CUT_ENTRY, _SECONDS_PER_RANK = 7e-8, 4e-4
+_SECONDS_PER_CUT_ENTRY, _SECONDS_PER_DOUBLING = 7e-8, 6e-3
 _BLOCKS_BEHIND = 4
 _EFFICIENT = 0.7
 _WHY_EFFICIENT = f"the most at which the iterations are estimated to be {_EFFICIENT:.0%} efficient"
@@ -161,8 +167,8 @@ def _barrier(model: ExpansionModel, blocks: int, each: str) -> Sizing:
     advised = _advised({ranks: seconds(1) / seconds(ranks) / ranks for ranks in _counts(model)})
     line = (
         f"Ranks: about {advised:,} would be well used, and up to {blocks:,} can be, one for each "
-        f"{each}. Each needs about {fixed_mb:,.0f} MB, and they share another "
-        f"{shared_mb:,.0f} MB (an estimate)."
+        f"{each}. Each needs about {LIBRARIES_MB + BARRIER_LIBRARIES_MB:,} MB and rank 0 "
+        f"{fixed_mb:,.0f} MB, and they share another {shared_mb:,.0f} MB (an estimate)."
     )
     return Sizing(
         [line], advised, _WHY_EFFICIENT,
@@ -173,21 +179,22 @@ def _barrier(model: ExpansionModel, blocks: int, each: str) -> Sizing:
 
 def _cuts(model: ExpansionModel, settings: SolveSettings) -> Sizing:
     """Size a method of cuts, with a table of efficiency and memory."""
-    blocks, fixed_mb, counts = model.problem.blocks, _fixed_mb(model), _counts(model)
+    blocks, root_mb, counts = model.problem.blocks, _root_mb(model), _counts(model)
     efficiency = partial(_parallel_efficiency, model)
     advised = _advised({ranks: efficiency(ranks) for ranks in counts})
-    held_mb = 0 if model.layout.batched else _decisions_mb(model, _BYTES_PER_DECISION)
-    cuts_mb = _BYTES_PER_CUT_ENTRY * _ITERATIONS * _cut_entries(model) / 2**20
+    bytes_each = _BYTES_PER_DECISION + _DUAL_BYTES_PER_DECISION * settings.shadow_prices
+    held_mb = 0 if model.layout.batched else _decisions_mb(model, bytes_each)
+    held_mb += _BYTES_PER_CUT_ENTRY * _ITERATIONS * _cut_entries(model) / 2**20
 
     def own_mb(ranks: int) -> float:
-        return fixed_mb + held_mb * largest_share(blocks, ranks)
+        return LIBRARIES_MB + held_mb * largest_share(blocks, ranks)
 
     def largest_mb(ranks: int) -> float:
         may_switch = choice.barrier_start(model, settings, ranks) is not None
         barrier_mb = BARRIER_LIBRARIES_MB + estimates.barrier_mb(model) * largest_share(
             blocks, ranks
         )
-        return own_mb(ranks) + cuts_mb + may_switch * barrier_mb
+        return own_mb(ranks) + root_mb + may_switch * barrier_mb
 
     def seconds(ranks: int) -> float:
         used = min(ranks, blocks)
@@ -196,16 +203,16 @@ def _cuts(model: ExpansionModel, settings: SolveSettings) -> Sizing:
     def lines() -> Iterator[str]:
         yield (
             f"Ranks: about {advised:,} would be well used, and up to "
-            f"{blocks + _spokes(model, settings):,} can be. Estimates from a simulation:"
+            f"{blocks + _spokes(model, settings):,} can be. Estimates:"
         )
         yield "   ranks  efficiency  MB per rank  MB on rank 0"
         for ranks in (r for r in counts if r == 1 or advised / 4 <= r <= 4 * advised):
             own = own_mb(ranks)
-            yield f"{ranks:8,}{efficiency(ranks):12.0%}{own:13,.0f}{own + cuts_mb:14,.0f}"
+            yield f"{ranks:8,}{efficiency(ranks):12.0%}{own:13,.0f}{own + root_mb:14,.0f}"
 
     return Sizing(
         list(lines()), advised, _WHY_EFFICIENT, largest_mb,
-        f"its blocks, the cuts of {_ITERATIONS} iterations, and the barrier method if that may "
+        f"its blocks, their cuts of {_ITERATIONS} iterations, and the barrier method if that may "
         "take over from the cuts",
         seconds if settings.method == "benders" else None,
     )  # fmt: skip
@@ -234,13 +241,20 @@ def _parallel_efficiency(model: ExpansionModel, ranks: int) -> float:
     work = _SECONDS_PER_DECISION * model.problem.subproblems.size
     serial = _SECONDS_PER_CUT_ENTRY * _cut_entries(model)
     waiting = _BLOCKS_BEHIND * work / model.problem.blocks * (1 - 1 / ranks)
-    seconds = work / ranks + serial + _SECONDS_PER_RANK * (ranks - 1) + waiting
+    seconds = work / ranks + serial + _SECONDS_PER_DOUBLING * log2(ranks) + waiting
     return (work + serial) / ranks / seconds
 
 
 def _fixed_mb(model: ExpansionModel) -> float:
-    """Estimate what the libraries and the case take on every rank."""
-    return LIBRARIES_MB + sum(own.nbytes for own in model.case.profiles.values()) / 2**20
+    """Estimate what the root rank needs before it has any share of the work."""
+    return LIBRARIES_MB + _root_mb(model)
+
+
+def _root_mb(model: ExpansionModel) -> float:
+    """Estimate what the root rank needs beyond what any other rank does."""
+    series = sum(own.nbytes for own in model.case.profiles.values())
+    links = _ROOT_BYTES_PER_CUT_ENTRY * _cut_entries(model)
+    return (_COPIES_WHILE_READING * series + links) / 2**20
 
 
 def _decisions_mb(model: ExpansionModel, bytes_each: int) -> float:
