@@ -16,6 +16,7 @@ from hpc_cep.methods.ccg import adversary, robust_hub
 from hpc_cep.methods.extensive import hub
 from hpc_cep.results.progress import Progress
 from hpc_cep.runtime import checkpoint
+from hpc_cep.runtime.checkpoint_copies import copy_checkpoint
 from hpc_cep.runtime.communicator import Communicator
 from hpc_cep.runtime.driver import RunLimits
 from hpc_cep.settings import METHOD_NAMES
@@ -64,7 +65,7 @@ def store(method, target):
             raise SystemExit(f"{method} finished before it could be stopped")
         target.mkdir(parents=True)
         shutil.copy(Path(folder) / "case.h5", target)
-        checkpoint.copy(Path(folder), target)
+        copy_checkpoint(Path(folder), target)
     (target / "optimum.txt").write_text(f"{float(optimum)!r}\n")
 
 

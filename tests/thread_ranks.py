@@ -22,8 +22,10 @@ class Threads:
     def __init__(self, size):
         self.size, self._groups = size, {}
 
-    def hold(self, pieces, scaling):
-        self._pieces = [MasterPiece(piece, Peer(self, piece.number), scaling) for piece in pieces]
+    def hold(self, dissection, scaling):
+        numbers = range(self.size)
+        self._pieces = [MasterPiece(dissection.piece(n), Peer(self, n), scaling) for n in numbers]
+        return [own.outline()[0] for own in self._pieces]
 
     def add(self, batches, piece_of_block):
         cuts = Cuts.joined(batches)
@@ -64,10 +66,8 @@ class Peer:
         return sum(self._threads.exchange(self._all[first : first + span], self._number, values))
 
     def sums_and_maxima(self, added, compared):
-        return self.total(added), self.gather(compared).max(axis=0)
-
-    def gather(self, values):
-        return np.array(self._threads.exchange(self._all, self._number, values))
+        every = self._threads.exchange(self._all, self._number, compared)
+        return self.total(added), np.max(every, axis=0)
 
 
 class ThreadWorker(Worker):

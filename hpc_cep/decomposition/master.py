@@ -267,7 +267,7 @@ class Master:
         if (widest := dissection.widest_front) > _WIDEST_FRONT:
             self._report_one_rank(_TOO_DENSE % (widest, "linked variables", _WIDEST_FRONT))
             return None
-        return Pieces(dissection, ranks, self._scaling)
+        return Pieces(dissection, piece_of_block, ranks, self._scaling)
 
     def _report_one_rank(self, message: str) -> None:
         """Log why a general solver takes the master, once for all the masters of a problem."""

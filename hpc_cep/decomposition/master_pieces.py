@@ -56,6 +56,10 @@ class MasterPiece(MasterBarrier):
         super().__init__(piece, peers)
         self._scaling = scaling
 
+    def outline(self) -> list[tuple[Ints, Ints]]:
+        """Return, in a list of one, the piece's `columns` and the `source` of its rows."""
+        return [(self._piece.columns, self._piece.source)]
+
     def add_cuts(self, cuts: Cuts) -> None:
         self.add(self._scaling.rows(cuts))
 
@@ -68,8 +72,8 @@ class MasterRanks(Protocol):
 
     size: int
 
-    def hold(self, pieces: Sequence[Piece], scaling: CutScaling) -> None:
-        """Give each rank its piece."""
+    def hold(self, dissection: Dissection, scaling: CutScaling) -> list[tuple[Ints, Ints]]:
+        """Give each rank its piece, and return the `outline` of each."""
 
     def add(self, batches: Sequence[CutBatch], piece_of_block: Ints) -> None:
         """Give each piece the cuts of its blocks, with each block's in the order of the batches."""
@@ -89,8 +93,10 @@ class OneRank:
 
     size = 1
 
-    def hold(self, pieces: Sequence[Piece], scaling: CutScaling) -> None:
-        self._piece, self._width = MasterPiece(pieces[0], Alone(), scaling), len(scaling.place)
+    def hold(self, dissection: Dissection, scaling: CutScaling) -> list[tuple[Ints, Ints]]:
+        self._piece = MasterPiece(dissection.piece(0), Alone(), scaling)
+        self._width = len(scaling.place)
+        return self._piece.outline()
 
     def add(self, batches: Sequence[CutBatch], piece_of_block: Ints) -> None:
         self._piece.add_cuts(gathered(batches, self._width))
@@ -108,17 +114,17 @@ class OneRank:
 class Pieces:
     """A master that is solved in pieces: it has cuts and tasks sent out, and joins the results."""
 
-    def __init__(self, dissection: Dissection, ranks: MasterRanks, scaling: CutScaling) -> None:
-        pieces, self._spanning, self._master_ranks = dissection.pieces, dissection.spanning, ranks
+    def __init__(
+        self, dissection: Dissection, piece_at: Ints, ranks: MasterRanks, scaling: CutScaling
+    ) -> None:
+        """Give the `ranks` their pieces. `piece_at` has each block's, in the master's order."""
+        self._spanning, self._master_ranks = dissection.spanning, ranks
         self._waiting: list[CutBatch] = []
         self._sent: list[list[CutBatch]] = []
-        self._block_place = scaling.block_place
-        counts = [len(piece.blocks) for piece in pieces]
-        self._piece_of_block = np.repeat(np.arange(len(pieces)), counts)[scaling.block_place]
-        self._columns = np.concatenate([piece.columns for piece in pieces])
-        self._source = np.concatenate([piece.source for piece in pieces])
+        self._block_place, self._piece_of_block = scaling.block_place, piece_at[scaling.block_place]
+        outlines = ranks.hold(dissection, scaling)
+        self._columns, self._source = map(np.concatenate, zip(*outlines, strict=True))
         self._width = int(self._columns.max()) + 1
-        ranks.hold(pieces, scaling)
 
     def add(self, batches: Sequence[CutBatch]) -> None:
         """Queue cuts, which the next `descend` has sent to the ranks that hold their blocks."""

@@ -7,30 +7,22 @@ import io
 import json
 import logging
 import os
-import shutil
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from functools import cached_property
-from math import inf
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
-from scipy import sparse
 
 from hpc_cep import hdf5
 from hpc_cep.arrays import Ints
-from hpc_cep.decomposition.cuts import CutBatch, Cuts, CutStore, gathered
 from hpc_cep.decomposition.program import DecomposedProgram
 from hpc_cep.errors import InputError, RunError
-from hpc_cep.files import replacing
-from hpc_cep.runtime import shard_files
-from hpc_cep.runtime.communicator import Communicator
-from hpc_cep.runtime.held_cuts import HeldCuts, unpacked
-from hpc_cep.runtime.messages import Messages, State
+from hpc_cep.runtime.messages import State
 from hpc_cep.runtime.shard_files import Place, ShardFiles
 from hpc_cep.runtime.shards import Sharded
 from hpc_cep.runtime.state import RunState
@@ -42,10 +34,10 @@ FIRST_NAMED_FORMAT = 3
 """Older formats know variables by position, and need a `Migration`."""
 CURRENT, PREVIOUS = "checkpoint.h5", "checkpoint.previous.h5"
 DAMAGED, SUPERSEDED = "checkpoint.damaged.h5", "checkpoint.superseded.h5"
-_NUMBERS = "target lower upper relaxed_upper has_initial_cuts iteration seconds work".split()
+NUMBERS = "target lower upper relaxed_upper has_initial_cuts iteration seconds work".split()
 _SHARDED = "$sharded"
 """The one key of a state that stands for a `Sharded` value, and has its number among the places."""
-_POINTS = "incumbent", "relaxed_incumbent", "start"
+POINTS = "incumbent", "relaxed_incumbent", "start"
 
 Migration = Callable[[State], State]
 """Turns the content of a checkpoint in an older format into that of format 3."""
@@ -114,7 +106,7 @@ def save(
 
     content: State = {
         name: value
-        for name in (*_NUMBERS, *_POINTS, "commitment")
+        for name in (*NUMBERS, *POINTS, "commitment")
         if (value := getattr(run, name)) is not None
     }
     content |= {
@@ -233,100 +225,6 @@ def read_newest(folder: Path) -> State | None:
     return None
 
 
-def copy(source: Path, target: Path) -> None:
-    """Give the folder `target` the newest checkpoint of `source`, whose run may be going on.
-
-    What is written of a file of shards never changes, so a hard link serves where one can be made.
-    """
-    for _ in range(3):  # the run may remove shards before they are copied
-        for name in (CURRENT, PREVIOUS):
-            if (gone := _copy_with_shards(source / name, target)) is not None:
-                break
-        if not gone:
-            return
-
-
-def _copy_with_shards(path: Path, target: Path) -> set[str] | None:
-    """Copy a checkpoint unless it cannot be read, and return the files of shards that were gone."""
-    try:
-        data = path.read_bytes()
-        needed = {own.file for own in places_of(read_file(path, data))}
-    except hdf5.DAMAGE:
-        return None
-    gone = {name for name in needed if not _link(path.with_name(name), target / name)}
-    with replacing(target / CURRENT) as scratch:
-        scratch.write_bytes(data)
-    return gone
-
-
-def remove(folder: Path) -> None:
-    """Remove a run's checkpoints."""
-    for path in (folder / PREVIOUS, folder / CURRENT, *folder.glob(shard_files.PATTERN)):
-        path.unlink(missing_ok=True)
-
-
-def restored(
-    comm: Communicator, content: State, labels: Labels, objective_scale: float
-) -> RunState:
-    """Build a run's state from what `with_shards` gave, with cuts and points put in place by name.
-
-    The states of hub and spokes are by position, so they are dropped if any order has changed.
-    """
-    stored = _stored_labels(content, labels)
-    column = _positions(stored.variables, labels.variables)
-    block, width = _positions(stored.subproblems, labels.subproblems), len(column)
-    run = RunState(
-        cuts=CutStore(width),
-        objective_scale=objective_scale,
-        commitment=content.get("commitment"),
-        history=[(int(n), at, low, up) for n, at, low, up in content["history"].tolist()],
-        **{name: content[name] for name in _NUMBERS},
-        **{name: content[name][np.argsort(column)] for name in _POINTS if name in content},
-    )
-    batches = _cut_batches(comm, content, width)
-    if stored == labels:
-        run.cuts.add(*batches)
-        run.messages, run.states = Messages(content["messages"]), content["states"]
-        return run
-    log.warning("The variables have a new order, so the search starts afresh from the saved cuts.")
-    cuts = gathered(batches, width)
-    entries = cuts.slope.data, column[cuts.slope.indices].astype(np.int32), cuts.slope.indptr
-    slope = sparse.csr_array(entries, cuts.slope.shape)
-    run.cuts.add(replace(cuts, block=block[cuts.block], slope=slope, duals=None))
-    same_commitment = (stored.subproblems, stored.integers) == (labels.subproblems, labels.integers)
-    if run.commitment is not None and not same_commitment:
-        log.warning("The saved plan's commitment must be found again.")
-        run.upper, run.incumbent, run.commitment = inf, None, None
-    return run
-
-
-def has_labels(content: State, labels: Labels) -> bool:
-    """Say whether a checkpoint's variables and subproblems are these, in this order."""
-    return _stored_labels(content, labels) == labels
-
-
-def _stored_labels(content: State, likely: Labels) -> Labels:
-    if np.array_equal(content["labels"], likely.packed):
-        return likely
-    return Labels(*json.loads(zlib.decompress(content["labels"].tobytes())))
-
-
-def _cut_batches(comm: Communicator, content: State, width: int) -> list[CutBatch]:
-    """Return a checkpoint's cuts. Up to format 3, they are all in the checkpoint's own file."""
-    if (own := content.get("cuts")) is not None:
-        slope = sparse.csr_array(
-            (own["slope"], own["column"].astype(np.int32), own["start"]), (len(own["block"]), width)
-        )
-        duals = None
-        if (saved := content.get("cut_duals")) is not None:
-            shape = len(saved["start"]) - 1, int(saved["at"].max(initial=0)) + 1
-            duals = sparse.csr_array((saved["value"], saved["at"], saved["start"]), shape)
-        return [Cuts(own["block"], own["intercept"], slope, own["is_feasibility"], duals)]
-    batches: list[SavedBatch] = content["batches"]
-    held = iter(HeldCuts.loaded(comm, [b.value for b in batches if not b.is_on_root], width))
-    return [unpacked(b.value.fetch()[0], width) if b.is_on_root else next(held) for b in batches]
-
-
 def _replaced(state: Any, is_wanted: Callable[[Any], bool], by: Callable[[Any], Any]) -> Any:
     """Return a state in which the wanted values, at any depth, are replaced."""
     if is_wanted(state):
@@ -334,33 +232,6 @@ def _replaced(state: Any, is_wanted: Callable[[Any], bool], by: Callable[[Any], 
     if isinstance(state, dict):
         return {name: _replaced(own, is_wanted, by) for name, own in state.items()}
     return state
-
-
-def _link(source: Path, target: Path) -> bool:
-    """Give a file a second name, or else copy it, and say whether it was there."""
-    try:
-        with replacing(target) as scratch:
-            scratch.unlink(missing_ok=True)
-            try:
-                scratch.hardlink_to(source)
-            except OSError:
-                shutil.copyfile(source, scratch)
-    except FileNotFoundError:
-        return False
-    return True
-
-
-def _positions(stored: list[str], present: list[str]) -> Ints:
-    """Return where each stored name stands among the present ones, which must be the same set."""
-    if stored == present:
-        return np.arange(len(present))
-    position = {name: at for at, name in enumerate(present)}
-    if sorted(stored) != sorted(position):
-        raise InputError(
-            "the checkpoint's variables or blocks are not those of the case beside it; resume it "
-            "with the release that wrote it"
-        )
-    return np.array([position[name] for name in stored], int)
 
 
 def read_file(path: Path, data: bytes | None = None) -> State:

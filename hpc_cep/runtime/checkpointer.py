@@ -19,6 +19,7 @@ from hpc_cep.runtime.communicator import Communicator
 from hpc_cep.runtime.held_cuts import HeldCuts
 from hpc_cep.runtime.lock import Guard
 from hpc_cep.runtime.messages import Messages, State
+from hpc_cep.runtime.restore import has_labels, restored
 from hpc_cep.runtime.shard_files import ShardFiles
 from hpc_cep.runtime.state import RunState
 
@@ -59,10 +60,10 @@ class Checkpointer:
         content = checkpoint.load(self.folder, self._identity, self._migrate, self._files)
         if content is None:
             return None
-        run = checkpoint.restored(comm, content, labels, problem.objective_scale)
+        run = restored(comm, content, labels, problem.objective_scale)
         self._states, self._messages = _copied(run.states), deepcopy(run.messages)
         self._files_in_use = {place.file for place in checkpoint.places_of(content)}
-        if checkpoint.has_labels(content, labels):
+        if has_labels(content, labels):
             self._batches = content["batches"]
             self._files.gather_if_scattered([own.value for own in self._batches])
         return run

@@ -1,7 +1,6 @@
 """One master shared by the hub's ranks: each holds the cuts of a run of blocks."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
@@ -12,9 +11,9 @@ from hpc_cep.decomposition.cuts import CutBatch
 from hpc_cep.decomposition.master_pieces import CutScaling, MasterPiece
 from hpc_cep.runtime.communicator import Communicator
 from hpc_cep.runtime.held_cuts import deliver
-from hpc_cep.runtime.services import Call, Remote, Worker
+from hpc_cep.runtime.services import Call, Remote, Worker, chained, first
 from hpc_cep.runtime.waiting import wait
-from hpc_cep.solvers.dissection import FAN_OUT, Piece
+from hpc_cep.solvers.dissection import FAN_OUT, Dissection
 from hpc_cep.solvers.fronts import EVERYONE, Alone
 from hpc_cep.solvers.master.interior_point import PieceSolution, PieceTask
 
@@ -38,18 +37,15 @@ class SharedMasterRanks:
         self._comm, self.size = comm, piece_count(ranks, blocks)
         self._address = Remote[MasterPiece](0, name)
 
-    def hold(self, pieces: Sequence[Piece], scaling: CutScaling) -> None:
-        """Build the interior-point solver of each piece of the master on that piece's rank."""
-        own = ((replace(self._address, rank=piece.number), piece) for piece in pieces)
-        self._comm.call([at.create(_piece, piece, self.size, scaling) for at, piece in own])
+    def hold(self, dissection: Dissection, scaling: CutScaling) -> list[tuple[Ints, Ints]]:
+        """Have each rank cut out and keep its piece of the master, and return their outlines."""
+        create = self._address.create(_piece, dissection, self.size, scaling)
+        self._comm.reduce(self.size, create, first)
+        return self._comm.reduce(self.size, self._address.call(MasterPiece.outline), chained)
 
     def add(self, batches: Sequence[CutBatch], piece_of_block: Ints) -> None:
         """Have the ranks that made these cuts send each one to the piece that has its block."""
-        entries = (
-            np.ones(len(piece_of_block), bool),
-            (np.arange(len(piece_of_block)), piece_of_block),
-        )
-        receivers = sparse.csr_array(entries, (len(piece_of_block), self.size))
+        receivers = sparse.eye_array(self.size, dtype=bool, format="csr")[piece_of_block]
         deliver(self._comm, batches, receivers, self._address.name, MasterPiece.add_cuts)
 
     def descend(self, task: PieceTask, seconds: float) -> PieceSolution | None:
@@ -68,9 +64,10 @@ class SharedMasterRanks:
         return self._comm.reduce(self.size, call, _end_to_end)
 
 
-def _piece(worker: Worker, piece: Piece, size: int, scaling: CutScaling) -> MasterPiece:
+def _piece(worker: Worker, dissection: Dissection, size: int, scaling: CutScaling) -> MasterPiece:
     """Build the interior-point solver for one piece of a master that `size` ranks share."""
-    return MasterPiece(piece, RankPeers(worker, size) if size > 1 else Alone(), scaling)
+    peers = RankPeers(worker, size) if size > 1 else Alone()
+    return MasterPiece(dissection.piece(worker.rank), peers, scaling)
 
 
 def _end_to_end(parts: list[Floats | None]) -> Floats | None:
@@ -79,7 +76,7 @@ def _end_to_end(parts: list[Floats | None]) -> Floats | None:
 
 
 class RankPeers:
-    """MPI's all-reduce and all-gather among the first `size` ranks, which must all call at once."""
+    """MPI's all-reduce among the first `size` ranks, which must all call at once."""
 
     def __init__(self, worker: Worker, size: int) -> None:
         """Make communicators for all these ranks, and for this one's group at each tree level."""
@@ -106,8 +103,3 @@ class RankPeers:
         requests = [everyone.Iallreduce(*part) for part in parts if len(part[0])]
         wait(lambda: MPI.Request.Testall(requests))
         return sums, np.where(maxima[1], np.nan, maxima[0])
-
-    def gather(self, values: Floats) -> Floats:
-        every = np.empty((self._groups[EVERYONE].size, len(values)))
-        wait(self._groups[EVERYONE].Iallgather(values, every).Test)
-        return every

@@ -186,10 +186,6 @@ class Dissection:
     """The multiplier, the column and the position in `_values` of each entry of a spanning row."""
     _values: Floats
 
-    @cached_property
-    def pieces(self) -> list[Piece]:
-        return [self.piece(number) for number in range(len(self._blocks.start) - 1)]
-
     def piece(self, number: int) -> Piece:
         """Return one piece, at a cost that depends only on its own size."""
         program, ahead = self.program, self._isolated.within(number)[0]

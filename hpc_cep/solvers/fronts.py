@@ -29,9 +29,6 @@ class Peers(Protocol):
     def sums_and_maxima(self, added: Floats, compared: Floats) -> tuple[Floats, Floats]:
         """Return the sums of some values over all pieces, and the maxima of others, at once."""
 
-    def gather(self, values: Floats) -> Floats:
-        """Return every piece's values, a row each."""
-
 
 class Alone:
     """The `Peers` of a piece that is the only one."""
@@ -41,9 +38,6 @@ class Alone:
 
     def sums_and_maxima(self, added: Floats, compared: Floats) -> tuple[Floats, Floats]:
         return added, compared
-
-    def gather(self, values: Floats) -> Floats:
-        return values[None, :]
 
 
 class SharedColumns:

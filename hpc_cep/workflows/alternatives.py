@@ -45,6 +45,7 @@ from hpc_cep.results.summary import Summary
 from hpc_cep.results.wording import money
 from hpc_cep.results.write import finite
 from hpc_cep.runtime import checkpoint
+from hpc_cep.runtime.checkpoint_copies import copy_checkpoint
 from hpc_cep.runtime.communicator import Communicator
 from hpc_cep.runtime.driver import Driver, RunLimits
 from hpc_cep.runtime.roles import Granularity
@@ -251,7 +252,7 @@ class _Search:
             return None
         try:
             with TemporaryDirectory(dir=self._folder) as scratch:
-                checkpoint.copy(run, Path(scratch))
+                copy_checkpoint(run, Path(scratch))
                 job = self._invocation.job(
                     Path(scratch), stored_digest(run / names.CASE), model, hub
                 )

@@ -25,8 +25,10 @@ from hpc_cep.results.reading import read_json, read_run
 from hpc_cep.results.summary import Summary
 from hpc_cep.results.write import write_json
 from hpc_cep.runtime import checkpoint
+from hpc_cep.runtime.checkpoint_copies import copy_checkpoint
 from hpc_cep.runtime.communicator import Communicator
 from hpc_cep.runtime.messages import State
+from hpc_cep.runtime.restore import restored
 from hpc_cep.runtime.roles import Hub
 from hpc_cep.runtime.shard_files import ShardFiles
 from hpc_cep.runtime.state import RunState
@@ -99,7 +101,7 @@ def _copy_run(source: Path, target: Path) -> None:
     target.mkdir(exist_ok=True)
     for name in wanted:
         _copy_file(source / name, target / name)
-    checkpoint.copy(source, target)
+    copy_checkpoint(source, target)
     for side in filter(_is_side_run, sorted(source.iterdir())):
         if (side / names.CASE).is_file():
             _copy_run(side, target / side.name)
@@ -185,7 +187,7 @@ def _restored(
         content = checkpoint.with_shards(content, ShardFiles(comm, folder))
         if content["lost"]:
             log.warning("The earlier run's %s is missing or damaged.", content["lost"])
-        return checkpoint.restored(comm, content, labels, model.problem.objective_scale)
+        return restored(comm, content, labels, model.problem.objective_scale)
     except checkpoint.SupersededError as what:
         return f"its checkpoint was written before {what} was corrected"
     except InputError:

@@ -33,7 +33,7 @@ from hpc_cep.results.full_series import WHOLE, full_series_lines, round_line
 from hpc_cep.results.reading import read_json
 from hpc_cep.results.summary import Summary
 from hpc_cep.results.write import write_json
-from hpc_cep.runtime import checkpoint
+from hpc_cep.runtime.checkpoint_copies import copy_checkpoint, remove_checkpoints
 from hpc_cep.workflows import choice, estimates
 from hpc_cep.workflows.full_series import FullSeriesOperator, why_not_operated
 from hpc_cep.workflows.invocation import Invocation, say
@@ -250,7 +250,7 @@ class _Refinement:
         self._invocation.guard()
         for name in (*names.RESULTS[::-1], names.PROGRESS):
             (folder / name).unlink(missing_ok=True)
-        checkpoint.remove(folder)
+        remove_checkpoints(folder)
         numbered = [*folder.glob(f"{names.WINDOW}*[0-9]"), *folder.glob(f"{names.ROUND}*[0-9]")]
         for side in (*numbered, *(folder / name for name in names.SIDE_RUNS)):
             discard(side)
@@ -276,7 +276,7 @@ class _Refinement:
             with replacing(self._folder / names.PROGRESS) as scratch:
                 shutil.copyfile(side / names.PROGRESS, scratch)
         if stored_digest(side / names.CASE) == stored_digest(self._folder / names.CASE):
-            checkpoint.copy(side, self._folder)
+            copy_checkpoint(side, self._folder)
 
     def _section(self, case: Case, figures: Summary, run: Path, ending: str) -> Summary:
         """Return the summary's section for the plan in `run`, which is on the periods of `case`."""

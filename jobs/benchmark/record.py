@@ -75,7 +75,7 @@ class Recorder:
         return timed
 
     def call(self, method: Callable[..., Any], is_common: bool) -> Callable[..., Any]:
-        """Wrap the communicator's `reduce` if `is_common`, or else a method for many calls."""
+        """Wrap the communicator's `reduce` if `is_common`, or else its `call`."""
 
         def timed(comm: Any, *arguments: Any) -> Any:
             calls = [arguments[1]] if is_common else arguments[0]
@@ -83,7 +83,6 @@ class Recorder:
                 return method(comm, *arguments)
             began, at = self.clock(), time.monotonic()
             found = method(comm, *arguments)
-            found = list(found) if isinstance(found, Iterator) else found
             ranks = arguments[0] if is_common else len({call.rank for call in calls})
             self._note(_name(calls[0]), ranks, is_common, began, at, calls, found)
             return found
@@ -92,16 +91,12 @@ class Recorder:
 
     def counting(self, comm: Any) -> Any:
         """Return an MPI communicator that notes the bytes of each of its reductions."""
-        sizes = lambda: self._collectives  # noqa: E731
+        recorder = self
 
         class Counting(type(comm)):
             def Iallreduce(self, own: Any, *more: Any, **keys: Any) -> Any:
-                sizes().append(getattr(own, "nbytes", None) or more[0].nbytes)
+                recorder._collectives.append(own.nbytes)
                 return super().Iallreduce(own, *more, **keys)
-
-            def Iallgather(self, own: Any, every: Any) -> Any:
-                sizes().append(every.nbytes)
-                return super().Iallgather(own, every)
 
         return Counting(comm)
 
@@ -154,8 +149,8 @@ def install(recorder: Recorder, only_reading: bool) -> None:
     Driver.solve, Worker.answer = in_phases, recorder.task(Worker.answer)
     Worker.communicator = lambda worker, ranks: recorder.counting(communicator(worker, ranks))
     Communicator.serve = lambda comm: (recorder.begin(), serve(comm))[1]
-    for name in ("call", "reduce"):
-        setattr(Communicator, name, recorder.call(getattr(Communicator, name), name == "reduce"))
+    Communicator.call = recorder.call(Communicator.call, is_common=False)
+    Communicator.reduce = recorder.call(Communicator.reduce, is_common=True)
 
 
 def main() -> None:

@@ -96,7 +96,8 @@ def test_the_fronts_solve_what_a_dense_factorisation_does(seed, pieces):
         return fronts.solve(wide_rhs[piece.columns] * piece.owns)
 
     expected = np.linalg.solve(np.eye(width) + cuts.T @ cuts + rows.T * weights @ rows, rhs)
-    for piece, z in zip(tree.pieces, threads.call(solve, tree.pieces), strict=True):
+    every = [tree.piece(number) for number in range(pieces)]
+    for piece, z in zip(every, threads.call(solve, every), strict=True):
         assert z[piece.columns < width] == approx(expected[piece.columns[piece.columns < width]])
 
 
@@ -106,7 +107,7 @@ def test_a_front_holds_the_plan_of_one_path_only(pieces):
     on_paths = touches_of(plan).toarray()[::4] * (np.arange(850 + 340) < 850)
     one_asset = on_paths * (np.arange(850 + 340) % 10 == 0)
     tree = dissected(plan, np.vstack([one_asset, on_paths]), pieces)
-    for piece in tree.pieces:
+    for piece in map(tree.piece, range(pieces)):
         assert piece.border == 10
         assert max((piece.columns[node.columns] < 850).sum() for node in piece.nodes) == 30
     assert tree.widest_front <= 4 + 2  # a node's blocks, and its long row's slack and multiplier

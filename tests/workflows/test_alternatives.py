@@ -391,7 +391,8 @@ def test_the_runs_cuts_bound_the_ends_that_are_not_sought(solve):
 
 def test_a_run_whose_checkpoint_is_damaged_is_left_as_it_is(solve):
     result = solve(two_plants())
-    (result.folder / "checkpoint.h5").write_text("damaged")
+    for name in ("checkpoint.h5", "checkpoint.previous.h5"):
+        (result.folder / name).write_text("damaged")
     assert_encloses(ranged(result).loc["gas"], 0, 25, within=0)
     assert (result.folder / "checkpoint.h5").read_text() == "damaged"
     assert "its cuts are not used" in (result.folder / "alternatives" / "run.log").read_text()

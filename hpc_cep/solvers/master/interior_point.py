@@ -260,11 +260,13 @@ class MasterBarrier:
         # The gap and the objective after the step are polynomials in its lengths, with these terms.
         of_gap = now.slack @ now.dual, slack @ now.dual, now.slack @ dual, slack @ dual
         of_value = self._own_objective(now.z), self._cost @ z + curved @ now.z, curved @ z / 2
-        every = self._peers.gather(np.array([*falls, curved.any(), *of_gap, *of_value]))
-        forward, backward = reach / np.maximum(every[:, :2].max(axis=0), reach)
-        if every[:, 2].any():
+        sums, most = self._peers.sums_and_maxima(
+            np.array([*of_gap, *of_value]), np.array([*falls, curved.any()])
+        )
+        forward, backward = reach / np.maximum(most[:2], reach)
+        if most[2]:
             forward = backward = min(forward, backward)
-        gaps, values = np.split(every[:, 3:].sum(axis=0), [4])
+        gaps, values = sums[:4], sums[4:]
         return _Iterate(
             z=now.z + np.where(self._task.multipliers, backward, forward) * z,
             slack=now.slack + forward * slack,
@@ -290,7 +292,7 @@ class MasterBarrier:
 
     def _total(self, *own: float | Floats) -> Floats:
         """Return the sum of each of these values over all pieces."""
-        return self._peers.gather(np.array(own, dtype=float)).sum(axis=0)
+        return self._peers.total(np.array(own, dtype=float))
 
     def _own_objective(self, z: Floats) -> float:
         return float((self._cost + self._curvature * z / 2) @ z)
