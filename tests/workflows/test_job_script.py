@@ -1,5 +1,6 @@
 """The scripts that `hpc-cep slurm` writes. tests/runtime/test_slurm.py submits them to a Slurm."""
 
+import logging
 import os
 import re
 import subprocess
@@ -19,7 +20,9 @@ NEEDS = Sizing([], 8, "a reason", lambda ranks: 300 + 8000 / ranks, "a load", la
 
 
 @pytest.mark.parametrize("text", [PLAIN, BROKEN], ids=["plain", "broken"])
-def test_paths_and_values_stay_text(tmp_path, text):
+def test_paths_and_values_stay_text(tmp_path, monkeypatch, text):
+    # pytest-xdist cannot pass on a captured log that names a path which is not UTF-8.
+    monkeypatch.setattr(logging.getLogger("hpc_cep"), "propagate", False)
     path = write_study(study(generators=[unit("a", 9)], loads=[load("a", 5)]), tmp_path / text)
     value = f"description={text[:-1]}"
     write_scripts(path, tmp_path, tmp_path / f"{text}2", [value], start_from=tmp_path / f"{text}3")
