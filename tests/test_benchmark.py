@@ -37,7 +37,7 @@ def test_the_simulation_adds_up_by_hand(monkeypatch):
     assumed = {"CHECKPOINT_SHARE": 0, "HOP_SECONDS": 0.5, "BYTES_PER_SECOND": np.inf}
     for name, value in (assumed | {"PICKLED_BYTES_PER_SECOND": 1e6}).items():
         monkeypatch.setattr(replay, name, value)
-    records = Records(record(10), record(120), record(120, ranks=5), full=record(600))
+    records = Records(record(10, ranks=5), record(120), record(120, ranks=5), full=record(600))
     assert simulate(records, 1).total() == approx(3 + 13 + 600 + 62 + 7 + 300.5)
     # On 16 ranks, the busiest has 38 blocks, and the tree of calls has two levels.
     expected = {

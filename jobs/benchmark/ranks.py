@@ -69,5 +69,5 @@ def simulated(bench: Bench) -> str:
 def _records(
     bench: Bench, short: Input, one: Input, full: Input, ranks: int, options: tuple[str, ...]
 ) -> Records:
-    runs = (short, 1, ()), (one, 1, ()), (one, ranks, ()), (full, 2, ("--only-reading",))
+    runs = (short, ranks, ()), (one, 1, ()), (one, ranks, ()), (full, 2, ("--only-reading",))
     return Records(*(Record.read(bench.observed("record.py", *run, options)) for run in runs))

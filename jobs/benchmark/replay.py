@@ -4,8 +4,9 @@ Each scenario repeats the recorded blocks, and the run takes the recorded iterat
 
 - A rank's time in each kind of call is linear in its number of blocks. The line passes through the
   run on one rank and the busiest rank, call by call, of the run on several.
-- The root rank's own time and its messages are linear in the number of all blocks, through two runs
-  on one rank. Where it makes a call for each rank, the run on several says what a rank costs it.
+- The root rank's own time and its messages are linear in the number of all blocks, through a short
+  and a long run on several ranks. That overstates whatever grows with the steps alone.
+- Where the root rank makes a call for each rank, its time grows with their number too.
 - Reading and setting up are recorded at the full size.
 - The network and the file system are assumed, and have no jitter.
 """
@@ -27,6 +28,7 @@ HOP_SECONDS, PICKLED_BYTES_PER_SECOND = 2e-4, 1e9
 """What it takes Python to pass a call down one level of the tree and its result up, and to pack."""
 BLOCKS_PER_LEVEL = {True: 4, False: 1}
 """A shared level of the elimination tree is taken to cost so many blocks: in a master, or else."""
+_BYTES = "sent", "came"
 PARTS = "start_up", "reading", "blocks", "master", "root_rank", "messages", "writing"
 
 
@@ -98,7 +100,7 @@ class Record:
 
 @dataclass(frozen=True)
 class Records:
-    """One scenario `alone` on a rank and `crowded` on several, and a `short` one on a rank.
+    """One scenario `alone` on a rank and `crowded` on several, and a `short` one on as many.
 
     `full` has only the reading and setting up, of the study that is to be simulated.
     """
@@ -114,10 +116,13 @@ def simulate(records: Records, ranks: int) -> Counter[str]:
     alone, full = records.alone, records.full
     seconds = Counter({"start_up": alone.start_up})
     seconds["reading"] = sum(full.total(own, phase="reading") for own in ("root", "seconds"))
+    if ranks > 1:
+        seconds["reading"] += _sending(sum(full.total(own, phase="reading") for own in _BYTES))
     for part in ("blocks", "master", "writing"):
         seconds[part] = _rank_seconds(records, ranks, part)
     for phase, part in (("solving", "root_rank"), ("writing", "writing")):
-        seconds[part] += _grown(records, phase, "root") + _per_rank(records, phase) * (ranks - 1)
+        further = _per_rank(records, phase) * (ranks - records.crowded.ranks)
+        seconds[part] += _grown(records, phase, "root") + further
         seconds["messages"] += _messages(records, ranks, phase) if ranks > 1 else 0.0
     seconds["writing"] += alone.written * full.blocks / alone.blocks / FILE_BYTES_PER_SECOND
     solving = sum(seconds[part] for part in ("blocks", "master", "root_rank", "messages"))
@@ -135,10 +140,11 @@ def _rank_seconds(records: Records, ranks: int, part: str) -> float:
         levels = _levels(sharing, dissection.FAN_OUT) * has_tree
         return ceil(blocks / sharing) + BLOCKS_PER_LEVEL[is_master] * levels
 
-    (one, low), (other, high) = (
-        (load(own.blocks, own.ranks), own.total("seconds", part=part))
-        for own in (records.crowded, records.alone)
-    )
+    crowded, alone = records.crowded, records.alone
+    one, other = load(crowded.blocks, crowded.ranks), load(alone.blocks, 1)
+    low, high = crowded.total("seconds", part=part), alone.total("seconds", part=part)
+    if part == "writing":  # one rank makes no calls for its audit and its report
+        high += max(alone.total("root", part=part) - crowded.total("root", part=part), 0)
     slope = max(high - low, 0) / (other - one) if other > one else 0.0
     wanted = load(records.full.blocks, ranks)
     if wanted >= other:
@@ -147,14 +153,14 @@ def _rank_seconds(records: Records, ranks: int, part: str) -> float:
     return max(low + slope * (wanted - one), low * wanted / one if wanted < one else 0.0)
 
 
-def _grown(records: Records, phase: str, quantity: str, **where: object) -> float:
+def _grown(records: Records, phase: str, quantity: str) -> float:
     """Return the total of one of the root rank's quantities, at the full number of blocks."""
-    short, alone = records.short, records.alone
-    low, high = (own.total(quantity, phase=phase, **where) for own in (short, alone))
+    short, long = records.short, records.crowded
+    low, high = (own.total(quantity, phase=phase) for own in (short, long))
     if phase == "solving":
-        low *= alone.iterations / short.iterations
-    slope = min(max(high - low, 0) / (alone.blocks - short.blocks), high / alone.blocks)
-    return high + slope * (records.full.blocks - alone.blocks)
+        low *= long.iterations / short.iterations
+    slope = min(max(high - low, 0) / (long.blocks - short.blocks), high / long.blocks)
+    return high + slope * (records.full.blocks - long.blocks)
 
 
 def _per_rank(records: Records, phase: str) -> float:
@@ -174,12 +180,17 @@ def _messages(records: Records, ranks: int, phase: str) -> float:
     """Return the seconds of packing and sending calls, results and the ranks' collectives."""
     crowded, levels = records.crowded, _levels(ranks, communicator.FAN_OUT)
     calls = sum(event.phase == phase and event.ranks > 1 for event in crowded.events)
-    sent, came = (_grown(records, phase, own) for own in ("sent", "came"))
+    sent, came = (_grown(records, phase, own) for own in _BYTES)
     seconds = calls * levels * HOP_SECONDS
-    seconds += (sent + came) * (2 / PICKLED_BYTES_PER_SECOND + 2 / BYTES_PER_SECOND)
+    seconds += _sending(sent + came)
     tree, then = (1 + _levels(own, dissection.FAN_OUT) for own in (ranks, crowded.ranks))
     sums, summed = (crowded.total(own, phase=phase) * tree / then for own in ("sums", "summed"))
     return seconds + sums * 2 * ceil(log2(ranks)) * LATENCY_SECONDS + 2 * summed / BYTES_PER_SECOND
+
+
+def _sending(size: float) -> float:
+    """Return the seconds to pack so many bytes, to pass them through the tree, and to unpack."""
+    return size * (2 / PICKLED_BYTES_PER_SECOND + 2 / BYTES_PER_SECOND)
 
 
 def _levels(ranks: int, fan_out: int) -> int:
