@@ -2,7 +2,7 @@
 
 Only the first iteration is saved in the usual way. With STUCK=RANK, that rank then goes into work
 that heeds no signal. With SLOW=SECONDS, the ranks take that long to act on a signal, as if they had
-much to save. A requeued job does not wait.
+much to save. A requeued job does not wait. With UNSHARED=1, rank 0 writes all shards.
 """
 
 import os
@@ -13,7 +13,7 @@ from pathlib import Path
 
 from hpc_cep import cli
 from hpc_cep.results.progress import Progress
-from hpc_cep.runtime import checkpointer, launcher, signals
+from hpc_cep.runtime import checkpointer, launcher, shard_files, signals
 from hpc_cep.runtime.services import ANY_WORKER
 
 report, next_signal, iterations = Progress.iteration, signals.next_signal, []
@@ -49,4 +49,6 @@ if __name__ == "__main__":
         signals.next_signal = late_signal
     if "SLURM_RESTART_COUNT" not in os.environ:
         checkpointer._APART_SECONDS, Progress.iteration = 1000, pause
+    if "UNSHARED" in os.environ:
+        shard_files.is_shared = lambda *_: False
     cli.main()

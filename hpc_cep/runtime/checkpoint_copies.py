@@ -2,6 +2,7 @@
 
 import logging
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 from hpc_cep import hdf5
@@ -16,13 +17,21 @@ def copy_checkpoint(source: Path, target: Path) -> None:
     """Give the folder `target` the newest checkpoint of `source`, whose run may be going on.
 
     What is written of a file of shards never changes, so a hard link serves where one can be made.
+    Files in `target` that its checkpoints no longer need are removed.
     """
     for _ in range(3):  # the run may remove shards before they are copied
         for name in (CURRENT, PREVIOUS):
             if (gone := _copy_with_shards(source / name, target)) is not None:
                 break
         if not gone:
-            return
+            break
+    needed: set[str] = set()
+    for path in (target / CURRENT, target / PREVIOUS):
+        with suppress(*hdf5.DAMAGE):
+            needed |= {own.file for own in places_of(read_file(path))}
+    for path in target.glob(shard_files.PATTERN):
+        if path.name not in needed:
+            path.unlink()
 
 
 def _copy_with_shards(path: Path, target: Path) -> set[str] | None:

@@ -28,6 +28,8 @@ log = logging.getLogger(__name__)
 _APART_SECONDS = 1.0
 CHECKPOINT_SHARE = 0.015
 _OVERDUE_SECONDS = 30.0
+# A rescue waits for the other ranks twice as long as the last save took, and at least this long.
+_LEAST_PATIENCE = 2.0
 
 
 class Checkpointer:
@@ -50,7 +52,7 @@ class Checkpointer:
         self._batches: list[SavedBatch] = []
         """The first of the run's batches of cuts, as far as a save has come to them."""
         self._files_in_use: set[str] = set()
-        self.saves, self.seconds = 0, 0.0
+        self.saves, self.seconds, self._patience = 0, 0.0, _LEAST_PATIENCE
 
     def load(
         self, comm: Communicator, problem: DecomposedProgram, labels: checkpoint.Labels
@@ -81,7 +83,9 @@ class Checkpointer:
         """Write a checkpoint now, with the present states of hub and spokes."""
         with self._writing:
             states, messages = _copied(run.states), deepcopy(run.messages)
-            self._write(replace(run, states=states), in_thread=False)
+            before = self.seconds
+            self._write(replace(run, states=states), patience=None)
+            self._patience = max(2 * (self.seconds - before), _LEAST_PATIENCE)
             self._states, self._messages = states, messages
             self._due = self._rescue_due - _OVERDUE_SECONDS
 
@@ -94,7 +98,7 @@ class Checkpointer:
             )  # fmt: skip
 
     def rescue(self, gives_up: Callable[[], bool] = lambda: False) -> bool:
-        """Write the last snapshot if it is unsaved, and say whether the checkpoint is current.
+        """Write the last snapshot if it is unsaved, and say whether its plan and bounds are safe.
 
         A save that is under way waits for other ranks. It is awaited until the caller `gives_up`.
         """
@@ -103,18 +107,20 @@ class Checkpointer:
                 return False
         try:
             if self._unsaved is not None:
-                self._write(self._unsaved, in_thread=True)
+                self._write(self._unsaved, self._patience)
+            return True
         except Exception as error:  # the driver's own next save reports it
             log.debug("The checkpoint could not be brought up to date: %s", error)
             self._rescue_due = time.monotonic() + _OVERDUE_SECONDS
+            return False
         finally:
             self._writing.release()
-        return self._unsaved is None
 
-    def _write(self, run: RunState, in_thread: bool) -> None:
+    def _write(self, run: RunState, patience: float | None) -> None:
         """Write what is new if this job still holds the lock, and schedule the next save.
 
-        `in_thread`, the cuts end before the first batch of which some rank has not written its own.
+        With a `patience`, the cuts end before the first batch that some rank is too late with.
+        The snapshot then counts as unsaved, so that the next rescue tries again.
         """
         began, files = time.monotonic(), self._files
         self.guard()
@@ -123,15 +129,16 @@ class Checkpointer:
             for own in run.cuts.parts(len(self._batches))
         ]
         cuts = [own.value for own in self._batches]
-        files.write(cuts, list(checkpoint.sharded_values(run.states)), in_thread)
+        files.write(cuts, list(checkpoint.sharded_values(run.states)), patience)
         self.guard()
         batches = list(takewhile(lambda own: own.value in files.places, self._batches))
-        if len(batches) < len(cuts):
-            run = replace(run, has_initial_cuts=False)
-        in_use = checkpoint.save(self.folder, run, self._identity, self._labels, batches, files)
+        if is_partial := len(batches) < len(cuts):
+            log.warning("Some rank did not answer in time, so this checkpoint lacks the last cuts.")
+        saved = replace(run, has_initial_cuts=run.has_initial_cuts and not is_partial)
+        in_use = checkpoint.save(self.folder, saved, self._identity, self._labels, batches, files)
         files.remove_all_but(in_use | self._files_in_use)
         self._files_in_use = in_use
-        took, self._unsaved = time.monotonic() - began, None
+        took, self._unsaved = time.monotonic() - began, run if is_partial else None
         self.saves, self.seconds = self.saves + 1, self.seconds + took
         pause = max(_APART_SECONDS, took / CHECKPOINT_SHARE)
         self._rescue_due = time.monotonic() + pause + _OVERDUE_SECONDS

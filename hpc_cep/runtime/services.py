@@ -142,7 +142,8 @@ class Worker:
         """Return an MPI communicator of these ranks, all of which must ask at once."""
         key = self._comm.py2f(), ranks
         if key not in _communicators:
-            _communicators[key] = self._comm.Create_group(self._comm.group.Incl(ranks))
+            group = self._comm.group.Incl(ranks)
+            _communicators[key] = self._comm.Create_group(group, transport.GROUPS)
         return _communicators[key]
 
     def exchange(self, ranks: int, outgoing: Mapping[int, R]) -> dict[int, R]:

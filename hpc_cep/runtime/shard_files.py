@@ -13,7 +13,7 @@ import os
 import uuid
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from io import BufferedReader
 from pathlib import Path
 from weakref import WeakKeyDictionary, WeakSet
@@ -25,7 +25,7 @@ from hpc_cep.errors import RunError
 from hpc_cep.files import fsync
 from hpc_cep.runtime import shards
 from hpc_cep.runtime.communicator import Communicator
-from hpc_cep.runtime.services import ANY_WORKER, Remote, Shard, Worker, chained
+from hpc_cep.runtime.services import ANY_WORKER, Shard, Worker, chained
 from hpc_cep.runtime.shards import Index, Sharded
 from hpc_cep.runtime.shared_folder import is_shared
 
@@ -58,6 +58,8 @@ class _Order:
     lengths: Ints
 
 
+_Held = tuple[int, dict[int, dict[int, Shard]]]
+"""A rank, and its shards of some values by their numbers."""
 _Written = list[tuple[int, Ints] | OSError]
 """For each value that a rank has shards of, its number and their rows of its table."""
 
@@ -76,12 +78,12 @@ class ShardFiles:
         self._accumulating, self._ends = _new_name(), dict[str, int]()
 
     def write(
-        self, accumulating: Sequence[Sharded], others: Sequence[Sharded], in_thread: bool
+        self, accumulating: Sequence[Sharded], others: Sequence[Sharded], patience: float | None
     ) -> None:
         """Write and sync whichever of these values have no place yet.
 
-        `in_thread`, the other ranks may be busy, so their watchdogs write. A value gets no place if
-        one of those does not answer in time.
+        With a `patience`, the other ranks may be busy, so their watchdogs write. A value gets no
+        place if one of those does not answer within so many seconds.
         """
         groups = {_new_name(): [own] for own in dict.fromkeys(others) if own not in self.places}
         if new := [own for own in accumulating if own not in self.places or own in self._due]:
@@ -91,7 +93,7 @@ class ShardFiles:
         created = groups.keys() - self._ends.keys()
         laid_out = {name: self._lay_out(name, values) for name, values in groups.items()}
         orders = [order for order, _ in laid_out.values()]
-        written = self._carry_out(max(len(order.starts) for order in orders), orders, in_thread)
+        written = self._carry_out(max(len(order.starts) for order in orders), orders, patience)
         rows: dict[int, list[Ints]] = {}
         for own in written:
             if isinstance(own, OSError):
@@ -164,19 +166,19 @@ class ShardFiles:
         fields = {own.number: own.index.fields for own in values}
         return _Order(self._folder / name, fields, np.r_[start + tables, ends[:-1]], lengths), start
 
-    def _carry_out(self, ranks: int, orders: list[_Order], in_thread: bool) -> _Written:
+    def _carry_out(self, ranks: int, orders: list[_Order], patience: float | None) -> _Written:
         """Have the first `ranks` ranks' shards written, by those ranks if they see the folder."""
-        comm, call = self._comm, ANY_WORKER.call(_write_own, orders)
-        if in_thread:
-            others = comm.watchdog.ask(range(1, ranks if self._is_shared else 1), call)
-            return chained([*comm.worker.answer([call]), *others])
-        if self._is_shared:
-            return comm.reduce(ranks, call, chained)
-        written: _Written = []
-        for rank in range(ranks):
-            (held,) = comm.call([Remote[Worker](rank, ANY_WORKER.name).call(_held, orders)])
-            written += _write(orders, rank, held)
-        return written
+        comm, writing = self._comm, ANY_WORKER.call(_write_own, orders)
+        if self._is_shared and patience is None:
+            return comm.reduce(ranks, writing, chained)
+        written, others = _write_own(comm.worker, orders), range(1, ranks)
+        if self._is_shared and patience is not None:
+            return chained([written, *comm.watchdog.ask(others, writing, patience)])
+        sending = ANY_WORKER.call(_held, orders)
+        came: Iterable[_Held] = (comm.call([replace(sending, rank=rank)])[0] for rank in others)
+        if patience is not None:
+            came = comm.watchdog.ask(others, sending, patience)
+        return chained([written, *(_write(orders, *own) for own in came)])
 
     def _write_tables(
         self, name: str, offset: int, values: list[Sharded], rows: dict[int, list[Ints]]
@@ -216,12 +218,13 @@ def _dealt(lengths: Ints, ranks: int, turn: int) -> Ints:
     return np.asarray((lengths.cumsum() - lengths // 2) * ranks // (lengths.sum() + 1))
 
 
-def _held(worker: Worker, orders: list[_Order]) -> dict[int, dict[int, Shard]]:
-    return {number: shards.held(worker, number) for order in orders for number in order.fields}
+def _held(worker: Worker, orders: list[_Order]) -> _Held:
+    numbers = (number for order in orders for number in order.fields)
+    return worker.rank, {number: shards.held(worker, number) for number in numbers}
 
 
 def _write_own(worker: Worker, orders: list[_Order]) -> _Written:
-    return _write(orders, worker.rank, _held(worker, orders))
+    return _write(orders, *_held(worker, orders))
 
 
 def _write(orders: list[_Order], rank: int, held: Mapping[int, Mapping[int, Shard]]) -> _Written:

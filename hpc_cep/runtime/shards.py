@@ -5,6 +5,7 @@ own shards, once. A resumed run deals them out anew, so a value's keys and shard
 on the number of ranks.
 """
 
+import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import count
@@ -93,6 +94,7 @@ class Shards:
     def __init__(self, comm: Ranks) -> None:
         self._comm, self._numbers = comm, count()
         self._live = WeakSet[Sharded]()
+        self._listing = threading.Lock()  # a watchdog's save makes values too
         self.unused: list[tuple[int, int]] = []
         """The number and the `holders` of each value that is due to be dropped."""
 
@@ -115,12 +117,15 @@ class Shards:
 
     def adopt(self, number: int, index: Index) -> Sharded:
         """Return the handle on what the ranks have kept under this number."""
-        self._live.add(value := Sharded(self._comm, number, index))
+        with self._listing:
+            self._live.add(value := Sharded(self._comm, number, index))
         return value
 
     def vacate(self, ranks: int) -> None:
         """Move all shards to the first `ranks` ranks, so that the others may be kept busy."""
-        for value in sorted(self._live, key=lambda own: own.number):
+        with self._listing:
+            live = sorted(self._live, key=lambda own: own.number)
+        for value in live:
             if value.holders > ranks:
                 rank_of_key = np.zeros(value.index.keys.max() + 1, int)
                 rank_of_key[value.index.keys] = value.index.ranks.clip(max=ranks - 1)

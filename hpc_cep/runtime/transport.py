@@ -13,8 +13,8 @@ from mpi4py.util import pkl5
 
 from hpc_cep.runtime.waiting import wait
 
-CALLS, ALARMS, ANSWERS, ERRORS, _PARCELS, _MAIL = range(6)
-"""The tags of messages."""
+CALLS, ALARMS, ANSWERS, ERRORS, _PARCELS, _MAIL, GROUPS = range(7)
+"""The tags of messages. Open MPI sends its own under `GROUPS` as it makes a communicator."""
 _PIECE_BYTES = 2**30
 
 

@@ -30,7 +30,6 @@ from hpc_cep.runtime.waiting import wait
 log = logging.getLogger(__name__)
 _POLL_SECONDS = 0.2
 _STOP_SECONDS, _FAULT_SECONDS, _CLOSING_SECONDS = 5.0, 1.5, 10.0
-_ASKING_SECONDS = 2.0
 _TIME_LIMIT = "the approach of Slurm's time limit"
 _NO_TIME_TO_SET_UP = "the limit was reached with no plan yet, while the study was being set up"
 STOPPED = "run.stopped"
@@ -132,14 +131,14 @@ class Watchdog:
         elif self._thread.is_alive():
             self._send_alarm(error, [0])
 
-    def ask(self, ranks: range, call: Call[R]) -> list[R]:
+    def ask(self, ranks: range, call: Call[R], seconds: float) -> list[R]:
         """Have other ranks' threads make a call, and return the results that come in time.
 
         Their main threads may be busy meanwhile, so the call must only read what never changes.
         """
         if not (ranks and self._may_send and self._thread.is_alive()):
             return []
-        number, give_up = next(self._questions), time.monotonic() + _ASKING_SECONDS
+        number, give_up = next(self._questions), time.monotonic() + seconds
         replies = self._replies[number] = []
         self._send_alarm(_Question(number, call), ranks)
         while len(replies) < len(ranks) and time.monotonic() < give_up:

@@ -35,6 +35,7 @@ from hpc_cep.formats.stored import case_digest, read_stored
 from hpc_cep.results import summary
 from hpc_cep.results.audit import audit
 from hpc_cep.runtime import checkpoint, shard_files
+from hpc_cep.runtime.checkpoint_copies import copy_checkpoint
 from hpc_cep.runtime.communicator import Communicator
 from hpc_cep.runtime.driver import RunLimits
 from hpc_cep.runtime.shard_files import PATTERN, ShardFiles
@@ -174,6 +175,13 @@ def test_damaged_shards_cost_no_plan_or_bound(rough, damage):
     assert f"needs {path.name}, which is missing or damaged" in rough.log
     rough.assert_kept(before)
     rough.assert_brackets(mixed_optimum(), 0.001)
+
+
+def test_a_copy_takes_only_the_shards_that_it_needs(rough, tmp_path):
+    (tmp_path / "checkpoint.older.shards").touch()
+    copy_checkpoint(rough.folder, tmp_path)
+    (own,), (copied,) = rough.folder.glob(PATTERN), tmp_path.glob(PATTERN)
+    assert (copied.name, copied.read_bytes()) == (own.name, own.read_bytes())
 
 
 def test_no_flipped_bit_goes_unseen(rough):

@@ -80,6 +80,9 @@ def assert_resumes(folder):
         ("ph", 2, 1, "SIGUSR1", {}),
         pytest.param("benders", 2, 0, "SIGTERM", {"STUCK": "1"}, marks=pytest.mark.thorough),
         ("benders", 2, 1, "SIGTERM", {"STUCK": "0"}),
+        pytest.param(
+            "benders", 3, 0, "SIGTERM", {"STUCK": "1", "UNSHARED": "1"}, marks=pytest.mark.thorough
+        ),
         pytest.param("barrier", 2, 1, "SIGTERM", {}, marks=pytest.mark.thorough),
         pytest.param("benders", None, 0, "SIGINT", {"STUCK": "0"}, marks=pytest.mark.thorough),
     ],
