@@ -138,9 +138,9 @@ def weighted_duals(
     held = [HeldCuts.of(comm, batch) for batch in batches]
     given: list[tuple[int, Ints, Ints, Floats]] = []
     ends = np.cumsum([len(own) for own in held])
-    for own, of_batch in zip(held, np.split(weights, ends[:-1]), strict=True):
+    for batch, own, of_batch in zip(batches, held, np.split(weights, ends[:-1]), strict=True):
         by_index = np.zeros(len(own.index.block))
-        by_index[own.order] = of_batch
+        by_index[own.order if own is batch else slice(None)] = of_batch  # plain cuts have any order
         starts = own.index.counts.cumsum() - own.index.counts
         given.append((own.value.number, own.index.shards.keys, starts, by_index))
     ranks = _holders([own.value for own in held])
