@@ -28,6 +28,8 @@ HOP_SECONDS, PICKLED_BYTES_PER_SECOND = 2e-4, 1e9
 """What it takes Python to pass a call down one level of the tree and its result up, and to pack."""
 BLOCKS_PER_LEVEL = {True: 4, False: 1}
 """A shared level of the elimination tree is taken to cost so many blocks: in a master, or else."""
+BOUNDED = "worker._cost_of_one_unit"
+"""The LPs of unbuilt candidates are limited in size, so the work around this call does not grow."""
 _BYTES = "sent", "came"
 PARTS = "start_up", "reading", "blocks", "master", "root_rank", "messages", "writing"
 
@@ -156,17 +158,21 @@ def _rank_seconds(records: Records, ranks: int, part: str) -> float:
 def _grown(records: Records, phase: str, quantity: str) -> float:
     """Return the total of one of the root rank's quantities, at the full number of blocks."""
     short, long = records.short, records.crowded
-    low, high = (own.total(quantity, phase=phase) for own in (short, long))
+    low, high = (
+        own.total(quantity, phase=phase) - own.total(quantity, phase=phase, kind=BOUNDED)
+        for own in (short, long)
+    )
     if phase == "solving":
         low *= long.iterations / short.iterations
     slope = min(max(high - low, 0) / (long.blocks - short.blocks), high / long.blocks)
-    return high + slope * (records.full.blocks - long.blocks)
+    return long.total(quantity, phase=phase) + slope * (records.full.blocks - long.blocks)
 
 
 def _per_rank(records: Records, phase: str) -> float:
     """Return what one more rank costs the root rank in calls that it makes for each of them."""
     crowded, alone = records.crowded, records.alone
     kinds = {e.kind for e in crowded.events if e.phase == phase and e.ranks > 1 and not e.is_common}
+    kinds.discard(BOUNDED)
     more = sum(
         max(
             crowded.total("root", phase=phase, kind=k) - alone.total("root", phase=phase, kind=k), 0
