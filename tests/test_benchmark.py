@@ -30,7 +30,7 @@ def record(blocks, ranks=1):
         Event("solving", "master.descend", ranks, seconds=2 + own / 10, came=1000 * blocks),
         Event("writing", "pool.operate", ranks, root=0.5, seconds=own / 2),
     ]
-    return Record(ranks, blocks, 1, 3.0, events)
+    return Record(ranks, blocks, 3.0, events)
 
 
 def test_the_simulation_adds_up_by_hand(monkeypatch):
@@ -54,7 +54,9 @@ def test_a_run_is_recorded_call_by_call(tmp_path):
     done = cli(folder, "run", path, "--out", folder / "run", program=[JOBS / "record.py"])
     assert done.returncode == 0, done.stderr
     found = Record.read(folder)
-    assert (found.blocks, found.iterations) == (12, Result(folder / "run").summary["iterations"])
+    assert found.blocks == 12
+    rounds = sum(event.kind == "pool.evaluate" for event in found.events)
+    assert rounds >= Result(folder / "run").summary["iterations"] - 1
     assert {e.part for e in found.events if e.seconds} == {"reading", "blocks", "master", "writing"}
     assert all(e.sent and e.came for e in found.events if e.kind == "master.descend")
 

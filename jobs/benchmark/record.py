@@ -30,7 +30,6 @@ class Recorder:
     calls: list[dict[str, Any]] = field(default_factory=list)
     phase: str = "reading"
     start_up: float = 0.0
-    iterations: int = 0
     blocks: int = 0
     _idle: float = 0.0
     _since: float = 0.0
@@ -136,7 +135,7 @@ def install(recorder: Recorder, only_reading: bool) -> None:
         recorder.enter("solving")
         if only_reading:
             raise NoPlanError("only the reading was to be recorded")
-        ending, recorder.iterations = solve(driver, *arguments), driver.run.iteration
+        ending = solve(driver, *arguments)
         recorder.enter("writing")
         return ending
 

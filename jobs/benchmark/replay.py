@@ -67,7 +67,6 @@ class Record:
 
     ranks: int
     blocks: int
-    iterations: int
     start_up: float
     events: list[Event]
     written: int = 0
@@ -90,9 +89,12 @@ class Record:
             del call["at"], call["until"]
             events.append(Event(**call, summed=most.pop("bytes"), **most))
         written = sum(path.stat().st_size for path in folder.glob("run/*") if path.is_file())
-        return cls(
-            len(ranks), root["blocks"], root["iterations"], root["start_up"], events, written
-        )
+        return cls(len(ranks), root["blocks"], root["start_up"], events, written)
+
+    @property
+    def calls(self) -> int:
+        """How many calls the root rank made while solving."""
+        return sum(event.phase == "solving" for event in self.events)
 
     def total(self, quantity: str, **where: object) -> float:
         """Sum a quantity over the events that have these values."""
@@ -163,7 +165,7 @@ def _grown(records: Records, phase: str, quantity: str) -> float:
         for own in (short, long)
     )
     if phase == "solving":
-        low *= long.iterations / short.iterations
+        low *= long.calls / short.calls  # as their iterations differ
     slope = min(max(high - low, 0) / (long.blocks - short.blocks), high / long.blocks)
     return long.total(quantity, phase=phase) + slope * (records.full.blocks - long.blocks)
 
