@@ -39,7 +39,7 @@ def dense_fronts() -> Iterator[Kernel]:
                 factors = lapack.dgetrf(front[:half, :half])[:2]
                 front[half:, :half] @ lapack.dgetrs(*factors, front[:half, half:])[0]
 
-    for width, times in ((200, 20), (800, 5), (3000, 1)):
+    for width, times in ((200, 20), (800, 20), (1500, 6), (3000, 2)):
         front = np.random.default_rng(0).random((width, width))
         yield f"{times} dense fronts of {width:,} columns", partial(eliminate, front, times)
 

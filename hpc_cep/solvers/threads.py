@@ -16,7 +16,7 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 R = TypeVar("R")
 
-_WIDE_COLUMNS = 800
+_WIDE_COLUMNS = 3000
 _count = 1
 
 
