@@ -281,7 +281,7 @@ def test_spare_ranks_roll_out_several_sets_at_once(tmp_path):
     document = random_siting(2) | {"solve": {"method": "mcts", "gap": 1e-6}}
     done = cli("run", write_study(document, tmp_path), "--out", tmp_path / "run", ranks=4)
     assert done.returncode == 0, done.stderr
-    assert "cut (on rank 1)" in done.stdout
+    assert "cut (on rank 3)" in done.stdout
     Result(tmp_path / "run").assert_brackets(min(known(2).values()), 1e-6)
     with h5py.File(tmp_path / "run" / "checkpoint.h5") as file:
         assert len(file["states/hub/search/values"]) > file["states/hub/rounds"][()]
