@@ -280,6 +280,7 @@ def test_a_frontier_links_to_its_runs(tmp_path, opened):
     path, out = write_study(two_decisions(), tmp_path), tmp_path / "frontier"
     done = cli("frontier", path, "--out", out, "--penalties=0,300", "--taxes=50")
     assert done.returncode == 0, done.stderr
+    opened(out / "tax-50")  # so that the link may lead there
     page = opened(out)
     assert any("penalty of 300 $/t" in tip for tip in tips(page, "frontier"))
     page.locator("#frontier a").last.click()
